@@ -1,0 +1,1 @@
+"""Bayesian estimates of representation error for data assimilation."""

@@ -1,0 +1,30 @@
+"""What the package raises and warns of."""
+
+from collections.abc import Iterable
+
+
+class InputError(ValueError):
+    """The input cannot be used. The message names the cause and the remedy."""
+
+
+class ConvergenceWarning(UserWarning):
+    """A result comes from a fit that failed its checks, so its numbers may be wrong."""
+
+
+class DataWarning(UserWarning):
+    """Part of the input was left out or reinterpreted."""
+
+
+def missing_extra(extra: str, purpose: str) -> InputError:
+    """The error for an optional dependency that is not installed."""
+    return InputError(
+        f"{purpose} needs the '{extra}' extra. Run pip install \".[{extra}]\" in a clone of "
+        "bayes-reperr."
+    )
+
+
+def listing(items: Iterable[object], most: int = 6) -> str:
+    """The first few items, for a message."""
+    names = [str(item) for item in items]
+    rest = f" and {len(names) - most} more" if len(names) > most else ""
+    return ", ".join(names[:most]) + rest or "none"

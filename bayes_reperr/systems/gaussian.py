@@ -1,0 +1,55 @@
+"""A linear-Gaussian system laid out on grids, from which archives can be drawn."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from bayes_reperr.errors import InputError
+from bayes_reperr.theory import ClosedForms, Network, TwoAttractors, closed_forms
+
+
+@dataclass(frozen=True)
+class GaussianSystem:
+    """Two attractors, a network, and the coordinates of both grids and of the sites."""
+
+    attractors: TwoAttractors
+    network: Network
+    fine_axes: Mapping[str, np.ndarray]
+    coarse_axes: Mapping[str, np.ndarray]
+    sites: pd.DataFrame
+    periodic: bool = False
+    units: str = "1"
+
+    def closed_forms(self) -> ClosedForms:
+        """The exact answers."""
+        return closed_forms(self.attractors, self.network)
+
+    def simulate(
+        self, dates: int, *, seed: int = 0, lag_one: float = 0.0
+    ) -> tuple[xr.DataArray, xr.DataArray]:
+        """Daily truth and forecast fields, each an autoregression with correlation `lag_one`."""
+        if dates < 1 or not -1 < lag_one < 1:
+            raise InputError("dates must be positive, and lag_one must lie between -1 and 1.")
+        rng = np.random.default_rng(seed)
+        mean, root, S, offset, noise = self.attractors
+        truth = mean + _red_noise(rng, dates, root.shape[1], lag_one) @ root.T
+        forecast = offset + truth @ S.T + _red_noise(rng, dates, len(S), lag_one) @ noise.T
+        return self._field(truth, self.fine_axes), self._field(forecast, self.coarse_axes)
+
+    def _field(self, values: np.ndarray, axes: Mapping[str, np.ndarray]) -> xr.DataArray:
+        coords = {"time": pd.date_range("2000-01-01", periods=len(values), unit="s"), **axes}
+        shape = [len(axis) for axis in coords.values()]
+        return xr.DataArray(
+            values.reshape(shape), coords, tuple(coords), "state", {"units": self.units}
+        )
+
+
+def _red_noise(rng: np.random.Generator, dates: int, size: int, lag_one: float) -> np.ndarray:
+    """Independent stationary series of unit variance, (dates, size)."""
+    series = rng.standard_normal((dates, size))
+    for date in range(1, dates):
+        series[date] = lag_one * series[date - 1] + np.sqrt(1 - lag_one**2) * series[date]
+    return series

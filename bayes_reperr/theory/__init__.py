@@ -1,0 +1,14 @@
+"""Closed forms on plain arrays. NumPy arrays give NumPy results, and JAX arrays give JAX results.
+
+"HN" is Hodyss and Nichols (2015), and the numbers after it are their equations.
+"""
+
+from bayes_reperr.theory.attractors import (
+    ClosedForms,
+    Network,
+    TwoAttractors,
+    closed_forms,
+    converse_density,
+)
+
+__all__ = ["ClosedForms", "Network", "TwoAttractors", "closed_forms", "converse_density"]

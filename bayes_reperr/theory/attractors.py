@@ -1,0 +1,225 @@
+"""Two Gaussian attractors joined by a linear map, and what observations of one say of the other.
+
+The truth x_t has N values, the forecast state x_f = S x_t + c + e has M, and there are p
+observations y = H x_t + noise.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from bayes_reperr.errors import InputError
+from bayes_reperr.theory.linalg import (
+    Array,
+    namespace,
+    pseudo_inverse,
+    regress,
+    row_norms,
+    square_root,
+)
+
+
+class TwoAttractors(NamedTuple):
+    """The joint law of truth and forecast, with covariances held as square roots.
+
+    Give the roots directly where you know them: a smooth P_t loses its small eigenvalues to
+    rounding as soon as it is formed.
+    """
+
+    truth_mean: Array
+    """m_t, (N,)."""
+    truth_root: Array
+    """Z with P_t = Z Z', (N, any)."""
+    map: Array
+    """S, (M, N)."""
+    offset: Array
+    """c, (M,)."""
+    noise_root: Array
+    """A square root of the map noise covariance Q, (M, M)."""
+
+    @classmethod
+    def from_covariances(
+        cls,
+        truth_covariance: Array,
+        map: Array,
+        *,
+        truth_mean: Array = None,
+        offset: Array = None,
+        map_noise: Array = None,
+    ) -> "TwoAttractors":
+        """Build the law from P_t and S. The mean m_t, the offset c and Q default to zero."""
+        S = _checked("map", map, (None, None))
+        M, N = S.shape
+        return cls(
+            _checked("truth_mean", truth_mean, (N,)),
+            square_root(_checked_covariance("truth_covariance", truth_covariance, N)),
+            S,
+            _checked("offset", offset, (M,)),
+            square_root(_checked_covariance("map_noise", map_noise, M)),
+        )
+
+    @property
+    def forecast_mean(self) -> Array:
+        """m_f = S m_t + c."""
+        return self.map @ self.truth_mean + self.offset
+
+    @property
+    def forecast_root(self) -> Array:
+        """[S Z, Q^1/2], a square root of P_f."""
+        return namespace(*self).hstack([self.map @ self.truth_root, self.noise_root])
+
+
+class Network(NamedTuple):
+    """An observing network."""
+
+    truth_operator: Array
+    """H, (p, N)."""
+    forecast_operator: Array
+    """H_f, (p, M): what the assimilation system applies to the forecast state."""
+    instrument_error: Array
+    """R_i, (p, p)."""
+
+
+class ClosedForms(NamedTuple):
+    """Everything that follows from two attractors and a network."""
+
+    truth_mean: Array
+    """m_t."""
+    forecast_mean: Array
+    """m_f."""
+    observation_mean: Array
+    """H m_t."""
+    forecast_covariance: Array
+    """P_f = S P_t S' + Q (HN 41)."""
+    cross_covariance: Array
+    """P_ft = S P_t (HN 34)."""
+    regression: Array
+    """G_p = P_ft' P_f^+ (HN 52), which in general is not the pseudo-inverse of S."""
+    conversion_root: Array
+    """A square root of `conversion_covariance`."""
+    corrected_operator: Array
+    """H G_p (HN 58): the H_f that leaves no state-dependent bias."""
+    representation_error: Array
+    """H P_c H'."""
+    observation_error: Array
+    """R_f = R_i + H P_c H' (HN 17)."""
+    effective_error: Array
+    """R*_f = R_i + H P_t H' - H_f P_f H_f' (HN 44), which may be indefinite."""
+    expected_innovation: Array
+    """H m_t - H_f m_f (HN 38)."""
+    bias_slope: Array
+    """H G_p - H_f (HN 57)."""
+    forecast_bias_covariance: Array
+    """P_fb = P_f (H G_p - H_f)' (HN 42)."""
+    bias_covariance: Array
+    """P_bb = (H G_p - H_f) P_fb (HN 31)."""
+    truth_gain: Array
+    """G1 = P_ft H' (H P_t H' + R_i)^+ (HN 39)."""
+    forecast_gain: Array
+    """G2 (HN 33), which equals G1 but is computed from the forecast attractor's quantities."""
+
+    @property
+    def conversion_covariance(self) -> Array:
+        """P_c = P_t - G_p P_ft, the covariance of x_t given x_f (HN 18)."""
+        return self.conversion_root @ self.conversion_root.mT
+
+    def conversion_mean(self, forecast: Array) -> Array:
+        """m_t + G_p (x_f - m_f), the mean of x_t given x_f (HN 51)."""
+        return self.truth_mean + _apply(self.regression, forecast - self.forecast_mean)
+
+    def bias(self, forecast: Array) -> Array:
+        """b(x_f) = H m_t - H_f m_f + (H G_p - H_f)(x_f - m_f) (HN 16, 57)."""
+        return self.expected_innovation + _apply(self.bias_slope, forecast - self.forecast_mean)
+
+    def analysis(self, observations: Array) -> Array:
+        """m_f + G2 (y - H_f m_f - expected innovation) (HN 21), in which H_f m_f cancels."""
+        return self.forecast_mean + _apply(self.forecast_gain, observations - self.observation_mean)
+
+
+def converse_density(attractors: TwoAttractors) -> tuple[Array, Array]:
+    """G_p and a square root of P_c: the law of the truth given the forecast (HN 51, 18)."""
+    xp = namespace(*attractors)
+    _, Z, S, _, noise = attractors
+    scale = xp.abs(S) @ row_norms(Z) + row_norms(noise)
+    return regress(_widen(Z, noise.shape[1]), attractors.forecast_root, scale)
+
+
+def closed_forms(attractors: TwoAttractors, network: Network) -> ClosedForms:
+    """Evaluate the linear-Gaussian theory. Any covariance may be singular.
+
+    Works under `jax.jit` and `jax.vmap`, in the precision of its arguments.
+    """
+    M, N = attractors.map.shape
+    H = _checked("truth_operator", network.truth_operator, (None, N))
+    Hf = _checked("forecast_operator", network.forecast_operator, (len(H), M))
+    Ri = _checked_covariance("instrument_error", network.instrument_error, len(H))
+    xp = namespace(*attractors, H, Hf, Ri)
+
+    Z, F = attractors.truth_root, attractors.forecast_root
+    SZ, HZ, HfF = F[:, : Z.shape[1]], H @ Z, Hf @ F
+    Gp, conversion_root = converse_density(attractors)
+    slope = H @ Gp - Hf
+    unresolved, bias_root = H @ conversion_root, slope @ F
+    representation = unresolved @ unresolved.T
+    Pf, Pfb, Pbb, Rf = F @ F.T, F @ bias_root.T, bias_root @ bias_root.T, Ri + representation
+
+    observed = xp.hstack([HZ, square_root(Ri)])
+    scale = xp.abs(H) @ row_norms(Z) + xp.sqrt(xp.diagonal(Ri))
+    G1, _ = regress(_widen(SZ, len(H)), observed, scale)
+
+    innovation = HfF @ HfF.T + Hf @ Pfb + Pfb.T @ Hf.T + Pbb + Rf
+    G2 = (Pf @ Hf.T + Pfb) @ pseudo_inverse(innovation, scale + xp.abs(Hf) @ row_norms(F))
+
+    return ClosedForms(
+        truth_mean=attractors.truth_mean,
+        forecast_mean=attractors.forecast_mean,
+        observation_mean=H @ attractors.truth_mean,
+        forecast_covariance=Pf,
+        cross_covariance=SZ @ Z.T,
+        regression=Gp,
+        conversion_root=conversion_root,
+        corrected_operator=H @ Gp,
+        representation_error=representation,
+        observation_error=Rf,
+        effective_error=Ri + HZ @ HZ.T - HfF @ HfF.T,
+        expected_innovation=H @ attractors.truth_mean - Hf @ attractors.forecast_mean,
+        bias_slope=slope,
+        forecast_bias_covariance=Pfb,
+        bias_covariance=Pbb,
+        truth_gain=G1,
+        forecast_gain=G2,
+    )
+
+
+def _apply(matrix: Array, vector: Array) -> Array:
+    return namespace(matrix, vector).einsum("...ij,...j->...i", matrix, vector)
+
+
+def _widen(root: Array, columns: int) -> Array:
+    return namespace(root).pad(root, ((0, 0), (0, columns)))
+
+
+def _checked(name: str, value: Array, shape: tuple[int | None, ...]) -> Array:
+    """`value` as a float array of this shape, where None allows any length; zeros if absent."""
+    if value is None:
+        return np.zeros([size or 0 for size in shape])
+    xp = namespace(value)
+    array = xp.asarray(value, dtype=float)
+    if array.ndim != len(shape) or any(
+        wanted not in (None, size) for wanted, size in zip(shape, array.shape, strict=True)
+    ):
+        wanted = ", ".join("any" if size is None else str(size) for size in shape)
+        raise InputError(f"{name} has shape {array.shape}, but it must have shape ({wanted}).")
+    if xp is np and not np.isfinite(array).all():
+        raise InputError(f"{name} holds NaN or infinity.")
+    return array
+
+
+def _checked_covariance(name: str, value: Array, size: int) -> Array:
+    """A traced matrix has no values to inspect, so only NumPy input is checked in full."""
+    matrix = _checked(name, value, (size, size))
+    if isinstance(matrix, np.ndarray):
+        root, sd = square_root(matrix), np.sqrt(np.abs(np.diagonal(matrix)))
+        if (np.abs(root @ root.T - matrix) > 1e-5 * np.outer(sd, sd) + 1e-12 * sd.max() ** 2).any():
+            raise InputError(f"{name} must be symmetric and positive semi-definite.")
+    return matrix
