@@ -91,14 +91,10 @@ def test_the_two_gains_agree(problem):
 
 @given(problems())
 def test_innovation_covariance_is_the_same_on_both_attractors(problem):
-    """HN 45, with R*_f rebuilt from R_f and the bias terms rather than from its own formula."""
-    forms, H, Hf = solve(**problem), problem["H"], problem["Hf"]
-    cross = Hf @ forms.forecast_bias_covariance
-    effective = forms.observation_error + cross + cross.T + forms.bias_covariance
-    assert_close(effective, forms.effective_error)
-    assert_close(
-        Hf @ forms.forecast_covariance @ Hf.T + effective, H @ problem["Pt"] @ H.T + problem["Ri"]
-    )
+    """HN 45 builds R*_f from R_f and the bias terms. HN 44 needs only the inputs."""
+    H, Hf, S, Pt = (problem[name] for name in ("H", "Hf", "S", "Pt"))
+    Pf = S @ Pt @ S.T + problem["Q"]
+    assert_close(solve(**problem).effective_error, problem["Ri"] + H @ Pt @ H.T - Hf @ Pf @ Hf.T)
 
 
 @given(problems())

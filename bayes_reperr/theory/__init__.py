@@ -9,6 +9,17 @@ from bayes_reperr.theory.attractors import (
     TwoAttractors,
     closed_forms,
     converse_density,
+    observation_law,
 )
+from bayes_reperr.theory.observations import ObservationLaw, forecast_terms
 
-__all__ = ["ClosedForms", "Network", "TwoAttractors", "closed_forms", "converse_density"]
+__all__ = [
+    "ClosedForms",
+    "Network",
+    "ObservationLaw",
+    "TwoAttractors",
+    "closed_forms",
+    "converse_density",
+    "forecast_terms",
+    "observation_law",
+]

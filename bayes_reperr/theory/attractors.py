@@ -9,14 +9,8 @@ from typing import NamedTuple
 import numpy as np
 
 from bayes_reperr.errors import InputError
-from bayes_reperr.theory.linalg import (
-    Array,
-    namespace,
-    pseudo_inverse,
-    regress,
-    row_norms,
-    square_root,
-)
+from bayes_reperr.theory.linalg import Array, namespace, regress, row_norms, square_root
+from bayes_reperr.theory.observations import ObservationLaw, forecast_terms
 
 
 class TwoAttractors(NamedTuple):
@@ -155,39 +149,37 @@ def closed_forms(attractors: TwoAttractors, network: Network) -> ClosedForms:
     Ri = _checked_covariance("instrument_error", network.instrument_error, len(H))
     xp = namespace(*attractors, H, Hf, Ri)
 
-    Z, F = attractors.truth_root, attractors.forecast_root
-    SZ, HZ, HfF = F[:, : Z.shape[1]], H @ Z, Hf @ F
+    Z = attractors.truth_root
+    SZ, HZ = attractors.map @ Z, H @ Z
     Gp, conversion_root = converse_density(attractors)
-    slope = H @ Gp - Hf
-    unresolved, bias_root = H @ conversion_root, slope @ F
-    representation = unresolved @ unresolved.T
-    Pf, Pfb, Pbb, Rf = F @ F.T, F @ bias_root.T, bias_root @ bias_root.T, Ri + representation
+    law = observation_law(attractors, H)
 
-    observed = xp.hstack([HZ, square_root(Ri)])
     scale = xp.abs(H) @ row_norms(Z) + xp.sqrt(xp.diagonal(Ri))
-    G1, _ = regress(_widen(SZ, len(H)), observed, scale)
-
-    innovation = HfF @ HfF.T + Hf @ Pfb + Pfb.T @ Hf.T + Pbb + Rf
-    G2 = (Pf @ Hf.T + Pfb) @ pseudo_inverse(innovation, scale + xp.abs(Hf) @ row_norms(F))
-
+    G1, _ = regress(_widen(SZ, len(H)), xp.hstack([HZ, square_root(Ri)]), scale)
     return ClosedForms(
         truth_mean=attractors.truth_mean,
-        forecast_mean=attractors.forecast_mean,
-        observation_mean=H @ attractors.truth_mean,
-        forecast_covariance=Pf,
+        forecast_mean=law.forecast_mean,
+        observation_mean=law.observation_mean,
         cross_covariance=SZ @ Z.T,
         regression=Gp,
         conversion_root=conversion_root,
-        corrected_operator=H @ Gp,
-        representation_error=representation,
-        observation_error=Rf,
-        effective_error=Ri + HZ @ HZ.T - HfF @ HfF.T,
-        expected_innovation=H @ attractors.truth_mean - Hf @ attractors.forecast_mean,
-        bias_slope=slope,
-        forecast_bias_covariance=Pfb,
-        bias_covariance=Pbb,
+        corrected_operator=law.corrected_operator,
+        representation_error=law.representation_error,
         truth_gain=G1,
-        forecast_gain=G2,
+        **forecast_terms(law, Hf, Ri, scale)._asdict(),
+    )
+
+
+def observation_law(attractors: TwoAttractors, truth_operator: Array) -> ObservationLaw:
+    """The law of x_f, and of H x_t given x_f."""
+    Gp, conversion_root = converse_density(attractors)
+    unresolved = truth_operator @ conversion_root
+    return ObservationLaw(
+        attractors.forecast_mean,
+        attractors.forecast_root,
+        truth_operator @ attractors.truth_mean,
+        truth_operator @ Gp,
+        unresolved @ unresolved.T,
     )
 
 
