@@ -1,0 +1,1 @@
+"""From files to checked, aligned arrays: fields, tables, geometry and dates."""

@@ -1,0 +1,76 @@
+"""Daily and seasonal cycles in the mean, as two harmonics each."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from itertools import product
+
+import numpy as np
+
+from bayes_reperr.archive.dates import Dates
+from bayes_reperr.errors import InputError, listing
+
+CYCLES = ("daily", "seasonal")
+_WAVES = {"cos1": (np.cos, 1), "sin1": (np.sin, 1), "cos2": (np.cos, 2), "sin2": (np.sin, 2)}
+_RIDGE = 1e-8
+
+
+@dataclass(frozen=True, eq=False)
+class Cycles:
+    """Least squares on the harmonics, over the dates of one archive. With no names, it is inert."""
+
+    names: tuple[str, ...]
+    centre: np.ndarray
+    """The mean of each harmonic over the archive, (terms,)."""
+    inverse: np.ndarray
+    """The inverse of their centred sums of products, (terms, terms)."""
+
+    @classmethod
+    def over(cls, names: Sequence[str], dates: Dates) -> "Cycles":
+        waves = _harmonics(names, dates)
+        centred = waves - waves.mean(axis=0)
+        products = centred.T @ centred + _RIDGE * len(dates) * np.eye(waves.shape[1])
+        return cls(tuple(names), waves.mean(axis=0), np.linalg.inv(products))
+
+    @property
+    def labels(self) -> list[str]:
+        return [f"{name}_{wave}" for name, wave in product(self.names, _WAVES)]
+
+    def terms(self, dates: Dates) -> np.ndarray:
+        """The centred harmonics, (dates, terms)."""
+        return _harmonics(self.names, dates) - self.centre
+
+    def amplitudes(self, values: np.ndarray, dates: Dates) -> np.ndarray:
+        """The cycles in the archive's series, (terms, series)."""
+        return self.inverse @ self.terms(dates).T @ (values - values.mean(axis=0))
+
+    def check_reach(self, dates: Dates) -> None:
+        """Refuse dates at which the fitted cycles would be less certain than a single report."""
+        terms = self.terms(dates)
+        if (unseen := ((terms @ self.inverse) * terms).sum(axis=1) > 1).any():
+            raise InputError(
+                f"The fit's cycles were not seen at times like {listing(dates.labels[unseen], 3)}. "
+                "Keep to the seasons and hours of the archive, or fit without --cycles."
+            )
+
+
+def check_cycles(names: Sequence[str], dates: Dates) -> None:
+    """Refuse cycles that these dates cannot show."""
+    if unknown := set(names) - set(CYCLES):
+        raise InputError(f"There is no cycle '{listing(unknown)}'. Choose from: {listing(CYCLES)}.")
+    span, hours = np.ptp(dates.days), np.unique(np.round(24 * dates.days, 1) % 24)
+    if "daily" in names and (len(hours) < 2 or span < 2):
+        raise InputError("A daily cycle needs several times of day over two days. Leave it out.")
+    if "seasonal" in names and span < 0.95 * dates.year_length:
+        raise InputError("A seasonal cycle needs dates that span a year or more. Leave it out.")
+
+
+def _harmonics(names: Sequence[str], dates: Dates) -> np.ndarray:
+    """Their phase is zero at the start of 1970."""
+    if names and dates.calendar == "steps":
+        raise InputError("Cycles need real dates, but the time axis holds step numbers.")
+    lengths = {"daily": 1.0, "seasonal": dates.year_length}
+    columns = [
+        wave(2 * np.pi * n * (dates.days / lengths[name] % 1))
+        for name, (wave, n) in product(names, _WAVES.values())
+    ]
+    return np.reshape(columns, (len(columns), len(dates))).T

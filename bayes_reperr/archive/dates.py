@@ -1,0 +1,104 @@
+"""Time axes in any calendar, or in plain step numbers."""
+
+import re
+from dataclasses import dataclass
+from functools import cached_property
+
+import cftime
+import numpy as np
+import pandas as pd
+
+from bayes_reperr.errors import InputError
+
+_EPOCH = "days since 1970-01-01"
+_YEAR_LENGTHS = {"360_day": 360.0, "noleap": 365.0, "all_leap": 366.0}
+
+
+@dataclass(frozen=True, eq=False)
+class Dates:
+    """Datetimes, `cftime` dates or numbers."""
+
+    values: np.ndarray
+
+    def __len__(self) -> int:
+        return len(self.values)
+
+    def __getitem__(self, index: np.ndarray | slice) -> "Dates":
+        return Dates(self.values[index])
+
+    def __str__(self) -> str:
+        ends = (str(label).removesuffix("T00:00:00") for label in self.labels[[0, -1]])
+        return " to ".join(ends)
+
+    @property
+    def calendar(self) -> str:
+        """The CF name of the calendar, or "steps" for plain numbers."""
+        if self.values.dtype == object:
+            return str(self.values[0].calendar)
+        return "standard" if self.values.dtype.kind == "M" else "steps"
+
+    @property
+    def year_length(self) -> float:
+        return _YEAR_LENGTHS.get(self.calendar, 365.2425)
+
+    @cached_property
+    def labels(self) -> np.ndarray:
+        """Keys that sort by time and compare between calendars: ISO text, or the step numbers."""
+        if self.values.dtype == object:
+            return np.array([date.isoformat(timespec="seconds") for date in self.values])
+        if self.calendar == "steps":
+            return self.values
+        return np.datetime_as_string(pd.DatetimeIndex(self.values).round("s").values, "s")
+
+    @cached_property
+    def days(self) -> np.ndarray:
+        """Days since 1970 in this calendar, or the step numbers."""
+        if self.values.dtype == object:
+            return np.asarray(cftime.date2num(self.values, _EPOCH, self.calendar), dtype=float)
+        if self.calendar == "steps":
+            return self.values.astype(float)
+        return (self.values - np.datetime64("1970-01-01")) / np.timedelta64(1, "D")
+
+    def within(self, start: str | None, end: str | None) -> np.ndarray:
+        """A mask for a period. Both ends count in full, so "1996" ends with that year."""
+        kept = np.ones(len(self), dtype=bool)
+        for bound, option, compare in (
+            (start, "--start", np.greater_equal),
+            (end, "--end", np.less_equal),
+        ):
+            if bound is not None:
+                kept &= compare(*self._comparable(str(bound).strip().replace(" ", "T"), option))
+        return kept
+
+    def _comparable(self, bound: str, option: str) -> tuple[np.ndarray, str | float]:
+        if self.calendar == "steps":
+            if re.fullmatch(r"-?\d+(\.\d*)?", bound):
+                return self.values, float(bound)
+            raise InputError(f"The time axis holds step numbers, so {option} must be a number.")
+        if re.fullmatch(r"\d{4}(-(0[1-9]|1[0-2])(-[0-3]\d(T[0-2]\d(:[0-5]\d){0,2})?)?)?", bound):
+            return self.labels.astype(f"U{len(bound)}"), bound
+        raise InputError(
+            f"{option} '{bound}' is not a date. Write it as 1996, 1996-02 or 1996-02-28."
+        )
+
+
+def match(a: Dates, b: Dates, *, by_day: bool) -> tuple[np.ndarray, np.ndarray]:
+    """The positions in the truth's dates `a` and the forecast's `b` of the times that both have."""
+    for odd in ("steps", "360_day"):
+        if (a.calendar == odd) != (b.calendar == odd):
+            raise InputError(
+                f"The two sources use different calendars ({a.calendar} and {b.calendar}), so "
+                "their dates cannot be paired. Give both the same, with xarray's convert_calendar."
+            )
+    days = [dates.labels.astype("U10") for dates in (a, b)]
+    daily = a.calendar != "steps" and all(len(np.unique(day)) == len(day) for day in days)
+    if by_day and not daily:
+        raise InputError("--match-days needs at most one field a day in each source. Leave it out.")
+    first, second = days if by_day else (a.labels, b.labels)
+    _, in_a, in_b = np.intersect1d(first, second, return_indices=True)
+    if len(in_a):
+        return in_a, in_b
+    remedy = "Give files that overlap in time."
+    if daily and np.intersect1d(days[0], days[1]).size:
+        remedy = "Their hours differ: if both hold daily values, add --match-days."
+    raise InputError(f"The two sources have no dates in common: {a} against {b}. {remedy}")

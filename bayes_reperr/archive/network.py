@@ -1,0 +1,58 @@
+"""Tie sites to the two grids."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+from scipy.sparse import csr_array
+
+from bayes_reperr.archive.grid import Cells
+from bayes_reperr.archive.interpolation import interpolate
+from bayes_reperr.archive.notes import Notes
+from bayes_reperr.archive.sites import Sites
+from bayes_reperr.errors import InputError, listing
+
+_LONGEST_MOVE = 1.5
+"""In spacings, how far a site among unusable cells may be from the cell that stands in."""
+
+
+@dataclass(frozen=True, eq=False)
+class SiteNetwork:
+    sites: Sites
+    truth_operator: csr_array
+    """H, (sites, fine cells)."""
+    forecast_operator: csr_array
+    """H_f, (sites, coarse cells): today's practice."""
+
+
+def connect(sites: Sites, fine: Cells, coarse: Cells, notes: Notes) -> SiteNetwork:
+    """Interpolate both fields to the sites, which must lie within the truth's domain."""
+    H = operator_within(sites, fine, "truth", notes)
+    Hf, inside, _ = interpolate(coarse.grid, coarse.index, sites.points)
+    beyond = sites.names[~inside]
+    why = f"interpolation holds its edge value there: {listing(beyond)}"
+    notes.add(len(beyond), "sites past the forecast grid", why)
+    shared = sites.names[pd.DataFrame(sites.points).duplicated().to_numpy()]
+    why = f"at another site's position, so they share its representation error: {listing(shared)}"
+    notes.add(len(shared), "duplicate sites", why)
+    return SiteNetwork(sites, H, Hf)
+
+
+def operator_within(sites: Sites, cells: Cells, role: str, notes: Notes) -> csr_array:
+    """Interpolation to sites that must all have usable cells nearby."""
+    weights, inside, displacement = interpolate(cells.grid, cells.index, sites.points)
+    if not inside.all():
+        axes = zip(cells.grid.geometry.names, np.transpose(cells.grid.points), strict=True)
+        extent = ", ".join(f"{name} {axis.min():g} to {axis.max():g}" for name, axis in axes)
+        raise InputError(
+            f"These sites are outside the {role}'s domain ({extent}): "
+            f"{listing(sites.names[~inside])}. Remove them, or check their coordinates."
+        )
+    if (stranded := displacement > _LONGEST_MOVE * cells.grid.spacing).any():
+        raise InputError(
+            f"These sites are outside the usable domain, with no data in the {role} near them: "
+            f"{listing(sites.names[stranded])}. Remove them, or check their coordinates."
+        )
+    moved = sites.names[displacement > 0]
+    notes.add(len(moved), "sites among unusable cells", f"given the nearest one: {listing(moved)}")
+    return weights

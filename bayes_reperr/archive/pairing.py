@@ -1,0 +1,131 @@
+"""Align a fine truth with a coarse forecast, and keep the cells and dates that can be used."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from bayes_reperr.archive.dates import Dates, match
+from bayes_reperr.archive.fields import Field
+from bayes_reperr.archive.grid import Cells, Grid
+from bayes_reperr.archive.notes import Notes
+from bayes_reperr.errors import InputError
+
+FEWEST_DATES = 30
+_REACH = 2.0
+"""Cells are kept within this many coarse spacings of the other field."""
+
+
+@dataclass(frozen=True, eq=False)
+class Archive:
+    """Truth and forecast on the same dates and in the same units."""
+
+    truth: np.ndarray
+    """(dates, fine cells)."""
+    forecast: np.ndarray
+    """(dates, coarse cells)."""
+    dates: Dates
+    fine: Cells
+    coarse: Cells
+    units: str
+
+    def on(self, dates: np.ndarray) -> "Archive":
+        """The archive on some of its dates."""
+        return replace(
+            self, truth=self.truth[dates], forecast=self.forecast[dates], dates=self.dates[dates]
+        )
+
+
+def pair(truth: Field, forecast: Field, notes: Notes, *, match_days: bool = False) -> Archive:
+    """Check that the two fields belong together, and reduce them to a table without gaps."""
+    forecast = forecast.in_units(truth.units, notes)
+    forecast = forecast.in_distance_units(truth.grid.geometry.units)
+    _check_grids(truth.grid, forecast.grid)
+    in_truth, in_forecast = match(truth.dates, forecast.dates, by_day=match_days)
+    notes.add(len(truth.dates) - len(in_truth), "truth dates", "absent from the forecast")
+    notes.add(len(forecast.dates) - len(in_truth), "forecast dates", "absent from the truth")
+    check_length(len(in_truth))
+
+    fine_values, coarse_values = truth.values[in_truth], forecast.values[in_forecast]
+    fine = usable_cells(fine_values, truth.grid, "truth", notes)
+    coarse = usable_cells(coarse_values, forecast.grid, "forecast", notes)
+    reach = _REACH * forecast.grid.spacing
+    fine = within_reach(fine, coarse.points, reach, "truth", notes)
+    coarse = within_reach(coarse, fine.points, reach, "forecast", notes)
+
+    fine, dates = without_gaps(fine_values, fine, np.arange(len(in_truth)), "truth", notes)
+    coarse, dates = without_gaps(coarse_values, coarse, dates, "forecast", notes)
+    check_length(len(dates))
+    return Archive(
+        fine_values[np.ix_(dates, fine.index)],
+        coarse_values[np.ix_(dates, coarse.index)],
+        truth.dates[in_truth[dates]],
+        fine,
+        coarse,
+        forecast.units,
+    )
+
+
+def check_length(dates: int) -> None:
+    if dates < FEWEST_DATES:
+        raise InputError(
+            f"Too few dates: the sources share {dates} usable ones, and a fit needs at least "
+            f"{FEWEST_DATES}. Give a longer archive."
+        )
+
+
+def usable_cells(values: np.ndarray, grid: Grid, role: str, notes: Notes) -> Cells:
+    """The cells whose values vary."""
+    spread = np.fmax.reduce(values, axis=0) - np.fmin.reduce(values, axis=0)
+    notes.add(np.isnan(spread).sum(), f"{role} cells", "empty on every date")
+    notes.add((spread == 0).sum(), f"{role} cells", "constant in time")
+    if not (spread > 0).any():
+        raise InputError(f"Every cell of the {role} is empty or constant. Check the variable.")
+    return Cells(grid, np.flatnonzero(spread > 0))
+
+
+def within_reach(cells: Cells, others: np.ndarray, reach: float, role: str, notes: Notes) -> Cells:
+    near = cells.grid.geometry.nearest(cells.points, others)[0][:, 0] <= reach
+    if not near.any():
+        raise InputError("The two sources do not overlap in space. Check their coordinates.")
+    notes.add((~near).sum(), f"{role} cells", "too far from the other source")
+    return Cells(cells.grid, cells.index[near])
+
+
+def without_gaps(
+    values: np.ndarray, cells: Cells, dates: np.ndarray, role: str, notes: Notes
+) -> tuple[Cells, np.ndarray]:
+    """Drop the gappiest cells, and then the dates with gaps, so as to keep the most values."""
+    missing = np.isnan(values[np.ix_(dates, cells.index)])
+    order = np.argsort(missing.sum(axis=0), kind="stable")
+    spoiled = np.logical_or.accumulate(missing[:, order], axis=1)
+    kept_values = (~spoiled).sum(axis=0) * np.arange(1, len(order) + 1)
+    last = kept_values.argmax()
+    if kept_values[last] < 0.5 * (~missing).sum():
+        raise InputError(
+            f"The {role} has so many scattered gaps that complete cells and dates hold less than "
+            "half of its values. Choose a period without gaps with --start and --end."
+        )
+    complete, index = dates[~spoiled[:, last]], cells.index[np.sort(order[: last + 1])]
+    varying = np.ptp(values[np.ix_(complete, index)], axis=0) > 0
+    notes.add(len(order) - last - 1, f"{role} cells", "missing on some dates")
+    notes.add(len(dates) - len(complete), "dates", f"incomplete in the {role}")
+    notes.add((~varying).sum(), f"{role} cells", "constant on the complete dates")
+    return Cells(cells.grid, index[varying]), complete
+
+
+def _check_grids(fine: Grid, coarse: Grid) -> None:
+    if fine.geometry.names != coarse.geometry.names:
+        raise InputError(
+            f"The truth is on {', '.join(fine.geometry.names)} but the forecast is on "
+            f"{', '.join(coarse.geometry.names)}. Give both the same kind of coordinates."
+        )
+    if not np.allclose(fine.geometry.periods, coarse.geometry.periods, rtol=1e-3, atol=0):
+        raise InputError(
+            f"The truth has period {fine.geometry.periods} but the forecast has "
+            f"{coarse.geometry.periods}. List each point once, without repeating the seam."
+        )
+    if fine.spacing > 1.05 * coarse.spacing:
+        raise InputError(
+            f"The truth (spacing {fine.spacing:.3g}) is coarser than the forecast "
+            f"({coarse.spacing:.3g}). The files look swapped: --truth takes the fine one."
+        )

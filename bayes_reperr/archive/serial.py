@@ -1,0 +1,55 @@
+"""How much serial correlation reduces what a run of dates can tell."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+_LONGEST_LAG = 200
+_MOST_SERIES = 256
+
+
+class Persistence(NamedTuple):
+    """Factors by which serial correlation multiplies a sampling variance."""
+
+    moments: float
+    """For a variance or a slope: (1 + r^2) / (1 - r^2) in an autoregression with lag-one r."""
+    mean: float
+    """For a mean: (1 + r) / (1 - r)."""
+
+
+def persistence(residuals: np.ndarray, signals: np.ndarray, days: np.ndarray) -> Persistence:
+    """Bartlett's factors for regressions with these residuals, (dates, series), pooled over series.
+
+    A slope's variance grows with the product of the residual's and the regressor's
+    autocorrelations, and a variance's with the square of the residual's; the larger one counts.
+    `signals` stand for the regressors. Lags are measured in time, so gaps are respected, and the
+    sums stop where the residual's autocorrelation first reaches zero.
+    """
+    of_residuals, pairs = autocorrelation(residuals, days)
+    of_signals, _ = autocorrelation(signals, days)
+    kept = np.logical_and.accumulate((of_residuals > 0) | (pairs == 0))
+    terms = 2 * (pairs * of_residuals)[kept]
+    return Persistence(1 + terms @ np.maximum(of_residuals, of_signals)[kept], 1 + terms.sum())
+
+
+def autocorrelation(series: np.ndarray, days: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """At lags of 1, 2, ... typical steps: the pooled autocorrelation, and the pairs per value.
+
+    The series must be centred, and may hold NaN.
+    """
+    series = series[:, :: 1 + series.shape[1] // _MOST_SERIES]
+    present = np.isfinite(series).astype(float)
+    series = np.nan_to_num(series)
+    variance = (series**2).sum(axis=0) / present.sum(axis=0).clip(1)
+    series = series / np.sqrt(np.where(variance > 0, variance, 1))
+
+    longest = max(1, min(_LONGEST_LAG, len(days) // 3))
+    step = np.median(np.diff(days))
+    products, pairs = np.zeros(longest + 2), np.zeros(longest + 2)
+    for shift in range(1, longest + 1):
+        lag = np.rint((days[shift:] - days[:-shift]) / step).clip(1, longest + 1).astype(int)
+        for total, values in ((products, series), (pairs, present)):
+            total += np.bincount(
+                lag, np.einsum("ij,ij->i", values[shift:], values[:-shift]), len(total)
+            )
+    return (products / pairs.clip(1))[1:-1].clip(-1, 1), pairs[1:-1] / present.sum()

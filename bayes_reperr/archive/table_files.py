@@ -1,0 +1,94 @@
+"""Read the cells of a table file as text, however a person or a spreadsheet saved it."""
+
+import codecs
+import csv
+import gzip
+import io
+import re
+from collections.abc import Iterator
+from importlib.util import find_spec
+from pathlib import Path
+
+import charset_normalizer
+
+from bayes_reperr.archive.files import readable
+from bayes_reperr.errors import InputError, missing_extra
+
+Rows = list[tuple[int, list[str]]]
+"""Line numbers with their cells."""
+
+_DELIMITERS = ",;\t| "
+_MARKS = {
+    codecs.BOM_UTF32_LE: "utf-32",
+    codecs.BOM_UTF32_BE: "utf-32",
+    codecs.BOM_UTF16_LE: "utf-16",
+    codecs.BOM_UTF16_BE: "utf-16",
+}
+_CODE_PAGES = ["cp1252", "cp1250", "cp1251", "cp1253", "cp1254", "cp932", "gb18030", "cp949"]
+
+
+def read_bytes(path: Path) -> bytes:
+    if not path.is_file():
+        raise InputError(f"{path} does not exist. Check the path.")
+    with readable(str(path)):
+        content = path.read_bytes()
+        return gzip.decompress(content) if content.startswith(b"\x1f\x8b") else content
+
+
+def is_workbook(content: bytes) -> bool:
+    return content.startswith(b"PK\x03\x04")
+
+
+def sheets(content: bytes, name: str) -> Iterator[Rows]:
+    """The rows of each sheet of a workbook."""
+    if not find_spec("openpyxl"):
+        raise missing_extra("excel", f"Reading {name}")
+    import openpyxl
+
+    with readable(name):
+        book = openpyxl.load_workbook(io.BytesIO(content), read_only=True, data_only=True)
+        for sheet in book.worksheets:
+            rows = enumerate(sheet.iter_rows(values_only=True), start=1)
+            yield [(n, ["" if cell is None else str(cell) for cell in row]) for n, row in rows]
+
+
+def decode(content: bytes, encoding: str | None, name: str) -> tuple[str, str | None]:
+    """The text, and the code page if it had to be guessed."""
+    marked = next((codec for mark, codec in _MARKS.items() if content.startswith(mark)), None)
+    head = content[:400]
+    if not marked and head.count(0) > len(head) / 4:
+        marked = "utf-16-le" if head[1::2].count(0) > head[::2].count(0) else "utf-16-be"
+    try:
+        return content.decode(encoding or marked or "utf-8"), None
+    except (UnicodeError, LookupError) as error:
+        guess = None if encoding or marked else _code_page(content)
+        if guess is None:
+            raise InputError(
+                f"{name} is not readable text ({error}). Save it as CSV in UTF-8 or as xlsx, or "
+                "name its encoding with --encoding."
+            ) from None
+        return content.decode(guess), guess
+
+
+def splittings(text: str, name: str) -> Iterator[Rows]:
+    """The rows under each possible delimiter. The caller keeps the one whose header it knows."""
+    text = text.replace("\ufeff", "").replace("\x1a", "")
+    for delimiter in (d for d in _DELIMITERS if d in text):
+        reader = csv.reader(
+            io.StringIO(text, newline=None), delimiter=delimiter, skipinitialspace=True
+        )
+        try:
+            yield [(reader.line_num, row) for row in reader]
+        except csv.Error as error:
+            raise InputError(
+                f"{name}, line {reader.line_num}: {error}. Look for an unclosed quotation mark."
+            ) from None
+
+
+def _code_page(content: bytes) -> str | None:
+    """Western European, unless that reads as nonsense: tables hold too little prose to say more."""
+    western = content.decode("cp1252", errors="replace")
+    if not re.search(r"\ufffd|[^\x00-\x7f]{3}|\w[³¹¿¾¼]\w", western):
+        return "cp1252"
+    best = charset_normalizer.from_bytes(content, cp_isolation=_CODE_PAGES).best()
+    return best.encoding if best else None

@@ -1,0 +1,209 @@
+"""The one table reader: find the header and the columns, and turn their text into values."""
+
+import re
+import unicodedata
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, field
+from os import PathLike
+from pathlib import Path
+from typing import NoReturn, TypeAlias
+
+import numpy as np
+import pandas as pd
+
+from bayes_reperr.archive import table_files
+from bayes_reperr.archive.notes import Notes
+from bayes_reperr.errors import InputError, listing
+
+TableSource: TypeAlias = str | PathLike[str] | pd.DataFrame
+
+USUAL_NAMES = {
+    "site": "site station siteid stationid sitename stationname stid stn id name identifier",
+    "lat": "lat latitude",
+    "lon": "lon longitude long lng",
+    "y": "y northing",
+    "x": "x easting",
+    "instrument_sd": "instrumentsd",
+}
+"""For each column, what it may be called, best first, ignoring case, punctuation and units."""
+
+_MISSING = {"", "na", "n/a", "#n/a", "nan", "null", "none", "-", "--", "?", ".", "missing", "<na>"}
+_HEADER_WITHIN = 100
+
+
+@dataclass(frozen=True)
+class TableOptions:
+    """Settles what a table cannot say for itself."""
+
+    columns: Mapping[str, str] = field(default_factory=dict)
+    """The file's name for any of the standard columns, such as {"site": "WMO number"}."""
+    encoding: str | None = None
+    decimal: str | None = None
+    """The decimal mark, "." or ",", where a number such as 1,234 could be read both ways."""
+
+    def __post_init__(self) -> None:
+        if self.decimal not in (None, ".", ","):
+            raise InputError(f"--decimal must be a point or a comma, not '{self.decimal}'.")
+        if unknown := set(self.columns) - set(USUAL_NAMES):
+            raise InputError(
+                f"--column cannot set '{listing(unknown)}'. Choose from {listing(USUAL_NAMES, 20)}."
+            )
+
+
+@dataclass(frozen=True, eq=False)
+class Table:
+    """Stripped text under the file's own header, indexed by line number."""
+
+    cells: pd.DataFrame
+    name: str
+    options: TableOptions
+
+    def has(self, column: str) -> bool:
+        return _locate(column, list(self.cells), self.options) is not None
+
+    def text(self, column: str) -> pd.Series:
+        """A standard column, or any other by its own name."""
+        position = _locate(column, list(self.cells), self.options)
+        if position is None:
+            raise _no_column(self.name, [column], list(self.cells))
+        header = self.cells.columns[position]
+        if [_key(other) for other in self.cells].count(_key(header)) > 1:
+            raise InputError(f"{self.name} has two columns named '{header}'. Rename or remove one.")
+        return self.cells.iloc[:, position]
+
+    def numbers(self, column: str) -> pd.Series:
+        """A column of floats, with NaN for an empty cell, NA or -9999."""
+        text = self.text(column)
+        codes, distinct = pd.factorize(text)
+        written = pd.Series(distinct, dtype=object).str.replace("\u2212", "-")
+        absent = written.str.lower().isin(_MISSING)
+        values = pd.to_numeric(self._plain(written.mask(absent, ""), column), errors="coerce")
+        self.refuse((~np.isfinite(values) & ~absent).to_numpy()[codes], column, "is not a number")
+        return pd.Series(values.mask(values == -9999).to_numpy(dtype=float)[codes], text.index)
+
+    def refuse(self, bad: pd.Series | np.ndarray, column: str, problem: str) -> None:
+        """Raise for the first row in a mask, naming its line and value."""
+        if bad.any():
+            self._raise(self.text(column)[np.asarray(bad)], problem)
+
+    def _raise(self, bad: pd.Series, problem: str) -> NoReturn:
+        more = f" (and {len(bad) - 1} more like it)" if len(bad) > 1 else ""
+        remedy = "" if problem.endswith(".") else ". Correct or remove that row."
+        raise InputError(
+            f"{self.name}, line {bad.index[0]}{more}: {bad.name} '{bad.iloc[0]}' {problem}{remedy}"
+        )
+
+    def _plain(self, written: pd.Series, column: str) -> pd.Series:
+        """Numbers with a decimal point and without thousands separators."""
+        written = written.str.replace(r"(?<=\d)[ '\u2019\u202f](?=\d{3}\b)", "", regex=True)
+        mark = self.options.decimal or self._decimal_mark(written, column)
+        group = re.escape("," if mark == "." else ".")
+        grouped = written.str.fullmatch(
+            rf"[+-]?[1-9]\d{{0,2}}({group}\d{{3}})+({re.escape(mark)}\d*)?"
+        )
+        written = written.mask(grouped, written.str.replace(group, "", regex=True))
+        return written.str.replace(group, "?", regex=True).str.replace(",", ".")
+
+    def _decimal_mark(self, written: pd.Series, column: str) -> str:
+        """Judge by this column first, and by the whole table if all it has is the like of 1,234."""
+        if not written.str.contains(",").any():
+            return "."
+        doubtful = r"[+-]?[1-9]\d{0,2}[.,]\d{3}"
+        for cells in (written, pd.Series(pd.unique(self.cells.to_numpy().ravel()), dtype=object)):
+            telling = cells[~cells.str.fullmatch(doubtful)]
+            commas = telling.str.fullmatch(r"[+-]?(\d+|\d{1,3}(\.\d{3})+),\d+([eE][+-]?\d+)?").sum()
+            points = telling.str.fullmatch(r"[+-]?(\d+|\d{1,3}(,\d{3})+)\.\d+([eE][+-]?\d+)?").sum()
+            if commas or points:
+                return "," if commas > points else "."
+        text = self.text(column)
+        problem = "may hold a decimal comma or a thousands separator. Settle it with --decimal."
+        self.refuse(text.str.fullmatch(doubtful), column, problem)
+        return "."
+
+
+def source_name(source: TableSource) -> str:
+    return "the data frame" if isinstance(source, pd.DataFrame) else str(source)
+
+
+def read_table(
+    source: TableSource, required: Sequence[str], options: TableOptions, notes: Notes
+) -> Table:
+    """Read a file or a data frame whose header has the `required` standard columns."""
+    name = source_name(source)
+    if isinstance(source, pd.DataFrame):
+        frame = source.reset_index() if any(source.index.names) else source
+        cells = frame.astype(object).where(frame.notna(), "").astype(str).to_numpy().tolist()
+        candidates: Iterable[table_files.Rows] = [
+            list(enumerate([list(map(str, frame)), *cells], 1))
+        ]
+    else:
+        content = table_files.read_bytes(Path(source).expanduser())
+        if table_files.is_workbook(content):
+            candidates = table_files.sheets(content, name)
+        else:
+            text, guess = table_files.decode(content, options.encoding, name)
+            notes.add(bool(guess), f"encodings of {name}", f"taken as {guess}; see --encoding")
+            candidates = table_files.splittings(text, name)
+
+    closest: tuple[list[str], list[str]] = (list(required), [])
+    for rows in candidates:
+        for position, (_, header) in enumerate(rows[:_HEADER_WITHIN]):
+            absent = [column for column in required if _locate(column, header, options) is None]
+            if not absent:
+                notes.add(
+                    sum(any(row) for _, row in rows[:position]),
+                    f"lines of {name}",
+                    "above the header",
+                )
+                return Table(_body(header, rows[position + 1 :], name, notes), name, options)
+            if len(absent) < len(closest[0]) or not any(closest[1]):
+                closest = (absent, header)
+    raise _no_column(name, *closest)
+
+
+def _body(header: list[str], rows: table_files.Rows, name: str, notes: Notes) -> pd.DataFrame:
+    header = [_clean(cell) for cell in header]
+    width = max(i for i, cell in enumerate(header, start=1) if cell)
+    body = {}
+    skipped = 0
+    for line, cells in rows:
+        row = [cell.strip() if cell.isascii() else _clean(cell) for cell in cells]
+        if not any(row):
+            continue
+        if row[:width] == header[:width] or (row[0].startswith("#") and not any(row[1:])):
+            skipped += 1
+        elif any(row[len(header) :]):
+            raise InputError(
+                f"{name}, line {line}: {len(row)} cells under a header of {len(header)}. Put "
+                "quotation marks around any value that holds the delimiter."
+            )
+        else:
+            body[line] = (row + [""] * width)[:width]
+    notes.add(skipped, f"lines of {name}", "comments or repeats of the header")
+    if not body:
+        raise InputError(f"{name} has a header but no rows.")
+    return pd.DataFrame(list(body.values()), list(body), header[:width], dtype=object)
+
+
+def _clean(cell: str) -> str:
+    return unicodedata.normalize("NFC", cell.replace("\u00a0", " ").replace("\u200b", "")).strip()
+
+
+def _key(header: str) -> str:
+    return re.sub(r"[\W_]", "", re.sub(r"[(\[].*?[)\]]", "", header).casefold())
+
+
+def _locate(column: str, header: list[str], options: TableOptions) -> int | None:
+    chosen = options.columns.get(column)
+    names = (
+        [chosen] if chosen else USUAL_NAMES[column].split() if column in USUAL_NAMES else [column]
+    )
+    keys = [_key(cell) for cell in header]
+    return next((keys.index(_key(name)) for name in names if _key(name) in keys), None)
+
+
+def _no_column(name: str, absent: list[str], header: list[str]) -> InputError:
+    return InputError(
+        f"{name} has no column for {listing(absent)}. Its header seems to be: "
+        f"{listing(header, 20)}. Rename the column, or name it with --column {absent[0]}=NAME."
+    )
