@@ -1,0 +1,1 @@
+"""The built-in NumPyro models, the sampler, the fit and its storage."""

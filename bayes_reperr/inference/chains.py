@@ -1,0 +1,137 @@
+"""Chains of NumPyro's NUTS that can be extended at will, without compiling again."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import lru_cache
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from numpyro.infer.hmc import HMCState, hmc
+from numpyro.infer.util import ParamInfo
+
+from bayes_reperr.inference.density import Density, Evidence, Frame
+from bayes_reperr.inference.threads import in_parallel
+from bayes_reperr.progress import stage
+
+CHAINS = 4
+_STRIDE = 25
+"""Iterations per compiled call, between which progress is shown and Ctrl-C is heard."""
+_LONGEST_STEP = 0.9
+"""On a standard normal, longer steps just reflect the position, and the variances mix slowly."""
+
+
+class Tuning(NamedTuple):
+    warmup: int
+    acceptance: float
+    adapt_metric: bool
+
+
+@dataclass
+class Chains:
+    """Several chains, with everything that they have visited."""
+
+    density: Density
+    evidence: Evidence
+    frame: Frame
+    tuning: Tuning
+    rng: np.random.Generator
+
+    def __post_init__(self) -> None:
+        begin, self._advance = _kernel(self.density, self.tuning)
+        self._states = [self._begin(begin) for _ in range(CHAINS)]
+        self._visited: list[list[dict[str, np.ndarray]]] = [[] for _ in range(CHAINS)]
+        self.length = -self.tuning.warmup
+
+    def extend(self, length: int, description: str, *, threaded: bool, tolerant: bool) -> None:
+        """Run on to this length after warm-up, or to the first divergence unless `tolerant`."""
+        strides = -((self.length - length) // _STRIDE)
+
+        @jax.enable_x64(True)
+        def stride(chain: int) -> None:
+            state, visited = self._advance(self._states[chain], self.frame, self.evidence)
+            self._states[chain] = state
+            self._visited[chain].append(jax.device_get(visited))
+
+        with stage(description, strides) as advance:
+            for _ in range(strides):
+                list(in_parallel(stride, range(CHAINS)) if threaded else map(stride, range(CHAINS)))
+                advance(1)
+                self.length += _STRIDE
+                if self.length == 0 and not self.tuning.adapt_metric:
+                    self._pool_step_sizes()
+                if self.diverged and not tolerant:
+                    break
+
+    @property
+    def diverged(self) -> bool:
+        return bool(self._history("diverging").any())
+
+    def thinned(self, draws: int) -> tuple[np.ndarray, dict[str, np.ndarray]]:
+        """Evenly spaced positions and their statistics. A draw inherits later divergences."""
+        kept = np.arange(draws) * self.length // draws
+        statistics = {name: self._history(name)[:, kept] for name in self._visited[0][0]}
+        statistics["diverging"] = np.logical_or.reduceat(self._history("diverging"), kept, axis=1)
+        return statistics.pop("position"), statistics
+
+    def _history(self, name: str) -> np.ndarray:
+        chains = [np.concatenate([stride[name] for stride in chain]) for chain in self._visited]
+        return np.stack(chains)[:, self.tuning.warmup :]
+
+    def _pool_step_sizes(self) -> None:
+        """Chains with one metric share a step size, which a short warm-up then pins down better."""
+        steps = [float(state.adapt_state.step_size) for state in self._states]
+        step = jax.numpy.asarray(np.minimum(np.median(steps), _LONGEST_STEP))
+        self._states = [
+            state._replace(adapt_state=state.adapt_state._replace(step_size=step))
+            for state in self._states
+        ]
+
+    def _begin(self, begin: Callable[..., HMCState]) -> HMCState:
+        """Start at a random point of the frame, drawn in towards its centre if that is invalid."""
+        direction, root = self.rng.standard_normal(len(self.frame.centre)), self.frame.root
+        for z in (direction * 0.5**halvings for halvings in range(20)):
+            value, gradient = self.density.value_and_gradient(self.frame.position(z), self.evidence)
+            if np.isfinite(value) and np.isfinite(gradient).all():
+                break
+        gradient = gradient @ root if root.ndim == 2 else gradient * root
+        key = self.rng.integers(2**32, size=2, dtype=np.uint32)
+        return begin(ParamInfo(z, np.float64(value), gradient), key, self.frame, self.evidence)
+
+
+@lru_cache(maxsize=32)
+def _kernel(density: Density, tuning: Tuning) -> tuple[Callable[..., HMCState], Callable]:
+    """Compiled functions to begin a chain, and to advance it by one stride."""
+
+    def potential(frame: Frame, evidence: Evidence) -> Callable:
+        return lambda z: density.potential(frame.position(z), evidence)
+
+    initialise, transition = hmc(potential_fn_gen=potential, algo="NUTS")
+
+    def begin(start: ParamInfo, key: Any, frame: Frame, evidence: Evidence) -> HMCState:
+        return initialise(
+            start,
+            tuning.warmup,
+            step_size=0.5,
+            adapt_mass_matrix=tuning.adapt_metric,
+            target_accept_prob=tuning.acceptance,
+            model_args=(frame, evidence),
+            rng_key=key,
+        )
+
+    def advance(state: HMCState, frame: Frame, evidence: Evidence) -> tuple[HMCState, Any]:
+        def step(state: HMCState, _: None) -> tuple[HMCState, dict[str, Any]]:
+            state = transition(state, model_args=(frame, evidence))
+            return state, {
+                "position": frame.position(state.z),
+                "lp": -state.potential_energy,
+                "energy": state.energy,
+                "diverging": state.diverging,
+                "n_steps": state.num_steps,
+                "acceptance_rate": state.accept_prob,
+                "step_size": state.adapt_state.step_size,
+            }
+
+        return jax.lax.scan(step, state, length=_STRIDE)
+
+    return jax.jit(begin), jax.jit(advance)

@@ -1,0 +1,158 @@
+"""A NumPyro model as a density on a flat, unconstrained vector, with its Laplace approximation."""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field
+from functools import partial
+from typing import Any, Literal, NamedTuple
+
+import jax
+import numpy as np
+from numpyro import handlers
+from numpyro.distributions import biject_to
+from numpyro.infer import init_to_median
+from numpyro.infer.util import constrain_fn, potential_energy
+from scipy.optimize import minimize
+
+_WIDEST_SD = 10.0
+
+
+@dataclass(frozen=True, eq=False)
+class Target:
+    """A posterior to sample. Compiled code is reused while `model` and the data's shapes last."""
+
+    model: Callable[[Any], object]
+    data: Any
+    """The model's one argument: any tree of arrays."""
+    name: str
+    """For the progress bar."""
+    prefix: str = ""
+    """Put before each parameter's name in the posterior."""
+    metric: Literal["laplace", "adapted"] = "laplace"
+    """The curvature at the mode suits collapsed models. With latent states, the mode misleads."""
+    sketches: Sequence[Any] = ()
+    """Cheaper stand-ins for `data`, smallest first, such as weighted subsets of it."""
+    dims: Mapping[str, tuple[str, ...]] = field(default_factory=dict)
+    coords: Mapping[str, Any] = field(default_factory=dict)
+
+
+class Frame(NamedTuple):
+    """Coordinates z in which a posterior is close to standard normal: x = centre + root z."""
+
+    centre: Any
+    root: Any
+    """A matrix, or the vector of its diagonal."""
+
+    def position(self, z: Any) -> Any:
+        return self.centre + (self.root @ z if self.root.ndim == 2 else self.root * z)
+
+
+class Correction(NamedTuple):
+    """The quadratic that gives a sketch the slope and the curvature of the full data at a point."""
+
+    centre: Any
+    slope: Any
+    curvature: Any
+
+    def at(self, x: Any) -> Any:
+        step = x - self.centre
+        return step @ (self.slope + self.curvature @ step / 2)
+
+
+class Evidence(NamedTuple):
+    """The data that a density is evaluated on, with a correction if they are only a sketch."""
+
+    data: Any
+    correction: Correction | None = None
+
+
+@dataclass(frozen=True)
+class Density:
+    """The static half of a target, which keys JAX's cache of compiled functions."""
+
+    model: Callable[[Any], object]
+    shapes: tuple[tuple[str, tuple[int, ...]], ...]
+
+    def unpack(self, x: Any) -> dict[str, Any]:
+        ends = np.cumsum([np.prod(shape, dtype=int) for _, shape in self.shapes])
+        pieces = zip(self.shapes, jax.numpy.split(x, ends[:-1]), strict=True)
+        return {name: piece.reshape(shape) for (name, shape), piece in pieces}
+
+    def potential(self, x: Any, evidence: Evidence) -> Any:
+        """The negative log posterior, up to a constant."""
+        value = potential_energy(self.model, (evidence.data,), {}, self.unpack(x))
+        return value + evidence.correction.at(x) if evidence.correction else value
+
+    def value_and_gradient(self, x: np.ndarray, evidence: Evidence) -> tuple[float, np.ndarray]:
+        value, gradient = jax.device_get(self._value_and_gradient(x, evidence.data))
+        if correction := evidence.correction:
+            value = value + correction.at(x)
+            gradient = gradient + correction.slope + correction.curvature @ (x - correction.centre)
+        return value, gradient
+
+    @partial(jax.jit, static_argnums=0)
+    def _value_and_gradient(self, x: Any, data: Any) -> tuple[Any, Any]:
+        return jax.value_and_grad(self.potential)(x, Evidence(data))
+
+    @partial(jax.jit, static_argnums=0)
+    def parameters(self, xs: Any, data: Any) -> dict[str, Any]:
+        """The sampled and the deterministic sites at each row of `xs`."""
+
+        def one(x: Any) -> dict[str, Any]:
+            return constrain_fn(self.model, (data,), {}, self.unpack(x), return_deterministic=True)
+
+        return jax.lax.map(one, xs)
+
+    def expansion(self, x: np.ndarray, data: Any) -> Correction:
+        """The potential to second order. Differencing the gradient spares another compilation."""
+
+        def gradient(x: np.ndarray) -> np.ndarray:
+            return self.value_and_gradient(x, Evidence(data))[1]
+
+        step = 1e-4
+        changes = np.array([gradient(x + e) - gradient(x - e) for e in step * np.eye(len(x))])
+        return Correction(x, gradient(x), np.nan_to_num(changes + changes.T) / (4 * step))
+
+    def sketched(self, sketch: Any, full: Correction) -> Evidence:
+        """A sketch as a control variate, which has to supply only the terms past second order."""
+        own = self.expansion(full.centre, sketch)
+        difference = full.slope - own.slope, full.curvature - own.curvature
+        return Evidence(sketch, Correction(full.centre, *difference))
+
+
+def density_of(target: Target) -> tuple[Density, np.ndarray]:
+    """The density, and a starting point near the prior's median."""
+    start = _start(target.model, target.data)
+    shapes = tuple((name, value.shape) for name, value in start.items())
+    return Density(target.model, shapes), np.concatenate([np.ravel(v) for v in start.values()])
+
+
+@partial(jax.jit, static_argnums=0, compiler_options={"xla_backend_optimization_level": 0})
+def _start(model: Callable[[Any], object], data: Any) -> dict[str, Any]:
+    seeded = handlers.substitute(handlers.seed(model, 0), substitute_fn=init_to_median)
+    return {
+        name: biject_to(site["fn"].support).inv(site["value"])
+        for name, site in handlers.trace(seeded).get_trace(data).items()
+        if site["type"] == "sample" and not site["is_observed"]
+    }
+
+
+def find_mode(density: Density, data: Any, frame: Frame, tolerance: float = 0.05) -> np.ndarray:
+    """Minimise the potential from the frame's centre, to this slope in its coordinates."""
+
+    def objective(z: np.ndarray) -> tuple[float, np.ndarray]:
+        value, gradient = density.value_and_gradient(frame.position(z), Evidence(data))
+        if not (np.isfinite(value) and np.isfinite(gradient).all()):
+            return wall, np.zeros_like(z)
+        return float(value), gradient @ frame.root
+
+    origin, wall = np.zeros(len(frame.centre)), np.inf
+    wall = 2 * abs(objective(origin)[0]) + 1  # Finite, so that the line search can step back.
+    options = {"gtol": tolerance, "ftol": 1e-13, "maxcor": 30, "maxiter": 500}
+    found = minimize(objective, origin, jac=True, method="L-BFGS-B", options=options)
+    return frame.position(found.x)
+
+
+def whitening(at_mode: Correction) -> Frame:
+    """The frame of the Laplace approximation."""
+    curvature, directions = np.linalg.eigh(at_mode.curvature)
+    return Frame(at_mode.centre, directions / np.sqrt(np.abs(curvature).clip(_WIDEST_SD**-2)))

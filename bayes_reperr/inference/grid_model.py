@@ -1,0 +1,200 @@
+"""The `grid` model: one joint Gaussian law for a fine field and a coarse one.
+
+Both fields are put in maximin order. Each fine cell is regressed on its nearest earlier ones, which
+gives an inhomogeneous P_t with a sparse inverse. Each coarse cell is regressed on the truth nearby
+and on its nearest earlier coarse cells, which gives S and a spatially correlated map noise.
+"""
+
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+import xarray as xr
+from scipy.linalg import solve_triangular
+from scipy.sparse import coo_array, csr_array, diags_array, eye_array, vstack
+from scipy.sparse.linalg import spsolve_triangular
+
+from bayes_reperr.archive.grid import Cells
+from bayes_reperr.archive.interpolation import containing_cell
+from bayes_reperr.archive.pairing import Archive
+from bayes_reperr.inference import sparse
+from bayes_reperr.inference.blocks import Block, reduce_block, standardise
+from bayes_reperr.inference.density import Target
+from bayes_reperr.inference.protocol import JointDraw, Parameters
+
+TRUTH_NEIGHBOURS = 30
+_COARSE_NEIGHBOURS = 8
+_MAP_STENCIL = 36
+_LARGEST_PLAIN_RATIO = 25
+"""With more fine cells than this to a coarse one, the stencil holds patches of cells."""
+_PATCHES_PER_CELL = 16
+_CENTRAL_CELLS = 4
+_VECTORS = {
+    "fine_order": "fine",
+    "truth_mean": "fine",
+    "truth_sd": "fine",
+    "coarse_order": "coarse",
+    "forecast_mean": "coarse",
+    "forecast_sd": "coarse",
+}
+
+
+@dataclass(frozen=True, eq=False)
+class GridModel:
+    """Vectors and blocks are in maximin order; `features` and draws are in the archive's order."""
+
+    truth: Block
+    map: Block
+    features: csr_array
+    """From true anomalies to the standardised cells, patches and boxes that the map may use."""
+    fine_order: np.ndarray
+    truth_mean: np.ndarray
+    truth_sd: np.ndarray
+    coarse_order: np.ndarray
+    forecast_mean: np.ndarray
+    forecast_sd: np.ndarray
+
+    @property
+    def description(self) -> str:
+        return "an inhomogeneous truth and a local map, from sparse regressions"
+
+    @property
+    def effective_dates(self) -> float:
+        return float(self.truth.data.count[0])
+
+    @property
+    def targets(self) -> list[Target]:
+        return [self.truth.target, self.map.target]
+
+    def draw(self, parameters: Parameters, rng: np.random.Generator) -> JointDraw:
+        N, M = len(self.fine_order), len(self.coarse_order)
+        fine_rank, coarse_rank = np.argsort(self.fine_order), np.argsort(self.coarse_order)
+
+        on_earlier, innovation_sd = self.truth.draw(parameters, N, rng)
+        whiten = _whitening(on_earlier, innovation_sd, self.truth_sd)
+        upper = whiten.T.tocsr()
+
+        coefficients, noise_sd = self.map.draw(parameters, M + self.features.shape[0], rng)
+        left = _whitening(coefficients[:, :M], noise_sd, self.forecast_sd)
+        right = diags_array(1 / noise_sd) @ coefficients[:, M:] @ self.features
+        noise_root = solve_triangular(left.toarray(), np.eye(M), lower=True)[coarse_rank]
+        S = noise_root @ right
+
+        # The means are as uncertain as the means of the two blocks' residuals.
+        shift = spsolve_triangular(whiten, rng.normal(0, self.truth.mean_variance**0.5, N))
+        truth_mean = self.truth_mean[fine_rank]
+        offset = self.forecast_mean[coarse_rank] - S @ truth_mean
+        return JointDraw(
+            truth_mean + shift[fine_rank],
+            lambda rows: spsolve_triangular(upper, rows[:, self.fine_order].T, lower=False).T,
+            S,
+            offset + noise_root @ rng.normal(0, self.map.mean_variance**0.5, M),
+            noise_root,
+            {
+                "truth_whitening": whiten[fine_rank][:, fine_rank],
+                "map_left": left[coarse_rank][:, coarse_rank],
+                "map_right": right[coarse_rank],
+            },
+        )
+
+    def to_tree(self) -> xr.DataTree:
+        vectors = {name: xr.Variable(dim, getattr(self, name)) for name, dim in _VECTORS.items()}
+        root = xr.Dataset(vectors | sparse.to_variables("features", self.features))
+        return xr.DataTree.from_dict(
+            {"/": root, "truth": self.truth.to_dataset(), "map": self.map.to_dataset()}
+        )
+
+    @classmethod
+    def from_tree(cls, stored: xr.DataTree) -> Self:
+        return cls(
+            Block.from_dataset(stored.children["truth"].dataset),
+            Block.from_dataset(stored.children["map"].dataset),
+            sparse.from_variables("features", stored.dataset),
+            **{name: stored.dataset[name].values for name in _VECTORS},
+        )
+
+
+class GridReducer:
+    """Works out once which cells predict which, and then reduces any dates of the archive."""
+
+    def __init__(self, fine: Cells, coarse: Cells) -> None:
+        geometry, M = fine.grid.geometry, len(coarse)
+        self.fine_order, self.fine_spacing = geometry.maximin(fine.points)
+        self.coarse_order, self.coarse_spacing = geometry.maximin(coarse.points)
+        ordered = Cells(coarse.grid, coarse.index[self.coarse_order])
+        self.truth_neighbours = geometry.earlier_neighbours(
+            fine.points[self.fine_order], TRUTH_NEIGHBOURS
+        )
+
+        earlier = geometry.earlier_neighbours(ordered.points, _COARSE_NEIGHBOURS)
+        patches, stencil = self._stencil(fine, ordered)
+        self.features = vstack([_box_means(fine, ordered), patches], format="csr")
+        # The map's table of series holds the coarse cells, then the boxes, then the patches.
+        self.map_groups = {
+            "coarse neighbours": earlier,
+            "box means": np.column_stack(
+                [M + np.arange(M), np.where(earlier < 0, -1, M + earlier)]
+            ),
+            "fine cells": 2 * M + stencil,
+        }
+
+    def __call__(self, archive: Archive) -> GridModel:
+        days = archive.dates.days
+        truth, *truth_moments = standardise(archive.truth[:, self.fine_order])
+        forecast, *forecast_moments = standardise(archive.forecast[:, self.coarse_order])
+        features, _, feature_sd = standardise(archive.truth @ self.features.T)
+        return GridModel(
+            reduce_block(
+                "truth", truth, {"fine neighbours": self.truth_neighbours}, self.fine_spacing, days
+            ),
+            reduce_block(
+                "map", np.hstack([forecast, features]), self.map_groups, self.coarse_spacing, days
+            ),
+            diags_array(1 / feature_sd) @ self.features,
+            self.fine_order,
+            truth_moments[0],
+            truth_moments[1],
+            self.coarse_order,
+            forecast_moments[0],
+            forecast_moments[1],
+        )
+
+    def _stencil(self, fine: Cells, coarse: Cells) -> tuple[csr_array, np.ndarray]:
+        """Averages over parts of the fine field, and the nearest parts to each coarse cell."""
+        nearest, N = fine.grid.geometry.nearest, len(fine)
+        cells, stencil = (
+            eye_array(N, format="csr"),
+            nearest(coarse.points, fine.points, _MAP_STENCIL)[1],
+        )
+        count = _PATCHES_PER_CELL * len(coarse)
+        if _LARGEST_PLAIN_RATIO * len(coarse) >= N:
+            return cells, stencil
+        centres, central = fine.points[self.fine_order[:count]], stencil[:, :_CENTRAL_CELLS]
+        patches = _averages(nearest(fine.points, centres)[1][:, 0], np.arange(N), (count, N))
+        around = nearest(coarse.points, centres, _MAP_STENCIL - _CENTRAL_CELLS)[1]
+        columns = np.hstack([count + np.arange(central.size).reshape(central.shape), around])
+        return vstack([patches, cells[central.ravel()]], format="csr"), columns
+
+
+def _whitening(coefficients: csr_array, residual_sd: np.ndarray, sd: np.ndarray) -> csr_array:
+    """The lower triangular matrix that takes anomalies to independent standard normal residuals."""
+    return (
+        diags_array(1 / residual_sd) @ (eye_array(len(sd)) - coefficients) @ diags_array(1 / sd)
+    ).tocsr()
+
+
+def _box_means(fine: Cells, coarse: Cells) -> csr_array:
+    """The mean of the truth in each coarse cell, or its nearest value where it has none there."""
+    position = np.full(len(coarse.grid.points) + 1, -1)
+    position[coarse.index] = np.arange(len(coarse))
+    box = position[containing_cell(coarse.grid, fine.points)]
+    members = np.flatnonzero(box >= 0)
+    empty = np.setdiff1d(np.arange(len(coarse)), box)
+    stand_ins = fine.grid.geometry.nearest(coarse.points, fine.points)[1][empty, 0]
+    return _averages(
+        np.r_[box[members], empty], np.r_[members, stand_ins], (len(coarse), len(fine))
+    )
+
+
+def _averages(rows: np.ndarray, columns: np.ndarray, shape: tuple[int, int]) -> csr_array:
+    return coo_array((1 / np.bincount(rows)[rows], (rows, columns)), shape).tocsr()

@@ -1,0 +1,103 @@
+"""Predict blocks of dates that the fit has not seen, beside today's practice."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import xarray as xr
+from scipy.linalg import qr
+from scipy.special import ndtr
+
+from bayes_reperr.archive.network import SiteNetwork
+from bayes_reperr.archive.pairing import Archive
+from bayes_reperr.inference.estimate import Estimate, Reducer
+from bayes_reperr.inference.predictor import Predictor, PredictorSum
+from bayes_reperr.inference.sampler import Samples, mode
+from bayes_reperr.inference.scores import crps, joint_log_score
+from bayes_reperr.progress import stage
+
+FOLDS = 5
+METHODS = ("fit", "practice")
+_DRAWS = 40
+_LEAST_NEW_WEIGHT = 1e-3
+
+
+def cross_validate(
+    archive: Archive,
+    network: SiteNetwork,
+    reducer: Reducer,
+    whole: Estimate,
+    samples: Sequence[Samples],
+    seed: int,
+) -> xr.Dataset:
+    """Refit without each block in turn, with the shared parameters at that fold's own mode."""
+    observed = archive.truth @ network.truth_operator.T
+    interpolated = archive.forecast @ network.forecast_operator.T
+    scored, results = _independent(network), []
+    splits = folds(len(archive.dates), whole.model.effective_dates)
+    with stage("Scoring held-out dates", len(splits)) as advance:
+        for fold, (train, test) in enumerate(splits):
+            estimate = Estimate.of(archive.on(train), reducer, whole.cycles.names)
+            predictor = _refit(estimate, network, samples, seed)
+            bias, variance = practice(observed[train] - interpolated[train])
+            predictions = [
+                (predictor.mean(archive.forecast[test], archive.dates[test]), predictor.covariance),
+                (interpolated[test] + bias, np.diag(variance)),
+            ]
+            methods = [_score(observed[test], *pair, scored) for pair in predictions]
+            result = xr.concat(methods, "predictor").assign(
+                observed=(("time", "site"), observed[test]),
+                interpolated=(("time", "site"), interpolated[test]),
+                count=("time", np.isfinite(observed[np.ix_(test, scored)]).sum(axis=1)),
+                fold=("time", np.full(len(test), fold)),
+            )
+            results.append(result.assign_coords(time=archive.dates.values[test]))
+            advance(1)
+    return xr.concat(results, "time").assign_coords(
+        site=network.sites.names, predictor=list(METHODS)
+    )
+
+
+def folds(dates: int, effective_dates: float) -> list[tuple[np.ndarray, np.ndarray]]:
+    """Training and test positions. A gap of two correlation times keeps them apart."""
+    gap = min(int(2 * (dates / effective_dates - 1)), dates // 10)
+    return [
+        (np.r_[: max(test[0] - gap, 0), min(test[-1] + 1 + gap, dates) : dates], test)
+        for test in np.array_split(np.arange(dates), FOLDS)
+    ]
+
+
+def practice(innovations: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Each site's mean bias and variance. The floor serves sites that the forecast hits exactly."""
+    variance = innovations.var(axis=0, ddof=1)
+    return innovations.mean(axis=0), variance.clip(1e-12 * variance.max() + np.finfo(float).tiny)
+
+
+def _refit(
+    estimate: Estimate, network: SiteNetwork, samples: Sequence[Samples], seed: int
+) -> Predictor:
+    pairs = zip(estimate.model.targets, samples, strict=True)
+    parameters = {name: value for pair in pairs for name, value in mode(*pair).items()}
+    total = PredictorSum(estimate, network)
+    H = network.truth_operator
+    for law in estimate.map_draws(lambda draw: draw.observed_by(H), [parameters] * _DRAWS, seed):
+        total.add(law)
+    return total.predictor()
+
+
+def _score(
+    observed: np.ndarray, mean: np.ndarray, covariance: np.ndarray, scored: np.ndarray
+) -> xr.Dataset:
+    errors, sd = observed - mean, np.sqrt(covariance.diagonal())
+    joint = joint_log_score(errors[:, scored], covariance[np.ix_(scored, scored)])
+    by_site = {"mean": mean, "pit": ndtr(errors / sd), "crps": crps(errors, sd)}
+    variables = {name: (("time", "site"), values) for name, values in by_site.items()}
+    return xr.Dataset({**variables, "log_score": ("time", joint)})
+
+
+def _independent(network: SiteNetwork) -> np.ndarray:
+    """Sites whose values are not combinations of the others', as a joint density requires."""
+    H = network.truth_operator
+    if (H != 0).sum(axis=0).max() == 1:
+        return np.arange(H.shape[0])
+    triangle, order = qr(H[:, np.unique(H.indices)].toarray().T, mode="r", pivoting=True)
+    return np.sort(order[: (np.abs(triangle.diagonal()) > _LEAST_NEW_WEIGHT).sum()])

@@ -1,0 +1,51 @@
+"""Posterior means and credible intervals of arrays, from a stream of draws."""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import ndtri
+
+PROBABILITY = 0.9
+_LARGEST_KEPT = 50_000
+"""The draws of a larger array are not kept, and its intervals are Gaussian."""
+
+
+class Interval(NamedTuple):
+    mean: np.ndarray
+    lower: np.ndarray
+    upper: np.ndarray
+
+
+class Accumulator:
+    """Sums are of departures from the first draw, so a large mean costs no accuracy."""
+
+    def __init__(self) -> None:
+        self._count = 0
+        self._kept: list[np.ndarray] = []
+
+    def add(self, draw: np.ndarray) -> None:
+        if not self._count:
+            self._first, self._sum, self._squares = draw, np.zeros_like(draw), np.zeros_like(draw)
+        departure = draw - self._first
+        self._count += 1
+        self._sum += departure
+        self._squares += departure**2
+        if draw.size <= _LARGEST_KEPT:
+            self._kept.append(departure.astype(np.float32))
+
+    @property
+    def mean(self) -> np.ndarray:
+        return self._first + self._sum / self._count
+
+    @property
+    def draws(self) -> np.ndarray:
+        return self._first + np.stack(self._kept)
+
+    def interval(self) -> Interval:
+        """The mean and the central credible interval."""
+        tails = (1 - PROBABILITY) / 2, (1 + PROBABILITY) / 2
+        if self._kept:
+            bounds = np.quantile(self._kept, tails, axis=0, method="median_unbiased")
+            return Interval(self.mean, *(self._first + bounds))
+        variance = (self._squares - self._sum**2 / self._count).clip(0) / max(self._count - 1, 1)
+        return Interval(self.mean, *(self.mean + ndtri(p) * np.sqrt(variance) for p in tails))

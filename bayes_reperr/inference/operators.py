@@ -1,0 +1,91 @@
+"""Push posterior draws through the closed forms, and gather the results in one dataset."""
+
+from collections import defaultdict
+from collections.abc import Sequence
+
+import numpy as np
+import xarray as xr
+
+from bayes_reperr.archive import memory
+from bayes_reperr.archive.grid import coordinates
+from bayes_reperr.archive.network import SiteNetwork
+from bayes_reperr.inference.chains import CHAINS
+from bayes_reperr.inference.estimate import Estimate
+from bayes_reperr.inference.intervals import PROBABILITY, Accumulator
+from bayes_reperr.inference.predictor import PredictorSum, centre_of, cycle_of
+from bayes_reperr.inference.protocol import Draw, Parameters
+from bayes_reperr.inference.quantities import variable, with_interval
+from bayes_reperr.inference.threads import workers
+from bayes_reperr.progress import stage
+from bayes_reperr.theory import ObservationLaw, forecast_terms
+
+_TRACED = ("representation_sd", "bias_offset")
+"""The quantities whose draws go into the posterior."""
+
+
+def site_operators(
+    estimate: Estimate, parameters: Sequence[Parameters], network: SiteNetwork, seed: int
+) -> tuple[xr.Dataset, xr.Dataset]:
+    """Means and intervals of everything that depends on the sites, and the draws of a few."""
+    Hf, sites = network.forecast_operator.toarray(), network.sites
+    Ri = np.diag(sites.instrument_sd**2)
+
+    def evaluate(draw: Draw) -> tuple[ObservationLaw, dict[str, np.ndarray]]:
+        law = draw.observed_by(network.truth_operator)
+        terms = forecast_terms(law, Hf, Ri)
+        return law, {
+            "Rf": terms.observation_error,
+            "Rf_star": terms.effective_error,
+            "representation_sd": np.sqrt(law.representation_error.diagonal().clip(0)),
+            "HGp": law.corrected_operator,
+            "bias_offset": centre_of(law, estimate) - Hf @ estimate.forecast_mean,
+            "bias_slope": terms.bias_slope,
+            "expected_innovation": terms.expected_innovation,
+            "Pf": terms.forecast_covariance,
+            "Pfb": terms.forecast_bias_covariance,
+            "Pbb": terms.bias_covariance,
+            "G2": terms.forecast_gain,
+        }
+
+    sums, predictive = defaultdict[str, Accumulator](Accumulator), PredictorSum(estimate, network)
+    with stage("Deriving the operators", len(parameters)) as advance:
+        for law, values in estimate.map_draws(evaluate, parameters, seed):
+            predictive.add(law)
+            for name, value in values.items():
+                sums[name].add(value)
+            advance(1)
+
+    fixed = {
+        "R_predictive": predictive.predictor().covariance + Ri,
+        "instrument_sd": sites.instrument_sd,
+        "Hf": Hf,
+        "forecast_mean": estimate.forecast_mean,
+    }
+    labels = {
+        "site": sites.names,
+        "site_": sites.names,
+        **coordinates(estimate.coarse.grid.geometry, sites.points, "site"),
+        **estimate.coarse.coordinates("coarse_cell"),
+    }
+    if estimate.cycles.names:
+        fixed["bias_cycle"] = cycle_of(sums["HGp"].mean, estimate, network)
+        fixed["term_mean"] = estimate.cycles.centre
+        labels["term"] = estimate.cycles.labels
+    variables = {name: variable(name, values, estimate.units) for name, values in fixed.items()}
+    for name, total in sums.items():
+        variables |= with_interval(name, total.interval(), estimate.units)
+
+    dims, shape = ("chain", "draw", "site"), (CHAINS, -1, len(sites))
+    traces = {name: (dims, sums[name].draws.reshape(shape)) for name in _TRACED}
+    attrs = {"credible_interval": PROBABILITY, "draws": len(parameters)}
+    return xr.Dataset(variables, labels, attrs), xr.Dataset(traces, {"site": sites.names})
+
+
+def check_memory(fine: int, coarse: int, sites: int) -> None:
+    """Refuse sizes whose dense matrices will not fit."""
+    rows = coarse + sites
+    memory.require(
+        (workers() + 2) * (3 * rows * fine + 12 * rows**2) + 25 * rows**2 + 4000 * fine,
+        f"A fit of {fine} fine cells, {coarse} coarse cells and {sites} sites",
+        "Cut the files to a smaller region, or list fewer sites.",
+    )

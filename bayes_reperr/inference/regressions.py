@@ -1,0 +1,158 @@
+"""Many small conjugate regressions under one prior (after Katzfuss and Schafer 2024).
+
+Each point's standardised series y is regressed on a few others, X:
+
+    y = X beta + noise of variance sigma^2
+    sigma^2 ~ InverseGamma(a, a s)          log s = residual_level + residual_trend h
+    beta_j ~ Normal(0, sigma^2 v_j / pilot)  log v_j = level + level_trend h
+                                                       - softplus(decay + decay_trend h) log rank_j
+
+Here h is the log of the point's relative distance from those before it, and each group of
+predictors has its own level and decay. `pilot`, a first estimate of sigma^2, makes v_j the prior
+variance of a coefficient whether the point is easy or hard to predict.
+
+Both beta and sigma^2 integrate out, so NUTS sees only the shared parameters.
+"""
+
+from collections.abc import Mapping
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import numpyro
+from jax.scipy.linalg import solve_triangular
+from jax.scipy.special import gammaln
+from numpyro.distributions import Normal
+
+from bayes_reperr.theory.linalg import Array, namespace
+
+PRIOR = {
+    "log_shape": (1.0, 2.0),
+    "residual_level": (-3.0, 5.0),
+    "residual_trend": (0.0, 3.0),
+    "level": (-2.0, 3.0),
+    "decay": (2.0, 1.5),
+    "level_trend": (0.0, 1.0),
+    "decay_trend": (0.0, 0.5),
+}
+"""The mean and the standard deviation of each shared parameter's normal prior."""
+BY_GROUP = ("level", "decay")
+
+
+class Regressions(NamedTuple):
+    """All that the likelihood needs of the data."""
+
+    gram: Array
+    """[X y]' [X y], weighted for serial correlation: (points, k + 1, k + 1)."""
+    count: Array
+    """The effective number of dates at each point."""
+    pilot: Array
+    """(points,)."""
+    log_spacing: Array
+    """h, (points,)."""
+    weight: Array
+    """How many points each one stands for in a sketch, and otherwise one."""
+    groups: Array
+    """Which group each predictor is in, as indicators: (k, groups)."""
+    log_rank: Array
+    """The log of each predictor's rank by distance within its group, (k,)."""
+
+
+def sketch(data: Regressions, size: int) -> Regressions:
+    """A weighted subset: the first points, which set the trends, and an even sample of the rest."""
+    points, head = len(data.count), size // 4
+    rest = head + ((np.arange(size - head) + 0.5) * (points - head) / (size - head)).astype(int)
+    chosen = np.r_[:head, rest]
+    return data._replace(
+        gram=data.gram[chosen],
+        count=data.count[chosen],
+        pilot=data.pilot[chosen],
+        log_spacing=data.log_spacing[chosen],
+        weight=np.where(chosen < head, 1, (points - head) / len(rest)),
+    )
+
+
+def model(data: Regressions, prior: Mapping[str, tuple[float, float]] = PRIOR) -> None:
+    """The NumPyro model of the shared parameters."""
+    shared = {
+        name: numpyro.sample(
+            name, Normal(*moments).expand(data.groups.shape[1:] if name in BY_GROUP else ())
+        )
+        for name, moments in prior.items()
+    }
+    numpyro.factor("evidence", data.weight @ log_evidence(data, shared))
+
+
+def conjugate_prior(data: Regressions, shared: Mapping[str, Array]) -> tuple[Array, Array, Array]:
+    """The inverse gamma's shape and scales, and the coefficients' precisions times sigma^2."""
+    xp = namespace(*shared.values())
+    h = data.log_spacing[:, None]
+    level = (data.groups @ shared["level"])[None, :] + shared["level_trend"] * h
+    decay = xp.logaddexp(0, (data.groups @ shared["decay"])[None, :] + shared["decay_trend"] * h)
+    shape = xp.exp(shared["log_shape"])
+    scale = shape * xp.exp(shared["residual_level"] + shared["residual_trend"] * data.log_spacing)
+    return shape, scale, data.pilot[:, None] * xp.exp(decay * data.log_rank[None, :] - level)
+
+
+def log_evidence(data: Regressions, shared: Mapping[str, Array]) -> Array:
+    """Each point's log likelihood, with its coefficients and its variance integrated out."""
+    shape, scale, precision = conjugate_prior(data, shared)
+    log_determinant, squares = ridge(data.gram, precision)
+    half = data.count / 2
+    return (
+        (jnp.log(precision).sum(axis=1) - log_determinant) / 2
+        - shape * jnp.log1p(squares / (2 * scale))
+        - half * jnp.log(np.pi * (2 * scale + squares))
+        + gammaln(shape + half)
+        - gammaln(shape)
+    )
+
+
+@jax.custom_vjp
+def ridge(gram: Array, precision: Array) -> tuple[Array, Array]:
+    """log |X'X + diag(precision)|, and the least penalised sum of squares, at each point.
+
+    Their derivatives with respect to the precisions are the diagonal of the inverse and the squared
+    coefficients, which cost far less than differentiating through the Cholesky factor. The Gram
+    matrices are data, and get no derivative.
+    """
+    return _ridge_with_derivatives(gram, precision)[0]
+
+
+def _ridge_with_derivatives(gram: Array, precision: Array) -> tuple[tuple, tuple]:
+    def one(point: tuple[Array, Array]) -> tuple[tuple, tuple]:
+        gram, precision = point
+        factor = jnp.linalg.cholesky(
+            gram + jnp.diag(jnp.append(precision, 0)), symmetrize_input=False
+        )
+        inverse = solve_triangular(factor[:-1, :-1], jnp.eye(len(precision)), lower=True)
+        coefficients = (factor[-1, :-1, None] * inverse).sum(axis=0)
+        values = 2 * jnp.log(jnp.diagonal(factor)[:-1]).sum(), factor[-1, -1] ** 2
+        return values, ((inverse**2).sum(axis=0), coefficients**2)
+
+    # Not vmap: JAX 0.10 deadlocks when several threads call its batched LAPACK routines at once.
+    return jax.lax.map(one, (gram, precision))
+
+
+ridge.defvjp(
+    _ridge_with_derivatives,
+    lambda slopes, bars: (None, bars[0][:, None] * slopes[0] + bars[1][:, None] * slopes[1]),
+)
+
+
+def draw(
+    data: Regressions, shared: Mapping[str, np.ndarray], rng: np.random.Generator
+) -> tuple[np.ndarray, np.ndarray]:
+    """An exact draw of the coefficients, (points, k), and of the residual standard deviations."""
+    shape, scale, precision = conjugate_prior(data, shared)
+    k = precision.shape[1]
+    penalised = data.gram.copy()
+    penalised[:, range(k), range(k)] += precision
+    factor = np.linalg.cholesky(penalised)
+    sd = np.sqrt((scale + factor[:, k, k] ** 2 / 2) / rng.gamma(shape + data.count / 2))
+    coefficients = factor[:, k, :k] + sd[:, None] * rng.standard_normal(precision.shape)
+    for j in reversed(range(k)):  # Back-substitution, which NumPy does not offer for a batch.
+        coefficients[:, j] /= factor[:, j, j]
+        coefficients[:, :j] -= coefficients[:, j, None] * factor[:, j, :j]
+    return coefficients, sd

@@ -1,0 +1,82 @@
+"""A finished fit."""
+
+import warnings
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, replace
+
+import xarray as xr
+
+from bayes_reperr.archive.notes import Notes
+from bayes_reperr.archive.reading import Reading
+from bayes_reperr.archive.tables import TableOptions, TableSource
+from bayes_reperr.errors import ConvergenceWarning, InputError
+from bayes_reperr.inference.estimate import Estimate
+from bayes_reperr.inference.operators import check_memory, site_operators
+from bayes_reperr.inference.posterior import thin
+from bayes_reperr.inference.protocol import Draw, JointDraw
+from bayes_reperr.inference.summary import Summary
+from bayes_reperr.inference.verdict import in_words
+from bayes_reperr.theory import TwoAttractors
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Fit:
+    """The contents of a result folder."""
+
+    operators: xr.Dataset
+    """R_f, the corrected operator, the bias, S and the rest, with credible intervals."""
+    posterior: xr.DataTree
+    """Draws and sampler statistics, in ArviZ's layout."""
+    held_out: xr.Dataset
+    """Predictions of dates left out of the fit, and their scores."""
+    summary: Summary
+    _estimate: Estimate
+
+    def __repr__(self) -> str:
+        return "\n".join(in_words(self.summary, self.operators, self.held_out))
+
+    @property
+    def converged(self) -> bool:
+        return self.summary.converged
+
+    def at_sites(
+        self,
+        sites: TableSource,
+        *,
+        instrument_sd: float | None = None,
+        columns: Mapping[str, str] | None = None,
+        encoding: str | None = None,
+        decimal: str | None = None,
+    ) -> "Fit":
+        """The same fit with its operators at other sites. The held-out scores stay as they are.
+
+        Sites with no `instrument_sd` of their own take the argument, or else the fit's setting.
+        """
+        if instrument_sd is None:
+            instrument_sd = self.summary.settings["instrument_sd"]
+        table = TableOptions(columns or {}, encoding, decimal)
+        estimate, notes = self._estimate, Notes()
+        reading = Reading(instrument_sd=instrument_sd, table=table)
+        network = reading.network(sites, estimate.fine, estimate.coarse, notes)
+        notes.warn()
+        check_memory(len(estimate.fine), len(estimate.coarse), len(network.sites))
+        parameters, _ = thin(self.posterior, self.operators.attrs["draws"])
+        new, _ = site_operators(estimate, parameters, network, self.summary.seed)
+        kept = self.operators.drop_dims(["site", "site_"])
+        return replace(self, operators=kept.assign(new.data_vars))
+
+    def attractors(self, draws: int = 100) -> Iterator[TwoAttractors]:
+        """Posterior draws of the whole joint law, for `theory.closed_forms` with any network."""
+
+        def dense(draw: Draw) -> TwoAttractors:
+            if not isinstance(draw, JointDraw):
+                raise InputError(f"The {self.summary.model} model has no true attractor.")
+            return draw.attractors()
+
+        parameters, _ = thin(self.posterior, draws)
+        return self._estimate.map_draws(dense, parameters[:draws], self.summary.seed)
+
+    def warn_if_failed(self) -> None:
+        """Raise a `ConvergenceWarning` for each reason not to use this fit."""
+        for failure in self.summary.failures:
+            warnings.warn(failure, ConvergenceWarning, stacklevel=3)

@@ -1,0 +1,76 @@
+"""The record of a fit that summary.json holds."""
+
+import json
+import math
+import platform
+from dataclasses import asdict, dataclass
+from importlib.metadata import version
+from typing import Any
+
+from bayes_reperr.archive.notes import Note
+from bayes_reperr.inference.diagnostics import Diagnostics
+from bayes_reperr.inference.scores import Scores
+
+FORMAT_VERSION = 1
+_LIBRARIES = ("bayes-reperr", "numpyro", "jax", "arviz", "numpy", "scipy", "xarray")
+
+
+@dataclass(frozen=True)
+class Sizes:
+    dates: int
+    effective_dates: float
+    """What the dates are worth once serial correlation is allowed for."""
+    fine_cells: int
+    coarse_cells: int
+    sites: int
+
+
+@dataclass(frozen=True)
+class Summary:
+    model: str
+    description: str
+    units: str
+    period: str
+    sizes: Sizes
+    inputs: dict[str, Any]
+    settings: dict[str, Any]
+    seed: int
+    versions: dict[str, str]
+    dropped: list[Note]
+    diagnostics: Diagnostics
+    held_out: dict[str, Scores]
+    """For "fit" and for "practice"."""
+    failures: list[str]
+    """Reasons not to use the fit."""
+    cautions: list[str]
+    """What to bear in mind when using it."""
+
+    @property
+    def converged(self) -> bool:
+        return not self.failures
+
+    def to_json(self) -> str:
+        """Strict JSON, in which NaN is null."""
+        content = {"format_version": FORMAT_VERSION, "converged": self.converged, **asdict(self)}
+        strict = json.loads(json.dumps(content, default=str), parse_constant=lambda _: None)
+        return json.dumps(strict, indent=2, ensure_ascii=False) + "\n"
+
+    @classmethod
+    def from_content(cls, content: dict[str, Any]) -> "Summary":
+        """From parsed JSON."""
+        plain = {name: content[name] for name in cls.__dataclass_fields__}
+        records: dict[str, Any] = {
+            "sizes": Sizes(**plain["sizes"]),
+            "dropped": [Note(**note) for note in plain["dropped"]],
+            "diagnostics": Diagnostics(**_numbers(plain["diagnostics"])),
+            "held_out": {name: Scores(**_numbers(s)) for name, s in plain["held_out"].items()},
+        }
+        return cls(**plain | records)
+
+
+def versions() -> dict[str, str]:
+    return {"python": platform.python_version()} | {name: version(name) for name in _LIBRARIES}
+
+
+def _numbers(content: dict[str, Any]) -> dict[str, Any]:
+    return {name: math.nan if value is None else value for name, value in content.items()}

@@ -1,0 +1,97 @@
+"""Judge a fit, and say what it found in plain words."""
+
+import numpy as np
+import xarray as xr
+
+from bayes_reperr.inference.diagnostics import LARGEST_RHAT, SMALLEST_ESS, Diagnostics
+from bayes_reperr.inference.scores import COVER, Scores, mean_with_error
+from bayes_reperr.inference.summary import Summary
+
+_COVER_SLACK = 0.05
+
+
+def failures(diagnostics: Diagnostics, operators: xr.Dataset, fit: Scores) -> list[str]:
+    """Reasons not to use a fit."""
+    found = []
+    if not diagnostics.converged:
+        found.append(
+            f"The sampler did not converge: {diagnostics}, where R-hat at most {LARGEST_RHAT}, ESS "
+            f"at least {SMALLEST_ESS} and no divergences are needed. Try another --seed or model."
+        )
+    broken = [str(name) for name, values in operators.items() if not np.isfinite(values).all()]
+    broken += [] if np.isfinite(fit.log_score) else ["the held-out score"]
+    if broken:
+        found.append(f"The result holds NaN or infinity, in {', '.join(broken)}.")
+    return found
+
+
+def cautions(held_out: xr.Dataset) -> list[str]:
+    """What the held-out dates say against a fit."""
+    found = []
+    cover = Scores.of(held_out.sel(predictor="fit")).cover
+    if abs(cover - COVER) > _COVER_SLACK:
+        found.append(
+            f"The {COVER:.0%} intervals hold {cover:.0%} of the held-out values. The errors may "
+            "not be Gaussian, or may change with time."
+        )
+    if improvement(held_out)[0] <= 0:
+        found.append("On held-out dates, the fit is no better than plain interpolation.")
+    return found
+
+
+def improvement(held_out: xr.Dataset) -> tuple[float, float]:
+    """How far the fit lowers the log score below today's practice, with a standard error."""
+    scores = held_out["log_score"]
+    gain = scores.sel(predictor="practice") - scores.sel(predictor="fit")
+    return mean_with_error(gain.values, held_out["count"].values)
+
+
+def trust(summary: Summary) -> str:
+    if summary.failures:
+        return "Do not use this fit. " + " ".join(summary.failures)
+    return f"The sampler converged: {summary.diagnostics}."
+
+
+def size(summary: Summary, operators: xr.Dataset) -> str:
+    sd, units = operators["representation_sd"], _spaced(summary.units)
+    low, high = (sd.isel(site=int(np.argsort(sd.values)[end])) for end in (0, -1))
+    return (
+        f"The representation error is typically {np.median(sd):.3g}{units} (one standard "
+        f"deviation), from {low.item():.3g} at {low['site'].item()} to {high.item():.3g} at "
+        f"{high['site'].item()}."
+    )
+
+
+def worth(summary: Summary, held_out: xr.Dataset) -> str:
+    fit, practice = summary.held_out["fit"], summary.held_out["practice"]
+    gain, error = improvement(held_out)
+    return (
+        f"On held-out dates, the RMSE is {fit.rmse:.3g}{_spaced(summary.units)}, against "
+        f"{practice.rmse:.3g} for interpolation with a diagonal R. The log score is "
+        f"{'better' if gain > 0 else 'worse'} by {abs(gain):.2f} +/- {error:.2f} nats per "
+        f"observation, and the {COVER:.0%} intervals hold {fit.cover:.0%} of the values."
+    )
+
+
+def scope(summary: Summary) -> str:
+    sizes = summary.sizes
+    return (
+        f"Fitted the {summary.model} model ({summary.description}) to {sizes.dates} dates, "
+        f"{summary.period}, which are worth {sizes.effective_dates:.0f} independent ones."
+    )
+
+
+def in_words(summary: Summary, operators: xr.Dataset, held_out: xr.Dataset) -> list[str]:
+    """The closing summary, a paragraph to an item."""
+    return [
+        scope(summary),
+        trust(summary),
+        size(summary, operators),
+        worth(summary, held_out),
+        *(f"Caution: {caution}" for caution in summary.cautions),
+        *(f"Input: {note}." for note in summary.dropped),
+    ]
+
+
+def _spaced(units: str) -> str:
+    return "" if units in ("", "1") else f" {units}"
