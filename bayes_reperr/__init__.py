@@ -1,1 +1,49 @@
-"""Bayesian estimates of representation error for data assimilation."""
+"""Bayesian estimates of representation error for data assimilation.
+
+The names below load on first use, so importing the package is quick and leaves JAX untouched.
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+from bayes_reperr.errors import ConvergenceWarning, DataWarning, InputError
+
+if TYPE_CHECKING:
+    from bayes_reperr.api.demo import demo
+    from bayes_reperr.api.export import export
+    from bayes_reperr.api.fit import fit
+    from bayes_reperr.api.folders import load, save
+    from bayes_reperr.api.predict import predict
+    from bayes_reperr.inference.result import Fit
+
+_HOMES = {
+    "Fit": "inference.result",
+    "demo": "api.demo",
+    "export": "api.export",
+    "fit": "api.fit",
+    "load": "api.folders",
+    "predict": "api.predict",
+    "save": "api.folders",
+}
+__all__ = [
+    "ConvergenceWarning",
+    "DataWarning",
+    "Fit",
+    "InputError",
+    "demo",
+    "export",
+    "fit",
+    "load",
+    "predict",
+    "save",
+]
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module 'bayes_reperr' has no attribute '{name}'")
+    return getattr(import_module(f"bayes_reperr.{_HOMES[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return __all__

@@ -1,0 +1,3 @@
+from bayes_reperr.cli import main
+
+main()

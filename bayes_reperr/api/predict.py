@@ -1,0 +1,56 @@
+"""Predict observations from forecasts."""
+
+from collections.abc import Mapping, Sequence
+
+import xarray as xr
+
+from bayes_reperr.api.folders import opened
+from bayes_reperr.archive.files import Source
+from bayes_reperr.archive.notes import Notes
+from bayes_reperr.archive.reading import Reading
+from bayes_reperr.inference.prediction import predict_field
+from bayes_reperr.inference.result import Fit
+from bayes_reperr.inference.storage import write_dataset
+from bayes_reperr.output import Location, check_file, new_file
+
+
+def predict(
+    fit: Fit | Location,
+    forecast: Source,
+    *,
+    out: Location | None = None,
+    quantiles: Sequence[float] = (0.05, 0.5, 0.95),
+    var: str | None = None,
+    level: float | None = None,
+    select: Mapping[str, object] | None = None,
+    start: str | None = None,
+    end: str | None = None,
+    overwrite: bool = False,
+) -> xr.Dataset:
+    """The `mean`, `sd` and `quantiles` of the observation at each site, given each forecast.
+
+    `sd` is the root of the diagonal of R_predictive. The variable, the level and the selection
+    default to those of the fit. For other sites, pass `fit.at_sites(table)`.
+    """
+    if out is not None:
+        check_file(out, overwrite=overwrite)
+    fit, notes = opened(fit), Notes()
+    settings = fit.summary.settings
+    reading = Reading(
+        var=fit.summary.inputs["forecast"]["variable"] or None,
+        forecast_var=var,
+        level=settings["level"] if level is None else level,
+        select={**settings["select"], **(select or {})},
+        start=start,
+        end=end,
+    )
+    field = reading.field(forecast, "forecast", notes)
+    Reading(select=select or {}).check_used([field])
+    renamed = reading.var and not var and field.variable not in ("", reading.var)
+    notes.add(bool(renamed), "variables", f"'{field.variable}' taken for the fit's '{reading.var}'")
+    prediction = predict_field(fit._estimate, fit.operators, field, quantiles, notes)
+    notes.warn()
+    if out is not None:
+        with new_file(out, overwrite=overwrite) as path:
+            write_dataset(prediction, path)
+    return prediction

@@ -1,0 +1,37 @@
+"""The command line. It exits 0 when done, 2 on bad input, and 3 if a result failed its checks."""
+
+import sys
+import warnings
+from collections.abc import Sequence
+
+from bayes_reperr.cli.commands import app
+from bayes_reperr.cli.options import repeat_file_options
+from bayes_reperr.errors import ConvergenceWarning, DataWarning, InputError
+
+
+def main(arguments: Sequence[str] | None = None) -> None:
+    """Run one command and exit."""
+    failed = False
+
+    def show(message: Warning | str, category: type[Warning], *_: object, **__: object) -> None:
+        nonlocal failed
+        failed |= issubclass(category, ConvergenceWarning)
+        print(f"Warning: {message}", file=sys.stderr)
+
+    with warnings.catch_warnings():
+        warnings.showwarning = show
+        warnings.simplefilter("always", ConvergenceWarning)
+        warnings.simplefilter("always", DataWarning)
+        try:
+            app(
+                repeat_file_options(sys.argv[1:] if arguments is None else arguments),
+                "bayes-reperr",
+            )
+        except (InputError, MemoryError) as error:
+            exhausted = "The job ran out of memory. Use a smaller region or period, or fewer sites."
+            print(
+                f"Error: {error if isinstance(error, InputError) else exhausted}", file=sys.stderr
+            )
+            sys.exit(2)
+        except SystemExit as done:
+            sys.exit(done.code or (3 if failed else 0))

@@ -1,0 +1,166 @@
+"""Each command passes its options to the function of the same name, and prints the outcome."""
+
+import textwrap
+from pathlib import Path
+from typing import Annotated
+
+from typer import Option, Typer
+
+import bayes_reperr
+from bayes_reperr.cli import options as o
+
+app = Typer(
+    help="Bayesian estimates of representation error for data assimilation.",
+    no_args_is_help=True,
+    add_completion=False,
+    rich_markup_mode=None,
+    pretty_exceptions_enable=False,
+)
+
+
+@app.command()
+def demo(
+    out: Annotated[Path, Option(metavar="DIR", help="The result folder.")] = Path("demo"),
+    seed: o.Seed = 0,
+    overwrite: o.Overwrite = False,
+    quiet: o.Quiet = False,
+) -> None:
+    """Fit a simulated archive, and compare with the known answers."""
+    from bayes_reperr.inference.exact import against_exact
+
+    result = bayes_reperr.demo(out=out, seed=seed, overwrite=overwrite, progress=not quiet)
+    print("Each quantity's largest entry, then its error and 90% cover over all entries:")
+    print(against_exact(result.operators).to_string(float_format="{:.3f}".format), end="\n\n")
+    _close(result, out)
+
+
+@app.command()
+def fit(
+    forecast: o.Forecast,
+    out: Annotated[Path, Option(metavar="DIR", help="The result folder.")],
+    truth: Annotated[list[Path] | None, Option(metavar="FILE...", help="The fine fields.")] = None,
+    sites: o.Sites = None,
+    model: Annotated[str | None, Option(metavar="NAME", help="The model: grid.")] = None,
+    var: o.Var = None,
+    truth_var: Annotated[str | None, Option(metavar="NAME", help="Overrides --var.")] = None,
+    forecast_var: Annotated[str | None, Option(metavar="NAME", help="Overrides --var.")] = None,
+    level: o.Level = None,
+    select: o.Select = None,
+    start: o.Start = None,
+    end: o.End = None,
+    match_days: Annotated[bool, Option("--match-days", help="Pair fields by their day.")] = False,
+    periodic: Annotated[bool, Option("--periodic", help="Wrap the x and y axes.")] = False,
+    cycles: Annotated[str, Option(metavar="daily,seasonal", help="Cycles in the mean.")] = "",
+    instrument_sd: o.InstrumentSd = None,
+    column: o.Column = None,
+    encoding: o.Encoding = None,
+    decimal: o.Decimal = None,
+    seed: o.Seed = 0,
+    overwrite: o.Overwrite = False,
+    quiet: o.Quiet = False,
+) -> None:
+    """Infer the map, the representation error and the bias."""
+    result = bayes_reperr.fit(
+        forecast=forecast,
+        truth=truth or None,
+        sites=sites,
+        out=out,
+        model=model,
+        var=var,
+        truth_var=truth_var,
+        forecast_var=forecast_var,
+        level=level,
+        select=o.pairs(select, "--select"),
+        start=start,
+        end=end,
+        match_days=match_days,
+        periodic=periodic,
+        cycles=o.words(cycles),
+        instrument_sd=instrument_sd,
+        columns=o.pairs(column, "--column"),
+        encoding=encoding,
+        decimal=decimal,
+        seed=seed,
+        overwrite=overwrite,
+        progress=not quiet,
+    )
+    _close(result, out)
+
+
+@app.command()
+def predict(
+    folder: o.Folder,
+    forecast: o.Forecast,
+    out: Annotated[Path, Option(metavar="FILE.nc", help="The file to write.")],
+    quantiles: Annotated[str, Option(metavar="P,P,...", help="Their levels.")] = "0.05,0.5,0.95",
+    sites: o.Sites = None,
+    var: o.Var = None,
+    level: o.Level = None,
+    select: o.Select = None,
+    start: o.Start = None,
+    end: o.End = None,
+    instrument_sd: o.InstrumentSd = None,
+    column: o.Column = None,
+    encoding: o.Encoding = None,
+    decimal: o.Decimal = None,
+    overwrite: o.Overwrite = False,
+) -> None:
+    """Predict the observations from new forecasts."""
+    prediction = bayes_reperr.predict(
+        _at_sites(folder, sites, instrument_sd, column, encoding, decimal),
+        forecast,
+        out=out,
+        quantiles=o.numbers(quantiles, "--quantiles"),
+        var=var,
+        level=level,
+        select=o.pairs(select, "--select"),
+        start=start,
+        end=end,
+        overwrite=overwrite,
+    )
+    print(f"Wrote {prediction.sizes['time']} dates at {prediction.sizes['site']} sites to {out}.")
+
+
+@app.command()
+def export(
+    folder: o.Folder,
+    to: Annotated[str, Option(metavar="FORMAT", help="The format: csv.")],
+    out: Annotated[Path, Option(metavar="PATH", help="A folder, or FILE.csv for R_predictive.")],
+    sites: o.Sites = None,
+    instrument_sd: o.InstrumentSd = None,
+    column: o.Column = None,
+    encoding: o.Encoding = None,
+    decimal: o.Decimal = None,
+    overwrite: o.Overwrite = False,
+) -> None:
+    """Write a fit's operators for another program."""
+    source = _at_sites(folder, sites, instrument_sd, column, encoding, decimal)
+    bayes_reperr.export(source, to=to, out=out, overwrite=overwrite)
+    print(f"Wrote {out}.")
+
+
+def _at_sites(
+    folder: Path,
+    sites: Path | None,
+    instrument_sd: float | None,
+    column: list[str] | None,
+    encoding: str | None,
+    decimal: str | None,
+) -> "bayes_reperr.Fit | Path":
+    if sites is None:
+        if instrument_sd is not None:
+            raise bayes_reperr.InputError("--instrument-sd applies to new sites. Add --sites.")
+        return folder
+    return bayes_reperr.load(folder).at_sites(
+        sites,
+        instrument_sd=instrument_sd,
+        columns=o.pairs(column, "--column"),
+        encoding=encoding,
+        decimal=decimal,
+    )
+
+
+def _close(result: "bayes_reperr.Fit", out: Path) -> None:
+    for paragraph in repr(result).splitlines():
+        print(textwrap.fill(paragraph, 100, subsequent_indent="  "))
+    print(f"The report is {out / 'report.html'}")

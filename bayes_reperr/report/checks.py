@@ -1,0 +1,131 @@
+"""Plots that hold a fit against data. Each takes a fit, and takes and returns Matplotlib axes."""
+
+import numpy as np
+import pandas as pd
+from matplotlib.axes import Axes
+
+from bayes_reperr.inference.result import Fit
+from bayes_reperr.report.style import DATA, FIT, METHOD_STYLES, PRACTICE, axes, labelled, literal
+
+_MOST_SITES = 300
+_MOST_DOTS = 4000
+
+
+def correlation_by_distance(fit: Fit, ax: Axes | None = None) -> Axes:
+    """The correlations in R_f between pairs of sites, and those of the held-out errors."""
+    ax, pairs = axes(ax), site_pairs(fit)
+    dots = pairs.iloc[:: 1 + len(pairs) // _MOST_DOTS]
+    ax.plot(dots["distance"], dots["fitted"], ".", color=FIT, alpha=0.25, markersize=3)
+    binned = pairs.groupby(np.sqrt(np.linspace(0, 15**2, len(pairs), endpoint=False)) // 1).mean()
+    ax.plot(binned["distance"], binned["fitted"], color=FIT, label="$R_f$: pairs and their mean")
+    ax.plot(binned["distance"], binned["held_out"], "o", color="k", ms=4, label="held-out errors")
+    ax.axhline(0, color=PRACTICE, linestyle="--", label="diagonal R")
+    units = fit._estimate.coarse.grid.geometry.units
+    ax.set(xlabel=labelled("distance between sites", units), ylabel="correlation")
+    ax.legend(frameon=False)
+    return ax
+
+
+def site_pairs(fit: Fit) -> pd.DataFrame:
+    """The distance and the fitted and held-out correlation of pairs of sites, nearest first."""
+    some = slice(None, None, 1 + fit.operators.sizes["site"] // _MOST_SITES)
+    geometry, Rf = fit._estimate.coarse.grid.geometry, fit.operators["Rf"].values[some, some]
+    points = np.column_stack([fit.operators[name] for name in geometry.names])[some]
+    errors = (fit.held_out["observed"] - fit.held_out["mean"].sel(predictor="fit")).values[:, some]
+    i, j = np.triu_indices(len(points), 1)
+    sd = np.sqrt(Rf.diagonal().clip(np.finfo(float).tiny))
+    columns = {
+        "distance": geometry.distance(points[i], points[j]),
+        "fitted": Rf[i, j] / sd[i] / sd[j],
+        "held_out": pd.DataFrame(errors).corr(min_periods=10).to_numpy()[i, j],
+    }
+    return pd.DataFrame(columns).sort_values("distance")
+
+
+def bias_by_state(fit: Fit, ax: Axes | None = None) -> Axes:
+    """Innovations against the forecast, at the site whose bias varies most with its own state."""
+    ax, operators, units = axes(ax), fit.operators, fit.summary.units
+    Hf = operators["Hf"].values
+    covariance = (Hf * operators["Pfb"].values.T).sum(axis=1)
+    variance = (Hf @ operators["Pf"].values * Hf).sum(axis=1)
+    counts = fit.held_out["observed"].count("time").values
+    site = int((covariance**2 / variance * (counts >= np.median(counts))).argmax())
+
+    held = fit.held_out.isel(site=site)
+    state = held["interpolated"].values
+    ax.plot(state, held["observed"] - state, ".", color=DATA, alpha=0.3, ms=3, label="innovations")
+    ends, offset = np.array([state.min(), state.max()]), operators["bias_offset"].values[site]
+    departure = ends - Hf[site] @ operators["forecast_mean"].values
+    line = offset + covariance[site] / variance[site] * departure
+    ax.plot(ends, line, color=FIT, label="fitted bias, given this value")
+    ax.axhline(offset, color=PRACTICE, linestyle="--", label="constant bias")
+    ax.set_xlabel(labelled(f"forecast at {literal(held['site'].item())}", units))
+    ax.set_ylabel(labelled("observation minus forecast", units))
+    ax.legend(frameon=False)
+    return ax
+
+
+def bias_reliability(fit: Fit, ax: Axes | None = None) -> Axes:
+    """Held-out innovations against the predicted bias, both less each site's constant bias."""
+    ax, held = axes(ax), fit.held_out
+    plain = held["mean"].sel(predictor="practice")
+    predicted, found = (held["mean"].sel(predictor="fit") - plain), held["observed"] - plain
+    pairs = pd.DataFrame({"predicted": predicted.values.ravel(), "found": found.values.ravel()})
+    pairs = pairs.dropna().sort_values("predicted")
+    binned = pairs.groupby(np.arange(len(pairs)) * 20 // len(pairs)).mean()
+    ax.axline((0, 0), slope=1, color=DATA, linewidth=0.8, label="perfect")
+    ax.plot(binned["predicted"], binned["found"], "o", color=FIT, label="all sites, in 20 bins")
+    ax.set_xlabel(labelled("predicted state-dependent bias", fit.summary.units))
+    ax.set_ylabel(labelled("held-out innovation, mean", fit.summary.units))
+    ax.legend(frameon=False)
+    return ax
+
+
+def calibration(fit: Fit, ax: Axes | None = None) -> Axes:
+    """How often central intervals hold the held-out values."""
+    ax, stated = axes(ax), np.linspace(0, 100, 51)
+    ax.plot(stated, stated, color=DATA, linewidth=0.8, label="perfect")
+    for method, style in METHOD_STYLES.items():
+        needed = 200 * np.abs(fit.held_out["pit"].sel(predictor=method).values - 0.5)
+        ax.plot(np.nanpercentile(needed, stated), stated, **style)  # type: ignore[arg-type]
+    ax.set(xlabel="stated probability (%)", ylabel="held-out values inside (%)")
+    ax.legend(frameon=False)
+    return ax
+
+
+def score_by_fold(fit: Fit, ax: Axes | None = None) -> Axes:
+    """The log score on each held-out block of dates."""
+    ax, sums = axes(ax), fit.held_out[["log_score", "count", "fold"]].groupby("fold").sum()
+    for method, style in METHOD_STYLES.items():
+        score = sums["log_score"].sel(predictor=method) / sums["count"]
+        ax.plot(sums["fold"] + 1, score, marker="o", **style)  # type: ignore[arg-type]
+    ax.set(xlabel="held-out block, in order of time", xticks=sums["fold"].values + 1)
+    ax.set_ylabel("log score (nats per observation)")
+    ax.legend(frameon=False)
+    return ax
+
+
+def chain_traces(fit: Fit, ax: Axes | None = None) -> Axes:
+    """The log density along each chain."""
+    ax, density = axes(ax), fit.posterior.children["sample_stats"].dataset["lp"].values
+    for chain, colour in zip(density, (FIT, PRACTICE, "#009E73", DATA), strict=False):
+        ax.plot(chain - density.max(), color=colour, linewidth=0.6)
+    ax.set(xlabel="draw", ylabel="log density, less its maximum")
+    return ax
+
+
+def posterior_against_exact(fit: Fit, ax: Axes | None = None, *, name: str = "Rf") -> Axes:
+    """Entries of one quantity, with their intervals, against the closed form."""
+    ax, operators = axes(ax), fit.operators
+    mean, lower, upper, exact = (
+        operators[name + end].values.ravel() for end in ("", "_lower", "_upper", "_exact")
+    )
+    # The largest entries, and a sample of the many small ones.
+    order = np.argsort(-np.abs(exact))
+    shown = np.r_[order[:200], order[200 :: 1 + len(order) // 300]]
+    ax.vlines(exact[shown], lower[shown], upper[shown], color=FIT, alpha=0.3, linewidth=1)
+    ax.plot(exact[shown], mean[shown], ".", color=FIT, markersize=3)
+    ax.axline((0, 0), slope=1, color="k", linewidth=0.8)
+    units = operators[name].attrs["units"]
+    ax.set(title=name, xlabel=labelled("closed form", units), ylabel=labelled("posterior", units))
+    return ax

@@ -1,0 +1,57 @@
+"""The operators as CSV files that are safe to open in a spreadsheet."""
+
+import csv
+from pathlib import Path
+
+import pandas as pd
+import xarray as xr
+
+MARKER = "contents.csv"
+_TABLES = {
+    "site": "sites",
+    "coarse_cell": "coarse_cells",
+    "fine_cell": "fine_cells",
+    "term": "terms",
+}
+_LEFT_OUT = ("Pt", "S_rows")
+_FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
+
+
+def write_all(operators: xr.Dataset, folder: Path) -> None:
+    """A file for each matrix, a table for the vectors along each dimension, and their index."""
+    contents = []
+    for name, array in operators.items():
+        if str(name).removesuffix("_lower").removesuffix("_upper") in _LEFT_OUT:
+            continue
+        if array.ndim == 2:
+            file = f"{name}.csv"
+            write_matrix(array, folder / file)
+        elif array.dims[0] in _TABLES:
+            file = f"{_TABLES[str(array.dims[0])]}.csv"
+        else:
+            continue
+        contents.append((name, file, array.attrs["units"], array.attrs["long_name"]))
+    for dim in _TABLES.keys() & operators.sizes:
+        columns = {str(n): a.values for n, a in operators.coords.items() if a.dims == (dim,)}
+        columns |= {str(n): a.values for n, a in operators.items() if a.dims == (dim,)}
+        table = pd.DataFrame({dim: operators[dim].values} | columns)
+        _write(table, folder / f"{_TABLES[dim]}.csv")
+    _write(pd.DataFrame(contents, columns=["name", "file", "units", "meaning"]), folder / MARKER)
+
+
+def write_matrix(matrix: xr.DataArray, path: Path) -> None:
+    rows, columns = (matrix[dim] for dim in matrix.dims)
+    table = pd.DataFrame(matrix.values, columns=columns.values)
+    table.insert(0, str(rows.name), rows.values, allow_duplicates=True)
+    _write(table, path)
+
+
+def _write(table: pd.DataFrame, path: Path) -> None:
+    """Text is quoted, and the byte-order mark tells spreadsheets that it is UTF-8."""
+    inert = table.map(_inert).rename(columns=_inert)
+    inert.to_csv(path, index=False, encoding="utf-8-sig", quoting=csv.QUOTE_NONNUMERIC)
+
+
+def _inert(cell: object) -> object:
+    """An apostrophe stops a spreadsheet from running text as a formula."""
+    return f"'{cell}" if isinstance(cell, str) and cell.startswith(_FORMULA_STARTS) else cell

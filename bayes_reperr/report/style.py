@@ -1,0 +1,29 @@
+"""What all plots share. The colours are from Okabe and Ito's set for colour-blind readers."""
+
+from matplotlib.axes import Axes
+
+FIT, PRACTICE, DATA = "#0072B2", "#D55E00", "#555555"
+METHOD_STYLES = {
+    "fit": {"color": FIT, "label": "this fit"},
+    "practice": {"color": PRACTICE, "label": "interpolation, diagonal R", "linestyle": "--"},
+}
+
+
+def axes(ax: Axes | None) -> Axes:
+    """The given axes, or new ones."""
+    if ax is None:
+        from matplotlib import pyplot
+
+        ax = pyplot.subplots(layout="constrained")[1]
+    ax.spines[["top", "right"]].set_visible(False)
+    return ax
+
+
+def labelled(text: str, units: str) -> str:
+    return text if units in ("", "1") else f"{text} ({literal(units)})"
+
+
+def literal(text: str) -> str:
+    """Users' text, shortened, in which Matplotlib will see no mathematics."""
+    text = "".join(letter if letter.isprintable() else " " for letter in text)
+    return (text if len(text) <= 30 else text[:29] + "…").replace("$", r"\$")
