@@ -1,0 +1,60 @@
+"""The sampler on posteriors that are known exactly."""
+
+from dataclasses import replace
+
+import jax.numpy as jnp
+import numpy as np
+import numpyro
+import pytest
+from builders import read_system
+from numpyro.distributions import Gamma, Normal, Poisson
+
+from bayes_reperr.inference.density import Target
+from bayes_reperr.inference.diagnostics import diagnose, monte_carlo_error
+from bayes_reperr.inference.grid_model import GridReducer
+from bayes_reperr.inference.sampler import SKETCH_TOLERANCE, sample
+from bayes_reperr.systems import terrain
+
+
+def poisson(counts):
+    numpyro.sample("counts", Poisson(numpyro.sample("rate", Gamma(2.0, 1.0))), obs=counts)
+
+
+@pytest.mark.parametrize("metric", ["laplace", "adapted"])
+def test_skewed_conjugate_posterior(metric):
+    """Gamma(5, 4), whose mode is not its mean, to 4 Monte Carlo standard errors."""
+    result = sample(Target(poisson, np.array([0, 1, 2]), "a rate", metric=metric), seed=0)
+    rate = result.draws["rate"]
+    assert result.diagnostics.converged
+    assert rate.dtype == np.float64
+    for values, exact in (rate, 5 / 4), ((rate - 5 / 4) ** 2, 5 / 16):
+        assert abs(values.mean() - exact) < 4 * monte_carlo_error(values)
+    assert jnp.zeros(1).dtype == np.float32, "the caller's precision must be left alone"
+
+
+def test_sketch_gives_the_posterior_of_the_exact_density():
+    """Each mean agrees to 4 Monte Carlo standard errors."""
+    archive, _ = read_system(terrain((3, 4)), 200)
+    target = GridReducer(archive.fine, archive.coarse)(archive).truth.target
+    sketched, exact = sample(target, seed=0), sample(replace(target, sketches=()), seed=1)
+    assert 0 == exact.sketch_error < sketched.sketch_error <= SKETCH_TOLERANCE
+    for name, a in sketched.draws.items():
+        b = exact.draws[name]
+        error = np.hypot(monte_carlo_error(a), monte_carlo_error(b))
+        assert (abs(a.mean(axis=(0, 1)) - b.mean(axis=(0, 1))) < 4 * error).all(), name
+
+
+def test_a_posterior_with_a_cliff_is_not_called_converged():
+    def cliff(edge):
+        x = numpyro.sample("x", Normal())
+        numpyro.factor("cliff", jnp.where(x > edge, jnp.nan, 0.0))
+
+    assert not sample(Target(cliff, 0.5, "a cliff"), seed=0, draws=100).diagnostics.converged
+
+
+def test_diagnostics_catch_each_kind_of_failure():
+    good = np.random.default_rng(0).normal(size=(4, 500))
+    assert diagnose({"x": good}, 0).converged
+    assert not diagnose({"x": good}, 1).converged
+    for bad in good + np.arange(4)[:, None], good[:, :50], np.where(good > 3, np.nan, good):
+        assert not diagnose({"x": bad}, 0).converged
