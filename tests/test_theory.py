@@ -93,8 +93,11 @@ def test_the_two_gains_agree(problem):
 def test_innovation_covariance_is_the_same_on_both_attractors(problem):
     """HN 45 builds R*_f from R_f and the bias terms. HN 44 needs only the inputs."""
     H, Hf, S, Pt = (problem[name] for name in ("H", "Hf", "S", "Pt"))
-    Pf = S @ Pt @ S.T + problem["Q"]
-    assert_close(solve(**problem).effective_error, problem["Ri"] + H @ Pt @ H.T - Hf @ Pf @ Hf.T)
+    forms, Pf = solve(**problem), S @ Pt @ S.T + problem["Q"]
+    direct = problem["Ri"] + H @ Pt @ H.T - Hf @ Pf @ Hf.T
+    cross = Hf @ forms.forecast_bias_covariance
+    assert_close(forms.observation_error + cross + cross.T + forms.bias_covariance, direct)
+    assert_close(forms.effective_error, direct)
 
 
 @given(problems())

@@ -95,7 +95,7 @@ def calibration(fit: Fit, ax: Axes | None = None) -> Axes:
 
 def score_by_fold(fit: Fit, ax: Axes | None = None) -> Axes:
     """The log score on each held-out block of dates."""
-    ax, sums = axes(ax), fit.held_out[["log_score", "count", "fold"]].groupby("fold").sum()
+    ax, sums = axes(ax), fit.held_out[["log_score", "count"]].groupby(fit.held_out["fold"]).sum()
     for method, style in METHOD_STYLES.items():
         score = sums["log_score"].sel(predictor=method) / sums["count"]
         ax.plot(sums["fold"] + 1, score, marker="o", **style)  # type: ignore[arg-type]

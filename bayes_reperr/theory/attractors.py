@@ -156,6 +156,11 @@ def closed_forms(attractors: TwoAttractors, network: Network) -> ClosedForms:
 
     scale = xp.abs(H) @ row_norms(Z) + xp.sqrt(xp.diagonal(Ri))
     G1, _ = regress(_widen(SZ, len(H)), xp.hstack([HZ, square_root(Ri)]), scale)
+    # HN 44 needs no regression, so it stays exact where an ill-conditioned G_p costs HN 45 digits.
+    resolved = Hf @ attractors.forecast_root
+    terms = forecast_terms(law, Hf, Ri, scale)._replace(
+        effective_error=Ri + HZ @ HZ.T - resolved @ resolved.T
+    )
     return ClosedForms(
         truth_mean=attractors.truth_mean,
         forecast_mean=law.forecast_mean,
@@ -166,7 +171,7 @@ def closed_forms(attractors: TwoAttractors, network: Network) -> ClosedForms:
         corrected_operator=law.corrected_operator,
         representation_error=law.representation_error,
         truth_gain=G1,
-        **forecast_terms(law, Hf, Ri, scale)._asdict(),
+        **terms._asdict(),
     )
 
 
