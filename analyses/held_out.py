@@ -28,7 +28,11 @@ def study(name: str, models: list[str]) -> pd.DataFrame:
         )
     for model in models:
         fit = bayes_reperr.fit(
-            truth=split.truth[train], forecast=split.forecast[train], sites=sites, model=model
+            truth=split.truth[train],
+            forecast=split.forecast[train],
+            sites=sites,
+            model=model,
+            progress=False,
         )
         mean = bayes_reperr.predict(fit, split.forecast[test])["mean"].values
         rows[model] = mean, fit.operators["R_predictive"].values

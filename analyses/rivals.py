@@ -6,7 +6,7 @@ import xarray as xr
 from scipy.stats import multivariate_normal, norm
 from sklearn.covariance import LedoitWolf
 from sklearn.linear_model import Ridge
-from sklearn.model_selection import KFold, cross_val_predict
+from sklearn.model_selection import KFold
 
 Prediction = tuple[np.ndarray, np.ndarray]
 """A mean, (dates, sites), and one covariance for all dates."""
@@ -37,15 +37,20 @@ def nearest_cells(forecast: xr.DataArray, sites: pd.DataFrame, count: int) -> np
 def ridge(observed: np.ndarray, old: np.ndarray, new: np.ndarray, cells: np.ndarray) -> Prediction:
     """Ridge on each site's `cells`. Five blocks of dates give the penalty and the residuals."""
 
-    def residuals(penalty: float) -> np.ndarray:
-        pairs = zip(cells, observed.T, strict=True)
-        fits = [cross_val_predict(Ridge(penalty), old[:, c], y, cv=KFold(5)) for c, y in pairs]
-        return observed - np.transpose(fits)
+    def predictions(train: np.ndarray, targets: np.ndarray, at: np.ndarray) -> np.ndarray:
+        """(penalties, dates, sites). One fit serves every penalty, each on a copy of the target."""
+        by_site = [
+            Ridge(PENALTIES)
+            .fit(train[:, c], np.outer(y, np.ones_like(PENALTIES)))
+            .predict(at[:, c])
+            for c, y in zip(cells, targets.T, strict=True)
+        ]
+        return np.transpose(by_site)
 
-    penalty, errors = min(((p, residuals(p)) for p in PENALTIES), key=lambda t: (t[1] ** 2).sum())
-    pairs = zip(cells, observed.T, strict=True)
-    mean = [Ridge(penalty).fit(old[:, c], y).predict(new[:, c]) for c, y in pairs]
-    return np.transpose(mean), LedoitWolf().fit(errors).covariance_
+    folds = [predictions(old[i], observed[i], old[j]) for i, j in KFold(5).split(old)]
+    errors = observed - np.concatenate(folds, axis=1)
+    best = (errors**2).sum(axis=(1, 2)).argmin()
+    return predictions(old, observed, new)[best], LedoitWolf().fit(errors[best]).covariance_
 
 
 def scores(observed: np.ndarray, prediction: Prediction) -> dict[str, float]:

@@ -20,8 +20,8 @@ SHARED = {
     "residual_trend": np.float64(0.4),
     "level": np.array([-1.0, 0.3]),
     "decay": np.array([1.5, 0.5]),
-    "level_trend": np.float64(0.2),
-    "decay_trend": np.float64(-0.3),
+    "level_trend": np.array([0.2, -0.4]),
+    "decay_trend": np.array([-0.3, 0.1]),
 }
 
 
@@ -98,7 +98,7 @@ def test_grid_draw_is_the_law_that_its_regressions_define():
     model = GridReducer(archive.fine, archive.coarse)(archive)
     parameters = {
         f"{block.name}_{name}": np.full(
-            len(block.group_names) if name in ("level", "decay") else (), 0.0
+            len(block.group_names) if name in regressions.BY_GROUP else (), 0.0
         )
         for block in (model.truth, model.map)
         for name in regressions.PRIOR

@@ -8,8 +8,9 @@ Each point's standardised series y is regressed on a few others, X:
                                                        - softplus(decay + decay_trend h) log rank_j
 
 Here h is the log of the point's relative distance from those before it, and each group of
-predictors has its own level and decay. `pilot`, a first estimate of sigma^2, makes v_j the prior
-variance of a coefficient whether the point is easy or hard to predict.
+predictors has its own level, decay and trends: with shared trends, the groups compete for them and
+the posterior has several modes. `pilot`, a first estimate of sigma^2, makes v_j the prior variance
+of a coefficient whether the point is easy or hard to predict.
 
 Both beta and sigma^2 integrate out, so NUTS sees only the shared parameters.
 """
@@ -37,7 +38,7 @@ PRIOR = {
     "decay_trend": (0.0, 0.5),
 }
 """The mean and the standard deviation of each shared parameter's normal prior."""
-BY_GROUP = ("level", "decay")
+BY_GROUP = ("level", "decay", "level_trend", "decay_trend")
 
 
 class Regressions(NamedTuple):
@@ -88,8 +89,9 @@ def conjugate_prior(data: Regressions, shared: Mapping[str, Array]) -> tuple[Arr
     """The inverse gamma's shape and scales, and the coefficients' precisions times sigma^2."""
     xp = namespace(*shared.values())
     h = data.log_spacing[:, None]
-    level = (data.groups @ shared["level"])[None, :] + shared["level_trend"] * h
-    decay = xp.logaddexp(0, (data.groups @ shared["decay"])[None, :] + shared["decay_trend"] * h)
+    own = {name: (data.groups @ shared[name])[None, :] for name in BY_GROUP}
+    level = own["level"] + own["level_trend"] * h
+    decay = xp.logaddexp(0, own["decay"] + own["decay_trend"] * h)
     shape = xp.exp(shared["log_shape"])
     scale = shape * xp.exp(shared["residual_level"] + shared["residual_trend"] * data.log_spacing)
     return shape, scale, data.pilot[:, None] * xp.exp(decay * data.log_rank[None, :] - level)

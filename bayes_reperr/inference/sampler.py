@@ -83,8 +83,8 @@ def _run(
         chains = Chains(density, evidence, frame, tuning, np.random.default_rng([seed, attempt]))
         last = acceptance == _ACCEPTANCE[-1]
         for length in _LENGTHS:
+            description = f"Sampling {target.name}" + (", further" if chains.length > 0 else "")
             # Other models may call batched LAPACK routines, which deadlock in threads in JAX 0.10.
-            description = f"Sampling {target.name}"
             chains.extend(int(length * draws), description, threaded=collapsed, tolerant=last)
             if chains.diverged and not last:
                 break
