@@ -2,10 +2,12 @@
 
 import numpy as np
 import pandas as pd
+import pytest
 import xarray as xr
 
 from bayes_reperr.archive.notes import Notes
 from bayes_reperr.archive.reading import Reading
+from bayes_reperr.cli import main
 
 
 def lat_lon_pair(dates=60, west=-3.0):
@@ -39,3 +41,10 @@ def read_system(system, dates, **options):
     """A simulated archive with its network."""
     archive, _ = read(*system.simulate(dates, **options), periodic=system.periodic)
     return archive, Reading().network(system.sites, archive.fine, archive.coarse, Notes())
+
+
+def run(capsys, *arguments):
+    """The exit code of a command, and all that it printed."""
+    with pytest.raises(SystemExit) as done:
+        main([str(argument) for argument in arguments])
+    return done.value.code, "".join(capsys.readouterr())

@@ -109,3 +109,19 @@ def test_grid_draw_is_the_law_that_its_regressions_define():
     # One posterior draw of a covariance differs from the sample's by about 1% here.
     assert_allclose(root @ root.T, sample, rtol=0.05)
     assert_allclose(law.forecast_mean, archive.forecast.mean(axis=0), atol=0.06)
+
+
+def test_a_box_mean_is_recovered_where_a_coarse_cell_spans_many_fine_ones():
+    system = terrain((2, 2), ratio=8, map_noise_sd=0.01)
+    archive, _ = read_system(system, 600)
+    model = GridReducer(archive.fine, archive.coarse)(archive)
+    assert model.features.shape[0] < len(archive.fine) / 2
+    parameters = {
+        f"{block.name}_{name}": np.full(
+            len(block.group_names) if name in regressions.BY_GROUP else (), mean
+        )
+        for block in (model.truth, model.map)
+        for name, (mean, _) in regressions.PRIOR.items()
+    }
+    S, exact = model.draw(parameters, np.random.default_rng(0)).map, system.attractors.map
+    assert np.abs(S - exact).sum() < 0.2 * exact.sum()

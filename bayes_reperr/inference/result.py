@@ -39,6 +39,11 @@ class Fit:
     def converged(self) -> bool:
         return self.summary.converged
 
+    @property
+    def has_new_sites(self) -> bool:
+        """Whether the operators come from `at_sites`, so that `held_out` is for other sites."""
+        return "new_sites" in self.operators.attrs
+
     def at_sites(
         self,
         sites: TableSource,
@@ -63,7 +68,7 @@ class Fit:
         parameters, _ = thin(self.posterior, self.operators.attrs["draws"])
         new, _ = site_operators(estimate, parameters, network, self.summary.seed)
         kept = self.operators.drop_dims(["site", "site_"])
-        return replace(self, operators=kept.assign(new.data_vars))
+        return replace(self, operators=kept.assign(new.data_vars).assign_attrs(new_sites=1))
 
     def attractors(self, draws: int = 100) -> Iterator[TwoAttractors]:
         """Posterior draws of the whole joint law, for `theory.closed_forms` with any network."""

@@ -43,7 +43,8 @@ def render(fit: Fit) -> str:
     summary = fit.summary
     # With NaN in the result there is nothing sound to draw, but the verdict must still be shown.
     drawable = all(np.isfinite(values).all() for values in fit.operators.values())
-    parts = (_exact, _scores, _where, _correlation, _bias, _rows, _sampler) if drawable else ()
+    checked = () if fit.has_new_sites else (_correlation, _bias)
+    parts = (_exact, _scores, _where, *checked, _rows, _sampler) if drawable else ()
     return environment.get_template("page.html").render(
         summary=summary,
         scope=verdict.scope(summary),
@@ -56,11 +57,11 @@ def render(fit: Fit) -> str:
 
 
 def _image(fit: Fit, plot: Plot) -> str:
-    figure, buffer = Figure((5.2, 3.8), layout="constrained"), io.BytesIO()
+    figure, buffer = Figure((5.2, 3.8), layout="compressed"), io.BytesIO()
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing from")  # In a site's name.
         plot(fit, figure.subplots())
-        figure.savefig(buffer, format="png", dpi=140)
+        figure.savefig(buffer, format="png", dpi=140, bbox_inches="tight")
     return "data:image/png;base64," + base64.b64encode(buffer.getvalue()).decode()
 
 
@@ -90,7 +91,7 @@ def _scores(fit: Fit) -> Section:
         for method, s in fit.summary.held_out.items()
     }
     return Section(
-        "Held-out dates",
+        "Held-out dates" + (", at the sites of the original fit" if fit.has_new_sites else ""),
         "Each block of dates is predicted by a fit that has not seen it. Lower scores are better. "
         "The log score judges all sites jointly, so it rewards the right correlations. A "
         "calibration curve below the diagonal means intervals that are too narrow.",

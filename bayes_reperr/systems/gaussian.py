@@ -22,6 +22,7 @@ class GaussianSystem:
     sites: pd.DataFrame
     periodic: bool = False
     units: str = "1"
+    distance_units: str = ""
 
     def closed_forms(self) -> ClosedForms:
         """The exact answers."""
@@ -42,9 +43,12 @@ class GaussianSystem:
     def _field(self, values: np.ndarray, axes: Mapping[str, np.ndarray]) -> xr.DataArray:
         coords = {"time": pd.date_range("2000-01-01", periods=len(values), unit="s"), **axes}
         shape = [len(axis) for axis in coords.values()]
-        return xr.DataArray(
+        field = xr.DataArray(
             values.reshape(shape), coords, tuple(coords), "state", {"units": self.units}
         )
+        for name in axes if self.distance_units else ():
+            field[name].attrs["units"] = self.distance_units
+        return field
 
 
 def _red_noise(rng: np.random.Generator, dates: int, size: int, lag_one: float) -> np.ndarray:

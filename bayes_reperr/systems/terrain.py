@@ -46,6 +46,7 @@ def terrain(
         {"y": coarse[0], "x": coarse[1]},
         sites.assign(instrument_sd=0.3),
         units="degC",
+        distance_units="km",
     )
 
 

@@ -1,0 +1,41 @@
+"""Credible intervals hold over many archives."""
+
+import numpy as np
+import pytest
+from builders import read_system
+
+from bayes_reperr.inference.catalogue import reducer_for
+from bayes_reperr.inference.estimate import Estimate
+from bayes_reperr.inference.operators import site_operators
+from bayes_reperr.inference.sampler import mode, sample
+from bayes_reperr.systems import terrain
+
+SYSTEM = terrain((3, 3))
+ARCHIVES = 12
+
+
+@pytest.mark.parametrize("model", ["grid"])
+def test_intervals_hold_under_serial_correlation(model):
+    """One archive's cover scatters by up to 0.07, so the mean's standard error is 0.02."""
+    forms, samples, covers = SYSTEM.closed_forms(), [], []
+    for seed in range(ARCHIVES):
+        archive, network = read_system(SYSTEM, 1000, seed=seed, lag_one=0.8)
+        estimate = Estimate.of(archive, reducer_for(model, archive), ())
+        targets = estimate.model.targets
+        samples = samples or [sample(target, seed=0) for target in targets]
+        shared = {
+            k: v for pair in zip(targets, samples, strict=True) for k, v in mode(*pair).items()
+        }
+        found, _ = site_operators(estimate, [shared] * 100, network, seed)
+        exact = {
+            "representation_sd": np.sqrt(forms.representation_error.diagonal()),
+            "bias_slope": forms.bias_slope,
+            "bias_offset": forms.bias(estimate.forecast_mean),
+        }
+        covers.append(
+            [
+                ((found[f"{n}_lower"] <= x) & (x <= found[f"{n}_upper"])).mean()
+                for n, x in exact.items()
+            ]
+        )
+    assert np.mean(covers, axis=0) == pytest.approx(0.9, abs=0.06)
