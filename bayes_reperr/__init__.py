@@ -14,28 +14,37 @@ if TYPE_CHECKING:
     from bayes_reperr.api.fit import fit
     from bayes_reperr.api.folders import load, save
     from bayes_reperr.api.predict import predict
+    from bayes_reperr.api.simulate import simulate
+    from bayes_reperr.api.validate import validate
+    from bayes_reperr.inference.models.user import ModelData
     from bayes_reperr.inference.result import Fit
 
 _HOMES = {
     "Fit": "inference.result",
+    "ModelData": "inference.models.user",
     "demo": "api.demo",
     "export": "api.export",
     "fit": "api.fit",
     "load": "api.folders",
     "predict": "api.predict",
     "save": "api.folders",
+    "simulate": "api.simulate",
+    "validate": "api.validate",
 }
 __all__ = [
     "ConvergenceWarning",
     "DataWarning",
     "Fit",
     "InputError",
+    "ModelData",
     "demo",
     "export",
     "fit",
     "load",
     "predict",
     "save",
+    "simulate",
+    "validate",
 ]
 
 

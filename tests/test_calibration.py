@@ -4,10 +4,11 @@ import numpy as np
 import pytest
 from builders import read_system
 
-from bayes_reperr.inference.catalogue import reducer_for
+from bayes_reperr.inference.approximate import draws_near
 from bayes_reperr.inference.estimate import Estimate
+from bayes_reperr.inference.models.catalogue import Choice
 from bayes_reperr.inference.operators import site_operators
-from bayes_reperr.inference.sampler import mode, sample
+from bayes_reperr.inference.sampler import sample
 from bayes_reperr.systems import terrain
 
 SYSTEM = terrain((3, 3))
@@ -20,13 +21,10 @@ def test_intervals_hold_under_serial_correlation(model):
     forms, samples, covers = SYSTEM.closed_forms(), [], []
     for seed in range(ARCHIVES):
         archive, network = read_system(SYSTEM, 1000, seed=seed, lag_one=0.8)
-        estimate = Estimate.of(archive, reducer_for(model, archive), ())
+        estimate = Estimate.of(archive, Choice(model).reducer(archive), ())
         targets = estimate.model.targets
         samples = samples or [sample(target, seed=0) for target in targets]
-        shared = {
-            k: v for pair in zip(targets, samples, strict=True) for k, v in mode(*pair).items()
-        }
-        found, _ = site_operators(estimate, [shared] * 100, network, seed)
+        found, _ = site_operators(estimate, draws_near(targets, samples, 100, seed), network, seed)
         exact = {
             "representation_sd": np.sqrt(forms.representation_error.diagonal()),
             "bias_slope": forms.bias_slope,

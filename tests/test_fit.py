@@ -14,7 +14,7 @@ from numpy.testing import assert_allclose
 from scipy.stats import norm
 
 import bayes_reperr
-from bayes_reperr.inference import diagnostics, field_operators, sparse, verdict
+from bayes_reperr.inference import diagnostics, field_operators, protocol, sparse, verdict
 from bayes_reperr.inference.exact import against_exact, with_exact
 from bayes_reperr.inference.posterior import thin
 from bayes_reperr.systems import terrain
@@ -88,8 +88,8 @@ def test_the_operators_are_the_closed_forms_of_the_draws(fit):
 
 
 def test_sparse_factors_stand_in_for_large_matrices(fit, monkeypatch):
-    monkeypatch.setattr(field_operators, "LARGEST_TRUTH", 0)
-    monkeypatch.setattr(field_operators, "LARGEST_MAP", 0)
+    monkeypatch.setattr(protocol, "LARGEST_TRUTH", 0)
+    monkeypatch.setattr(protocol, "LARGEST_MAP", 0)
     stored = field_operators.field_operators(fit._estimate, thin(fit.posterior, 400)[0], 0)
     W, left, right = (
         sparse.from_variables(name, stored).toarray()

@@ -9,9 +9,9 @@ from numpy.testing import assert_allclose
 from scipy import stats
 from scipy.integrate import quad
 
-from bayes_reperr.inference import regressions
-from bayes_reperr.inference.grid_model import GridReducer
-from bayes_reperr.inference.regressions import Regressions
+from bayes_reperr.inference.models import regressions
+from bayes_reperr.inference.models.grid import GridReducer
+from bayes_reperr.inference.models.regressions import Regressions
 from bayes_reperr.systems import terrain
 
 SHARED = {
@@ -25,10 +25,7 @@ SHARED = {
 }
 
 
-@pytest.fixture(autouse=True)
-def double_precision():
-    with jax.enable_x64(True):
-        yield
+pytestmark = pytest.mark.usefixtures("double_precision")
 
 
 def small_case(dates=7):

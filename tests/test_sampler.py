@@ -11,7 +11,7 @@ from numpyro.distributions import Gamma, Normal, Poisson
 
 from bayes_reperr.inference.density import Target
 from bayes_reperr.inference.diagnostics import diagnose, monte_carlo_error
-from bayes_reperr.inference.grid_model import GridReducer
+from bayes_reperr.inference.models.grid import GridReducer
 from bayes_reperr.inference.sampler import SKETCH_TOLERANCE, sample
 from bayes_reperr.systems import terrain
 

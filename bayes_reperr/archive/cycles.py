@@ -7,11 +7,13 @@ from itertools import product
 import numpy as np
 
 from bayes_reperr.archive.dates import Dates
+from bayes_reperr.archive.gaps import mean_of_present
 from bayes_reperr.errors import InputError, listing
 
 CYCLES = ("daily", "seasonal")
 _WAVES = {"cos1": (np.cos, 1), "sin1": (np.sin, 1), "cos2": (np.cos, 2), "sin2": (np.sin, 2)}
 _RIDGE = 1e-8
+_PRIOR_DATES = 2.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,8 +42,20 @@ class Cycles:
         return _harmonics(self.names, dates) - self.centre
 
     def amplitudes(self, values: np.ndarray, dates: Dates) -> np.ndarray:
-        """The cycles in the archive's series, (terms, series)."""
-        return self.inverse @ self.terms(dates).T @ (values - values.mean(axis=0))
+        """The cycles in the archive's series, (terms, series).
+
+        A series with gaps is fitted on its own dates, and shrinks toward the cycle that all share.
+        """
+        terms, present = self.terms(dates), np.isfinite(values)
+        products = terms.T @ np.nan_to_num(values - mean_of_present(values))
+        amplitudes = self.inverse @ products
+        if not self.names or present.all():
+            return amplitudes
+        grams = np.stack([(own := terms[p] - mean_of_present(terms[p])).T @ own for p in present.T])
+        prior = _PRIOR_DATES * np.eye(len(self.centre))
+        shared = np.linalg.solve(grams.sum(axis=0) + prior, products.sum(axis=1))
+        shrunk = np.linalg.solve(grams + prior, (products.T + prior[0, 0] * shared)[..., None])
+        return np.where(present.all(axis=0), amplitudes, shrunk[..., 0].T)
 
     def check_reach(self, dates: Dates) -> None:
         """Refuse dates at which the fitted cycles would be less certain than a single report."""

@@ -1,6 +1,7 @@
 """Align a fine truth with a coarse forecast, and keep the cells and dates that can be used."""
 
 from dataclasses import dataclass, replace
+from typing import Literal, TypeAlias
 
 import numpy as np
 
@@ -9,6 +10,9 @@ from bayes_reperr.archive.fields import Field
 from bayes_reperr.archive.grid import Cells, Grid
 from bayes_reperr.archive.notes import Notes
 from bayes_reperr.errors import InputError
+
+Kind: TypeAlias = Literal["field", "samples", "reports"]
+"""What the fine cells are: a whole field, its values at the sites, or the sites' own reports."""
 
 FEWEST_DATES = 30
 _REACH = 2.0
@@ -20,13 +24,18 @@ class Archive:
     """Truth and forecast on the same dates and in the same units."""
 
     truth: np.ndarray
-    """(dates, fine cells)."""
+    """(dates, fine cells), with NaN in any gaps that were kept."""
     forecast: np.ndarray
     """(dates, coarse cells)."""
     dates: Dates
     fine: Cells
     coarse: Cells
     units: str
+    noise_sd: np.ndarray
+    """The known noise in the truth's values, (fine cells,)."""
+    kind: Kind = "field"
+    covariates: np.ndarray | None = None
+    """What is known of each site, with NaN where it is not: (fine cells, any)."""
 
     def on(self, dates: np.ndarray) -> "Archive":
         """The archive on some of its dates."""
@@ -35,8 +44,10 @@ class Archive:
         )
 
 
-def pair(truth: Field, forecast: Field, notes: Notes, *, match_days: bool = False) -> Archive:
-    """Check that the two fields belong together, and reduce them to a table without gaps."""
+def pair(
+    truth: Field, forecast: Field, notes: Notes, *, match_days: bool, keep_gaps: bool
+) -> Archive:
+    """Check that the two fields belong together. Only the truth's gaps can be kept."""
     forecast = forecast.in_units(truth.units, notes)
     forecast = forecast.in_distance_units(truth.grid.geometry.units)
     _check_grids(truth.grid, forecast.grid)
@@ -52,7 +63,9 @@ def pair(truth: Field, forecast: Field, notes: Notes, *, match_days: bool = Fals
     fine = within_reach(fine, coarse.points, reach, "truth", notes)
     coarse = within_reach(coarse, fine.points, reach, "forecast", notes)
 
-    fine, dates = without_gaps(fine_values, fine, np.arange(len(in_truth)), "truth", notes)
+    dates = np.arange(len(in_truth))
+    if not keep_gaps:
+        fine, dates = without_gaps(fine_values, fine, dates, "truth", notes)
     coarse, dates = without_gaps(coarse_values, coarse, dates, "forecast", notes)
     check_length(len(dates))
     return Archive(
@@ -62,6 +75,7 @@ def pair(truth: Field, forecast: Field, notes: Notes, *, match_days: bool = Fals
         fine,
         coarse,
         forecast.units,
+        np.zeros(len(fine)),
     )
 
 

@@ -1,7 +1,7 @@
 """From the user's sources and options to a checked archive and network."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -31,11 +31,13 @@ class Reading:
     match_days: bool = False
     periodic: bool = False
     instrument_sd: float | None = None
+    truth_noise_sd: float = 0.0
     table: TableOptions = field(default_factory=TableOptions)
 
     def __post_init__(self) -> None:
-        if self.instrument_sd is not None and not 0 <= self.instrument_sd < np.inf:
-            raise InputError(f"--instrument-sd must be zero or more, not {self.instrument_sd}.")
+        for option, sd in ("instrument", self.instrument_sd), ("truth-noise", self.truth_noise_sd):
+            if sd is not None and not 0 <= sd < np.inf:
+                raise InputError(f"--{option}-sd must be zero or more, not {sd}.")
 
     def field(self, source: Source, role: str, notes: Notes) -> Field:
         """Read the truth or the forecast. `var` need not match a file that has only one field."""
@@ -45,12 +47,21 @@ class Reading:
         )
         return read_field(source, role, selection, notes)
 
-    def archive(self, truth: Source, forecast: Source, notes: Notes) -> tuple[Archive, dict]:
+    def archive(
+        self, truth: Source, forecast: Source, notes: Notes, *, keep_gaps: bool = False
+    ) -> tuple[Archive, dict]:
         """The paired fields, and a record of where each came from."""
         fields = {"truth": self.field(truth, "truth", notes)}
         fields["forecast"] = self.field(forecast, "forecast", notes)
         self.check_used(list(fields.values()))
-        archive = pair(fields["truth"], fields["forecast"], notes, match_days=self.match_days)
+        archive = pair(
+            fields["truth"],
+            fields["forecast"],
+            notes,
+            match_days=self.match_days,
+            keep_gaps=keep_gaps,
+        )
+        archive = replace(archive, noise_sd=archive.noise_sd + self.truth_noise_sd)
         return archive, {role: one.provenance for role, one in fields.items()}
 
     def network(

@@ -1,5 +1,6 @@
 """The command line. It exits 0 when done, 2 on bad input, and 3 if a result failed its checks."""
 
+import io
 import sys
 import warnings
 from collections.abc import Sequence
@@ -12,6 +13,8 @@ from bayes_reperr.errors import ConvergenceWarning, DataWarning, InputError
 def main(arguments: Sequence[str] | None = None) -> None:
     """Run one command and exit."""
     failed = False
+    if isinstance(sys.stdout, io.TextIOWrapper):  # A site's name may not suit the terminal.
+        sys.stdout.reconfigure(errors="backslashreplace")
 
     def show(message: Warning | str, category: type[Warning], *_: object, **__: object) -> None:
         nonlocal failed

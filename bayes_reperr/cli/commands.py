@@ -1,10 +1,11 @@
 """Each command passes its options to the function of the same name, and prints the outcome."""
 
 import textwrap
+from json import dumps, loads
 from pathlib import Path
 from typing import Annotated
 
-from typer import Option, Typer
+from typer import Argument, Exit, Option, Typer
 
 import bayes_reperr
 from bayes_reperr.cli import options as o
@@ -40,7 +41,12 @@ def fit(
     out: Annotated[Path, Option(metavar="DIR", help="The result folder.")],
     truth: Annotated[list[Path] | None, Option(metavar="FILE...", help="The fine fields.")] = None,
     sites: o.Sites = None,
-    model: Annotated[str | None, Option(metavar="NAME", help="The model: grid.")] = None,
+    model: Annotated[
+        str | None, Option(metavar="NAME|FILE.py", help="grid, spectral, dense, or your own.")
+    ] = None,
+    form: Annotated[
+        str | None, Option(metavar="NAME", help="For spectral: gaussian, power or bands.")
+    ] = None,
     var: o.Var = None,
     truth_var: Annotated[str | None, Option(metavar="NAME", help="Overrides --var.")] = None,
     forecast_var: Annotated[str | None, Option(metavar="NAME", help="Overrides --var.")] = None,
@@ -51,6 +57,7 @@ def fit(
     match_days: Annotated[bool, Option("--match-days", help="Pair fields by their day.")] = False,
     periodic: Annotated[bool, Option("--periodic", help="Wrap the x and y axes.")] = False,
     cycles: Annotated[str, Option(metavar="daily,seasonal", help="Cycles in the mean.")] = "",
+    truth_noise_sd: o.TruthNoiseSd = 0.0,
     instrument_sd: o.InstrumentSd = None,
     column: o.Column = None,
     encoding: o.Encoding = None,
@@ -66,6 +73,8 @@ def fit(
         sites=sites,
         out=out,
         model=model,
+        form=form,
+        truth_noise_sd=truth_noise_sd,
         var=var,
         truth_var=truth_var,
         forecast_var=forecast_var,
@@ -137,6 +146,48 @@ def export(
     source = _at_sites(folder, sites, instrument_sd, column, encoding, decimal)
     bayes_reperr.export(source, to=to, out=out, overwrite=overwrite)
     print(f"Wrote {out}.")
+
+
+@app.command()
+def validate(seed: o.Seed = 0, json: o.Json = False, quiet: o.Quiet = False) -> None:
+    """Hold sampled posteriors against BLUE, G2 and the other closed forms."""
+    table = bayes_reperr.validate(seed=seed, progress=not quiet)
+    if json:
+        checks = loads(table.to_json(orient="records", double_precision=15))
+        print(dumps({**table.attrs, "checks": checks}, indent=2))
+    else:
+        for group, rows in table.groupby("group", sort=False):
+            shown = rows.set_index("check").rename_axis(None).drop(columns=["group", "expect"])
+            print(group, shown.to_string(float_format="{:.4g}".format), sep="\n", end="\n\n")
+        print(
+            f"{(table['verdict'] != 'FAIL').sum()} of {len(table)} checks passed. Agreement means "
+            f"within {table.attrs['tolerance']:.2f} Monte Carlo errors."
+        )
+    if not table.attrs["passed"]:
+        raise Exit(3)
+
+
+@app.command()
+def simulate(
+    system: Annotated[str, Argument(help="example-a, example-b, example-c or terrain.")],
+    out: Annotated[Path, Option(metavar="DIR", help="The folder to write.")],
+    dates: Annotated[int, Option(metavar="N", help="The length of the archive.")] = 2000,
+    lag_one: Annotated[float, Option(metavar="X", help="The serial correlation.")] = 0.0,
+    truth_noise_sd: o.TruthNoiseSd = 0.0,
+    map_noise_sd: Annotated[float | None, Option(metavar="X", help="The map's noise.")] = None,
+    coarse: Annotated[int | None, Option(metavar="M", help="Example C's coarse points.")] = None,
+    fine: Annotated[int | None, Option(metavar="N", help="Example C's fine points.")] = None,
+    alpha: Annotated[float | None, Option(metavar="X", help="Example C's spectrum.")] = None,
+    beta: Annotated[float | None, Option(metavar="X", help="Example C's smoothing.")] = None,
+    seed: o.Seed = 0,
+    overwrite: o.Overwrite = False,
+) -> None:
+    """Write an example archive, in the files that fit reads."""
+    periodic = bayes_reperr.simulate(**locals()).system.periodic
+    print(
+        f"Wrote {out}. Fit it with:\n  bayes-reperr fit --truth {out / 'truth.nc'} --forecast "
+        f"{out / 'forecast.nc'} --sites {out / 'sites.csv'}{' --periodic' * periodic} --out result"
+    )
 
 
 def _at_sites(

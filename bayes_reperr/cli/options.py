@@ -27,6 +27,8 @@ End = Annotated[str | None, Option(metavar="DATE", help="The last date, included
 InstrumentSd = Annotated[
     float | None, Option(metavar="X", help="The instrument error, where the table gives none.")
 ]
+TruthNoiseSd = Annotated[float, Option(metavar="X", help="The noise in the truth's own values.")]
+Json = Annotated[bool, Option("--json", help="Print JSON.")]
 Column = Annotated[
     list[str] | None, Option(metavar="COLUMN=NAME", help="The table's own name for a column.")
 ]

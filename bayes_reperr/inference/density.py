@@ -14,6 +14,7 @@ from numpyro.infer.util import constrain_fn, potential_energy
 from scipy.optimize import minimize
 
 _WIDEST_SD = 10.0
+_MOST_ROUNDS = 30
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,6 +32,10 @@ class Target:
     """The curvature at the mode suits collapsed models. With latent states, the mode misleads."""
     sketches: Sequence[Any] = ()
     """Cheaper stand-ins for `data`, smallest first, such as weighted subsets of it."""
+    compared: tuple[str, ...] = ()
+    """Sites whose prior is to be drawn too, and shown beside their posterior."""
+    unstored: tuple[str, ...] = ()
+    """Sites that count for convergence but are too large to keep, such as latent states."""
     dims: Mapping[str, tuple[str, ...]] = field(default_factory=dict)
     coords: Mapping[str, Any] = field(default_factory=dict)
 
@@ -152,7 +157,25 @@ def find_mode(density: Density, data: Any, frame: Frame, tolerance: float = 0.05
     return frame.position(found.x)
 
 
+def find_peak(density: Density, data: Any, start: np.ndarray) -> Correction:
+    """The expansion at the mode.
+
+    Nearly noise-free data make some directions a million times stiffer than others, so the search
+    is repeated in the metric of the last curvature until it has nothing left to gain.
+    """
+    frame = Frame(start, np.eye(len(start)))
+    for _ in range(_MOST_ROUNDS):
+        peak = density.expansion(find_mode(density, data, frame), data)
+        frame = whitening(peak)
+        if not np.linalg.norm(peak.slope @ frame.root) > 0.3:
+            break
+    return peak
+
+
 def whitening(at_mode: Correction) -> Frame:
     """The frame of the Laplace approximation."""
-    curvature, directions = np.linalg.eigh(at_mode.curvature)
-    return Frame(at_mode.centre, directions / np.sqrt(np.abs(curvature).clip(_WIDEST_SD**-2)))
+    scale = np.sqrt(np.abs(at_mode.curvature.diagonal()).clip(_WIDEST_SD**-2))
+    curvature, directions = np.linalg.eigh(at_mode.curvature / np.outer(scale, scale))
+    directions = directions / scale[:, None]
+    least = (directions**2).sum(axis=0) / _WIDEST_SD**2
+    return Frame(at_mode.centre, directions / np.sqrt(np.maximum(np.abs(curvature), least)))

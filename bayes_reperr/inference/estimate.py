@@ -8,8 +8,9 @@ import numpy as np
 import xarray as xr
 
 from bayes_reperr.archive.cycles import Cycles
+from bayes_reperr.archive.gaps import mean_of_present
 from bayes_reperr.archive.grid import Cells
-from bayes_reperr.archive.pairing import Archive
+from bayes_reperr.archive.pairing import Archive, Kind
 from bayes_reperr.inference.protocol import Draw, Model, Parameters
 from bayes_reperr.inference.threads import in_parallel
 
@@ -25,6 +26,8 @@ class Estimate:
     fine: Cells
     coarse: Cells
     units: str
+    kind: Kind
+    noise_sd: np.ndarray
     forecast_mean: np.ndarray
     """The archive's own mean, about which the bias is expanded."""
     cycles: Cycles
@@ -47,7 +50,9 @@ class Estimate:
             archive.fine,
             archive.coarse,
             archive.units,
-            archive.forecast.mean(axis=0),
+            archive.kind,
+            archive.noise_sd,
+            mean_of_present(archive.forecast),
             basis,
             of_truth,
             of_forecast,
@@ -68,26 +73,29 @@ class Estimate:
         means = xr.Dataset(
             {
                 "forecast_mean": ("coarse_cell", self.forecast_mean),
+                "noise_sd": ("fine_cell", self.noise_sd),
                 "truth_cycle": (("term", "fine_cell"), self.truth_cycle),
                 "forecast_cycle": (("term", "coarse_cell"), self.forecast_cycle),
                 "centre": ("term", self.cycles.centre),
                 "inverse": (("term", "term_"), self.cycles.inverse),
             },
-            attrs={"units": self.units, "cycles": " ".join(self.cycles.names)},
+            attrs={"units": self.units, "kind": self.kind, "cycles": " ".join(self.cycles.names)},
         )
         parts = {"means": means, "fine": self.fine.to_dataset(), "coarse": self.coarse.to_dataset()}
         return xr.DataTree.from_dict({**parts, "model": self.model.to_tree()})
 
     @classmethod
-    def from_tree(cls, stored: xr.DataTree, kind: type[Model]) -> "Estimate":
+    def from_tree(cls, stored: xr.DataTree, model: type[Model]) -> "Estimate":
         parts = stored.children
         means = parts["means"].dataset
         names = tuple(means.attrs["cycles"].split())
         return cls(
-            kind.from_tree(parts["model"]),
+            model.from_tree(parts["model"]),
             Cells.from_dataset(parts["fine"].dataset),
             Cells.from_dataset(parts["coarse"].dataset),
             means.attrs["units"],
+            means.attrs["kind"],
+            means["noise_sd"].values,
             means["forecast_mean"].values,
             Cycles(names, means["centre"].values, means["inverse"].values),
             means["truth_cycle"].values,

@@ -11,25 +11,30 @@ from bayes_reperr.inference.result import Fit
 from bayes_reperr.systems import GaussianSystem
 
 
-def with_exact(fit: Fit, system: GaussianSystem) -> Fit:
-    """Add the true value of each main quantity to the operators, as in `Rf_exact`."""
-    forms, operators = system.closed_forms(), fit.operators
+def exact_operators(system: GaussianSystem, forecast_mean: np.ndarray) -> xr.Dataset:
+    """The true value of each main quantity of operators.nc."""
+    forms = system.closed_forms()
     values = {
         "Rf": forms.observation_error,
         "Rf_star": forms.effective_error,
         "HGp": forms.corrected_operator,
-        "bias_offset": forms.bias(operators["forecast_mean"].values),
+        "bias_offset": forms.bias(forecast_mean),
         "Pfb": forms.forecast_bias_covariance,
         "Pbb": forms.bias_covariance,
         "G2": forms.forecast_gain,
         "S": system.attractors.map,
     }
-    exact = {
-        f"{name}_exact": variable(name, value, fit.summary.units, "exact ")
-        for name, value in values.items()
-        if name in operators
-    }
-    return replace(fit, operators=operators.assign(exact))
+    return xr.Dataset(
+        {n: variable(n, value, system.units, "exact ") for n, value in values.items()}
+    )
+
+
+def with_exact(fit: Fit, system: GaussianSystem) -> Fit:
+    """Add the true values to the operators, as in `Rf_exact`."""
+    operators = fit.operators
+    exact = exact_operators(system, operators["forecast_mean"].values)
+    known = [n for n in exact if n in operators and exact[n].shape == operators[n].shape]
+    return replace(fit, operators=operators.assign({f"{n}_exact": exact[n] for n in known}))
 
 
 def against_exact(operators: xr.Dataset) -> pd.DataFrame:

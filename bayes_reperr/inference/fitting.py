@@ -73,6 +73,6 @@ def fit_archive(
         diagnostics=diagnostics,
         held_out=scores,
         failures=verdict.failures(diagnostics, operators, scores["fit"]),
-        cautions=verdict.cautions(held_out),
+        cautions=[*estimate.model.remarks, *verdict.cautions(held_out)],
     )
     return Fit(operators, tree, held_out, summary, estimate)

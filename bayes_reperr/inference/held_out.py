@@ -7,17 +7,22 @@ import xarray as xr
 from scipy.linalg import qr
 from scipy.special import ndtr
 
+from bayes_reperr.archive.gaps import mean_of_present, variance_of_present
 from bayes_reperr.archive.network import SiteNetwork
 from bayes_reperr.archive.pairing import Archive
+from bayes_reperr.inference.approximate import draws_near
 from bayes_reperr.inference.estimate import Estimate, Reducer
 from bayes_reperr.inference.predictor import Predictor, PredictorSum
-from bayes_reperr.inference.sampler import Samples, mode
+from bayes_reperr.inference.protocol import Draw
+from bayes_reperr.inference.sampler import Samples
 from bayes_reperr.inference.scores import crps, joint_log_score
 from bayes_reperr.progress import stage
+from bayes_reperr.theory import ObservationLaw
 
 FOLDS = 5
 METHODS = ("fit", "practice")
 _DRAWS = 40
+_FEWEST_REPORTS = 5
 _LEAST_NEW_WEIGHT = 1e-3
 
 
@@ -29,11 +34,13 @@ def cross_validate(
     samples: Sequence[Samples],
     seed: int,
 ) -> xr.Dataset:
-    """Refit without each block in turn, with the shared parameters at that fold's own mode."""
+    """Refit without each block in turn; or without the last alone, if that means sampling again."""
     observed = archive.truth @ network.truth_operator.T
     interpolated = archive.forecast @ network.forecast_operator.T
     scored, results = _independent(network), []
     splits = folds(len(archive.dates), whole.model.effective_dates)
+    if any(part.target.metric == "adapted" for part in samples):
+        splits = splits[-1:]
     with stage("Scoring held-out dates", len(splits)) as advance:
         for fold, (train, test) in enumerate(splits):
             estimate = Estimate.of(archive.on(train), reducer, whole.cycles.names)
@@ -67,20 +74,32 @@ def folds(dates: int, effective_dates: float) -> list[tuple[np.ndarray, np.ndarr
 
 
 def practice(innovations: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Each site's mean bias and variance. The floor serves sites that the forecast hits exactly."""
-    variance = innovations.var(axis=0, ddof=1)
-    return innovations.mean(axis=0), variance.clip(1e-12 * variance.max() + np.finfo(float).tiny)
+    """Each site's mean bias and variance, or the network's where it has too few reports.
+
+    The floor serves sites that the forecast hits exactly.
+    """
+    bias, variance = mean_of_present(innovations), variance_of_present(innovations)
+    enough = np.isfinite(innovations).sum(axis=0) >= _FEWEST_REPORTS
+    bias = np.where(enough, bias, np.nanmean(innovations))
+    variance = np.where(enough, variance, np.nanvar(innovations))
+    return bias, variance.clip(1e-12 * variance.max() + np.finfo(float).tiny)
 
 
 def _refit(
     estimate: Estimate, network: SiteNetwork, samples: Sequence[Samples], seed: int
 ) -> Predictor:
-    pairs = zip(estimate.model.targets, samples, strict=True)
-    parameters = {name: value for pair in pairs for name, value in mode(*pair).items()}
-    total = PredictorSum(estimate, network)
-    H = network.truth_operator
-    for law in estimate.map_draws(lambda draw: draw.observed_by(H), [parameters] * _DRAWS, seed):
-        total.add(law)
+    """A predictor of the archive's own values at the sites, noise and all."""
+    H, total = network.truth_operator, PredictorSum(estimate, network)
+    known = ((H * estimate.noise_sd**2) @ H.T).toarray()
+
+    def evaluate(draw: Draw) -> tuple[ObservationLaw, np.ndarray]:
+        law, inferred = draw.observed_by(H), draw.inferred_noise
+        noise = known if inferred is None else known + H @ inferred @ H.T
+        return law, law.representation_error + noise
+
+    parameters = draws_near(estimate.model.targets, samples, _DRAWS, seed)
+    for law, error in estimate.map_draws(evaluate, parameters, seed):
+        total.add(law, error)
     return total.predictor()
 
 

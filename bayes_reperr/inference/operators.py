@@ -28,12 +28,15 @@ def site_operators(
 ) -> tuple[xr.Dataset, xr.Dataset]:
     """Means and intervals of everything that depends on the sites, and the draws of a few."""
     Hf, sites = network.forecast_operator.toarray(), network.sites
-    Ri = np.diag(sites.instrument_sd**2)
+    given = np.diag(sites.instrument_sd**2)
 
     def evaluate(draw: Draw) -> tuple[ObservationLaw, dict[str, np.ndarray]]:
         law = draw.observed_by(network.truth_operator)
+        inferred = draw.inferred_noise if estimate.kind == "reports" else None
+        Ri = given if inferred is None else given + inferred
         terms = forecast_terms(law, Hf, Ri)
         return law, {
+            "instrument_sd": np.sqrt(Ri.diagonal()),
             "Rf": terms.observation_error,
             "Rf_star": terms.effective_error,
             "representation_sd": np.sqrt(law.representation_error.diagonal().clip(0)),
@@ -50,14 +53,13 @@ def site_operators(
     sums, predictive = defaultdict[str, Accumulator](Accumulator), PredictorSum(estimate, network)
     with stage("Deriving the operators", len(parameters)) as advance:
         for law, values in estimate.map_draws(evaluate, parameters, seed):
-            predictive.add(law)
+            predictive.add(law, values["Rf"])
             for name, value in values.items():
                 sums[name].add(value)
             advance(1)
 
     fixed = {
-        "R_predictive": predictive.predictor().covariance + Ri,
-        "instrument_sd": sites.instrument_sd,
+        "R_predictive": predictive.predictor().covariance,
         "Hf": Hf,
         "forecast_mean": estimate.forecast_mean,
     }

@@ -2,12 +2,16 @@
 
 from collections.abc import Sequence
 
+import jax
 import numpy as np
 import xarray as xr
+from numpyro.infer import Predictive
 
+from bayes_reperr.inference.density import Target
 from bayes_reperr.inference.protocol import Parameters
 from bayes_reperr.inference.sampler import Samples
 
+_PRIOR_DRAWS = 1000
 _JOINED = {
     "lp": np.sum,
     "energy": np.sum,
@@ -39,7 +43,19 @@ def to_tree(parts: Sequence[Samples]) -> xr.DataTree:
         "posterior": xr.Dataset(variables, coords | labels, attrs),
         "sample_stats": xr.Dataset(statistics, coords, attrs),
     }
+    if priors := [_prior(part.target) for part in parts if part.target.compared]:
+        groups["prior"] = xr.merge(priors)
     return xr.DataTree.from_dict(groups)
+
+
+@jax.enable_x64(True)
+def _prior(target: Target) -> xr.Dataset:
+    draw = Predictive(target.model, num_samples=_PRIOR_DRAWS, return_sites=list(target.compared))
+    variables = {
+        target.prefix + name: (("chain", "draw", *target.dims[name]), np.asarray(values)[None])
+        for name, values in jax.jit(draw)(jax.random.key(0), target.data).items()
+    }
+    return xr.Dataset(variables, {"chain": [0], "draw": np.arange(_PRIOR_DRAWS)})
 
 
 def thin(posterior: xr.DataTree, count: int) -> tuple[list[Parameters], np.ndarray]:

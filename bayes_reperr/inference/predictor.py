@@ -25,9 +25,10 @@ class Predictor:
     covariance: np.ndarray
 
     def mean(self, forecast: np.ndarray, dates: Dates) -> np.ndarray:
-        """(dates, sites)."""
-        cycle = self.cycles.terms(dates) @ self.cycle.T
-        return self.centre + (forecast - self.forecast_mean) @ self.operator.T + cycle
+        """(dates, sites), with NaN where the operator needs a forecast value that is missing."""
+        cycle, gaps = self.cycles.terms(dates) @ self.cycle.T, np.isnan(forecast)
+        mean = self.centre + np.nan_to_num(forecast - self.forecast_mean) @ self.operator.T + cycle
+        return np.where(gaps @ np.abs(self.operator.T) > 0, np.nan, mean)
 
     @classmethod
     def from_operators(cls, operators: xr.Dataset, cycles: Cycles) -> "Predictor":
@@ -56,7 +57,7 @@ class PredictorSum:
         self._centre, self._operator = np.zeros(sites), np.zeros((sites, cells))
         self._error, self._spread = np.zeros((2, sites, sites))
 
-    def add(self, law: ObservationLaw) -> None:
+    def add(self, law: ObservationLaw, observation_error: np.ndarray) -> None:
         self._count += 1
         of_centre = centre_of(law, self._estimate) - self._centre
         of_operator = law.corrected_operator - self._operator
@@ -64,7 +65,7 @@ class PredictorSum:
         self._spread += (1 - 1 / self._count) * root @ root.T
         self._centre += of_centre / self._count
         self._operator += of_operator / self._count
-        self._error += law.representation_error
+        self._error += observation_error
 
     def predictor(self) -> Predictor:
         estimate = self._estimate

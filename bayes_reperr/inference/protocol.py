@@ -2,24 +2,46 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Protocol, Self
+from typing import Protocol, Self, runtime_checkable
 
 import numpy as np
 import xarray as xr
 from scipy.sparse import csr_array
 
 from bayes_reperr.inference.density import Target
-from bayes_reperr.theory import ObservationLaw, TwoAttractors, observation_law
+from bayes_reperr.theory import ObservationLaw, TwoAttractors, converse_density, observation_law
+from bayes_reperr.theory.linalg import row_norms
 
 Parameters = Mapping[str, np.ndarray]
 """One draw of what NUTS samples."""
+Fields = dict[str, np.ndarray | csr_array]
+"""Variables of operators.nc, by name."""
+LARGEST_TRUTH = 2000
+"""With more fine cells, P_t is not stored as a dense matrix."""
+LARGEST_MAP = 4_000_000
+"""With more entries, nor are S and Q."""
 
 
 class Draw(Protocol):
     """One complete posterior draw."""
 
+    @property
+    def inferred_noise(self) -> np.ndarray | None:
+        """The covariance of any noise in the fine values beyond the archive's known noise."""
+
     def observed_by(self, truth_operator: csr_array) -> ObservationLaw:
         """The law of the forecast state, and of H x_t given that state."""
+
+
+@runtime_checkable
+class MapDraw(Draw, Protocol):
+    """A draw that has a true attractor and a map."""
+
+    def attractors(self) -> TwoAttractors:
+        """The whole law, in dense matrices."""
+
+    def fields(self, examples: np.ndarray) -> Fields:
+        """What does not depend on the sites, with these rows of S."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,11 +56,27 @@ class JointDraw:
     noise_root: np.ndarray
     factors: Mapping[str, csr_array] = field(default_factory=dict)
     """Sparse matrices that stand in for S and P_t where those are too large to store."""
+    inferred_noise: np.ndarray | None = None
 
     def attractors(self) -> TwoAttractors:
         """The same law with a dense root of P_t."""
         root = self.project(np.eye(len(self.truth_mean)))
         return TwoAttractors(self.truth_mean, root, self.map, self.offset, self.noise_root)
+
+    def fields(self, examples: np.ndarray) -> Fields:
+        values: Fields = {
+            "S_rows": self.map[examples],
+            "map_offset": self.offset,
+            "map_noise_sd": row_norms(self.noise_root),
+            "truth_mean": self.truth_mean,
+        }
+        if self.map.size <= LARGEST_MAP:
+            values |= {"S": self.map, "Q": self.noise_root @ self.noise_root.T}
+        if len(self.truth_mean) > LARGEST_TRUTH:
+            return values | dict(self.factors)
+        attractors = self.attractors()
+        Z, unresolved = attractors.truth_root, converse_density(attractors)[1]
+        return values | {"Pt": Z @ Z.T, "unresolved_sd": row_norms(unresolved)}
 
     def observed_by(self, truth_operator: csr_array) -> ObservationLaw:
         """Only [S x_t, H x_t] matters, so that takes the place of the truth."""
@@ -60,6 +98,10 @@ class Model(Protocol):
     @property
     def effective_dates(self) -> float:
         """The number of independent dates that the archive is worth."""
+
+    @property
+    def remarks(self) -> Sequence[str]:
+        """What to bear in mind of this model on this archive."""
 
     @property
     def targets(self) -> Sequence[Target]:

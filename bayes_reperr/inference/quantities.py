@@ -42,6 +42,8 @@ QUANTITIES = {
     "truth_mean": Quantity("fine_cell", 1, "climatological mean of the truth"),
     "Pt": Quantity("fine_cell fine_cell_", 2, "climatological covariance of the truth"),
     "unresolved_sd": Quantity("fine_cell", 1, "standard deviation of the truth given the forecast"),
+    "truth_spectrum": Quantity("wavenumber", 2, "variance of each orthonormal mode of the truth"),
+    "transfer": Quantity("wavenumber", 0, "share of a wave's amplitude that the map keeps"),
 }
 
 

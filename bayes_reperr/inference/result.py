@@ -13,7 +13,7 @@ from bayes_reperr.errors import ConvergenceWarning, InputError
 from bayes_reperr.inference.estimate import Estimate
 from bayes_reperr.inference.operators import check_memory, site_operators
 from bayes_reperr.inference.posterior import thin
-from bayes_reperr.inference.protocol import Draw, JointDraw
+from bayes_reperr.inference.protocol import Draw, MapDraw
 from bayes_reperr.inference.summary import Summary
 from bayes_reperr.inference.verdict import in_words
 from bayes_reperr.theory import TwoAttractors
@@ -57,6 +57,11 @@ class Fit:
 
         Sites with no `instrument_sd` of their own take the argument, or else the fit's setting.
         """
+        if self._estimate.kind != "field":
+            raise InputError(
+                "This fit knows the truth only at its own sites. Fit again with the new ones, or "
+                "fit the grid model to a fine field."
+            )
         if instrument_sd is None:
             instrument_sd = self.summary.settings["instrument_sd"]
         table = TableOptions(columns or {}, encoding, decimal)
@@ -74,7 +79,7 @@ class Fit:
         """Posterior draws of the whole joint law, for `theory.closed_forms` with any network."""
 
         def dense(draw: Draw) -> TwoAttractors:
-            if not isinstance(draw, JointDraw):
+            if not isinstance(draw, MapDraw):
                 raise InputError(f"The {self.summary.model} model has no true attractor.")
             return draw.attractors()
 

@@ -12,19 +12,19 @@ from bayes_reperr.inference.density import (
     Frame,
     Target,
     density_of,
-    find_mode,
+    find_peak,
     whitening,
 )
 from bayes_reperr.inference.diagnostics import Diagnostics, diagnose
 
-DRAWS = 300
-"""Per chain."""
 SKETCH_TOLERANCE = 0.05
 """The largest spread of a sketch's error in log density, over the posterior.
 
 To first order, no posterior mean moves by more than this many posterior standard deviations, which
 is the Monte Carlo error at the least ESS that counts as converged.
 """
+_DRAWS = {"laplace": 300, "adapted": 600}
+"""Per chain. The largest R-hat among thousands of latent states needs more."""
 _WARMUP = {"laplace": 50, "adapted": 500}
 _ACCEPTANCE = (0.75, 0.88, 0.99)
 """The target acceptance rate of each attempt. Divergences send the sampler on to the next."""
@@ -48,30 +48,20 @@ class Samples:
 
 
 @jax.enable_x64(True)
-def sample(target: Target, *, seed: int, draws: int = DRAWS) -> Samples:
-    """Sample a posterior. The result says whether it converged."""
+def sample(target: Target, *, seed: int, draws: int | None = None) -> Samples:
+    """Sample a posterior, keeping `draws` per chain. The result says whether it converged."""
     density, start = density_of(target)
-    exact = Evidence(jax.device_put(target.data))
+    exact, draws = Evidence(jax.device_put(target.data)), draws or _DRAWS[target.metric]
     if target.metric == "adapted":
         return _run(target, density, exact, Frame(start, np.ones_like(start)), draws, seed)
 
-    peak = find_mode(density, exact.data, Frame(start, np.eye(len(start))))
-    at_mode = density.expansion(peak, exact.data)
+    peak = find_peak(density, exact.data, start)
     for sketch in target.sketches:
-        evidence = density.sketched(jax.device_put(sketch), at_mode)
-        samples = _run(target, density, evidence, whitening(at_mode), draws, seed)
+        evidence = density.sketched(jax.device_put(sketch), peak)
+        samples = _run(target, density, evidence, whitening(peak), draws, seed)
         if samples.sketch_error <= SKETCH_TOLERANCE:
             return samples
-    return _run(target, density, exact, whitening(at_mode), draws, seed)
-
-
-@jax.enable_x64(True)
-def mode(target: Target, near: Samples) -> dict[str, np.ndarray]:
-    """The parameters at the posterior mode, searched for from a fit to similar data."""
-    density, _ = density_of(target)
-    data = jax.device_put(target.data)
-    found = density.parameters(find_mode(density, data, near.frame, 0.3)[None], data)
-    return {target.prefix + name: np.asarray(value)[0] for name, value in found.items()}
+    return _run(target, density, exact, whitening(peak), draws, seed)
 
 
 def _run(
@@ -103,6 +93,7 @@ def _collect(target: Target, chains: Chains, draws: int) -> Samples:
     sampled = {name: values[name] for name, _ in density.shapes}
     diagnostics = diagnose(sampled, int(statistics["diverging"].sum()))
     error = _sketch_error(target, density, evidence, positions)
+    values = {name: a for name, a in values.items() if name not in target.unstored}
     return Samples(target, values, statistics, diagnostics, chains.length, error, chains.frame)
 
 

@@ -7,8 +7,8 @@ import xarray as xr
 
 from bayes_reperr.archive.files import readable
 from bayes_reperr.errors import InputError
-from bayes_reperr.inference.catalogue import STORED
 from bayes_reperr.inference.estimate import Estimate
+from bayes_reperr.inference.models.catalogue import STORED
 from bayes_reperr.inference.result import Fit
 from bayes_reperr.inference.summary import FORMAT_VERSION, Summary
 

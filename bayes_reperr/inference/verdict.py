@@ -55,6 +55,8 @@ def trust(summary: Summary) -> str:
 def size(summary: Summary, operators: xr.Dataset) -> str:
     sd, units = operators["representation_sd"], _spaced(summary.units)
     low, high = (sd.isel(site=int(np.argsort(sd.values)[end])) for end in (0, -1))
+    if high.item() < 1.005 * low.item():
+        return f"The representation error is {sd.mean():.3g}{units} (one standard deviation)."
     return (
         f"The representation error is typically {np.median(sd):.3g}{units} (one standard "
         f"deviation), from {low.item():.3g} at {low['site'].item()} to {high.item():.3g} at "

@@ -17,7 +17,7 @@ from bayes_reperr.inference import verdict
 from bayes_reperr.inference.diagnostics import parameter_table
 from bayes_reperr.inference.exact import against_exact
 from bayes_reperr.inference.result import Fit
-from bayes_reperr.report import checks, maps
+from bayes_reperr.report import checks, maps, parameters
 
 Plot = Callable[[Fit, Axes], Axes]
 _MOST_ROWS = 40
@@ -44,7 +44,9 @@ def render(fit: Fit) -> str:
     # With NaN in the result there is nothing sound to draw, but the verdict must still be shown.
     drawable = all(np.isfinite(values).all() for values in fit.operators.values())
     checked = () if fit.has_new_sites else (_correlation, _bias)
-    parts = (_exact, _scores, _where, *checked, _rows, _sampler) if drawable else ()
+    parts = (
+        (_exact, _scores, _where, *checked, _rows, _spectra, _prior, _sampler) if drawable else ()
+    )
     return environment.get_template("page.html").render(
         summary=summary,
         scope=verdict.scope(summary),
@@ -153,6 +155,33 @@ def _rows(fit: Fit) -> Section | None:
         f"fine cells. These rows sum to {', '.join(f'{total:.2f}' for total in sums)}. A plain "
         "average sums to 1, and less means that the forecast damps the truth.",
         {f"Row {i + 1} of S": partial(maps.map_row, example=i) for i in range(len(sums))},
+    )
+
+
+def _spectra(fit: Fit) -> Section | None:
+    if "transfer" not in fit.operators:
+        return None
+    return Section(
+        "Spectra",
+        "The truth's variance at wavenumbers that the map drops is the representation error. A "
+        "transfer below 1 at the others is smoothing, which the corrected operator undoes.",
+        {"True spectrum": parameters.spectrum, "Transfer function": parameters.transfer},
+    )
+
+
+def _prior(fit: Fit) -> Section | None:
+    if "prior" not in fit.posterior.children:
+        return None
+    return Section(
+        "Prior against posterior",
+        "Each pair of bars gives the 50% and 90% intervals of one entry. Where the posterior is "
+        "about as wide as the prior, the data have not identified that entry.",
+        {
+            f"{name}, prior against posterior": partial(
+                parameters.prior_against_posterior, name=name
+            )
+            for name in map(str, fit.posterior.children["prior"].data_vars)
+        },
     )
 
 

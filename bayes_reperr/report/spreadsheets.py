@@ -12,6 +12,7 @@ _TABLES = {
     "coarse_cell": "coarse_cells",
     "fine_cell": "fine_cells",
     "term": "terms",
+    "wavenumber": "wavenumbers",
 }
 _LEFT_OUT = ("Pt", "S_rows")
 _FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")

@@ -1,7 +1,7 @@
 """A linear-Gaussian system laid out on grids, from which archives can be drawn."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
@@ -9,6 +9,7 @@ import xarray as xr
 
 from bayes_reperr.errors import InputError
 from bayes_reperr.theory import ClosedForms, Network, TwoAttractors, closed_forms
+from bayes_reperr.theory.linalg import square_root
 
 
 @dataclass(frozen=True)
@@ -28,17 +29,34 @@ class GaussianSystem:
         """The exact answers."""
         return closed_forms(self.attractors, self.network)
 
+    def with_map_noise(self, sd: float) -> "GaussianSystem":
+        """The same system with white map noise of this size."""
+        noise = sd * np.eye(len(self.attractors.map))
+        return replace(self, attractors=self.attractors._replace(noise_root=noise))
+
     def simulate(
-        self, dates: int, *, seed: int = 0, lag_one: float = 0.0
+        self, dates: int, *, seed: int = 0, lag_one: float = 0.0, truth_noise_sd: float = 0.0
     ) -> tuple[xr.DataArray, xr.DataArray]:
-        """Daily truth and forecast fields, each an autoregression with correlation `lag_one`."""
+        """Daily truth and forecast fields, each an autoregression with correlation `lag_one`.
+
+        `truth_noise_sd` is added to the truth afterwards, so the forecast knows nothing of it.
+        """
         if dates < 1 or not -1 < lag_one < 1:
             raise InputError("dates must be positive, and lag_one must lie between -1 and 1.")
         rng = np.random.default_rng(seed)
         mean, root, S, offset, noise = self.attractors
         truth = mean + _red_noise(rng, dates, root.shape[1], lag_one) @ root.T
         forecast = offset + truth @ S.T + _red_noise(rng, dates, len(S), lag_one) @ noise.T
+        truth += rng.normal(0, truth_noise_sd, truth.shape)
         return self._field(truth, self.fine_axes), self._field(forecast, self.coarse_axes)
+
+    def reports(self, truth: xr.DataArray, *, seed: int = 0) -> pd.DataFrame:
+        """A table of the network's observations of a simulated truth, with instrument error."""
+        H, _, Ri = self.network
+        noise = np.random.default_rng([seed, 1]).standard_normal((len(truth), len(H)))
+        values = truth.values.reshape(len(truth), -1) @ H.T + noise @ square_root(Ri).T
+        table = pd.DataFrame({"time": truth["time"].values}).merge(self.sites, how="cross")
+        return table.assign(value=values.ravel())
 
     def _field(self, values: np.ndarray, axes: Mapping[str, np.ndarray]) -> xr.DataArray:
         coords = {"time": pd.date_range("2000-01-01", periods=len(values), unit="s"), **axes}

@@ -31,7 +31,7 @@ def example_c(
     The true spectrum is proportional to exp(-alpha^2 k^2) with unit variance at each point, and
     S = E_L [D^1/2 T, 0] E' with D = exp(-beta^2 k^2) and T = sqrt(M/N).
     """
-    if coarse < 1 or fine % coarse:
+    if not 1 <= coarse <= fine or fine % coarse:
         raise InputError(f"The {coarse} coarse points must divide the {fine} fine ones evenly.")
     E, k = _sinusoids(fine)
     spectrum = np.exp(-((alpha * k) ** 2))

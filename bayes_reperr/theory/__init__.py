@@ -11,6 +11,7 @@ from bayes_reperr.theory.attractors import (
     converse_density,
     observation_law,
 )
+from bayes_reperr.theory.blue import analysis_covariance, kalman_gain
 from bayes_reperr.theory.observations import ObservationLaw, forecast_terms
 
 __all__ = [
@@ -18,8 +19,10 @@ __all__ = [
     "Network",
     "ObservationLaw",
     "TwoAttractors",
+    "analysis_covariance",
     "closed_forms",
     "converse_density",
     "forecast_terms",
+    "kalman_gain",
     "observation_law",
 ]

@@ -6,7 +6,7 @@ and on its nearest earlier coarse cells, which gives S and a spatially correlate
 """
 
 from dataclasses import dataclass
-from typing import Self
+from typing import ClassVar, Self
 
 import numpy as np
 import xarray as xr
@@ -18,8 +18,8 @@ from bayes_reperr.archive.grid import Cells
 from bayes_reperr.archive.interpolation import containing_cell
 from bayes_reperr.archive.pairing import Archive
 from bayes_reperr.inference import sparse
-from bayes_reperr.inference.blocks import Block, reduce_block, standardise
 from bayes_reperr.inference.density import Target
+from bayes_reperr.inference.models.blocks import Block, reduce_block, standardise
 from bayes_reperr.inference.protocol import JointDraw, Parameters
 
 TRUTH_NEIGHBOURS = 30
@@ -53,6 +53,7 @@ class GridModel:
     coarse_order: np.ndarray
     forecast_mean: np.ndarray
     forecast_sd: np.ndarray
+    remarks: ClassVar = ()
 
     @property
     def description(self) -> str:

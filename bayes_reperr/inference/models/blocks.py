@@ -8,9 +8,9 @@ import xarray as xr
 from scipy.sparse import coo_array, csr_array
 
 from bayes_reperr.archive.serial import persistence
-from bayes_reperr.inference import regressions
 from bayes_reperr.inference.density import Target
-from bayes_reperr.inference.regressions import Regressions
+from bayes_reperr.inference.models import regressions
+from bayes_reperr.inference.models.regressions import Regressions
 
 NOISE_FLOOR = 1e-4
 """Every series is taken to carry independent noise of this share of its standard deviation.

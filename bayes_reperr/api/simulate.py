@@ -1,0 +1,81 @@
+"""Write an example archive."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from bayes_reperr import systems
+from bayes_reperr.errors import InputError, listing
+from bayes_reperr.inference.exact import exact_operators
+from bayes_reperr.output import Location, new_folder
+
+_SYSTEMS: dict[str, Callable[..., systems.GaussianSystem]] = {
+    "example-a": systems.example_a,
+    "example-b": systems.example_b,
+    "example-c": systems.example_c,
+    "terrain": systems.terrain,
+}
+
+
+class Simulation(NamedTuple):
+    truth: xr.DataArray
+    forecast: xr.DataArray
+    sites: pd.DataFrame
+    obs: pd.DataFrame
+    system: systems.GaussianSystem
+
+
+def simulate(
+    system: str,
+    *,
+    out: Location | None = None,
+    dates: int = 2000,
+    lag_one: float = 0.0,
+    truth_noise_sd: float = 0.0,
+    map_noise_sd: float | None = None,
+    coarse: int | None = None,
+    fine: int | None = None,
+    alpha: float | None = None,
+    beta: float | None = None,
+    seed: int = 0,
+    overwrite: bool = False,
+) -> Simulation:
+    """Draw an archive from "example-a", "example-b", "example-c" or "terrain".
+
+    `out` gets truth.nc, forecast.nc, sites.csv, obs.csv, and the closed forms in exact.nc.
+    `coarse`, `fine`, `alpha` and `beta` are those of `systems.example_c`.
+    """
+    name = system.lower().replace("_", "-")
+    name = f"example-{name}" if len(name) == 1 else name
+    if name not in _SYSTEMS:
+        raise InputError(f"There is no system '{system}'. Choose from: {listing(_SYSTEMS)}.")
+    shape = {"coarse": coarse, "fine": fine, "alpha": alpha, "beta": beta}
+    shape = {option: value for option, value in shape.items() if value is not None}
+    if shape and name != "example-c":
+        raise InputError(f"Only example-c takes {listing(shape)}.")
+    for option, value in {
+        **shape,
+        "truth-noise-sd": truth_noise_sd,
+        "map-noise-sd": map_noise_sd,
+    }.items():
+        if value is not None and not 0 <= value < np.inf:
+            raise InputError(f"--{option} must be zero or more, not {value}.")
+    chosen = _SYSTEMS[name](**shape)
+    chosen = chosen if map_noise_sd is None else chosen.with_map_noise(map_noise_sd)
+
+    truth, forecast = chosen.simulate(dates, seed=seed, lag_one=lag_one)
+    obs = chosen.reports(truth, seed=seed)
+    truth, _ = chosen.simulate(dates, seed=seed, lag_one=lag_one, truth_noise_sd=truth_noise_sd)
+    if out is not None:
+        with new_folder(out, "exact.nc", overwrite=overwrite) as folder:
+            truth.to_netcdf(folder / "truth.nc")
+            forecast.to_netcdf(folder / "forecast.nc")
+            chosen.sites.to_csv(folder / "sites.csv", index=False)
+            obs.to_csv(folder / "obs.csv", index=False)
+            exact_operators(chosen, forecast.values.mean(axis=0).ravel()).to_netcdf(
+                folder / "exact.nc"
+            )
+    return Simulation(truth, forecast, chosen.sites, obs, chosen)

@@ -1,0 +1,18 @@
+"""Moments of series with gaps, (dates, series). A series may have no values at all."""
+
+import numpy as np
+
+
+def mean_of_present(values: np.ndarray) -> np.ndarray:
+    """A series with no values takes the mean of all the others."""
+    counts, sums = np.isfinite(values).sum(axis=0), np.nansum(values, axis=0)
+    return np.where(counts > 0, sums / counts.clip(1), sums.sum() / max(counts.sum(), 1))
+
+
+def variance_of_present(values: np.ndarray, prior_dates: float = 0.0) -> np.ndarray:
+    """Unbiased variances, which shrink toward their median as if it rested on `prior_dates`."""
+    freedom = (np.isfinite(values).sum(axis=0) - 1).clip(0)
+    squares = np.nansum((values - mean_of_present(values)) ** 2, axis=0)
+    own = (squares / freedom.clip(1))[squares > 0]
+    typical, weight = np.median(own) if len(own) else 1.0, max(prior_dates, 1e-12)
+    return (squares + weight * typical) / (freedom + weight)

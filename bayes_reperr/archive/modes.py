@@ -1,0 +1,171 @@
+"""Orthonormal Fourier and cosine modes of two regular grids over one domain.
+
+Along a periodic axis the order is constant, cos 1, sin 1, cos 2, ..., with phases counted from the
+first coarse point. Along any other it is that of the cosine transform. Either way, the coarse
+grid's modes are the leading ones of the fine grid.
+"""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+from scipy import fft
+
+from bayes_reperr.archive.geometry import EARTH_RADIUS_KM
+from bayes_reperr.archive.grid import Cells
+from bayes_reperr.archive.notes import Notes
+from bayes_reperr.archive.pairing import Archive
+from bayes_reperr.errors import InputError
+
+_REMEDY = "Use the grid model, which takes any layout."
+
+
+class Axis(NamedTuple):
+    size: int
+    length: float
+    periodic: bool
+    shift: float
+    """From the origin of the phases to the first point."""
+
+    @property
+    def wavenumbers(self) -> np.ndarray:
+        column = np.arange(self.size)
+        return np.pi / self.length * (2 * ((column + 1) // 2) if self.periodic else column)
+
+    def analyse(self, values: np.ndarray) -> np.ndarray:
+        if not self.periodic:
+            return fft.dct(values, norm="ortho")
+        waves = np.ascontiguousarray(fft.rfft(values, norm="ortho").conj() * self._factors)
+        return np.delete(waves.view(float), 1, axis=-1)[..., : self.size]
+
+    def synthesise(self, amplitudes: np.ndarray) -> np.ndarray:
+        if not self.periodic:
+            return fft.idct(amplitudes, norm="ortho")
+        parts = np.insert(amplitudes, [1] if self.size % 2 else [1, self.size], 0, axis=-1)
+        waves = np.ascontiguousarray(parts).view(complex) / self._factors
+        return fft.irfft(waves.conj(), self.size, norm="ortho")
+
+    @property
+    def _factors(self) -> np.ndarray:
+        """The constant and the Nyquist wave have no sine, so they are neither scaled nor turned."""
+        n = np.arange(self.size // 2 + 1)
+        turned = np.sqrt(2) * np.exp(2j * np.pi * n * self.shift / self.length)
+        return np.where((n == 0) | (2 * n == self.size), 1, turned)
+
+
+@dataclass(frozen=True)
+class Modes:
+    """An orthonormal transform of flattened fields, (..., cells), to (..., modes) and back."""
+
+    axes: tuple[Axis, ...]
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return tuple(axis.size for axis in self.axes)
+
+    @cached_property
+    def wavenumbers(self) -> np.ndarray:
+        """The magnitude of each mode's wavenumber, in radians per unit of distance."""
+        components = np.meshgrid(*(axis.wavenumbers for axis in self.axes), indexing="ij")
+        return np.linalg.norm(components, axis=0).ravel()
+
+    def analyse(self, values: np.ndarray) -> np.ndarray:
+        return self._along_axes(values, inverse=False)
+
+    def synthesise(self, amplitudes: np.ndarray) -> np.ndarray:
+        return self._along_axes(amplitudes, inverse=True)
+
+    def among(self, fine: "Modes") -> np.ndarray:
+        """Where these modes are among those of a finer grid."""
+        return np.ravel_multi_index(tuple(np.indices(self.shape)), fine.shape).ravel()
+
+    def _along_axes(self, flat: np.ndarray, *, inverse: bool) -> np.ndarray:
+        array = flat.reshape(-1, *self.shape)
+        for position, axis in enumerate(self.axes, start=1):
+            transform = axis.synthesise if inverse else axis.analyse
+            array = transform(array.swapaxes(position, -1)).swapaxes(position, -1)
+        return array.reshape(flat.shape)
+
+
+def modes_of(fine: Cells, coarse: Cells) -> tuple[Modes, Modes]:
+    """The modes of both grids, which must be regular and cover the same domain."""
+    geometry, fine_axes, coarse_axes = fine.grid.geometry, *_axes(fine, coarse)
+    stretch = np.ones(len(fine_axes))
+    if geometry.spherical:
+        stretch[1] = np.cos(np.radians(fine_axes[0].mean()))
+        stretch *= np.radians(EARTH_RADIUS_KM)
+    pairs = []
+    for name, x, X, factor in zip(geometry.names, fine_axes, coarse_axes, stretch, strict=True):
+        step, periodic = _step(x, name), bool(geometry.periods)
+        edges = np.abs(np.subtract(_edges(x, name), _edges(X, name)))
+        if len(X) > len(x) or (not periodic and edges.max() > 0.51 * step):
+            raise InputError(
+                f"The spectral model needs a finer truth with the same edges as the forecast, but "
+                f"they differ along {name}. Add --periodic if the domain wraps. {_REMEDY}"
+            )
+        length = factor * step * len(x)
+        shift = factor * (x[0] - X[0])
+        pairs.append((Axis(len(x), length, periodic, shift), Axis(len(X), length, periodic, 0.0)))
+    of_fine, of_coarse = zip(*pairs, strict=True)
+    return Modes(of_fine), Modes(of_coarse)
+
+
+def cropped(archive: Archive, notes: Notes) -> Archive:
+    """The coarse cells that the truth covers, and the fine cells within them."""
+    fine, coarse, geometry = archive.fine, archive.coarse, archive.fine.grid.geometry
+    if geometry.periods:
+        return archive
+    in_fine, in_coarse = [], []
+    for name, x, X in zip(geometry.names, *_axes(fine, coarse), strict=True):
+        (low, high), half = _edges(x, name), _step(X, name) / 2
+        slack = 0.51 * _step(x, name)
+        covered = (low - slack <= X - half) & (X + half <= high + slack)
+        if not covered.any():
+            raise InputError(f"The truth covers no whole coarse cell along {name}. {_REMEDY}")
+        in_coarse.append(covered)
+        in_fine.append((X[covered][0] - half <= x) & (x < X[covered][-1] + half))
+    kept, coarse_kept = (
+        np.all(np.meshgrid(*masks, indexing="ij"), axis=0).ravel() for masks in (in_fine, in_coarse)
+    )
+    for role, mask in ("truth", kept), ("forecast", coarse_kept):
+        notes.add((~mask).sum(), f"{role} cells", "outside the rectangle that both fields cover")
+    return replace(
+        archive,
+        truth=archive.truth[:, kept],
+        forecast=archive.forecast[:, coarse_kept],
+        fine=Cells(fine.grid, fine.index[kept]),
+        coarse=Cells(coarse.grid, coarse.index[coarse_kept]),
+        noise_sd=archive.noise_sd[kept],
+    )
+
+
+def _axes(fine: Cells, coarse: Cells) -> tuple[list[np.ndarray], list[np.ndarray]]:
+    """The axes of the usable cells, with both sets of longitudes in one convention."""
+    both = []
+    for role, cells in ("truth", fine), ("forecast", coarse):
+        grid = cells.grid
+        used = [np.unique(index) for index in np.unravel_index(cells.index, grid.shape)]
+        needed = len(grid.points) if grid.geometry.periods else np.prod([len(i) for i in used])
+        if not grid.rectilinear or len(cells) != needed:
+            raise InputError(
+                f"The spectral model needs a full rectangle of cells, but the {role} is "
+                f"curvilinear or has masked, constant or gappy cells. {_REMEDY}"
+            )
+        both.append([axis[index] for axis, index in zip(grid.axes, used, strict=True)])
+    if fine.grid.geometry.spherical:
+        both[1][1] += 360 * np.round((both[0][1].mean() - both[1][1].mean()) / 360)
+    return both[0], both[1]
+
+
+def _step(axis: np.ndarray, name: str) -> float:
+    steps = np.diff(axis)
+    if not len(steps) or np.ptp(steps) > 0.01 * steps.mean():
+        raise InputError(
+            f"The spectral model needs two or more evenly spaced points along {name}. {_REMEDY}"
+        )
+    return float(steps.mean())
+
+
+def _edges(axis: np.ndarray, name: str) -> tuple[float, float]:
+    return axis[0] - _step(axis, name) / 2, axis[-1] + _step(axis, name) / 2

@@ -1,0 +1,67 @@
+"""Choose a model, by name or as the user's own."""
+
+from dataclasses import dataclass
+from functools import partial
+from os import PathLike
+from pathlib import Path
+
+from bayes_reperr.archive.modes import cropped
+from bayes_reperr.archive.notes import Notes
+from bayes_reperr.archive.pairing import Archive
+from bayes_reperr.errors import InputError, listing
+from bayes_reperr.inference.estimate import Reducer
+from bayes_reperr.inference.models.dense import reduce_dense
+from bayes_reperr.inference.models.grid import GridModel, GridReducer
+from bayes_reperr.inference.models.recorded import RecordedModel
+from bayes_reperr.inference.models.spectra import FORMS
+from bayes_reperr.inference.models.spectral import SpectralModel, SpectralReducer
+from bayes_reperr.inference.models.user import UserModel, load_model, reduce_user
+from bayes_reperr.inference.protocol import Model
+
+STORED: dict[str, type[Model]] = {
+    "grid": GridModel,
+    "spectral": SpectralModel,
+    "dense": RecordedModel,
+    "user": RecordedModel,
+}
+"""The class that reads each model back from a result folder."""
+
+
+@dataclass(frozen=True)
+class Choice:
+    name: str
+    form: str | None = None
+    function: UserModel | None = None
+
+    @classmethod
+    def of(cls, model: str | PathLike[str] | UserModel, form: str | None) -> "Choice":
+        if form is not None and (model != "spectral" or form not in FORMS):
+            raise InputError(f"--form goes with --model spectral, and is one of: {listing(FORMS)}.")
+        if callable(model):
+            return cls("user", function=model)
+        if str(model).endswith(".py"):
+            return cls("user", function=load_model(Path(model).expanduser()))
+        names = [name for name in STORED if name != "user"]
+        if model not in names:
+            raise InputError(f"There is no model '{model}'. Choose {listing(names)} or a FILE.py.")
+        return cls(str(model), form)
+
+    @property
+    def takes_gaps(self) -> bool:
+        return self.name not in ("grid", "spectral")
+
+    def prepare(self, archive: Archive, notes: Notes) -> Archive:
+        """The part of an archive that the model can take."""
+        if self.name == "grid" and archive.noise_sd.any():
+            raise InputError(
+                "The grid model takes the truth as exact. Leave out --truth-noise-sd, or use the "
+                "sites, spectral or dense model."
+            )
+        return cropped(archive, notes) if self.name == "spectral" else archive
+
+    def reducer(self, archive: Archive) -> Reducer:
+        if self.function:
+            return partial(reduce_user, self.function)
+        if self.name == "grid":
+            return GridReducer(archive.fine, archive.coarse)
+        return SpectralReducer(self.form) if self.name == "spectral" else reduce_dense

@@ -1,0 +1,267 @@
+"""The `spectral` model: homogeneous fields on regular grids, taken mode by mode (HN section 4)."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import ClassVar, Self
+
+import numpy as np
+import xarray as xr
+from scipy.sparse import csr_array
+
+from bayes_reperr.archive.modes import Axis, Modes, modes_of
+from bayes_reperr.archive.pairing import Archive
+from bayes_reperr.archive.serial import persistence
+from bayes_reperr.inference import protocol
+from bayes_reperr.inference.approximate import log_evidence
+from bayes_reperr.inference.density import Target
+from bayes_reperr.inference.models.spectra import FORMS, Shells, interpolation, spectra
+from bayes_reperr.inference.protocol import Fields, Parameters
+from bayes_reperr.theory import ObservationLaw, TwoAttractors
+
+NOISE_FLOOR = 1e-6
+"""Both fields are taken to carry white noise of this share of the truth's standard deviation."""
+_MOST_SHELLS = 1500
+_DESCRIPTIONS = {
+    "gaussian": "the paper's Gaussian spectrum and smoother",
+    "power": "a power-law spectrum and a Gaussian smoother",
+    "bands": "a free spectrum and transfer function, by wavenumber band",
+}
+_SHELL_DIMS = {"knots": ("shell", "knot"), "resolved_knots": ("shell", "resolved_knot")}
+
+
+@dataclass(frozen=True, eq=False)
+class SpectralModel:
+    form: str
+    shells: Shells
+    fine: Modes
+    coarse: Modes
+    truth_mean: np.ndarray
+    forecast_mean: np.ndarray
+    scale: float
+    """The truth's standard deviation."""
+    noise_variance: float
+    """Of the known noise in the truth's values."""
+    mean_variance: float
+    """The variance of a series' mean, as a share of the series' own variance."""
+    chosen: bool = False
+    """Whether the evidence chose the form, and not the user."""
+    remarks: ClassVar = ()
+
+    @property
+    def description(self) -> str:
+        reason = ", chosen for its evidence" if self.chosen else ""
+        return f"form '{self.form}': {_DESCRIPTIONS[self.form]}{reason}"
+
+    @property
+    def effective_dates(self) -> float:
+        return float(self.shells.count)
+
+    @property
+    def targets(self) -> list[Target]:
+        return [Target(FORMS[self.form], self.shells, "the spectra")]
+
+    @cached_property
+    def resolved(self) -> np.ndarray:
+        return self.coarse.among(self.fine)
+
+    @cached_property
+    def shell_of(self) -> np.ndarray:
+        return _shell_of(self.fine, self.coarse)
+
+    def draw(self, parameters: Parameters, rng: np.random.Generator) -> "SpectralDraw":
+        shells, law = self.shells, spectra(self.shells, parameters)
+        power, T = self.scale**2 * law.power, np.sqrt(len(self.resolved) / len(self.shell_of))
+        residual = (self.scale * T) ** 2 * law.residual
+        covariance = shells.resolved * T * law.slope * power
+        forecast = (T * law.slope) ** 2 * power + residual
+
+        # The known noise can only be in the part of the truth that the forecast does not explain.
+        unexplained = np.where(shells.resolved, power * residual / forecast, power)
+        unresolved = (unexplained - self.noise_variance).clip(0)
+
+        own = self.shell_of[self.resolved]
+        shift = rng.normal(0, np.sqrt(self.mean_variance * power[self.shell_of]))
+        forecast_shift = rng.normal(
+            T * law.slope[own] * shift[self.resolved], np.sqrt(self.mean_variance * residual[own])
+        )
+        return SpectralDraw(
+            self,
+            self.truth_mean + self.fine.synthesise(shift),
+            self.forecast_mean + self.coarse.synthesise(forecast_shift),
+            forecast,
+            covariance / forecast,
+            unresolved,
+        )
+
+    def to_tree(self) -> xr.DataTree:
+        variables = {
+            name: (_SHELL_DIMS.get(name, ("shell",)[: np.ndim(values)]), values)
+            for name, values in self.shells._asdict().items()
+        } | {
+            "truth_mean": (("fine_cell",), self.truth_mean),
+            "forecast_mean": (("coarse_cell",), self.forecast_mean),
+            "axes": (("grid", "axis", "property"), np.array([self.fine.axes, self.coarse.axes])),
+        }
+        attrs = {n: getattr(self, n) for n in ("form", "scale", "noise_variance", "mean_variance")}
+        return xr.DataTree(xr.Dataset(variables, attrs=attrs))
+
+    @classmethod
+    def from_tree(cls, stored: xr.DataTree) -> Self:
+        fine, coarse = (
+            Modes(
+                tuple(Axis(int(n), length, bool(wraps), shift) for n, length, wraps, shift in axes)
+            )
+            for axes in stored.dataset["axes"].values
+        )
+        return cls(
+            shells=Shells(*(stored.dataset[name].values for name in Shells._fields)),
+            fine=fine,
+            coarse=coarse,
+            truth_mean=stored.dataset["truth_mean"].values,
+            forecast_mean=stored.dataset["forecast_mean"].values,
+            **{str(name): value for name, value in stored.attrs.items()},
+        )
+
+
+@dataclass(frozen=True, eq=False)
+class SpectralDraw:
+    """The means, and for each shell the eigenvalues of P_f, G_p and P_c."""
+
+    model: SpectralModel
+    truth_mean: np.ndarray
+    forecast_mean: np.ndarray
+    forecast: np.ndarray
+    regression: np.ndarray
+    unresolved: np.ndarray
+    inferred_noise = None
+
+    def observed_by(self, truth_operator: csr_array) -> ObservationLaw:
+        model = self.model
+        rows, own = model.fine.analyse(truth_operator.toarray()), model.shell_of[model.resolved]
+        return ObservationLaw(
+            self.forecast_mean,
+            self._coarse_root(self.forecast),
+            truth_operator @ self.truth_mean,
+            model.coarse.synthesise(rows[:, model.resolved] * self.regression[own]),
+            (rows * self.unresolved[model.shell_of]) @ rows.T,
+        )
+
+    def attractors(self) -> TwoAttractors:
+        model, (truth, _, noise) = self.model, self._forward
+        root = model.fine.synthesise(np.diag(np.sqrt(truth[model.shell_of]))).T
+        S = self._map_rows(np.arange(len(self.forecast_mean)))
+        return TwoAttractors(self.truth_mean, root, S, self._offset, self._coarse_root(noise))
+
+    def fields(self, examples: np.ndarray) -> Fields:
+        model, (truth, gain, noise) = self.model, self._forward
+        M, N, noise_root = len(self.forecast_mean), len(self.truth_mean), self._coarse_root(noise)
+        # Where a wavenumber has both kinds of mode, the resolved shell speaks for it.
+        order = np.lexsort((-model.shells.resolved, model.shells.wavenumber))
+        wavenumber, first = np.unique(model.shells.wavenumber[order], return_index=True)
+        values: Fields = {
+            "S_rows": self._map_rows(examples),
+            "map_offset": self._offset,
+            "map_noise_sd": np.linalg.norm(noise_root, axis=1),
+            "truth_mean": self.truth_mean,
+            "wavenumber": model.shells.unit * wavenumber,
+            "truth_spectrum": truth[order[first]],
+            "transfer": np.sqrt(N / M) * gain[order[first]],
+        }
+        if M * N <= protocol.LARGEST_MAP:
+            values |= {"S": self._map_rows(np.arange(M)), "Q": noise_root @ noise_root.T}
+        return values
+
+    @cached_property
+    def _forward(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The eigenvalues of P_t, S and Q."""
+        truth = (self.regression**2 * self.forecast + self.unresolved).clip(np.finfo(float).tiny)
+        return (
+            truth,
+            self.regression * self.forecast / truth,
+            self.forecast * self.unresolved / truth,
+        )
+
+    @property
+    def _offset(self) -> np.ndarray:
+        model = self.model
+        mapped = model.fine.analyse(self.truth_mean) * self._forward[1][model.shell_of]
+        return self.forecast_mean - model.coarse.synthesise(mapped[model.resolved])
+
+    def _map_rows(self, rows: np.ndarray) -> np.ndarray:
+        model = self.model
+        amplitudes = np.zeros((len(rows), len(self.truth_mean)))
+        amplitudes[:, model.resolved] = model.coarse.analyse(np.eye(len(model.resolved))[rows])
+        return model.fine.synthesise(amplitudes * self._forward[1][model.shell_of])
+
+    def _coarse_root(self, variance: np.ndarray) -> np.ndarray:
+        sd = np.sqrt(variance[self.model.shell_of[self.model.resolved]])
+        return self.model.coarse.synthesise(np.diag(sd)).T
+
+
+class SpectralReducer:
+    """With no form given, it takes the one with the highest evidence on the first archive."""
+
+    def __init__(self, form: str | None) -> None:
+        self.form, self.chosen = form, form is None
+
+    def __call__(self, archive: Archive) -> SpectralModel:
+        model = reduce_spectra(archive)
+        self.form = self.form or max(
+            FORMS, key=lambda form: log_evidence(replace(model, form=form).targets[0])
+        )
+        return replace(model, form=self.form, chosen=self.chosen)
+
+
+def reduce_spectra(archive: Archive) -> SpectralModel:
+    """The statistics of an archive, under the free form."""
+    fine, coarse = modes_of(archive.fine, archive.coarse)
+    truth_mean, forecast_mean = archive.truth.mean(axis=0), archive.forecast.mean(axis=0)
+    scale, resolved = float(np.sqrt(archive.truth.var(axis=0).mean())), coarse.among(fine)
+    T, shell_of = np.sqrt(len(forecast_mean) / len(truth_mean)), _shell_of(fine, coarse)
+    truth = fine.analyse(archive.truth - truth_mean) / scale
+    forecast = coarse.analyse(archive.forecast - forecast_mean) / (scale * T)
+    modes, own = np.bincount(shell_of), shell_of[resolved]
+
+    def by_shell(a: np.ndarray, b: np.ndarray, shells: np.ndarray) -> np.ndarray:
+        return np.bincount(shells, np.einsum("tm,tm->m", a, b), len(modes)) / modes
+
+    energetic = truth[:, np.argsort(-truth.var(axis=0))[: 4 * len(resolved)]]
+    energetic = energetic[:, energetic.std(axis=0) > NOISE_FLOOR]
+    inflation, dates = persistence(energetic, energetic, archive.dates.days), len(truth)
+    freedom = dates - min(inflation.mean, dates / 2)
+
+    power = by_shell(truth, truth, shell_of) / freedom + NOISE_FLOOR**2
+    slope = by_shell(truth[:, resolved], forecast, own) / freedom / power
+    residuals = forecast - slope[own] * truth[:, resolved]
+    floor = NOISE_FLOOR**2 * (slope**2 + T**-2)
+    unit = coarse.wavenumbers.max()
+    wavenumber = np.bincount(shell_of, fine.wavenumbers) / modes / unit
+    is_resolved = np.isin(np.arange(len(modes)), own).astype(float)
+    shells = Shells(
+        wavenumber=wavenumber.round(12),
+        modes=modes.astype(float),
+        resolved=is_resolved,
+        power=power,
+        slope=slope,
+        residual=by_shell(residuals, residuals, own) / freedom + floor,
+        count=np.float64(freedom / inflation.moments),
+        unit=np.float64(unit),
+        knots=interpolation(wavenumber, modes),
+        resolved_knots=interpolation(wavenumber, is_resolved),
+    )
+    noise_variance = float(np.mean(archive.noise_sd**2))
+    means = truth_mean, forecast_mean
+    return SpectralModel(
+        "bands", shells, fine, coarse, *means, scale, noise_variance, float(inflation.mean / dates)
+    )
+
+
+def _shell_of(fine: Modes, coarse: Modes) -> np.ndarray:
+    """Group the fine modes by wavenumber: exactly, or to 0.5% where there are too many."""
+    log_k = np.log(fine.wavenumbers.clip(1e-3 * fine.wavenumbers[1]))
+    key = np.rint(log_k / 1e-9)
+    if len(np.unique(key)) > _MOST_SHELLS:
+        key = np.rint(log_k / 0.005)
+    unresolved = np.ones(len(key))
+    unresolved[coarse.among(fine)] = 0
+    return np.unique(2 * key + unresolved, return_inverse=True)[1]

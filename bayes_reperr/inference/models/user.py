@@ -1,0 +1,156 @@
+"""Run a user's own NumPyro model, and say where it is at fault if it cannot be run."""
+
+import runpy
+import traceback
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import jax
+import numpy as np
+from numpyro import handlers
+from numpyro.infer import init_to_median
+
+from bayes_reperr.archive import memory
+from bayes_reperr.archive.pairing import Archive
+from bayes_reperr.errors import InputError, listing
+from bayes_reperr.inference.density import Target
+from bayes_reperr.inference.models.recorded import DIMS, RecordedModel, persistence_of
+from bayes_reperr.theory import TwoAttractors
+
+_COPIES = 30_000
+"""How many copies of every latent value the longest run holds."""
+
+
+@dataclass(frozen=True, eq=False)
+class ModelData:
+    """The one argument of a user's model. All are NumPy arrays, in the archive's units."""
+
+    truth: np.ndarray
+    """(dates, N): the fine field or the reports, with NaN in gaps."""
+    forecast: np.ndarray
+    """(dates, M)."""
+    noise_sd: np.ndarray
+    """The known noise in `truth`, (N,)."""
+    days: np.ndarray
+    """(dates,)."""
+    fine_points: np.ndarray
+    """(N, dimensions): lat and lon, y and x, or x."""
+    coarse_points: np.ndarray
+    distance: Callable[[np.ndarray, np.ndarray], np.ndarray]
+    """From every point of one array to every point of another; in kilometres on the sphere."""
+
+
+UserModel = Callable[[ModelData], object]
+
+
+def load_model(path: Path) -> UserModel:
+    """The function `model` of a Python file."""
+    if not path.is_file():
+        raise InputError(f"{path} does not exist. Check the path.")
+    with _blaming(str(path)), jax.enable_x64(True):
+        model = runpy.run_path(str(path)).get("model")
+    if not callable(model):
+        raise InputError(f"{path} must define a function model(data).")
+    return model  # type: ignore[no-any-return]
+
+
+def reduce_user(model: UserModel, archive: Archive) -> RecordedModel:
+    geometry, dates = archive.fine.grid.geometry, len(archive.dates)
+    data = ModelData(
+        archive.truth,
+        archive.forecast,
+        archive.noise_sd,
+        archive.dates.days,
+        archive.fine.points,
+        archive.coarse.points,
+        lambda a, b: geometry.distance(a[:, None], b[None, :]),
+    )
+    source = getattr(getattr(model, "__code__", None), "co_filename", "the model")
+    sites = _checked_sites(model, data, source)
+    states = [n for n, v in sites.items() if n not in DIMS and np.shape(v)[:1] == (dates,)]
+    memory.require(
+        _COPIES * sum(np.size(value) for value in sites.values()) / 4,
+        f"Sampling {source}",
+        "Use fewer dates with --start and --end, or integrate out the latent states.",
+    )
+    # The data go in by closure, so that the model sees NumPy arrays and not tracers.
+    target = Target(
+        lambda _: model(data),
+        None,
+        "your model",
+        metric="adapted",
+        unstored=tuple(states),
+        dims=DIMS,
+    )
+    inflation = persistence_of(archive).moments
+    remark = (
+        "The dates are serially correlated. If the model takes them to be independent, its "
+        f"intervals are too narrow by a factor of about {inflation**0.5:.1f}."
+    )
+    remarks = [remark] if inflation > 1.2 else []
+    return RecordedModel(f"from {Path(source).name}", dates / inflation, 0.0, [target], remarks)
+
+
+@jax.enable_x64(True)
+def _checked_sites(model: UserModel, data: ModelData, source: str) -> dict[str, Any]:
+    """Run the model once, near its prior's median. Returns its latent and deterministic values."""
+    with _blaming(source):
+        seeded = handlers.substitute(handlers.seed(model, 0), substitute_fn=init_to_median)
+        trace = handlers.trace(seeded).get_trace(data)
+        random = {name: site for name, site in trace.items() if site["type"] == "sample"}
+        densities = {name: site["fn"].log_prob(site["value"]) for name, site in random.items()}
+        latent = {name: site["value"] for name, site in random.items() if not site["is_observed"]}
+        # NUTS runs the model on tracers, which NumPy functions and `if` cannot take.
+        jax.eval_shape(lambda values: (handlers.substitute(model, values)(data), None)[1], latent)
+
+    fixed = {name: site["value"] for name, site in trace.items() if site["type"] == "deterministic"}
+    sites, sizes = (
+        latent | fixed,
+        {"fine": len(data.fine_points), "coarse": len(data.coarse_points)},
+    )
+    for name, dims in DIMS.items():
+        shape = tuple(sizes[dim.partition("_")[0]] for dim in dims)
+        if name not in sites and name != "R":
+            raise InputError(
+                f"{source} lacks the quantity '{name}', of shape {shape}. Sample it, or record it "
+                f'with numpyro.deterministic("{name}", ...).'
+            )
+        if name in sites and np.shape(sites[name]) != shape:
+            raise InputError(f"{source}: '{name}' has shape {np.shape(sites[name])}, not {shape}.")
+    if broken := [name for name, density in densities.items() if not np.isfinite(density).all()]:
+        hint = "The truth has gaps, as NaN: mask them." if np.isnan(data.truth).any() else ""
+        raise InputError(
+            f"{source}: the density of {listing(broken)} is not finite near the prior's median. "
+            + (hint or "Check its scales and covariances.")
+        )
+    if discrete := [name for name in latent if random[name]["fn"].support.is_discrete]:
+        raise InputError(
+            f"{source}: NUTS cannot sample the discrete {listing(discrete)}. Sum it out."
+        )
+    if not latent or len(latent) == len(random):
+        raise InputError(f"{source} must sample some parameters, and observe the data with obs=.")
+    for name in {"Pt", "Q", "R"} & set(sites):
+        matrix = np.asarray(sites[name])
+        try:
+            TwoAttractors.from_covariances(matrix, np.zeros((1, len(matrix))))
+        except InputError:
+            raise InputError(f"{source}: '{name}' is not a covariance matrix.") from None
+    return sites
+
+
+@contextmanager
+def _blaming(source: str) -> Iterator[None]:
+    """Turn any exception into one message, with the last line of `source` that it came through."""
+    try:
+        yield
+    except Exception as error:
+        frames = traceback.extract_tb(error.__traceback__)
+        lines = [frame.lineno for frame in frames if frame.filename == source]
+        cause = str(error).strip().partition("\n")[0]
+        if isinstance(error, SyntaxError) and error.filename == source:
+            lines, cause = [error.lineno], error.msg
+        where = f"{source}, line {lines[-1]}" if lines else source
+        raise InputError(f"{where}: {type(error).__name__}: {cause}") from error

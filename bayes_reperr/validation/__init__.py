@@ -1,0 +1,1 @@
+"""Checks of the closed forms against sampling, by routes that share no formula."""
