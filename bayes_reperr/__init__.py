@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any
 from bayes_reperr.errors import ConvergenceWarning, DataWarning, InputError
 
 if TYPE_CHECKING:
+    from bayes_reperr.api.compare import compare
     from bayes_reperr.api.demo import demo
     from bayes_reperr.api.export import export
     from bayes_reperr.api.fit import fit
@@ -22,6 +23,7 @@ if TYPE_CHECKING:
 _HOMES = {
     "Fit": "inference.result",
     "ModelData": "inference.models.user",
+    "compare": "api.compare",
     "demo": "api.demo",
     "export": "api.export",
     "fit": "api.fit",
@@ -37,6 +39,7 @@ __all__ = [
     "Fit",
     "InputError",
     "ModelData",
+    "compare",
     "demo",
     "export",
     "fit",

@@ -15,13 +15,14 @@ SYSTEM = terrain((3, 3))
 ARCHIVES = 12
 
 
-@pytest.mark.parametrize("model", ["grid"])
+@pytest.mark.parametrize("model", ["grid", "sites"])
 def test_intervals_hold_under_serial_correlation(model):
     """One archive's cover scatters by up to 0.07, so the mean's standard error is 0.02."""
     forms, samples, covers = SYSTEM.closed_forms(), [], []
     for seed in range(ARCHIVES):
         archive, network = read_system(SYSTEM, 1000, seed=seed, lag_one=0.8)
-        estimate = Estimate.of(archive, Choice(model).reducer(archive), ())
+        archive, network, reducer = Choice(model).plan(archive, network, seed)
+        estimate = Estimate.of(archive, reducer, ())
         targets = estimate.model.targets
         samples = samples or [sample(target, seed=0) for target in targets]
         found, _ = site_operators(estimate, draws_near(targets, samples, 100, seed), network, seed)

@@ -40,7 +40,7 @@ def test_latent_states_give_the_posterior_of_the_collapsed_twin(file):
     )
 
     def draws(choice):
-        model, rng = choice.reducer(archive)(archive), np.random.default_rng(0)
+        model, rng = choice.plan(archive, None, 0).reducer(archive), np.random.default_rng(0)
         samples = sample(model.targets[0], seed=0)
         assert samples.diagnostics.converged
         pooled = {name: np.concatenate(values[:, :200]) for name, values in samples.draws.items()}

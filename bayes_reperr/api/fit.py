@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import asdict
+from typing import cast
 
 from bayes_reperr.api.folders import save
 from bayes_reperr.archive.files import Source
@@ -20,8 +21,9 @@ from bayes_reperr.progress import showing
 
 def fit(
     *,
-    forecast: Source,
+    forecast: Source | TableSource | None = None,
     truth: Source | None = None,
+    obs: TableSource | None = None,
     sites: TableSource | None = None,
     out: Location | None = None,
     model: Location | UserModel | None = None,
@@ -38,6 +40,11 @@ def fit(
     cycles: Sequence[str] = (),
     instrument_sd: float | None = None,
     truth_noise_sd: float = 0.0,
+    forecast_columns: Sequence[str] = (),
+    obs_units: str | None = None,
+    covariates: Sequence[str] | None = None,
+    date_order: str | None = None,
+    timezone: str | None = None,
     columns: Mapping[str, str] | None = None,
     encoding: str | None = None,
     decimal: str | None = None,
@@ -48,11 +55,14 @@ def fit(
     """Infer the map, the representation error and the state-dependent bias from an archive.
 
     Args:
-        forecast: The coarse fields: paths, patterns or xarray objects.
+        forecast: The coarse fields: paths, patterns or xarray objects. With `obs`, also a table
+            of forecasts at the sites, which by default is `obs` itself.
         truth: The fine fields, on the same dates.
+        obs: In place of `truth`, a table of reports: time, site, lat, lon and value.
         sites: A table with site, lat and lon (or x and y). By default, evenly spread fine cells.
         out: A folder for the result and its report. By default, nothing is written.
-        model: "grid", "spectral" or "dense"; or your own NumPyro model, as a function or its file.
+        model: "grid" (default with `truth`), "sites" (with `obs`), "spectral" or "dense";
+            or your own NumPyro model, as a function or its file.
         form: For "spectral": "gaussian", "power" or "bands". By default, the evidence chooses.
         var: The variable, where a file holds several. `truth_var` and `forecast_var` override it.
         level: The vertical level, by value.
@@ -63,6 +73,11 @@ def fit(
         cycles: Any of "daily" and "seasonal", to fit in the mean of both fields.
         instrument_sd: The instrument error of sites that have none in the table.
         truth_noise_sd: The noise in the truth's own values, which is then kept out of R_f.
+        forecast_columns: The columns of a table whose mean is the forecast.
+        obs_units: The units of the reports. By default, they are the forecast's.
+        covariates: Columns of `obs` that inform the prior of a site's bias. By default, elevation.
+        date_order: "dmy", "mdy" or "ymd", where a table's dates leave it in doubt.
+        timezone: That of a table's times which state none. By default, UTC.
         columns: The table's own names for its columns, such as {"site": "WMO number"}.
         encoding: The table's text encoding. `decimal` is its decimal mark.
         seed: The same seed gives the same result.
@@ -75,8 +90,25 @@ def fit(
     Warns:
         ConvergenceWarning: If the fit failed its checks.
     """
-    if truth is None:
-        raise InputError("Give the fine fields with --truth.")
+    if (truth is None) == (obs is None):
+        raise InputError("Give either the fine fields with --truth, or reports with --obs.")
+    misplaced: dict[str, object] = {
+        "sites": sites is not None,
+        "truth-noise-sd": truth_noise_sd,
+        "truth-var": truth_var,
+    }
+    if obs is None:
+        misplaced = {
+            "forecast-columns": forecast_columns,
+            "obs-units": obs_units,
+            "covariates": covariates,
+        }
+    for option in (option for option, given in misplaced.items() if given):
+        raise InputError(
+            f"--{option} goes with {'--obs' if obs is None else '--truth'}. Leave it out."
+        )
+    if (forecast := obs if forecast is None else forecast) is None:
+        raise InputError("Give the coarse fields with --forecast.")
     if seed < 0:
         raise InputError(f"--seed must be zero or more, not {seed}.")
     if out is not None:
@@ -93,20 +125,33 @@ def fit(
         periodic=periodic,
         instrument_sd=instrument_sd,
         truth_noise_sd=truth_noise_sd,
-        table=TableOptions(dict(columns or {}), encoding, decimal),
+        forecast_columns=_names(forecast_columns),
+        obs_units=obs_units,
+        covariates=None if covariates is None else _names(covariates),
+        table=TableOptions(dict(columns or {}), encoding, decimal, date_order, timezone),
     )
-    cycles, notes = list(dict.fromkeys([cycles] if isinstance(cycles, str) else cycles)), Notes()
+    cycles, notes = _names(cycles), Notes()
 
-    choice = Choice.of(model or "grid", form)
-    archive, inputs = reading.archive(truth, forecast, notes, keep_gaps=choice.takes_gaps)
-    archive = choice.prepare(archive, notes)
-    network = reading.network(sites, archive.fine, archive.coarse, notes)
-    inputs["sites"] = None if sites is None else {"sources": [source_name(sites)], "variable": ""}
+    choice = Choice.of(model or ("grid" if obs is None else "sites"), form)
+    if obs is None:
+        fields = cast(Source, truth), cast(Source, forecast)
+        archive, inputs = reading.archive(*fields, notes, keep_gaps=choice.takes_gaps)
+        archive = choice.prepare(archive, notes)
+        network = reading.network(sites, archive.fine, archive.coarse, notes)
+        inputs["sites"] = (
+            None if sites is None else {"sources": [source_name(sites)], "variable": ""}
+        )
+    else:
+        archive, network, inputs = reading.reports(obs, forecast, notes)
     settings = asdict(reading) | {"cycles": cycles, "form": form}
     provenance = Provenance(choice.name, inputs, settings, notes)
     with showing(progress):
-        result = fit_archive(archive, network, choice.reducer(archive), cycles, seed, provenance)
+        result = fit_archive(choice.plan(archive, network, seed), cycles, seed, provenance)
     if out is not None:
         save(result, out, overwrite=overwrite)
     result.warn_if_failed()
     return result
+
+
+def _names(names: Sequence[str]) -> list[str]:
+    return list(dict.fromkeys([names] if isinstance(names, str) else names))

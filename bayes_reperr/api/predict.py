@@ -1,6 +1,7 @@
 """Predict observations from forecasts."""
 
 from collections.abc import Mapping, Sequence
+from typing import cast
 
 import xarray as xr
 
@@ -8,7 +9,9 @@ from bayes_reperr.api.folders import opened
 from bayes_reperr.archive.files import Source
 from bayes_reperr.archive.notes import Notes
 from bayes_reperr.archive.reading import Reading
-from bayes_reperr.inference.prediction import predict_field
+from bayes_reperr.archive.reports import at_known_sites
+from bayes_reperr.archive.tables import TableOptions, TableSource
+from bayes_reperr.inference.prediction import predict_states
 from bayes_reperr.inference.result import Fit
 from bayes_reperr.inference.storage import write_dataset
 from bayes_reperr.output import Location, check_file, new_file
@@ -16,7 +19,7 @@ from bayes_reperr.output import Location, check_file, new_file
 
 def predict(
     fit: Fit | Location,
-    forecast: Source,
+    forecast: Source | TableSource,
     *,
     out: Location | None = None,
     quantiles: Sequence[float] = (0.05, 0.5, 0.95),
@@ -30,7 +33,8 @@ def predict(
     """The `mean`, `sd` and `quantiles` of the observation at each site, given each forecast.
 
     `sd` is the root of the diagonal of R_predictive. The variable, the level and the selection
-    default to those of the fit. For other sites, pass `fit.at_sites(table)`.
+    default to those of the fit. For other sites, pass `fit.at_sites(table)`. A fit to
+    forecasts at the sites takes a table laid out like its own.
     """
     if out is not None:
         check_file(out, overwrite=overwrite)
@@ -43,12 +47,22 @@ def predict(
         select={**settings["select"], **(select or {})},
         start=start,
         end=end,
+        forecast_columns=settings["forecast_columns"],
+        table=TableOptions(**settings["table"]),
     )
-    field = reading.field(forecast, "forecast", notes)
-    Reading(select=select or {}).check_used([field])
-    renamed = reading.var and not var and field.variable not in ("", reading.var)
-    notes.add(bool(renamed), "variables", f"'{field.variable}' taken for the fit's '{reading.var}'")
-    prediction = predict_field(fit._estimate, fit.operators, field, quantiles, notes)
+    if fit._estimate.kind == "columns":
+        rows = reading.forecast_rows(forecast, notes)
+        dates, states = at_known_sites(rows, fit.operators["site"].values, notes)
+    else:
+        field = reading.field(cast(Source, forecast), "forecast", notes)
+        Reading(select=select or {}).check_used([field])
+        renamed = reading.var and not var and field.variable not in ("", reading.var)
+        notes.add(bool(renamed), "variables", f"'{field.variable}' taken for '{reading.var}'")
+        dates, states = (
+            field.dates,
+            field.in_units(fit.summary.units, notes).at(fit._estimate.coarse),
+        )
+    prediction = predict_states(fit._estimate, fit.operators, states, dates, quantiles, notes)
     notes.warn()
     if out is not None:
         with new_file(out, overwrite=overwrite) as path:

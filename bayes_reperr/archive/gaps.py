@@ -2,6 +2,8 @@
 
 import numpy as np
 
+from bayes_reperr.archive.geometry import Geometry
+
 
 def mean_of_present(values: np.ndarray) -> np.ndarray:
     """A series with no values takes the mean of all the others."""
@@ -16,3 +18,11 @@ def variance_of_present(values: np.ndarray, prior_dates: float = 0.0) -> np.ndar
     own = (squares / freedom.clip(1))[squares > 0]
     typical, weight = np.median(own) if len(own) else 1.0, max(prior_dates, 1e-12)
     return (squares + weight * typical) / (freedom + weight)
+
+
+def from_neighbours(anomalies: np.ndarray, geometry: Geometry, points: np.ndarray) -> np.ndarray:
+    """Fill each gap from the nearest of 30 series that has a value then, or else with zero."""
+    filled = anomalies
+    for nearest in geometry.nearest(points, points, 30)[1].T if np.isnan(filled).any() else ():
+        filled = np.where(np.isnan(filled), anomalies[:, nearest], filled)
+    return np.nan_to_num(filled)

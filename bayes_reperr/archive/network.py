@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
+from scipy.linalg import qr
 from scipy.sparse import csr_array
 
 from bayes_reperr.archive.grid import Cells
@@ -12,6 +13,7 @@ from bayes_reperr.archive.notes import Notes
 from bayes_reperr.archive.sites import Sites
 from bayes_reperr.errors import InputError, listing
 
+_LEAST_NEW_WEIGHT = 1e-3
 _LONGEST_MOVE = 1.5
 """In spacings, how far a site among unusable cells may be from the cell that stands in."""
 
@@ -23,6 +25,8 @@ class SiteNetwork:
     """H, (sites, fine cells)."""
     forecast_operator: csr_array
     """H_f, (sites, coarse cells): today's practice."""
+    independent: np.ndarray
+    """The sites whose values are not combinations of the others', as a joint density requires."""
 
 
 def connect(sites: Sites, fine: Cells, coarse: Cells, notes: Notes) -> SiteNetwork:
@@ -35,7 +39,7 @@ def connect(sites: Sites, fine: Cells, coarse: Cells, notes: Notes) -> SiteNetwo
     shared = sites.names[pd.DataFrame(sites.points).duplicated().to_numpy()]
     why = f"at another site's position, so they share its representation error: {listing(shared)}"
     notes.add(len(shared), "duplicate sites", why)
-    return SiteNetwork(sites, H, Hf)
+    return SiteNetwork(sites, H, Hf, _independent(H))
 
 
 def operator_within(sites: Sites, cells: Cells, role: str, notes: Notes) -> csr_array:
@@ -56,3 +60,10 @@ def operator_within(sites: Sites, cells: Cells, role: str, notes: Notes) -> csr_
     moved = sites.names[displacement > 0]
     notes.add(len(moved), "sites among unusable cells", f"given the nearest one: {listing(moved)}")
     return weights
+
+
+def _independent(H: csr_array) -> np.ndarray:
+    if (H != 0).sum(axis=0).max() == 1:
+        return np.arange(H.shape[0])
+    triangle, order = qr(H[:, np.unique(H.indices)].toarray().T, mode="r", pivoting=True)
+    return np.sort(order[: (np.abs(triangle.diagonal()) > _LEAST_NEW_WEIGHT).sum()])

@@ -11,8 +11,11 @@ from bayes_reperr.archive.grid import Cells, Grid
 from bayes_reperr.archive.notes import Notes
 from bayes_reperr.errors import InputError
 
-Kind: TypeAlias = Literal["field", "samples", "reports"]
-"""What the fine cells are: a whole field, its values at the sites, or the sites' own reports."""
+Kind: TypeAlias = Literal["field", "samples", "reports", "columns"]
+"""What the fine cells are: a whole field, its values at the sites, or the sites' own reports.
+
+With "columns" they are reports, and the forecast too is given at the sites, with gaps.
+"""
 
 FEWEST_DATES = 30
 _REACH = 2.0

@@ -1,19 +1,38 @@
 """From the user's sources and options to a checked archive and network."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from typing import cast
 
 import numpy as np
+import pandas as pd
 
+from bayes_reperr.archive.collocation import with_columns, with_field
 from bayes_reperr.archive.fields import Field, read_field
 from bayes_reperr.archive.files import Source
+from bayes_reperr.archive.geometry import Geometry
 from bayes_reperr.archive.grid import Cells
 from bayes_reperr.archive.layout import Selection
 from bayes_reperr.archive.network import SiteNetwork, connect
 from bayes_reperr.archive.notes import Notes
 from bayes_reperr.archive.pairing import Archive, pair
+from bayes_reperr.archive.reports import (
+    Reports,
+    arrange,
+    forecast_values,
+    geometry_of,
+    read_reports,
+    read_rows,
+)
 from bayes_reperr.archive.sites import read_sites, spread_sites
-from bayes_reperr.archive.tables import TableOptions, TableSource
+from bayes_reperr.archive.tables import (
+    Table,
+    TableOptions,
+    TableSource,
+    is_table,
+    read_table,
+    source_name,
+)
 from bayes_reperr.errors import InputError
 
 
@@ -32,6 +51,9 @@ class Reading:
     periodic: bool = False
     instrument_sd: float | None = None
     truth_noise_sd: float = 0.0
+    forecast_columns: Sequence[str] = ()
+    obs_units: str | None = None
+    covariates: Sequence[str] | None = None
     table: TableOptions = field(default_factory=TableOptions)
 
     def __post_init__(self) -> None:
@@ -63,6 +85,51 @@ class Reading:
         )
         archive = replace(archive, noise_sd=archive.noise_sd + self.truth_noise_sd)
         return archive, {role: one.provenance for role, one in fields.items()}
+
+    def reports(
+        self, obs: TableSource, forecast: Source | TableSource, notes: Notes
+    ) -> tuple[Archive, SiteNetwork, dict]:
+        """Reports paired with a gridded forecast or a table of forecasts, and their sources."""
+        table = read_table(obs, ["time", "site", "value"], self.table, notes)
+        inputs: dict[str, dict] = {"obs": {"sources": [table.name], "variable": ""}}
+        values = table.numbers("value")
+
+        def reports(geometry: Geometry, calendar: str) -> Reports:
+            usable = read_rows(table, values, calendar, (self.start, self.end), notes)
+            return read_reports(*usable, geometry, self.instrument_sd, self.covariates, notes)
+
+        if source := self._as_table(forecast):
+            geometry, same = geometry_of(table), source[0] is obs or str(source[0]) == table.name
+            found = reports(geometry, "standard")
+            rows = self.forecast_rows(table if same else source[0], Notes() if same else notes)
+            inputs["forecast"] = {"sources": [source_name(source[0])], "variable": ""}
+            at_sites = arrange(rows, found.dates, found.sites.names)
+            return *with_columns(found, at_sites, geometry, self.obs_units or "", notes), inputs
+
+        field = self.field(cast(Source, forecast), "forecast", notes)
+        self.check_used([field])
+        field = field.in_units(self.obs_units, notes) if self.obs_units else field
+        found = reports(field.grid.geometry, field.dates.calendar)
+        inputs["forecast"] = field.provenance
+        return *with_field(found, field, notes, match_days=self.match_days), inputs
+
+    def forecast_rows(self, source: Table | Source | TableSource, notes: Notes) -> pd.DataFrame:
+        """The time, site and value of each forecast in a table."""
+        if not isinstance(source, Table):
+            if not (found := self._as_table(source)):
+                raise InputError("This fit takes its forecasts as a table, with time and site.")
+            source = read_table(found[0], ["time", "site"], self.table, notes)
+        values = forecast_values(source, self.forecast_columns)
+        return read_rows(source, values, "standard", (self.start, self.end), notes)[1]
+
+    def _as_table(self, source: Source | TableSource) -> list[TableSource]:
+        """A list of the one table that a forecast is, or an empty list for a gridded one."""
+        parts = list(source) if isinstance(source, list | tuple) else [source]
+        if not (self.forecast_columns or any(map(is_table, parts))):
+            return []
+        if len(parts) != 1:
+            raise InputError("Forecasts at the sites must be in one table. Join the files.")
+        return cast(list[TableSource], parts)
 
     def network(
         self, sites: TableSource | None, fine: Cells, coarse: Cells, notes: Notes

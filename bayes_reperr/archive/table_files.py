@@ -61,7 +61,9 @@ def decode(content: bytes, encoding: str | None, name: str) -> tuple[str, str | 
     try:
         return content.decode(encoding or marked or "utf-8"), None
     except (UnicodeError, LookupError) as error:
-        guess = None if encoding or marked else _code_page(content)
+        lenient = content.decode("utf-8", errors="replace")
+        damaged = len(re.findall(r"[^\x00-\x7f\ufffd]", lenient)) > 2 * lenient.count("\ufffd")
+        guess = None if encoding or marked or damaged else _code_page(content)
         if guess is None:
             raise InputError(
                 f"{name} is not readable text ({error}). Save it as CSV in UTF-8 or as xlsx, or "
@@ -72,7 +74,7 @@ def decode(content: bytes, encoding: str | None, name: str) -> tuple[str, str | 
 
 def splittings(text: str, name: str) -> Iterator[Rows]:
     """The rows under each possible delimiter. The caller keeps the one whose header it knows."""
-    text = text.replace("\ufeff", "").replace("\x1a", "")
+    text = text.replace("\ufeff", "").replace("\x1a", "").replace("\x00", "")
     for delimiter in (d for d in _DELIMITERS if d in text):
         reader = csv.reader(
             io.StringIO(text, newline=None), delimiter=delimiter, skipinitialspace=True

@@ -7,6 +7,7 @@ from dataclasses import dataclass, field
 from os import PathLike
 from pathlib import Path
 from typing import NoReturn, TypeAlias
+from zoneinfo import available_timezones
 
 import numpy as np
 import pandas as pd
@@ -24,11 +25,17 @@ USUAL_NAMES = {
     "y": "y northing",
     "x": "x easting",
     "instrument_sd": "instrumentsd",
+    "time": "date datetime timestamp validtime obstime dateutc timeutc datetimeutc validdate time",
+    "hour": "time timeutc hour hourutc",
+    "value": "value observation obs observed obsvalue measurement",
+    "forecast": "forecast background hofx",
+    "elevation": "elevation elev altitude alt height",
 }
 """For each column, what it may be called, best first, ignoring case, punctuation and units."""
 
 _MISSING = {"", "na", "n/a", "#n/a", "nan", "null", "none", "-", "--", "?", ".", "missing", "<na>"}
 _HEADER_WITHIN = 100
+_SUFFIXES = {".csv", ".tsv", ".txt", ".xlsx"}
 
 
 @dataclass(frozen=True)
@@ -40,8 +47,16 @@ class TableOptions:
     encoding: str | None = None
     decimal: str | None = None
     """The decimal mark, "." or ",", where a number such as 1,234 could be read both ways."""
+    date_order: str | None = None
+    """One of "dmy", "mdy" or "ymd", for dates such as 01/02/03."""
+    timezone: str | None = None
+    """Of times that state none, such as "Europe/Madrid". By default, UTC."""
 
     def __post_init__(self) -> None:
+        if self.date_order not in (None, "dmy", "mdy", "ymd"):
+            raise InputError(f"--date-order must be dmy, mdy or ymd, not '{self.date_order}'.")
+        if self.timezone and self.timezone not in available_timezones():
+            raise InputError(f"--timezone '{self.timezone}' is not a name like Europe/Madrid.")
         if self.decimal not in (None, ".", ","):
             raise InputError(f"--decimal must be a point or a comma, not '{self.decimal}'.")
         if unknown := set(self.columns) - set(USUAL_NAMES):
@@ -123,6 +138,13 @@ class Table:
 
 def source_name(source: TableSource) -> str:
     return "the data frame" if isinstance(source, pd.DataFrame) else str(source)
+
+
+def is_table(source: object) -> bool:
+    """Whether a source that could also be a gridded field is a table."""
+    if isinstance(source, str | PathLike):
+        return bool(_SUFFIXES & {suffix.lower() for suffix in Path(source).suffixes})
+    return isinstance(source, pd.DataFrame)
 
 
 def read_table(

@@ -37,12 +37,17 @@ def demo(
 
 @app.command()
 def fit(
-    forecast: o.Forecast,
     out: Annotated[Path, Option(metavar="DIR", help="The result folder.")],
+    forecast: Annotated[
+        list[Path] | None, Option(metavar="FILE...", help="The coarse fields, or a table at sites.")
+    ] = None,
+    obs: Annotated[
+        Path | None, Option(metavar="FILE", help="Reports, in place of --truth.")
+    ] = None,
     truth: Annotated[list[Path] | None, Option(metavar="FILE...", help="The fine fields.")] = None,
     sites: o.Sites = None,
     model: Annotated[
-        str | None, Option(metavar="NAME|FILE.py", help="grid, spectral, dense, or your own.")
+        str | None, Option(metavar="NAME|FILE.py", help="grid, sites, spectral, dense or yours.")
     ] = None,
     form: Annotated[
         str | None, Option(metavar="NAME", help="For spectral: gaussian, power or bands.")
@@ -57,6 +62,15 @@ def fit(
     match_days: Annotated[bool, Option("--match-days", help="Pair fields by their day.")] = False,
     periodic: Annotated[bool, Option("--periodic", help="Wrap the x and y axes.")] = False,
     cycles: Annotated[str, Option(metavar="daily,seasonal", help="Cycles in the mean.")] = "",
+    forecast_columns: Annotated[
+        str, Option(metavar="A,B", help="A table's forecast members.")
+    ] = "",
+    obs_units: Annotated[str | None, Option(metavar="UNITS", help="Those of the reports.")] = None,
+    covariates: Annotated[
+        str | None, Option(metavar="A,B", help="Columns that inform the bias. [default: elevation]")
+    ] = None,
+    date_order: o.DateOrder = None,
+    timezone: o.Timezone = None,
     truth_noise_sd: o.TruthNoiseSd = 0.0,
     instrument_sd: o.InstrumentSd = None,
     column: o.Column = None,
@@ -68,8 +82,14 @@ def fit(
 ) -> None:
     """Infer the map, the representation error and the bias."""
     result = bayes_reperr.fit(
-        forecast=forecast,
+        forecast=forecast or None,
         truth=truth or None,
+        obs=obs,
+        forecast_columns=o.names(forecast_columns),
+        obs_units=obs_units,
+        covariates=None if covariates is None else o.names(covariates),
+        date_order=date_order,
+        timezone=timezone,
         sites=sites,
         out=out,
         model=model,
@@ -146,6 +166,32 @@ def export(
     source = _at_sites(folder, sites, instrument_sd, column, encoding, decimal)
     bayes_reperr.export(source, to=to, out=out, overwrite=overwrite)
     print(f"Wrote {out}.")
+
+
+@app.command()
+def compare(
+    folders: Annotated[list[Path], Argument(metavar="DIR...", help="Fits of the same data.")],
+    json: o.Json = False,
+) -> None:
+    """Rank fits by their scores on held-out dates, beside today's practice."""
+    table = bayes_reperr.compare(*folders)
+    if json:
+        print(dumps({**table.attrs, "fits": table.reset_index().to_dict("records")}, indent=2))
+        return
+    shown = table[[]].rename_axis(None)
+    for score, title in {
+        "log_score": "log score",
+        "crps": "CRPS",
+        "rmse": "RMSE",
+        "cover": "90% cover",
+    }.items():
+        values = table[[score, f"{score}_difference", f"{score}_error"]].to_numpy()
+        shown[title] = [f"{x:.4g}" + f" ({d:+.2g} +/- {e:.1g})" * bool(e) for x, d, e in values]
+    print(shown.to_string())
+    print(
+        f"\nOver {table.attrs['dates']} held-out dates. Lower scores are better; the cover should "
+        "be 0.9.\nIn brackets: the difference from the first row, and its standard error."
+    )
 
 
 @app.command()

@@ -34,6 +34,8 @@ Column = Annotated[
 ]
 Encoding = Annotated[str | None, Option(metavar="NAME", help="The table's text encoding.")]
 Decimal = Annotated[str | None, Option(metavar="MARK", help="The table's decimal mark: . or ,")]
+DateOrder = Annotated[str | None, Option(metavar="dmy|mdy|ymd", help="The table's date order.")]
+Timezone = Annotated[str | None, Option(metavar="NAME", help="Of its times. [default: UTC]")]
 Seed = Annotated[int, Option(metavar="N", min=0, help="The same seed gives the same result.")]
 Overwrite = Annotated[bool, Option("--overwrite", help="Replace an earlier result.")]
 Quiet = Annotated[bool, Option("--quiet", help="Show no progress bars.")]
@@ -60,6 +62,11 @@ def pairs(items: list[str] | None, option: str) -> dict[str, str]:
 
 def words(text: str) -> list[str]:
     return text.replace(",", " ").split()
+
+
+def names(text: str) -> list[str]:
+    """Names of columns, which may hold spaces."""
+    return [name.strip() for name in text.split(",") if name.strip()]
 
 
 def numbers(text: str, option: str) -> list[float]:

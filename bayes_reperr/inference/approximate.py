@@ -7,6 +7,7 @@ import numpy as np
 
 from bayes_reperr.inference.density import (
     Evidence,
+    Frame,
     Target,
     density_of,
     find_mode,
@@ -30,6 +31,21 @@ def draws_near(
         for name, values in _draws(target, samples, count, seed).items()
     }
     return [{name: values[i] for name, values in arrays.items()} for i in range(count)]
+
+
+class ModeTracker:
+    """Follows the mode of a target whose data change a little at a time."""
+
+    def __init__(self) -> None:
+        self._frame: Frame | None = None
+
+    @jax.enable_x64(True)
+    def mode(self, target: Target) -> Parameters:
+        (density, start), data = density_of(target), jax.device_put(target.data)
+        frame = self._frame or whitening(find_peak(density, data, start))
+        self._frame = frame._replace(centre=find_mode(density, data, frame, 0.3))
+        found = jax.device_get(density.parameters(self._frame.centre[None], data))
+        return {target.prefix + name: values[0] for name, values in found.items()}
 
 
 @jax.enable_x64(True)

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
-from typing import TypeAlias, TypeVar
+from typing import NamedTuple, TypeAlias, TypeVar
 
 import numpy as np
 import xarray as xr
@@ -10,12 +10,21 @@ import xarray as xr
 from bayes_reperr.archive.cycles import Cycles
 from bayes_reperr.archive.gaps import mean_of_present
 from bayes_reperr.archive.grid import Cells
+from bayes_reperr.archive.network import SiteNetwork
 from bayes_reperr.archive.pairing import Archive, Kind
 from bayes_reperr.inference.protocol import Draw, Model, Parameters
 from bayes_reperr.inference.threads import in_parallel
 
 Reducer: TypeAlias = Callable[[Archive], Model]
 Result = TypeVar("Result")
+
+
+class Plan(NamedTuple):
+    """What is to be fitted, where it is observed, and how it becomes a model."""
+
+    archive: Archive
+    network: SiteNetwork
+    reducer: Reducer
 
 
 @dataclass(frozen=True, eq=False)

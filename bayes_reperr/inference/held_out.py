@@ -4,7 +4,6 @@ from collections.abc import Sequence
 
 import numpy as np
 import xarray as xr
-from scipy.linalg import qr
 from scipy.special import ndtr
 
 from bayes_reperr.archive.gaps import mean_of_present, variance_of_present
@@ -23,7 +22,6 @@ FOLDS = 5
 METHODS = ("fit", "practice")
 _DRAWS = 40
 _FEWEST_REPORTS = 5
-_LEAST_NEW_WEIGHT = 1e-3
 
 
 def cross_validate(
@@ -37,7 +35,7 @@ def cross_validate(
     """Refit without each block in turn; or without the last alone, if that means sampling again."""
     observed = archive.truth @ network.truth_operator.T
     interpolated = archive.forecast @ network.forecast_operator.T
-    scored, results = _independent(network), []
+    scored, results = network.independent, []
     splits = folds(len(archive.dates), whole.model.effective_dates)
     if any(part.target.metric == "adapted" for part in samples):
         splits = splits[-1:]
@@ -111,12 +109,3 @@ def _score(
     by_site = {"mean": mean, "pit": ndtr(errors / sd), "crps": crps(errors, sd)}
     variables = {name: (("time", "site"), values) for name, values in by_site.items()}
     return xr.Dataset({**variables, "log_score": ("time", joint)})
-
-
-def _independent(network: SiteNetwork) -> np.ndarray:
-    """Sites whose values are not combinations of the others', as a joint density requires."""
-    H = network.truth_operator
-    if (H != 0).sum(axis=0).max() == 1:
-        return np.arange(H.shape[0])
-    triangle, order = qr(H[:, np.unique(H.indices)].toarray().T, mode="r", pivoting=True)
-    return np.sort(order[: (np.abs(triangle.diagonal()) > _LEAST_NEW_WEIGHT).sum()])

@@ -6,7 +6,8 @@ import numpy as np
 import xarray as xr
 from scipy.special import ndtri
 
-from bayes_reperr.archive.fields import Field
+from bayes_reperr.archive.dates import Dates
+from bayes_reperr.archive.gaps import mean_of_present
 from bayes_reperr.archive.notes import Notes
 from bayes_reperr.errors import InputError
 from bayes_reperr.inference.estimate import Estimate
@@ -16,32 +17,32 @@ _FARTHEST = 30
 """In climatological standard deviations, how far a forecast's mean may lie from the archive's."""
 
 
-def predict_field(
+def predict_states(
     estimate: Estimate,
     operators: xr.Dataset,
-    field: Field,
+    forecast: np.ndarray,
+    dates: Dates,
     quantiles: Sequence[float],
     notes: Notes,
 ) -> xr.Dataset:
     """The mean, the standard deviation and the quantiles of the observations at each date."""
     if not all(0 < level < 1 for level in quantiles):
         raise InputError(f"Quantiles must lie between 0 and 1, unlike {list(quantiles)}.")
-    forecast = field.in_units(estimate.units, notes).at(estimate.coarse)
-    complete = np.isfinite(forecast).all(axis=1)
-    if not complete.any():
-        raise InputError("On every date, the forecast lacks cells that the fit uses. Fill them in.")
-    notes.add((~complete).sum(), "dates", "predicted as NaN, since the forecast has gaps")
-    departure = np.abs(forecast[complete].mean(axis=0) - estimate.forecast_mean)
-    if np.median(departure / np.sqrt(operators["Pf"].values.diagonal())) > _FARTHEST:
+    predictor = Predictor.from_operators(operators, estimate.cycles)
+    mean = predictor.mean(forecast, dates)
+    if np.isnan(mean).all():
         raise InputError(
-            f"The forecast averages {forecast[complete].mean():.4g}, far from the archive's "
+            "On every date, the forecast lacks values that the fit uses. Fill them in."
+        )
+    notes.add(np.isnan(mean).sum(), "predictions", "NaN, since the forecast has gaps")
+    departure = np.abs(mean_of_present(forecast) - estimate.forecast_mean)
+    if np.median(departure) > _FARTHEST * np.sqrt(np.median(operators["Pf"].values.diagonal())):
+        raise InputError(
+            f"The forecast averages {np.nanmean(forecast):.4g}, far from the archive's "
             f"{estimate.forecast_mean.mean():.4g} {estimate.units}. Check its variable and units."
         )
-    estimate.cycles.check_reach(field.dates)
-
-    predictor = Predictor.from_operators(operators, estimate.cycles)
-    mean = predictor.mean(forecast, field.dates)
-    sd = np.where(complete[:, None], np.sqrt(predictor.covariance.diagonal()), np.nan)
+    estimate.cycles.check_reach(dates)
+    sd = np.where(np.isnan(mean), np.nan, np.sqrt(predictor.covariance.diagonal()))
     levels = mean[..., None] + sd[..., None] * ndtri(quantiles)
 
     def described(values: np.ndarray, what: str) -> xr.Variable:
@@ -54,5 +55,5 @@ def predict_field(
             "sd": described(sd, "standard deviation"),
             "quantiles": described(levels, "quantiles"),
         },
-        {"time": field.dates.values, "quantile": list(quantiles), **operators["site"].coords},
+        {"time": dates.values, "quantile": list(quantiles), **operators["site"].coords},
     )

@@ -60,3 +60,24 @@ def mean_with_error(totals: np.ndarray, counts: np.ndarray) -> tuple[float, floa
     mean = totals.sum() / counts.sum()
     residuals = np.add.reduceat(totals - mean * counts, starts)
     return float(mean), float(np.sqrt(blocks * residuals.var(ddof=1)) / counts.sum())
+
+
+def differences(method: xr.Dataset, reference: xr.Dataset) -> dict[str, float]:
+    """How far each score lies above the reference's on the same dates, with a standard error."""
+
+    def by_date(held_out: xr.Dataset) -> dict[str, xr.DataArray]:
+        return {
+            "log_score": held_out["log_score"],
+            "crps": held_out["crps"].sum("site"),
+            "rmse": ((held_out["observed"] - held_out["mean"]) ** 2).sum("site"),
+            "cover": (abs(held_out["pit"] - 0.5) <= COVER / 2).sum("site"),
+        }
+
+    found, others = {}, by_date(reference)
+    for name, totals in by_date(method).items():
+        counts = method["count"] if name == "log_score" else method["pit"].count("site")
+        change = np.array(mean_with_error((totals - others[name]).values, counts.values))
+        if name == "rmse":  # a - b = (a^2 - b^2) / (a + b)
+            change /= Scores.of(method).rmse + Scores.of(reference).rmse
+        found[f"{name}_difference"], found[f"{name}_error"] = change.tolist()
+    return found

@@ -44,6 +44,8 @@ class Summary:
     """Reasons not to use the fit."""
     cautions: list[str]
     """What to bear in mind when using it."""
+    drift: dict[str, float]
+    """The p-value of each kind of trend in the residuals; empty for a short archive."""
 
     @property
     def converged(self) -> bool:

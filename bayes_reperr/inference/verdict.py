@@ -3,6 +3,8 @@
 import numpy as np
 import xarray as xr
 
+from bayes_reperr.errors import listing
+from bayes_reperr.inference import drift
 from bayes_reperr.inference.diagnostics import LARGEST_RHAT, SMALLEST_ESS, Diagnostics
 from bayes_reperr.inference.scores import COVER, Scores, mean_with_error
 from bayes_reperr.inference.summary import Summary
@@ -36,6 +38,35 @@ def cautions(held_out: xr.Dataset) -> list[str]:
         )
     if improvement(held_out)[0] <= 0:
         found.append("On held-out dates, the fit is no better than plain interpolation.")
+    return found
+
+
+def of_drift(p_values: dict[str, float]) -> list[str]:
+    kinds = [f"{name} (p = {p:.2g})" for name, p in p_values.items() if p < drift.LEVEL]
+    if not kinds:
+        return []
+    return [
+        f"The archive drifts: late errors differ from early ones in their {' and '.join(kinds)}. "
+        "Intervals for later dates will be too narrow. Fit a recent period, or add --cycles."
+    ]
+
+
+def of_split(kind: str, operators: xr.Dataset, instrument_sd: np.ndarray) -> list[str]:
+    """What stands in the way of splitting R_f into instrument and representation error."""
+    if kind not in ("reports", "columns"):
+        return []
+    names, found = operators["site"].values, []
+    if len(unknown := names[operators["instrument_sd"] == 0]):
+        where = "" if len(unknown) == len(names) else f" for {listing(unknown)}"
+        found.append(
+            f"No instrument error was given{where}, and reports alone cannot identify it. The "
+            "representation error shown is all of R_f. Give --instrument-sd to split it."
+        )
+    if len(excess := names[instrument_sd**2 > operators["Rf"].values.diagonal()]):
+        found.append(
+            f"The instrument error given exceeds the whole error found at {listing(excess)}. "
+            "R_f is as the data say, and the representation error there is shown as about zero."
+        )
     return found
 
 

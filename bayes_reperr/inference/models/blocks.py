@@ -1,12 +1,13 @@
 """Reduce a table of series to a block of regressions, whose size does not depend on the dates."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import xarray as xr
 from scipy.sparse import coo_array, csr_array
 
+from bayes_reperr.archive.gaps import mean_of_present
 from bayes_reperr.archive.serial import persistence
 from bayes_reperr.inference.density import Target
 from bayes_reperr.inference.models import regressions
@@ -38,6 +39,15 @@ class Block:
     group_names: tuple[str, ...]
     mean_variance: float
     """The variance of a residual series' mean, as a share of the series' own variance."""
+    date_weight: float
+    """What one date counts for in the Gram matrices."""
+    centre: np.ndarray
+    """The prior mean of the coefficients, which the Gram matrices have taken out: (points, k)."""
+
+    def on(self, series: np.ndarray, counted: np.ndarray) -> "Block":
+        """The same regressions, prior and weights, on other values of the series."""
+        gram = _about(self.centre, _floored_gram(series, self.predictors, counted))
+        return replace(self, data=self.data._replace(gram=self.date_weight * gram))
 
     @property
     def target(self) -> Target:
@@ -59,15 +69,20 @@ class Block:
         shared = {name: parameters[f"{self.name}_{name}"] for name in regressions.PRIOR}
         coefficients, sd = regressions.draw(self.data, shared, rng)
         used = self.predictors >= 0
-        entries = coefficients[used], (used.nonzero()[0], self.predictors[used])
+        entries = (self.centre + coefficients)[used], (used.nonzero()[0], self.predictors[used])
         return coo_array(entries, (len(sd), columns)).tocsr(), sd
 
     def to_dataset(self) -> xr.Dataset:
         arrays = {name: (_DIMS.get(name, ("point",)), a) for name, a in self.data._asdict().items()}
         return xr.Dataset(
-            arrays | {"predictors": (("point", "predictor"), self.predictors)},
+            arrays
+            | {n: (("point", "predictor"), getattr(self, n)) for n in ("predictors", "centre")},
             {"group": list(self.group_names)},
-            {"name": self.name, "mean_variance": self.mean_variance},
+            {
+                "name": self.name,
+                "mean_variance": self.mean_variance,
+                "date_weight": self.date_weight,
+            },
         )
 
     @classmethod
@@ -78,6 +93,8 @@ class Block:
             stored["predictors"].values,
             tuple(stored["group"].values.tolist()),
             float(stored.attrs["mean_variance"]),
+            float(stored.attrs["date_weight"]),
+            stored["centre"].values,
         )
 
 
@@ -94,59 +111,116 @@ def reduce_block(
     groups: Mapping[str, np.ndarray],
     spacing: np.ndarray,
     days: np.ndarray,
+    masks: tuple[np.ndarray, np.ndarray] | None = None,
+    guesses: np.ndarray | None = None,
 ) -> Block:
     """Regress the leading columns of standardised `series` on the columns that `groups` list.
 
-    Each group is (points, size), nearest first. `spacing` is each point's distance from the points
-    before it.
+    Args:
+        groups: Each is (points, size), nearest first.
+        spacing: Each point's distance from the points before it.
+        masks: The dates that were observed and those that count, each (dates, points).
+        guesses: Patterns for the first group's coefficients, (points, size, any). The prior is
+            centred on the blend of them that suits all points together.
     """
     predictors = np.hstack(list(groups.values()))
-    dates, (points, k) = len(series), predictors.shape
-    table = np.vstack([series.T, np.zeros(dates)])
-    columns = np.column_stack([predictors, np.arange(points)])
-    chunks = np.array_split(columns, 1 + columns.size * dates // 2**22)
-    gram = np.concatenate([(rows := table[chunk]) @ rows.mT for chunk in chunks])
-    gram[:, range(k + 1), range(k + 1)] += NOISE_FLOOR**2 * dates * (columns >= 0)
+    dates, points = len(series), len(predictors)
+    observed, counted = masks or (np.ones((dates, points), dtype=bool), None)
+    share = np.ones(points) if counted is None else (counted.sum(axis=0) - 1).clip(0) / (dates - 1)
+    typical = np.median(spacing[spacing > 0]) if spacing.any() else 1.0
+    log_spacing = np.log((spacing / typical).clip(0.1))
+
+    gram = _floored_gram(series, predictors, counted)
+    centre = np.zeros(predictors.shape) if guesses is None else _pooled(gram, guesses, log_spacing)
+    gram = _about(centre, gram)
+    per_date = gram / (dates * share).clip(1)[:, None, None]
 
     # The weight comes from the residuals, and the fit that leaves them depends on the weight.
-    some = slice(None, None, 1 + points // 256)
-    path, count = _RidgePath(gram[some], dates), dates / 2
+    some = np.flatnonzero(share == share.max())[:: 1 + points // 256]
+    path, count, table = (
+        _RidgePath(per_date[some]),
+        dates / 2,
+        np.vstack([series.T, np.zeros(dates)]),
+    )
     for _ in range(3):
-        weights = np.column_stack([-path.best(count)[0], np.ones(len(path.squares))])
-        residuals = np.stack(
-            [w @ table[c] for w, c in zip(weights, columns[some], strict=True)], axis=1
-        )
-        inflation = persistence(residuals, series[:, :points][:, some], days)
+        weights = centre[some] + path.best(count)[0]
+        fitted = [w @ table[columns] for w, columns in zip(weights, predictors[some], strict=True)]
+        residuals = np.where(observed[:, some], series[:, some] - np.transpose(fitted), np.nan)
+        inflation = persistence(residuals - mean_of_present(residuals), series[:, some], days)
         count = max((dates - inflation.mean) / inflation.moments, _FEWEST_EFFECTIVE_DATES)
 
+    # A point with few dates takes its first estimate mostly from the others.
+    pilot = _RidgePath(per_date).best(count * share)[1]
+    trust = np.where(share == 1, 1, count * share / (count * share + _FEWEST_EFFECTIVE_DATES))
+    date_weight = count / (dates - min(inflation.mean, dates / 2))
     sizes = [group.shape[1] for group in groups.values()]
-    typical = np.median(spacing[spacing > 0]) if spacing.any() else 1.0
     data = Regressions(
-        gram=gram * count / (dates - min(inflation.mean, dates / 2)),
-        count=np.full(points, count),
-        pilot=_RidgePath(gram, dates).best(count)[1],
-        log_spacing=np.log((spacing / typical).clip(0.1)),
+        gram=date_weight * gram,
+        count=count * share,
+        pilot=pilot**trust * np.median(pilot[some]) ** (1 - trust),
+        log_spacing=log_spacing,
         weight=np.ones(points),
         groups=np.repeat(np.eye(len(sizes)), sizes, axis=0),
         log_rank=np.concatenate([np.log1p(np.arange(size)) for size in sizes]),
     )
-    return Block(name, data, predictors, tuple(groups), float(inflation.mean / dates))
+    mean_variance = float(inflation.mean / dates)
+    return Block(name, data, predictors, tuple(groups), mean_variance, date_weight, centre)
+
+
+def gram_matrices(
+    series: np.ndarray, columns: np.ndarray, counted: np.ndarray | None, *, centred: bool
+) -> np.ndarray:
+    """Sums of products of each point's columns, over its counted dates. Column -1 is zero."""
+    table, grams = np.vstack([series.T, np.zeros(len(series))]), []
+    for chunk in np.array_split(range(len(columns)), 1 + columns.size * len(series) // 2**20):
+        rows = table[columns[chunk]]
+        if counted is not None:
+            rows *= counted.T[chunk, None]
+        gram, sums = rows @ rows.mT, rows.sum(axis=2, keepdims=True)
+        if centred and counted is not None:
+            gram -= sums * sums.mT / counted[:, chunk].sum(axis=0).clip(1)[:, None, None]
+        grams.append(gram)
+    return np.concatenate(grams)
+
+
+def _floored_gram(
+    series: np.ndarray, predictors: np.ndarray, counted: np.ndarray | None
+) -> np.ndarray:
+    columns = np.column_stack([predictors, range(len(predictors))])
+    gram, diagonal = gram_matrices(series, columns, counted, centred=True), range(columns.shape[1])
+    gram[:, diagonal, diagonal] += NOISE_FLOOR**2 * len(series) * (columns >= 0)
+    return gram
+
+
+def _about(centre: np.ndarray, gram: np.ndarray) -> np.ndarray:
+    """Replace y by y - X centre, in place."""
+    gram[:, -1] -= np.einsum("pk,pkj->pj", centre, gram[:, :-1])
+    gram[:, :, -1] -= np.einsum("pjk,pk->pj", gram[:, :, :-1], centre)
+    return gram
+
+
+def _pooled(gram: np.ndarray, guesses: np.ndarray, log_spacing: np.ndarray) -> np.ndarray:
+    """One ridge regression for all points, on the guesses and on their change with the spacing."""
+    basis = np.concatenate([guesses, guesses * np.tanh(log_spacing)[:, None, None]], axis=2)
+    basis = np.pad(basis, ((0, 0), (0, gram.shape[1] - 1 - basis.shape[1]), (0, 0)))
+    normal, moments = np.split((basis.mT @ gram[:, :-1]), [-1], axis=2)
+    ridge = 0.1 * gram[:, -1, -1].mean() * np.eye(basis.shape[2])
+    return basis @ np.linalg.solve((normal @ basis).sum(axis=0) + ridge, moments.sum(axis=0)[:, 0])
 
 
 class _RidgePath:
     """Plain ridge regressions at a range of penalties, for a first look at the residuals."""
 
-    def __init__(self, gram: np.ndarray, dates: int) -> None:
-        self.values, self.vectors = np.linalg.eigh(gram[:, :-1, :-1] / dates)
-        self.moments = np.einsum("pkj,pk->pj", self.vectors, gram[:, -1, :-1] / dates)
+    def __init__(self, per_date: np.ndarray) -> None:
+        self.values, self.vectors = np.linalg.eigh(per_date[:, :-1, :-1])
+        self.moments = np.einsum("pkj,pk->pj", self.vectors, per_date[:, -1, :-1])
         explained = [(self.moments**2 / (self.values + ridge)).sum(axis=1) for ridge in _RIDGES]
-        self.squares = gram[:, -1, -1:] / dates - np.transpose(explained)
+        self.squares = per_date[:, -1, -1:] - np.transpose(explained)
 
-    def best(self, count: float) -> tuple[np.ndarray, np.ndarray]:
+    def best(self, count: float | np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Coefficients and residual variance at the penalty of highest evidence."""
         complexity = np.transpose([np.log1p(self.values / ridge).sum(axis=1) for ridge in _RIDGES])
-        choice = (complexity + count * np.log(self.squares)).argmin(axis=1)
+        choice = (complexity + np.reshape(count, (-1, 1)) * np.log(self.squares)).argmin(axis=1)
         rotated = self.moments / (self.values + _RIDGES[choice, None])
-        return np.einsum("pkj,pj->pk", self.vectors, rotated), self.squares[
-            range(len(choice)), choice
-        ]
+        coefficients = np.einsum("pkj,pj->pk", self.vectors, rotated)
+        return coefficients, self.squares[range(len(choice)), choice]

@@ -5,14 +5,18 @@ from functools import partial
 from os import PathLike
 from pathlib import Path
 
+from bayes_reperr.archive.collocation import at_sites
 from bayes_reperr.archive.modes import cropped
+from bayes_reperr.archive.network import SiteNetwork
 from bayes_reperr.archive.notes import Notes
 from bayes_reperr.archive.pairing import Archive
 from bayes_reperr.errors import InputError, listing
-from bayes_reperr.inference.estimate import Reducer
+from bayes_reperr.inference.estimate import Plan, Reducer
 from bayes_reperr.inference.models.dense import reduce_dense
 from bayes_reperr.inference.models.grid import GridModel, GridReducer
 from bayes_reperr.inference.models.recorded import RecordedModel
+from bayes_reperr.inference.models.site_reducer import SitesReducer
+from bayes_reperr.inference.models.sites import SitesModel
 from bayes_reperr.inference.models.spectra import FORMS
 from bayes_reperr.inference.models.spectral import SpectralModel, SpectralReducer
 from bayes_reperr.inference.models.user import UserModel, load_model, reduce_user
@@ -20,6 +24,7 @@ from bayes_reperr.inference.protocol import Model
 
 STORED: dict[str, type[Model]] = {
     "grid": GridModel,
+    "sites": SitesModel,
     "spectral": SpectralModel,
     "dense": RecordedModel,
     "user": RecordedModel,
@@ -59,9 +64,21 @@ class Choice:
             )
         return cropped(archive, notes) if self.name == "spectral" else archive
 
-    def reducer(self, archive: Archive) -> Reducer:
+    def plan(self, archive: Archive, network: SiteNetwork, seed: int) -> Plan:
+        needed = {"grid": "a fine field, with --truth", "spectral": "a fine field, with --truth"}
+        if archive.kind == "columns":
+            needed |= dict.fromkeys(("dense", "user"), "a gridded forecast")
+        if archive.kind != "field" and self.name in needed:
+            raise InputError(f"The {self.name} model needs {needed[self.name]}. Use --model sites.")
+        reducer: Reducer = reduce_dense
         if self.function:
-            return partial(reduce_user, self.function)
-        if self.name == "grid":
-            return GridReducer(archive.fine, archive.coarse)
-        return SpectralReducer(self.form) if self.name == "spectral" else reduce_dense
+            reducer = partial(reduce_user, self.function)
+        elif self.name == "grid":
+            reducer = GridReducer(archive.fine, archive.coarse)
+        elif self.name == "spectral":
+            reducer = SpectralReducer(self.form)
+        elif self.name == "sites":
+            if archive.kind == "field":
+                archive, network = at_sites(archive, network)
+            reducer = SitesReducer(network.forecast_operator, seed)
+        return Plan(archive, network, reducer)

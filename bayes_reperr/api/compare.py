@@ -1,0 +1,58 @@
+"""Rank fits of the same data by their held-out scores."""
+
+from dataclasses import asdict
+from functools import reduce
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from bayes_reperr.api.folders import opened
+from bayes_reperr.errors import InputError
+from bayes_reperr.inference.result import Fit
+from bayes_reperr.inference.scores import Scores, differences
+from bayes_reperr.output import Location
+
+
+def compare(*fits: Fit | Location) -> pd.DataFrame:
+    """A row for each fit and one for today's practice, best log score first.
+
+    Each score has its `_difference` from the first row's, and the standard `_error` of that
+    difference, from blocks of consecutive dates. Only dates that every fit held out are used.
+    """
+    if not fits:
+        raise InputError("Give one or more fits to compare.")
+    loaded = [opened(fit) for fit in fits]
+    names = [
+        f"{i}: {fit.summary.model}" if isinstance(fit, Fit) else str(fit)
+        for i, fit in enumerate(fits, start=1)
+    ]
+    held_out = _aligned([fit.held_out for fit in loaded], names)
+    methods = {name: one.sel(predictor="fit") for name, one in zip(names, held_out, strict=True)}
+    baseline = "practice" + " (baseline)" * ("practice" in methods)
+    methods[baseline] = held_out[0].sel(predictor="practice")
+    best = min(methods.values(), key=lambda method: Scores.of(method).log_score)
+    rows = {name: asdict(Scores.of(one)) | differences(one, best) for name, one in methods.items()}
+    table = pd.DataFrame.from_dict(rows, orient="index").rename_axis("fit").sort_values("log_score")
+    table.attrs = {"dates": best.sizes["time"], "sites": best.sizes["site"]}
+    return table
+
+
+def _aligned(held_out: list[xr.Dataset], names: list[str]) -> list[xr.Dataset]:
+    """On the common dates, where all must have predicted the same values."""
+    times, first = reduce(np.intersect1d, [one["time"].values for one in held_out]), held_out[0]
+    if len(times) < 5:
+        raise InputError("These fits held out different dates. Compare fits of the same data.")
+    aligned = []
+    for name, one in zip(names, held_out, strict=True):
+        if set(one["site"].values) != set(first["site"].values):
+            raise InputError(f"{name} and {names[0]} have different sites. Fit both with the same.")
+        aligned.append(one.sel(time=times, site=first["site"]))
+        a, b = aligned[-1], aligned[0]
+        same = np.allclose(a["observed"], b["observed"], 0, 1e-5 * b["observed"].std().item(), True)
+        if not same or (a["count"] != b["count"]).any():
+            raise InputError(
+                f"{name} and {names[0]} were scored on different observations. Compare fits of "
+                "the same data, in the same units."
+            )
+    return aligned

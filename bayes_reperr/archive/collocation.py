@@ -1,0 +1,133 @@
+"""Archives whose fine cells are the sites themselves."""
+
+from dataclasses import replace
+
+import numpy as np
+from scipy.sparse import csr_array, eye_array
+
+from bayes_reperr.archive.dates import match
+from bayes_reperr.archive.fields import Field
+from bayes_reperr.archive.geometry import Geometry
+from bayes_reperr.archive.grid import Cells, Grid
+from bayes_reperr.archive.interpolation import interpolate
+from bayes_reperr.archive.network import SiteNetwork, operator_within
+from bayes_reperr.archive.notes import Notes
+from bayes_reperr.archive.pairing import (
+    Archive,
+    check_length,
+    usable_cells,
+    within_reach,
+    without_gaps,
+)
+from bayes_reperr.archive.reports import Reports
+from bayes_reperr.archive.sites import Sites
+from bayes_reperr.errors import InputError, listing
+
+_REACH = 4.0
+"""Forecast cells are kept within this many spacings of a site."""
+_LARGEST_MISMATCH = 10
+"""A greater ratio of spreads, or a greater bias in spreads, is taken for a mistake in the units."""
+
+
+def with_field(
+    reports: Reports, forecast: Field, notes: Notes, *, match_days: bool
+) -> tuple[Archive, SiteNetwork]:
+    """Pair reports with a gridded forecast."""
+    in_reports, in_forecast = match(reports.dates, forecast.dates, by_day=match_days)
+    notes.add(len(forecast.dates) - len(in_forecast), "forecast dates", "without reports")
+    check_length(len(in_reports))
+    values, grid = forecast.values[in_forecast], forecast.grid
+    coarse = usable_cells(values, grid, "forecast", notes)
+    coarse = within_reach(coarse, reports.sites.points, _REACH * grid.spacing, "forecast", notes)
+    coarse, dates = without_gaps(values, coarse, np.arange(len(values)), "forecast", notes)
+    states = np.full((len(reports.dates), len(coarse)), np.nan)
+    states[in_reports[dates]] = values[np.ix_(dates, coarse.index)]
+    Hf = operator_within(reports.sites, coarse, "forecast", notes)
+
+    # A report made elsewhere keeps its departure from the forecast at its own position.
+    date, site = (reports.elsewhere[name].to_numpy() for name in ("date", "column"))
+    observed = reports.values.copy()
+    if len(date):
+        there = interpolate(
+            grid, coarse.index, reports.elsewhere[list(grid.geometry.names)].to_numpy()
+        )
+        change = (Hf[site] - there.weights).tocoo()
+        amounts = change.data * states[date[change.row], change.col]
+        observed[date, site] += np.bincount(change.row, np.nan_to_num(amounts), len(date))
+    return _collocated(replace(reports, values=observed), states, coarse, Hf, forecast.units, notes)
+
+
+def with_columns(
+    reports: Reports, forecast: np.ndarray, geometry: Geometry, units: str, notes: Notes
+) -> tuple[Archive, SiteNetwork]:
+    """Pair reports with forecasts of the same shape. The forecast state is then at the sites."""
+    cells, identity = (
+        _as_cells(reports.sites, geometry),
+        eye_array(len(reports.sites), format="csr"),
+    )
+    archive, network = _collocated(reports, forecast, cells, identity, units, notes)
+    kept = np.isin(reports.sites.names, network.sites.names)
+    archive = replace(
+        archive, forecast=archive.forecast[:, kept], coarse=archive.fine, kind="columns"
+    )
+    return archive, replace(network, forecast_operator=network.truth_operator)
+
+
+def at_sites(archive: Archive, network: SiteNetwork) -> tuple[Archive, SiteNetwork]:
+    """Keep of a fine field only its values at the sites."""
+    H, sites = network.truth_operator, network.sites
+    archive = replace(
+        archive,
+        truth=archive.truth @ H.T,
+        fine=_as_cells(sites, archive.fine.grid.geometry),
+        noise_sd=np.sqrt(H**2 @ archive.noise_sd**2),
+        kind="samples",
+    )
+    return archive, replace(network, truth_operator=eye_array(len(sites), format="csr"))
+
+
+def _collocated(
+    reports: Reports, states: np.ndarray, coarse: Cells, Hf: csr_array, units: str, notes: Notes
+) -> tuple[Archive, SiteNetwork]:
+    """Keep the reports that have a forecast, and the sites and dates that have such reports."""
+    interpolated = states @ Hf.T
+    observed = np.where(np.isfinite(interpolated), reports.values, np.nan)
+    present, all_sites = np.isfinite(observed), reports.sites
+    notes.add(np.isfinite(reports.values).sum() - present.sum(), "reports", "without a forecast")
+    dates, kept = np.flatnonzero(present.any(axis=1)), np.flatnonzero(present.any(axis=0))
+    lost = np.delete(all_sites.names, kept)
+    notes.add(len(lost), "sites", f"left with no reports: {listing(lost)}")
+    check_length(len(dates))
+    _check_scale(observed[present], interpolated[present], units)
+
+    sites = Sites(all_sites.names[kept], all_sites.points[kept], all_sites.instrument_sd[kept])
+    archive = Archive(
+        observed[np.ix_(dates, kept)],
+        states[dates],
+        reports.dates[dates],
+        _as_cells(sites, coarse.grid.geometry),
+        coarse,
+        units,
+        sites.instrument_sd,
+        "reports",
+        reports.covariates[kept],
+    )
+    identity = eye_array(len(sites), format="csr")
+    return archive, SiteNetwork(sites, identity, Hf[kept], np.arange(len(sites)))
+
+
+def _as_cells(sites: Sites, geometry: Geometry) -> Cells:
+    return Cells(Grid(geometry, sites.points, (len(sites),), False), np.arange(len(sites)))
+
+
+def _check_scale(observed: np.ndarray, interpolated: np.ndarray, units: str) -> None:
+    low, high = sorted([observed.std(), interpolated.std()])
+    bias = abs(np.median(observed - interpolated))
+    if high >= _LARGEST_MISMATCH * low or bias > _LARGEST_MISMATCH * high:
+        raise InputError(
+            f"The reports (mean {observed.mean():.4g}, sd {observed.std():.3g}) are unlike the "
+            f"forecast (mean {interpolated.mean():.4g}, sd {interpolated.std():.3g} {units}). Give "
+            "their units with --obs-units, or blank any code for missing values other than -9999."
+        )
+    if not (observed - interpolated).std():
+        raise InputError("The reports equal the forecast but for a constant. Check the columns.")

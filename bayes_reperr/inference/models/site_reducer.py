@@ -1,0 +1,166 @@
+"""From an archive of reports to a `sites` model: order the sites, and run the Gibbs chain."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.sparse import csr_array, diags_array, eye_array, vstack
+
+from bayes_reperr.archive.gaps import from_neighbours, mean_of_present, variance_of_present
+from bayes_reperr.archive.geometry import Geometry
+from bayes_reperr.archive.pairing import Archive
+from bayes_reperr.inference.approximate import ModeTracker
+from bayes_reperr.inference.models.blocks import Block, reduce_block
+from bayes_reperr.inference.models.site_chain import SiteSeries, State
+from bayes_reperr.inference.models.sites import SitesModel
+
+_NEIGHBOURS = 24
+_FORECAST_CELLS = 24
+_PATTERNS = 12
+"""Leading empirical orthogonal functions of the forecast, which stand for its large scales."""
+_FEWEST_SHARE = 0.2
+"""A site with fewer reports than this share of the best site's predicts no other."""
+_ROUNDS, _SWEEPS_PER_ROUND = 5, 8
+"""Of burn-in. Each round begins by moving the shared parameters to their mode."""
+_STATES, _SWEEPS_PER_STATE = 16, 3
+_COLUMNS_REMARK = (
+    "The forecast was given at the sites. If these are real forecasts, R_f includes their forecast "
+    "error, and overstates the representation error."
+)
+
+
+@dataclass(frozen=True, eq=False)
+class SitesReducer:
+    interpolation: csr_array
+    seed: int
+
+    def __call__(self, archive: Archive) -> SitesModel:
+        geometry, columns = archive.fine.grid.geometry, archive.kind == "columns"
+        innovations = archive.truth - archive.forecast @ self.interpolation.T
+        counts = np.isfinite(innovations).sum(axis=0)
+        dense = counts >= _FEWEST_SHARE * counts.max()
+        order, spacing, neighbours = _arrange(geometry, archive.fine.points, dense)
+        innovations, points = innovations[:, order], archive.fine.points[order]
+        scale = np.sqrt(variance_of_present(innovations, prior_dates=5))
+
+        forecast_mean = mean_of_present(archive.forecast)
+        anomalies = from_neighbours(
+            archive.forecast - forecast_mean, geometry, archive.coarse.points
+        )
+        _, sizes, patterns = np.linalg.svd(
+            anomalies / np.sqrt(len(anomalies) - 1), full_matrices=False
+        )
+        groups, terms = {"neighbours": neighbours}, [np.ones_like(innovations)]
+        if columns:
+            features = csr_array((0, len(forecast_mean)))
+            terms.append(anomalies[:, order])
+        else:
+            features, of_forecast = _features(archive, points, anomalies, patterns)
+            groups |= {name: len(order) + index for name, index in of_forecast.items()}
+        series = SiteSeries(
+            innovations / scale,
+            anomalies @ features.T,
+            np.array(terms) / scale,
+            np.array([np.median(scale), 0.3][: len(terms)]),
+            _design(archive.covariates, len(order))[order],
+            neighbours,
+            dense[order],
+        )
+        guesses = _inverse_distance_weights(geometry, points, neighbours)
+
+        def reduce(state: State) -> Block:
+            observed = np.isfinite(innovations)
+            table, days = series.table(state), archive.dates.days
+            return reduce_block(
+                "error", table, groups, spacing, days, (observed, series.counted), guesses
+            )
+
+        states = self._run(series, _first_state(series, geometry, points), reduce)
+        return SitesModel(
+            series,
+            states,
+            reduce(states[-1]),
+            order,
+            scale,
+            archive.noise_sd,
+            self.interpolation,
+            features,
+            forecast_mean,
+            patterns.T * sizes,
+            [_COLUMNS_REMARK] * columns,
+        )
+
+    def _run(
+        self, series: SiteSeries, state: State, reduce: Callable[[State], Block]
+    ) -> list[State]:
+        if np.isfinite(series.innovations).all() and len(series.terms) == 1:
+            return [state]
+        rng, tracker, kept = np.random.default_rng([self.seed, 4]), ModeTracker(), []
+        for _ in range(_ROUNDS):
+            block = reduce(state)
+            shared = tracker.mode(block.target)
+            for _ in range(_SWEEPS_PER_ROUND):
+                state = series.sweep(state, block, shared, rng)
+        for _ in range(_STATES):
+            for _ in range(_SWEEPS_PER_STATE):
+                state = series.sweep(state, block, shared, rng)
+            kept.append(state)
+        return kept
+
+
+def _arrange(
+    geometry: Geometry, points: np.ndarray, dense: np.ndarray
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The well-observed sites in maximin order and then the rest; their spacings; neighbours."""
+    first, spacing = geometry.maximin(points[dense])
+    first, rest = np.flatnonzero(dense)[first], np.flatnonzero(~dense)
+    neighbours = np.full((len(points), min(_NEIGHBOURS, max(len(points) - 1, 1))), -1)
+    earlier = geometry.earlier_neighbours(points[first], _NEIGHBOURS)
+    distance, nearest = geometry.nearest(points[rest], points[first], neighbours.shape[1])
+    neighbours[: len(first), : earlier.shape[1]] = earlier
+    neighbours[len(first) :, : nearest.shape[1]] = nearest
+    return np.r_[first, rest], np.r_[spacing, distance[:, 0]], neighbours
+
+
+def _features(
+    archive: Archive, points: np.ndarray, anomalies: np.ndarray, patterns: np.ndarray
+) -> tuple[csr_array, dict[str, np.ndarray]]:
+    """The forecast's standardised cells and patterns, and which of them each site may use."""
+    M, geometry = anomalies.shape[1], archive.fine.grid.geometry
+    leading = patterns[: min(_PATTERNS, M)]
+    features = vstack([eye_array(M), csr_array(leading)], format="csr")
+    sd = (anomalies @ features.T).std(axis=0)
+    groups = {
+        "forecast cells": geometry.nearest(points, archive.coarse.points, _FORECAST_CELLS)[1],
+        "forecast patterns": np.tile(M + np.arange(len(leading)), (len(points), 1)),
+    }
+    return diags_array(1 / sd.clip(1e-4 * sd.max())) @ features, groups
+
+
+def _inverse_distance_weights(
+    geometry: Geometry, points: np.ndarray, neighbours: np.ndarray
+) -> np.ndarray:
+    """Two guesses at the neighbours' coefficients, broad and sharp: (sites, neighbours, 2)."""
+    distance = geometry.distance(points[:, None], points[neighbours])
+    distance = distance / (np.median(distance) or 1) + 0.02
+    weights = (neighbours >= 0)[..., None] * distance[..., None] ** -np.array([1.0, 3.0])
+    return weights / weights.sum(axis=1, keepdims=True).clip(1e-300)
+
+
+def _design(covariates: np.ndarray | None, sites: int) -> np.ndarray:
+    """A constant and the standardised covariates, with an effect of its own for not being known."""
+    if covariates is None:
+        return np.ones((sites, 1))
+    centred = np.nan_to_num(covariates - mean_of_present(covariates))
+    sd = centred.std(axis=0)
+    return np.column_stack(
+        [np.ones(sites), centred / np.where(sd > 0, sd, 1), np.isnan(covariates)]
+    )
+
+
+def _first_state(series: SiteSeries, geometry: Geometry, points: np.ndarray) -> State:
+    """Each site's own mean under a flat prior, and each gap as at the nearest site."""
+    mean, coefficients = mean_of_present(series.innovations), np.zeros(series.terms[:, 0].shape)
+    coefficients[0] = mean / series.terms[0, 0]
+    filled = mean + from_neighbours(series.innovations - mean, geometry, points)
+    return State(filled[series.gaps], coefficients, coefficients, (100 * series.term_scale) ** 2)
