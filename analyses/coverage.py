@@ -12,7 +12,7 @@ from bayes_reperr.inference.models.catalogue import Choice
 from bayes_reperr.systems import terrain
 
 SYSTEM, DATES = terrain((3, 4)), 2000
-ARCHIVES, DRIFT_ARCHIVES = range(100, 124), range(300)
+ARCHIVES, DRIFT_ARCHIVES = range(100, 116), range(300)
 
 
 def cover(model: str, lag_one: float) -> dict[str, str]:

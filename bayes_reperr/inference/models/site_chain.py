@@ -22,6 +22,13 @@ from scipy.sparse import csr_array, diags_array, eye_array
 from bayes_reperr.inference.models.blocks import Block, gram_matrices
 from bayes_reperr.inference.protocol import Parameters
 
+UNDERSMOOTHING = 3.0
+"""The prior variance of the forecast's coefficients, as a multiple of what the evidence chooses.
+
+The evidence suits the typical site, and so overshrinks the unusual ones, such as those at the edge
+of the grid. Without this, 90% intervals for simulated bias slopes cover about 85%.
+"""
+
 
 class State(NamedTuple):
     imputed: np.ndarray
@@ -42,7 +49,9 @@ class Regression(NamedTuple):
     def draw(
         cls, block: Block, shared: Parameters, columns: int, rng: np.random.Generator
     ) -> "Regression":
-        weights, sd = block.draw(shared, columns, rng)
+        name, of_forecast = f"{block.name}_level", np.arange(len(block.group_names)) > 0
+        wider = {**shared, name: shared[name] + np.log(UNDERSMOOTHING) * of_forecast}
+        weights, sd = block.draw(wider, columns, rng)
         scale, sites = diags_array(1 / sd), len(sd)
         return cls(
             (scale @ (eye_array(sites) - weights[:, :sites])).tocsr(), scale @ weights[:, sites:]

@@ -8,6 +8,7 @@ from scipy.sparse import csr_array, diags_array, eye_array, vstack
 
 from bayes_reperr.archive.gaps import from_neighbours, mean_of_present, variance_of_present
 from bayes_reperr.archive.geometry import Geometry
+from bayes_reperr.archive.grid import Cells
 from bayes_reperr.archive.pairing import Archive
 from bayes_reperr.inference.approximate import ModeTracker
 from bayes_reperr.inference.models.blocks import Block, reduce_block
@@ -15,11 +16,12 @@ from bayes_reperr.inference.models.site_chain import SiteSeries, State
 from bayes_reperr.inference.models.sites import SitesModel
 
 _NEIGHBOURS = 24
-_FORECAST_CELLS = 24
+_FORECAST_CELLS = 16
 _PATTERNS = 12
 """Leading empirical orthogonal functions of the forecast, which stand for its large scales."""
 _FEWEST_SHARE = 0.2
 """A site with fewer reports than this share of the best site's predicts no other."""
+_FEWEST_SITES_TO_SHARE = 8
 _ROUNDS, _SWEEPS_PER_ROUND = 5, 8
 """Of burn-in. Each round begins by moving the shared parameters to their mode."""
 _STATES, _SWEEPS_PER_STATE = 16, 3
@@ -40,8 +42,6 @@ class SitesReducer:
         counts = np.isfinite(innovations).sum(axis=0)
         dense = counts >= _FEWEST_SHARE * counts.max()
         order, spacing, neighbours = _arrange(geometry, archive.fine.points, dense)
-        innovations, points = innovations[:, order], archive.fine.points[order]
-        scale = np.sqrt(variance_of_present(innovations, prior_dates=5))
 
         forecast_mean = mean_of_present(archive.forecast)
         anomalies = from_neighbours(
@@ -50,6 +50,13 @@ class SitesReducer:
         _, sizes, patterns = np.linalg.svd(
             anomalies / np.sqrt(len(anomalies) - 1), full_matrices=False
         )
+        slope = 0 * self.interpolation
+        if not columns:
+            slope = _shared_slope(self.interpolation, archive.coarse, anomalies, innovations)
+        innovations -= anomalies @ slope.T
+        innovations, points = innovations[:, order], archive.fine.points[order]
+        scale = np.sqrt(variance_of_present(innovations, prior_dates=5))
+
         groups, terms = {"neighbours": neighbours}, [np.ones_like(innovations)]
         if columns:
             features = csr_array((0, len(forecast_mean)))
@@ -84,6 +91,7 @@ class SitesReducer:
             scale,
             archive.noise_sd,
             self.interpolation,
+            slope,
             features,
             forecast_mean,
             patterns.T * sizes,
@@ -122,17 +130,45 @@ def _arrange(
     return np.r_[first, rest], np.r_[spacing, distance[:, 0]], neighbours
 
 
+def _detail(cells: Cells) -> csr_array:
+    """Each cell's departure from its surroundings.
+
+    It lets the operator sharpen the forecast, which on the collinear cells alone would take larger
+    coefficients than their prior allows.
+    """
+    points, M = cells.points, len(cells)
+    around = cells.grid.geometry.nearest(points, points, 1 + 2 * points.shape[1])[1]
+    rows = np.arange(M).repeat(around.shape[1])
+    blur = csr_array((np.full(around.size, 1 / around.shape[1]), (rows, around.ravel())), (M, M))
+    return eye_array(M, format="csr") - blur
+
+
+def _shared_slope(
+    interpolation: csr_array, coarse: Cells, anomalies: np.ndarray, innovations: np.ndarray
+) -> csr_array:
+    """The gain and the sharpening that suit all sites together, on which their priors centre."""
+    if innovations.shape[1] < _FEWEST_SITES_TO_SHARE:
+        return 0 * interpolation
+    detail, present = _detail(coarse), np.isfinite(innovations)
+    filters = [interpolation, interpolation @ detail, interpolation @ detail @ detail]
+    design = np.column_stack([(anomalies @ one.T)[present] for one in filters])
+    weights = np.linalg.lstsq(design, (innovations - mean_of_present(innovations))[present])[0]
+    return sum(weight * one for weight, one in zip(weights, filters, strict=True))
+
+
 def _features(
     archive: Archive, points: np.ndarray, anomalies: np.ndarray, patterns: np.ndarray
 ) -> tuple[csr_array, dict[str, np.ndarray]]:
-    """The forecast's standardised cells and patterns, and which of them each site may use."""
+    """Standardised features of the forecast, and which of them each site may use."""
     M, geometry = anomalies.shape[1], archive.fine.grid.geometry
     leading = patterns[: min(_PATTERNS, M)]
-    features = vstack([eye_array(M), csr_array(leading)], format="csr")
+    features = vstack([eye_array(M), _detail(archive.coarse), csr_array(leading)], format="csr")
+    near = geometry.nearest(points, archive.coarse.points, _FORECAST_CELLS)[1]
     sd = (anomalies @ features.T).std(axis=0)
     groups = {
-        "forecast cells": geometry.nearest(points, archive.coarse.points, _FORECAST_CELLS)[1],
-        "forecast patterns": np.tile(M + np.arange(len(leading)), (len(points), 1)),
+        "forecast cells": near,
+        "forecast detail": M + near,
+        "forecast patterns": np.tile(2 * M + np.arange(len(leading)), (len(points), 1)),
     }
     return diags_array(1 / sd.clip(1e-4 * sd.max())) @ features, groups
 

@@ -40,7 +40,7 @@ _DIMS = {
     "forecast_mean": "coarse_cell",
     "forecast_root": "coarse_cell root_column",
 }
-_SPARSE = ("interpolation", "features")
+_SPARSE = ("interpolation", "shared_slope", "features")
 
 
 @dataclass(frozen=True, eq=False)
@@ -65,6 +65,8 @@ class SitesModel:
     """The standard deviation of each site's innovations, in that order."""
     noise_sd: np.ndarray
     interpolation: csr_array
+    shared_slope: csr_array
+    """The part of the bias's slope that was taken out of the innovations beforehand."""
     features: csr_array
     """From forecast anomalies to the forcing of the regressions."""
     forecast_mean: np.ndarray
@@ -93,7 +95,9 @@ class SitesModel:
 
         inverse = solve_triangular(regression.whiten.toarray(), np.eye(len(rank)), lower=True)
         root = (self.scale[:, None] * inverse)[rank]
-        operator = self.interpolation + root @ (regression.forcing @ self.features)
+        operator = (
+            self.interpolation + self.shared_slope + root @ (regression.forcing @ self.features)
+        )
         if own_slope:
             operator += np.diag(own_slope[0])
 
