@@ -4,7 +4,7 @@ Parameters are drawn from the prior, an archive from them, and the posterior by 
 each true value among its draws should be uniform. A fit scales its prior to the archive, which this
 test cannot allow, so the scales are held fixed here.
 
-python analyses/rank_calibration.py [REPLICATES]
+python analyses/rank_calibration.py [REPLICATES [MODEL...]]
 """
 
 import sys
@@ -169,6 +169,8 @@ if __name__ == "__main__":
     figure.set_figheight(4.4)
     studies = {"grid": grid_replicate, "spectral": spectral_replicate, "dense": dense_replicate}
     for ax, (name, replicate) in zip(axes, studies.items(), strict=True):
+        if sys.argv[2:] and name not in sys.argv[2:]:
+            continue
         table = pd.DataFrame([ranks(replicate, seed) for seed in range(count)])
         print(f"{name}: {table.pop('converged').sum():.0f} of {count} converged; band {band:.3f}")
         ax.axhspan(-band, band, color=GREY, alpha=0.15, linewidth=0)
@@ -182,4 +184,5 @@ if __name__ == "__main__":
             frameon=False, fontsize=8, ncols=2, loc="upper center", bbox_to_anchor=(0.5, -0.2)
         )
     axes[0].set_ylabel("share of ranks below, less uniform")
-    save(figure, "rank_calibration")
+    if not sys.argv[2:]:
+        save(figure, "rank_calibration")

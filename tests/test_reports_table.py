@@ -130,7 +130,7 @@ def test_forecasts_at_the_sites_are_the_mean_of_their_columns():
         read(table, table)
     archive, _, _ = read(table, table, forecast_columns=["a", "b"])
     assert_allclose(np.delete(archive.forecast - archive.truth, 4), np.delete(noise / 2 - 1, 4))
-    assert np.isnan(archive.forecast[1, 1])
+    assert np.isnan(archive.truth[1, 1])
 
 
 def test_one_bad_byte_does_not_garble_a_utf8_file(tmp_path):

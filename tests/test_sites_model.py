@@ -71,10 +71,8 @@ def test_imputation_draws_from_the_gaussian_conditional():
     """To 4 standard errors of 20,000 draws."""
     W, n = np.array([[1.0, 0, 0], [-0.8, 1.5, 0], [0.3, -0.9, 2]]), 20_000
     values, forcing = np.tile([np.nan, 1.0, np.nan], (n, 1)), np.array([[0.5], [0], [-1]])
-    series = SiteSeries(
-        values, np.ones((n, 1)), np.ones((1, n, 3)), None, None, None, np.ones(3, bool)
-    )
-    state = State(np.zeros(2 * n), np.full((1, 3), 0.2), None, None)
+    series = SiteSeries(values, np.ones((n, 1)), np.ones(3), None, np.ones(3, bool))
+    state = State(np.zeros(2 * n), np.full(3, 0.2), None, None)
     regression = Regression(csr_array(W), csr_array(forcing))
     draws = series._impute(state, regression, np.random.default_rng(0)).imputed.reshape(n, 2)
 

@@ -7,6 +7,7 @@ from scipy.sparse import csr_array, eye_array
 
 from bayes_reperr.archive.dates import match
 from bayes_reperr.archive.fields import Field
+from bayes_reperr.archive.gaps import from_neighbours, mean_of_present
 from bayes_reperr.archive.geometry import Geometry
 from bayes_reperr.archive.grid import Cells, Grid
 from bayes_reperr.archive.interpolation import interpolate
@@ -60,16 +61,21 @@ def with_field(
 def with_columns(
     reports: Reports, forecast: np.ndarray, geometry: Geometry, units: str, notes: Notes
 ) -> tuple[Archive, SiteNetwork]:
-    """Pair reports with forecasts of the same shape. The forecast state is then at the sites."""
+    """Pair reports with forecasts of the same shape. The forecast state is then at the sites.
+
+    Where a site has no forecast, the state takes the anomaly of the nearest one that has.
+    """
     cells, identity = (
         _as_cells(reports.sites, geometry),
         eye_array(len(reports.sites), format="csr"),
     )
     archive, network = _collocated(reports, forecast, cells, identity, units, notes)
     kept = np.isin(reports.sites.names, network.sites.names)
-    archive = replace(
-        archive, forecast=archive.forecast[:, kept], coarse=archive.fine, kind="columns"
-    )
+    states = archive.forecast[:, kept]
+    weather = mean_of_present((states - mean_of_present(states)).T)
+    climate = mean_of_present(states - weather[:, None])
+    states = climate + from_neighbours(states - climate, geometry, archive.fine.points)
+    archive = replace(archive, forecast=states, coarse=archive.fine, kind="columns")
     return archive, replace(network, forecast_operator=network.truth_operator)
 
 

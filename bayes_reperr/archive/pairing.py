@@ -14,7 +14,7 @@ from bayes_reperr.errors import InputError
 Kind: TypeAlias = Literal["field", "samples", "reports", "columns"]
 """What the fine cells are: a whole field, its values at the sites, or the sites' own reports.
 
-With "columns" they are reports, and the forecast too is given at the sites, with gaps.
+With "columns" they are reports, and the forecast too is given at the sites.
 """
 
 FEWEST_DATES = 30

@@ -8,7 +8,6 @@ import numpy as np
 import xarray as xr
 
 from bayes_reperr.archive.cycles import Cycles
-from bayes_reperr.archive.gaps import mean_of_present
 from bayes_reperr.archive.grid import Cells
 from bayes_reperr.archive.network import SiteNetwork
 from bayes_reperr.archive.pairing import Archive, Kind
@@ -61,7 +60,7 @@ class Estimate:
             archive.units,
             archive.kind,
             archive.noise_sd,
-            mean_of_present(archive.forecast),
+            archive.forecast.mean(axis=0),
             basis,
             of_truth,
             of_forecast,

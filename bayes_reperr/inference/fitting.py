@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 import xarray as xr
+from threadpoolctl import threadpool_limits
 
 from bayes_reperr.archive.cycles import check_cycles
 from bayes_reperr.archive.notes import Notes
@@ -45,7 +46,7 @@ def fit_archive(
     counts = len(archive.fine), len(archive.coarse), len(network.sites)
     check_cycles(cycles, archive.dates)
     check_memory(*counts)
-    with stage("Reducing the archive", 1) as advance:
+    with stage("Reducing the archive", 1) as advance, threadpool_limits(1):
         estimate = Estimate.of(archive, reducer, cycles)
         advance(1)
     samples = [sample(target, seed=seed) for target in estimate.model.targets]

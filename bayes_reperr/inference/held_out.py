@@ -15,6 +15,7 @@ from bayes_reperr.inference.predictor import Predictor, PredictorSum
 from bayes_reperr.inference.protocol import Draw
 from bayes_reperr.inference.sampler import Samples
 from bayes_reperr.inference.scores import crps, joint_log_score
+from bayes_reperr.inference.threads import in_parallel
 from bayes_reperr.progress import stage
 from bayes_reperr.theory import ObservationLaw
 
@@ -39,23 +40,28 @@ def cross_validate(
     splits = folds(len(archive.dates), whole.model.effective_dates)
     if any(part.target.metric == "adapted" for part in samples):
         splits = splits[-1:]
+
+    def predict(fold: int) -> xr.Dataset:
+        train, test = splits[fold]
+        estimate = Estimate.of(archive.on(train), reducer, whole.cycles.names)
+        predictor = _refit(estimate, network, samples, seed)
+        bias, variance = practice(observed[train] - interpolated[train])
+        predictions = [
+            (predictor.mean(archive.forecast[test], archive.dates[test]), predictor.covariance),
+            (interpolated[test] + bias, np.diag(variance)),
+        ]
+        methods = [_score(observed[test], *pair, scored) for pair in predictions]
+        result = xr.concat(methods, "predictor").assign(
+            observed=(("time", "site"), observed[test]),
+            interpolated=(("time", "site"), interpolated[test]),
+            count=("time", np.isfinite(observed[np.ix_(test, scored)]).sum(axis=1)),
+            fold=("time", np.full(len(test), fold)),
+        )
+        return result.assign_coords(time=archive.dates.values[test])
+
     with stage("Scoring held-out dates", len(splits)) as advance:
-        for fold, (train, test) in enumerate(splits):
-            estimate = Estimate.of(archive.on(train), reducer, whole.cycles.names)
-            predictor = _refit(estimate, network, samples, seed)
-            bias, variance = practice(observed[train] - interpolated[train])
-            predictions = [
-                (predictor.mean(archive.forecast[test], archive.dates[test]), predictor.covariance),
-                (interpolated[test] + bias, np.diag(variance)),
-            ]
-            methods = [_score(observed[test], *pair, scored) for pair in predictions]
-            result = xr.concat(methods, "predictor").assign(
-                observed=(("time", "site"), observed[test]),
-                interpolated=(("time", "site"), interpolated[test]),
-                count=("time", np.isfinite(observed[np.ix_(test, scored)]).sum(axis=1)),
-                fold=("time", np.full(len(test), fold)),
-            )
-            results.append(result.assign_coords(time=archive.dates.values[test]))
+        for result in in_parallel(predict, range(len(splits))):
+            results.append(result)
             advance(1)
     return xr.concat(results, "time").assign_coords(
         site=network.sites.names, predictor=list(METHODS)

@@ -87,7 +87,7 @@ def check_memory(fine: int, coarse: int, sites: int) -> None:
     """Refuse sizes whose dense matrices will not fit."""
     rows = coarse + sites
     memory.require(
-        (workers() + 2) * (3 * rows * fine + 12 * rows**2) + 25 * rows**2 + 4000 * fine,
+        (2 * workers() + 2) * (3 * rows * fine + 12 * rows**2) + 25 * rows**2 + 4000 * fine,
         f"A fit of {fine} fine cells, {coarse} coarse cells and {sites} sites",
         "Cut the files to a smaller region, or list fewer sites.",
     )

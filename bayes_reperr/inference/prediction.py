@@ -7,7 +7,7 @@ import xarray as xr
 from scipy.special import ndtri
 
 from bayes_reperr.archive.dates import Dates
-from bayes_reperr.archive.gaps import mean_of_present
+from bayes_reperr.archive.gaps import from_neighbours, mean_of_present
 from bayes_reperr.archive.notes import Notes
 from bayes_reperr.errors import InputError
 from bayes_reperr.inference.estimate import Estimate
@@ -29,7 +29,14 @@ def predict_states(
     if not all(0 < level < 1 for level in quantiles):
         raise InputError(f"Quantiles must lie between 0 and 1, unlike {list(quantiles)}.")
     predictor = Predictor.from_operators(operators, estimate.cycles)
-    mean = predictor.mean(forecast, dates)
+    if estimate.kind == "columns":
+        cells, anomalies = estimate.coarse, forecast - estimate.forecast_mean
+        filled = estimate.forecast_mean + from_neighbours(
+            anomalies, cells.grid.geometry, cells.points
+        )
+        mean = np.where(np.isnan(forecast), np.nan, predictor.mean(filled, dates))
+    else:
+        mean = predictor.mean(forecast, dates)
     if np.isnan(mean).all():
         raise InputError(
             "On every date, the forecast lacks values that the fit uses. Fill them in."

@@ -25,10 +25,9 @@ class Predictor:
     covariance: np.ndarray
 
     def mean(self, forecast: np.ndarray, dates: Dates) -> np.ndarray:
-        """(dates, sites), with NaN where the operator needs a forecast value that is missing."""
-        cycle, gaps = self.cycles.terms(dates) @ self.cycle.T, np.isnan(forecast)
-        mean = self.centre + np.nan_to_num(forecast - self.forecast_mean) @ self.operator.T + cycle
-        return np.where(gaps @ np.abs(self.operator.T) > 0, np.nan, mean)
+        """(dates, sites)."""
+        cycle = self.cycles.terms(dates) @ self.cycle.T
+        return self.centre + (forecast - self.forecast_mean) @ self.operator.T + cycle
 
     @classmethod
     def from_operators(cls, operators: xr.Dataset, cycles: Cycles) -> "Predictor":

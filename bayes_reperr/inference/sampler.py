@@ -56,12 +56,18 @@ def sample(target: Target, *, seed: int, draws: int | None = None) -> Samples:
         return _run(target, density, exact, Frame(start, np.ones_like(start)), draws, seed)
 
     peak = find_peak(density, exact.data, start)
+    frame = whitening(peak)
+    nearby = (
+        peak.centre + np.random.default_rng(seed).normal(size=(1, 11, len(start))) @ frame.root.T
+    )
     for sketch in target.sketches:
         evidence = density.sketched(jax.device_put(sketch), peak)
-        samples = _run(target, density, evidence, whitening(peak), draws, seed)
+        if _sketch_error(target, density, evidence, nearby) > 3 * SKETCH_TOLERANCE:
+            continue
+        samples = _run(target, density, evidence, frame, draws, seed)
         if samples.sketch_error <= SKETCH_TOLERANCE:
             return samples
-    return _run(target, density, exact, whitening(peak), draws, seed)
+    return _run(target, density, exact, frame, draws, seed)
 
 
 def _run(

@@ -62,7 +62,11 @@ def _map(
         ax.set_ylabel(label)
         return ax
 
-    top = max(np.nanmax(np.abs(values)) for values in (at_cells, at_sites) if values is not None)
+    shown = np.abs(
+        np.concatenate([values for values in (at_cells, at_sites) if values is not None])
+    )
+    top = shown.max() if at_sites is None else min(shown.max(), 1.5 * np.percentile(shown, 98))
+    ax.locator_params(nbins=5)
     norm, cmap = Normalize(-top if signed else 0, top), "RdBu_r" if signed else "viridis"
     if at_cells is not None and fine.grid.rectilinear:
         field = np.full(fine.grid.shape, np.nan)
@@ -75,9 +79,10 @@ def _map(
     else:
         ax.plot(*cells.T, ".", color="#dddddd", markersize=2, zorder=0)
     if at_sites is not None:
-        (x, y), size = sites.T, np.clip(4000 / len(sites), 3, 40)
+        (x, y), size = sites.T, np.clip(8000 / len(sites), 3, 40)
         ax.scatter(x, y, size, at_sites, norm=norm, cmap=cmap, edgecolors="k", lw=size / 80)
-    ax.figure.colorbar(ScalarMappable(norm, cmap), ax=ax, label=label, shrink=0.8)
+    extend = "neither" if top == shown.max() else "both" if signed else "max"
+    ax.figure.colorbar(ScalarMappable(norm, cmap), ax=ax, label=label, shrink=0.8, extend=extend)
     return ax
 
 

@@ -142,8 +142,10 @@ def reduce_block(
         dates / 2,
         np.vstack([series.T, np.zeros(dates)]),
     )
+    # On few dates a point's own fit absorbs their correlation, where the pooled one cannot.
+    own_share = 1.0 if guesses is None else float(dates >= 4 * predictors.shape[1])
     for _ in range(3):
-        weights = centre[some] + path.best(count)[0]
+        weights = centre[some] + own_share * path.best(count)[0]
         fitted = [w @ table[columns] for w, columns in zip(weights, predictors[some], strict=True)]
         residuals = np.where(observed[:, some], series[:, some] - np.transpose(fitted), np.nan)
         inflation = persistence(residuals - mean_of_present(residuals), series[:, some], days)
@@ -167,27 +169,19 @@ def reduce_block(
     return Block(name, data, predictors, tuple(groups), mean_variance, date_weight, centre)
 
 
-def gram_matrices(
-    series: np.ndarray, columns: np.ndarray, counted: np.ndarray | None, *, centred: bool
-) -> np.ndarray:
-    """Sums of products of each point's columns, over its counted dates. Column -1 is zero."""
-    table, grams = np.vstack([series.T, np.zeros(len(series))]), []
-    for chunk in np.array_split(range(len(columns)), 1 + columns.size * len(series) // 2**20):
-        rows = table[columns[chunk]]
-        if counted is not None:
-            rows *= counted.T[chunk, None]
-        gram, sums = rows @ rows.mT, rows.sum(axis=2, keepdims=True)
-        if centred and counted is not None:
-            gram -= sums * sums.mT / counted[:, chunk].sum(axis=0).clip(1)[:, None, None]
-        grams.append(gram)
-    return np.concatenate(grams)
-
-
 def _floored_gram(
     series: np.ndarray, predictors: np.ndarray, counted: np.ndarray | None
 ) -> np.ndarray:
+    """Sums of products of each point's predictors and itself, centred over its counted dates."""
     columns = np.column_stack([predictors, range(len(predictors))])
-    gram, diagonal = gram_matrices(series, columns, counted, centred=True), range(columns.shape[1])
+    table, grams = np.vstack([series.T, np.zeros(len(series))]), []
+    for chunk in np.array_split(np.arange(len(columns)), 1 + columns.size * len(series) // 2**20):
+        rows = table[columns[chunk]]
+        if counted is not None:
+            mask = counted.T[chunk, None].astype(float)
+            rows = mask * (rows - rows @ mask.mT / mask.sum(axis=2, keepdims=True).clip(1))
+        grams.append(rows @ rows.mT)
+    gram, diagonal = np.concatenate(grams), range(columns.shape[1])
     gram[:, diagonal, diagonal] += NOISE_FLOOR**2 * len(series) * (columns >= 0)
     return gram
 

@@ -15,7 +15,7 @@ from bayes_reperr.inference.estimate import Plan, Reducer
 from bayes_reperr.inference.models.dense import reduce_dense
 from bayes_reperr.inference.models.grid import GridModel, GridReducer
 from bayes_reperr.inference.models.recorded import RecordedModel
-from bayes_reperr.inference.models.site_reducer import SitesReducer
+from bayes_reperr.inference.models.site_reducer import SitesReducer, Stencil
 from bayes_reperr.inference.models.sites import SitesModel
 from bayes_reperr.inference.models.spectra import FORMS
 from bayes_reperr.inference.models.spectral import SpectralModel, SpectralReducer
@@ -80,5 +80,5 @@ class Choice:
         elif self.name == "sites":
             if archive.kind == "field":
                 archive, network = at_sites(archive, network)
-            reducer = SitesReducer(network.forecast_operator, seed)
+            reducer = SitesReducer(network.forecast_operator, Stencil.suiting(archive), seed)
         return Plan(archive, network, reducer)

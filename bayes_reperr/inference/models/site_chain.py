@@ -2,10 +2,10 @@
 
 The standardised innovation d at each site and date is
 
-    d = sum over terms of (coefficient z) + r        whiten r = forcing x + independent N(0, 1)
+    d = bias / scale + r        whiten r = forcing x + independent N(0, 1)
 
-The first term z is a constant, and x holds what is used of the forecast. Each term's coefficients
-share a normal prior, whose mean is linear in the site's covariates.
+where x holds what is used of the forecast. The sites' biases share a normal prior, whose mean is
+linear in their covariates.
 
 Sites with few reports come last and predict no other. Their gaps then integrate out exactly, which
 keeps the chain quick, and their own reports are not used to fill the others' gaps.
@@ -19,7 +19,7 @@ import numpy as np
 from scipy.linalg import cho_solve, cholesky
 from scipy.sparse import csr_array, diags_array, eye_array
 
-from bayes_reperr.inference.models.blocks import Block, gram_matrices
+from bayes_reperr.inference.models.blocks import Block
 from bayes_reperr.inference.protocol import Parameters
 
 UNDERSMOOTHING = 3.0
@@ -33,12 +33,10 @@ of the grid. Without this, 90% intervals for simulated bias slopes cover about 8
 class State(NamedTuple):
     imputed: np.ndarray
     """The innovations in the gaps of the well-observed sites, (gaps,)."""
-    coefficients: np.ndarray
-    """(terms, sites)."""
+    bias: np.ndarray
     prior_mean: np.ndarray
-    """(terms, sites)."""
-    prior_variance: np.ndarray
-    """(terms,)."""
+    """Of each site's bias."""
+    prior_variance: float
 
 
 class Regression(NamedTuple):
@@ -66,14 +64,10 @@ class SiteSeries:
     """(dates, sites), with NaN in gaps."""
     forcing: np.ndarray
     """x, (dates, any)."""
-    terms: np.ndarray
-    """z, (terms, dates, sites)."""
-    term_scale: np.ndarray
-    """A size for each term's coefficients, for the prior of their spread."""
+    scale: np.ndarray
+    """The standard deviation of each site's innovations."""
     covariates: np.ndarray
     """(sites, any), with a constant first."""
-    neighbours: np.ndarray
-    """The earlier sites that predict each, padded with -1."""
     dense_sites: np.ndarray
     """A mask of the well-observed sites."""
 
@@ -94,7 +88,7 @@ class SiteSeries:
         """r, (dates, sites), with zero where it is not counted."""
         completed = self.innovations.copy()
         completed[self.gaps] = state.imputed
-        return np.nan_to_num(completed - np.einsum("ats,as->ts", self.terms, state.coefficients))
+        return np.nan_to_num(completed - state.bias / self.scale)
 
     def table(self, state: State) -> np.ndarray:
         """The series that the regressions are of and on."""
@@ -105,45 +99,36 @@ class SiteSeries:
     ) -> State:
         block = block.on(self.table(state), self.counted)
         regression = Regression.draw(block, shared, self.columns, rng)
-        state = self._draw_priors(self.draw_coefficients(state, block, regression, rng), rng)
+        state = self._draw_prior(self.draw_bias(state, block, regression, rng), rng)
         return self._impute(state, regression, rng)
 
-    def draw_coefficients(
+    def draw_bias(
         self, state: State, block: Block, regression: Regression, rng: np.random.Generator
     ) -> State:
-        """Each term in turn, for all sites at once."""
-        W, sites = regression.whiten, len(self.neighbours)
-        members = self._members.clip(0)
-        local = W[np.repeat(range(sites), members.shape[1]), members.ravel()].reshape(members.shape)
-        cells = (members[:, :, None] * sites + members[:, None, :]).ravel()
-        for term, (z, gram) in enumerate(zip(self.terms, self._term_grams, strict=True)):
-            # Serial correlation costs a mean more than it costs a slope.
-            weight = block.date_weight if term else 1 / (block.mean_variance * len(z))
-            products = weight * gram * local[:, :, None] * local[:, None, :]
-            precision = np.bincount(cells, products.ravel(), sites**2).reshape(sites, sites)
-            precision[np.diag_indices(sites)] += 1 / state.prior_variance[term]
-            pull = (state.prior_mean - state.coefficients)[term] / state.prior_variance[term]
-            pull += weight * (z * (self._whitened(state, regression) @ W)).sum(axis=0)
-            factor = cholesky(precision, lower=True, check_finite=False)
-            coefficients = state.coefficients.copy()
-            coefficients[term] += cho_solve(
-                (factor, True), pull + factor @ rng.standard_normal(sites)
-            )
-            state = state._replace(coefficients=coefficients)
-        return state
+        """All sites at once, so that each makes up for the dates that its neighbours lack."""
+        A, weight = (
+            regression.whiten @ diags_array(1 / self.scale),
+            1 / (block.mean_variance * len(self.forcing)),
+        )
+        precision = (
+            weight * (A.T @ diags_array(self.counted.sum(axis=0), dtype=float) @ A).toarray()
+        )
+        precision[np.diag_indices(len(precision))] += 1 / state.prior_variance
+        pull = weight * self._whitened(state, regression).sum(axis=0) @ A
+        pull += (state.prior_mean - state.bias) / state.prior_variance
+        factor = cholesky(precision, lower=True, check_finite=False)
+        change = cho_solve((factor, True), pull + factor @ rng.standard_normal(len(pull)))
+        return state._replace(bias=state.bias + change)
 
-    def _draw_priors(self, state: State, rng: np.random.Generator) -> State:
+    def _draw_prior(self, state: State, rng: np.random.Generator) -> State:
         """variance ~ InverseGamma(1, scale^2 / 10); each covariate's effect ~ N(0, 10 variance)."""
         X, (sites, effects) = self.covariates, self.covariates.shape
         factor = np.linalg.cholesky(X.T @ X + np.diag(np.arange(effects) > 0) / 10)
-        explained = np.linalg.solve(factor, X.T @ state.coefficients.T)
-        squares = (state.coefficients**2).sum(axis=1) - (explained**2).sum(axis=0)
-        shape = 1 + (sites - 1) / 2
-        variance = (self.term_scale**2 / 10 + squares.clip(0) / 2) / rng.gamma(
-            shape, size=len(squares)
-        )
+        explained = np.linalg.solve(factor, X.T @ state.bias)
+        squares = max(state.bias @ state.bias - explained @ explained, 0)
+        variance = (np.median(self.scale) ** 2 / 10 + squares / 2) / rng.gamma(1 + (sites - 1) / 2)
         effect = np.linalg.solve(factor.T, rng.normal(explained, np.sqrt(variance)))
-        return state._replace(prior_mean=(X @ effect).T, prior_variance=variance)
+        return state._replace(prior_mean=X @ effect, prior_variance=variance)
 
     def _impute(self, state: State, regression: Regression, rng: np.random.Generator) -> State:
         """Perturb the whitened residuals, and solve for each date's gaps by least squares."""
@@ -166,11 +151,3 @@ class SiteSeries:
         counts = self.gaps.sum(axis=1)
         groups = [np.flatnonzero(counts == n) for n in np.unique(counts[counts > 0])]
         return [(g[:, None], self.gaps[g].nonzero()[1].reshape(len(g), -1)) for g in groups]
-
-    @cached_property
-    def _members(self) -> np.ndarray:
-        return np.column_stack([self.neighbours, range(len(self.neighbours))])
-
-    @cached_property
-    def _term_grams(self) -> list[np.ndarray]:
-        return [gram_matrices(z, self._members, self.counted, centred=False) for z in self.terms]

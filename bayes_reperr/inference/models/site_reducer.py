@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 from scipy.sparse import csr_array, diags_array, eye_array, vstack
@@ -16,24 +17,40 @@ from bayes_reperr.inference.models.site_chain import SiteSeries, State
 from bayes_reperr.inference.models.sites import SitesModel
 
 _NEIGHBOURS = 24
-_FORECAST_CELLS = 16
-_PATTERNS = 12
-"""Leading empirical orthogonal functions of the forecast, which stand for its large scales."""
 _FEWEST_SHARE = 0.2
 """A site with fewer reports than this share of the best site's predicts no other."""
 _FEWEST_SITES_TO_SHARE = 8
-_ROUNDS, _SWEEPS_PER_ROUND = 5, 8
+_ROUNDS, _SWEEPS_PER_ROUND = 5, 6
 """Of burn-in. Each round begins by moving the shared parameters to their mode."""
-_STATES, _SWEEPS_PER_STATE = 16, 3
+_STATES, _SWEEPS_PER_STATE = 12, 2
 _COLUMNS_REMARK = (
     "The forecast was given at the sites. If these are real forecasts, R_f includes their forecast "
     "error, and overstates the representation error."
 )
 
 
+class Stencil(NamedTuple):
+    """How many of the forecast's nearest cells, details and leading patterns a site may use."""
+
+    cells: int
+    details: int
+    patterns: int
+
+    @classmethod
+    def suiting(cls, archive: Archive) -> "Stencil":
+        """Forecasts at the sites need no interpolating, and their error follows the weather.
+
+        A slope on their large scales, learnt from a few spells of weather, does harm on new dates.
+        """
+        if archive.kind != "columns":
+            return cls(16, 16, 12)
+        return cls(1, 1, 0) if len(archive.dates) >= 100 else cls(0, 1, 0)
+
+
 @dataclass(frozen=True, eq=False)
 class SitesReducer:
     interpolation: csr_array
+    stencil: Stencil
     seed: int
 
     def __call__(self, archive: Archive) -> SitesModel:
@@ -43,35 +60,26 @@ class SitesReducer:
         dense = counts >= _FEWEST_SHARE * counts.max()
         order, spacing, neighbours = _arrange(geometry, archive.fine.points, dense)
 
-        forecast_mean = mean_of_present(archive.forecast)
-        anomalies = from_neighbours(
-            archive.forecast - forecast_mean, geometry, archive.coarse.points
-        )
+        forecast_mean = archive.forecast.mean(axis=0)
+        anomalies = archive.forecast - forecast_mean
         _, sizes, patterns = np.linalg.svd(
             anomalies / np.sqrt(len(anomalies) - 1), full_matrices=False
         )
-        slope = 0 * self.interpolation
-        if not columns:
-            slope = _shared_slope(self.interpolation, archive.coarse, anomalies, innovations)
-        innovations -= anomalies @ slope.T
-        innovations, points = innovations[:, order], archive.fine.points[order]
+        slope = _shared_slope(
+            self.interpolation, archive.coarse, anomalies, innovations, self.stencil
+        )
+        innovations, points = (
+            (innovations - anomalies @ slope.T)[:, order],
+            archive.fine.points[order],
+        )
         scale = np.sqrt(variance_of_present(innovations, prior_dates=5))
-
-        groups, terms = {"neighbours": neighbours}, [np.ones_like(innovations)]
-        if columns:
-            features = csr_array((0, len(forecast_mean)))
-            terms.append(anomalies[:, order])
-        else:
-            features, of_forecast = _features(archive, points, anomalies, patterns)
-            groups |= {name: len(order) + index for name, index in of_forecast.items()}
+        features, of_forecast = _features(archive, points, anomalies, patterns, self.stencil)
+        groups = {"neighbours": neighbours} | {
+            k: len(order) + i for k, i in of_forecast.items() if i.size
+        }
+        covariates = _design(archive.covariates, len(order))[order]
         series = SiteSeries(
-            innovations / scale,
-            anomalies @ features.T,
-            np.array(terms) / scale,
-            np.array([np.median(scale), 0.3][: len(terms)]),
-            _design(archive.covariates, len(order))[order],
-            neighbours,
-            dense[order],
+            innovations / scale, anomalies @ features.T, scale, covariates, dense[order]
         )
         guesses = _inverse_distance_weights(geometry, points, neighbours)
 
@@ -88,7 +96,6 @@ class SitesReducer:
             states,
             reduce(states[-1]),
             order,
-            scale,
             archive.noise_sd,
             self.interpolation,
             slope,
@@ -101,7 +108,7 @@ class SitesReducer:
     def _run(
         self, series: SiteSeries, state: State, reduce: Callable[[State], Block]
     ) -> list[State]:
-        if np.isfinite(series.innovations).all() and len(series.terms) == 1:
+        if np.isfinite(series.innovations).all():
             return [state]
         rng, tracker, kept = np.random.default_rng([self.seed, 4]), ModeTracker(), []
         for _ in range(_ROUNDS):
@@ -144,29 +151,39 @@ def _detail(cells: Cells) -> csr_array:
 
 
 def _shared_slope(
-    interpolation: csr_array, coarse: Cells, anomalies: np.ndarray, innovations: np.ndarray
+    interpolation: csr_array,
+    coarse: Cells,
+    anomalies: np.ndarray,
+    innovations: np.ndarray,
+    stencil: Stencil,
 ) -> csr_array:
     """The gain and the sharpening that suit all sites together, on which their priors centre."""
     if innovations.shape[1] < _FEWEST_SITES_TO_SHARE:
         return 0 * interpolation
     detail, present = _detail(coarse), np.isfinite(innovations)
-    filters = [interpolation, interpolation @ detail, interpolation @ detail @ detail]
+    filters = [interpolation @ detail, interpolation @ detail @ detail]
+    filters += [interpolation] if stencil.cells else []
     design = np.column_stack([(anomalies @ one.T)[present] for one in filters])
     weights = np.linalg.lstsq(design, (innovations - mean_of_present(innovations))[present])[0]
     return sum(weight * one for weight, one in zip(weights, filters, strict=True))
 
 
 def _features(
-    archive: Archive, points: np.ndarray, anomalies: np.ndarray, patterns: np.ndarray
+    archive: Archive,
+    points: np.ndarray,
+    anomalies: np.ndarray,
+    patterns: np.ndarray,
+    stencil: Stencil,
 ) -> tuple[csr_array, dict[str, np.ndarray]]:
     """Standardised features of the forecast, and which of them each site may use."""
     M, geometry = anomalies.shape[1], archive.fine.grid.geometry
-    leading = patterns[: min(_PATTERNS, M)]
+    cells, details, count = stencil
+    leading = patterns[:count]
     features = vstack([eye_array(M), _detail(archive.coarse), csr_array(leading)], format="csr")
-    near = geometry.nearest(points, archive.coarse.points, _FORECAST_CELLS)[1]
+    near = geometry.nearest(points, archive.coarse.points, details)[1]
     sd = (anomalies @ features.T).std(axis=0)
     groups = {
-        "forecast cells": near,
+        "forecast cells": near[:, :cells],
         "forecast detail": M + near,
         "forecast patterns": np.tile(2 * M + np.arange(len(leading)), (len(points), 1)),
     }
@@ -196,7 +213,9 @@ def _design(covariates: np.ndarray | None, sites: int) -> np.ndarray:
 
 def _first_state(series: SiteSeries, geometry: Geometry, points: np.ndarray) -> State:
     """Each site's own mean under a flat prior, and each gap as at the nearest site."""
-    mean, coefficients = mean_of_present(series.innovations), np.zeros(series.terms[:, 0].shape)
-    coefficients[0] = mean / series.terms[0, 0]
-    filled = mean + from_neighbours(series.innovations - mean, geometry, points)
-    return State(filled[series.gaps], coefficients, coefficients, (100 * series.term_scale) ** 2)
+    mean = mean_of_present(series.innovations)
+    filled, bias = (
+        mean + from_neighbours(series.innovations - mean, geometry, points),
+        mean * series.scale,
+    )
+    return State(filled[series.gaps], bias, bias, (100 * series.scale.max()) ** 2)

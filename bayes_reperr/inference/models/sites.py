@@ -25,15 +25,12 @@ from bayes_reperr.theory import ObservationLaw
 _DIMS = {
     "innovations": "date site",
     "forcing": "date forcing_column",
-    "terms": "term date site",
-    "term_scale": "term",
     "covariates": "site covariate",
-    "neighbours": "site neighbour",
     "dense_sites": "site",
     "imputed": "state gap",
-    "coefficients": "state term site",
-    "prior_mean": "state term site",
-    "prior_variance": "state term",
+    "bias": "state site",
+    "prior_mean": "state site",
+    "prior_variance": "state",
     "order": "site",
     "scale": "site",
     "noise_sd": "site",
@@ -61,8 +58,7 @@ class SitesModel:
     block: Block
     """The regressions in the last state."""
     order: np.ndarray
-    scale: np.ndarray
-    """The standard deviation of each site's innovations, in that order."""
+    """The archive's position of each site of `series`."""
     noise_sd: np.ndarray
     interpolation: csr_array
     shared_slope: csr_array
@@ -90,16 +86,13 @@ class SitesModel:
         index, rank = int(rng.integers(len(self.states))), np.argsort(self.order)
         block, series = self._blocks[index], self.series
         regression = Regression.draw(block, parameters, series.columns, rng)
-        state = series.draw_coefficients(self.states[index], block, regression, rng)
-        bias, *own_slope = state.coefficients[:, rank]
+        bias = series.draw_bias(self.states[index], block, regression, rng).bias[rank]
 
         inverse = solve_triangular(regression.whiten.toarray(), np.eye(len(rank)), lower=True)
-        root = (self.scale[:, None] * inverse)[rank]
+        root = (series.scale[:, None] * inverse)[rank]
         operator = (
             self.interpolation + self.shared_slope + root @ (regression.forcing @ self.features)
         )
-        if own_slope:
-            operator += np.diag(own_slope[0])
 
         # The forecast's own law is a Wishart draw about its sample covariance.
         F, dates = self.forecast_root, int(np.ceil(self.effective_dates))
