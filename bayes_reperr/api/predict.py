@@ -28,13 +28,19 @@ def predict(
     select: Mapping[str, object] | None = None,
     start: str | None = None,
     end: str | None = None,
+    forecast_columns: Sequence[str] = (),
+    columns: Mapping[str, str] | None = None,
+    encoding: str | None = None,
+    decimal: str | None = None,
+    date_order: str | None = None,
+    timezone: str | None = None,
     overwrite: bool = False,
 ) -> xr.Dataset:
     """The `mean`, `sd` and `quantiles` of the observation at each site, given each forecast.
 
     `sd` is the root of the diagonal of R_predictive. The variable, the level and the selection
     default to those of the fit. For other sites, pass `fit.at_sites(table)`. A fit to
-    forecasts at the sites takes a table laid out like its own.
+    forecasts at the sites takes a table, by default with the columns and the time zone of its own.
     """
     if out is not None:
         check_file(out, overwrite=overwrite)
@@ -47,8 +53,14 @@ def predict(
         select={**settings["select"], **(select or {})},
         start=start,
         end=end,
-        forecast_columns=settings["forecast_columns"],
-        table=TableOptions(**settings["table"]),
+        forecast_columns=forecast_columns or settings["forecast_columns"],
+        table=TableOptions(
+            columns or settings["table"]["columns"],
+            encoding,
+            decimal,
+            date_order,
+            timezone or settings["table"]["timezone"],
+        ),
     )
     if fit._estimate.kind == "columns":
         rows = reading.forecast_rows(forecast, notes)

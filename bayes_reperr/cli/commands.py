@@ -62,9 +62,7 @@ def fit(
     match_days: Annotated[bool, Option("--match-days", help="Pair fields by their day.")] = False,
     periodic: Annotated[bool, Option("--periodic", help="Wrap the x and y axes.")] = False,
     cycles: Annotated[str, Option(metavar="daily,seasonal", help="Cycles in the mean.")] = "",
-    forecast_columns: Annotated[
-        str, Option(metavar="A,B", help="A table's forecast members.")
-    ] = "",
+    forecast_columns: o.ForecastColumns = "",
     obs_units: Annotated[str | None, Option(metavar="UNITS", help="Those of the reports.")] = None,
     covariates: Annotated[
         str | None, Option(metavar="A,B", help="Columns that inform the bias. [default: elevation]")
@@ -132,6 +130,9 @@ def predict(
     column: o.Column = None,
     encoding: o.Encoding = None,
     decimal: o.Decimal = None,
+    forecast_columns: o.ForecastColumns = "",
+    date_order: o.DateOrder = None,
+    timezone: o.Timezone = None,
     overwrite: o.Overwrite = False,
 ) -> None:
     """Predict the observations from new forecasts."""
@@ -145,6 +146,12 @@ def predict(
         select=o.pairs(select, "--select"),
         start=start,
         end=end,
+        forecast_columns=o.names(forecast_columns),
+        columns=o.pairs(column, "--column"),
+        encoding=encoding,
+        decimal=decimal,
+        date_order=date_order,
+        timezone=timezone,
         overwrite=overwrite,
     )
     print(f"Wrote {prediction.sizes['time']} dates at {prediction.sizes['site']} sites to {out}.")

@@ -34,6 +34,7 @@ Column = Annotated[
 ]
 Encoding = Annotated[str | None, Option(metavar="NAME", help="The table's text encoding.")]
 Decimal = Annotated[str | None, Option(metavar="MARK", help="The table's decimal mark: . or ,")]
+ForecastColumns = Annotated[str, Option(metavar="A,B", help="Columns whose mean is the forecast.")]
 DateOrder = Annotated[str | None, Option(metavar="dmy|mdy|ymd", help="The table's date order.")]
 Timezone = Annotated[str | None, Option(metavar="NAME", help="Of its times. [default: UTC]")]
 Seed = Annotated[int, Option(metavar="N", min=0, help="The same seed gives the same result.")]
