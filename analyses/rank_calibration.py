@@ -183,6 +183,6 @@ if __name__ == "__main__":
         ax.legend(
             frameon=False, fontsize=8, ncols=2, loc="upper center", bbox_to_anchor=(0.5, -0.2)
         )
-    axes[0].set_ylabel("share of ranks below, less uniform")
+    axes[0].set_ylabel("ECDF less uniform")
     if not sys.argv[2:]:
         save(figure, "rank_calibration")

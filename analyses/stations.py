@@ -1,8 +1,9 @@
 """Fits to real station reports: the Iberian stations with gaps made in them, and srft.
 
-python analyses/stations.py
+python analyses/stations.py [iberia|srft]
 """
 
+import sys
 import time
 
 import numpy as np
@@ -100,5 +101,5 @@ def scores_with_gaps(errors: np.ndarray, covariance: np.ndarray) -> dict[str, fl
 
 
 if __name__ == "__main__":
-    for study in (iberia, srft):
-        print(study().round(3).to_string(), flush=True)
+    for name in sys.argv[1:] or ["iberia", "srft"]:
+        print({"iberia": iberia, "srft": srft}[name]().round(3).to_string(), flush=True)

@@ -44,6 +44,11 @@ def times(*written, calendar="standard", **options):
         "28 Feb 1996 12:00",
         "February 28, 1996 12:00",
         "35123.5",
+        "35123 12:00",
+        "Wed 28/02/1996 12.00",
+        "12:00 28 02 1996",
+        "1996 02 28 12:00",
+        "1996-02-28 11:59:59.999997",
     ],
 )
 def test_spellings_of_one_time(written):
@@ -63,6 +68,8 @@ def test_options_settle_the_order_and_the_zone():
         (["01/02/1996", "02/02/1996"], "line 2.*either way.*--date-order"),
         (["13/02/1996", "02/13/1996"], "--date-order"),
         (["21/02/03"], "--date-order"),
+        (["Thu 01/02/1996"], "--date-order"),
+        (["210301"], "order of its year, month and day"),
         (["1996-01-01", "1996-02-30"], "line 3.*not a date"),
         (["February 1996"], "lacks a year, a month or a day"),
         (["1996-02-28 12:00 CST"], "CST is ambiguous"),
@@ -139,3 +146,47 @@ def test_one_bad_byte_does_not_garble_a_utf8_file(tmp_path):
     )
     with pytest.raises(InputError, match="--encoding"):
         read(tmp_path / "a.csv")
+
+
+@pytest.mark.parametrize("clock", [[6, 24], ["0600", "2400"], [6.0, 24.0], ["6:00", "24:00"]])
+def test_the_hour_may_have_its_own_column(clock):
+    frame = pd.DataFrame({"Date": ["2020-01-01"] * 2, "Hour": clock})
+    found = read_times(read_table(frame, ["time"], TableOptions(), Notes()), "standard")
+    assert found.astype(str).tolist() == ["2020-01-01T06:00:00", "2020-01-02T00:00:00"]
+
+
+def test_the_valid_time_or_the_named_column_wins():
+    clean, early = read(REPORTS)[0].truth, REPORTS["time"] - pd.Timedelta("2D")
+    archive, _, notes = read(REPORTS.rename(columns={"time": "valid_time"}).assign(date=early))
+    assert_array_equal(archive.truth, clean)
+    assert "'valid_time' is taken for time, and not date" in notes
+    table = REPORTS.assign(when=REPORTS["time"], time=early).set_index("site", drop=False)
+    assert_array_equal(read(table, table=TableOptions({"time": "when"}))[0].truth, clean)
+
+
+def test_a_code_for_a_missing_value_is_not_data():
+    archive, _, notes = read(REPORTS.assign(value=REPORTS["value"].mask(REPORTS.index == 4, -99.9)))
+    assert np.isnan(archive.truth[1, 1])
+    assert "(1): taken as missing: -99.9" in notes
+
+
+@pytest.mark.parametrize(
+    ("table", "message"),
+    [
+        (REPORTS.assign(instrument_sd=[np.nan, 0.3, 0.3] * 60), "--instrument-sd"),
+        (REPORTS.assign(site=range(180)), "--column site=NAME"),
+        (pd.concat([REPORTS, REPORTS.assign(value=0)]), "Keep one variable"),
+    ],
+)
+def test_a_table_that_would_mislead_is_refused(table, message):
+    with pytest.raises(InputError, match=message):
+        read(table)
+
+
+def test_a_second_table_of_forecasts_is_paired_by_day():
+    noon = REPORTS.assign(
+        time=REPORTS["time"] + pd.Timedelta("12h"), forecast=REPORTS["value"][::-1].values
+    )
+    with pytest.raises(InputError, match="--match-days"):
+        read(REPORTS, noon)
+    assert_allclose(read(REPORTS, noon, match_days=True)[0].forecast.ravel(), noon["forecast"])

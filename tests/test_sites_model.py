@@ -10,7 +10,10 @@ from numpy.testing import assert_allclose
 from scipy.sparse import csr_array
 
 import bayes_reperr
+from bayes_reperr.archive.notes import Notes
+from bayes_reperr.archive.reading import Reading
 from bayes_reperr.inference.drift import LEVEL, drift
+from bayes_reperr.inference.estimate import Estimate
 from bayes_reperr.inference.exact import with_exact
 from bayes_reperr.inference.models.site_chain import Regression, SiteSeries, State
 from bayes_reperr.inference.posterior import thin
@@ -56,6 +59,7 @@ def test_the_error_is_split_and_few_reports_mean_wide_intervals(folder):
     exact = np.sqrt(SYSTEM.closed_forms().representation_error.diagonal())
     assert_allclose(np.delete(found["representation_sd"], 2), np.delete(exact, 2), atol=0.07)
     width = (found["bias_offset_upper"] - found["bias_offset_lower"]).values
+    width /= np.sqrt(found["Rf"].values.diagonal())
     assert width[2] > 3 * width[1] > 3 * width[0]
 
 
@@ -87,7 +91,7 @@ def test_forecast_columns_and_elevation(tmp_path):
     rng, sites = np.random.default_rng(0), terrain().sites[:20].drop(columns="instrument_sd")
     sites = sites.assign(elevation=np.linspace(2000, 0, 20))
     table = pd.DataFrame({"time": pd.date_range("2001", periods=100)}).merge(sites, how="cross")
-    table["forecast"] = rng.normal(10, 4, len(table))
+    table["forecast"] = rng.normal(rng.normal(10, 4, 100).repeat(20), 0.5)
     expected = 2 + 0.8 * table["forecast"] - 0.0065 * table["elevation"]
     table["value"] = rng.normal(expected, 1)
     table.loc[0, "value"] = expected[0] + 3
@@ -150,3 +154,16 @@ def test_stationary_residuals_seldom_drift():
     """At a level of 5%, more than 10% of 200 has a chance of 0.1%."""
     residuals = np.random.default_rng(0).normal(size=(200, 300, 5))
     assert np.mean([min(drift(one, 300).values()) < LEVEL for one in residuals]) <= 0.1
+
+
+def test_weather_on_a_sites_own_dates_does_not_pass_for_a_cycle():
+    """The weather's sd is 2, and the innovations' 0.5. Removing cycles must not add to them."""
+    truth, forecast = SYSTEM.simulate(730, lag_one=0.9)
+    obs = SYSTEM.reports(truth)
+    obs = obs[(obs["site"] != "S00") | (obs["time"] < "2000-04")]
+    archive, network, _ = Reading().reports(obs, forecast, Notes())
+
+    def spread(archive):
+        return np.nanstd(archive.truth - archive.forecast @ network.forecast_operator.T, axis=0)
+
+    assert (Estimate.of(archive, spread, ["seasonal"]).model < 1.05 * spread(archive)).all()

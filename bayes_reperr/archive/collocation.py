@@ -1,5 +1,6 @@
 """Archives whose fine cells are the sites themselves."""
 
+import re
 from dataclasses import replace
 
 import numpy as np
@@ -26,6 +27,7 @@ from bayes_reperr.errors import InputError, listing
 
 _REACH = 4.0
 """Forecast cells are kept within this many spacings of a site."""
+_CODES = r"-?99+(\.9+)?|-?8888+|-?3276[678]"
 _LARGEST_MISMATCH = 10
 """A greater ratio of spreads, or a greater bias in spreads, is taken for a mistake in the units."""
 
@@ -98,8 +100,11 @@ def _collocated(
     """Keep the reports that have a forecast, and the sites and dates that have such reports."""
     interpolated = states @ Hf.T
     observed = np.where(np.isfinite(interpolated), reports.values, np.nan)
+    notes.add(
+        (np.isnan(observed) != np.isnan(reports.values)).sum(), "reports", "without a forecast"
+    )
+    observed = _without_codes(observed, interpolated, notes)
     present, all_sites = np.isfinite(observed), reports.sites
-    notes.add(np.isfinite(reports.values).sum() - present.sum(), "reports", "without a forecast")
     dates, kept = np.flatnonzero(present.any(axis=1)), np.flatnonzero(present.any(axis=0))
     lost = np.delete(all_sites.names, kept)
     notes.add(len(lost), "sites", f"left with no reports: {listing(lost)}")
@@ -126,6 +131,24 @@ def _as_cells(sites: Sites, geometry: Geometry) -> Cells:
     return Cells(Grid(geometry, sites.points, (len(sites),), False), np.arange(len(sites)))
 
 
+def _without_codes(observed: np.ndarray, interpolated: np.ndarray, notes: Notes) -> np.ndarray:
+    """Values such as -999 or 999.9 that lie far from the forecast stand for a missing report."""
+    if np.isnan(observed).all():
+        return observed
+    innovations = observed - interpolated
+    far = np.abs(innovations - np.nanmedian(innovations)) > _LARGEST_MISMATCH * np.nanstd(
+        interpolated
+    )
+    codes = [x for x in np.unique(observed[far]) if re.fullmatch(_CODES, f"{x:.8g}")]
+    coded = far & np.isin(observed, codes)
+    notes.add(coded.sum(), "reports", f"taken as missing: {listing(codes)}")
+    why = (
+        f"far from the forecast, but kept: {listing(np.unique(observed[far & ~coded]).round(6), 3)}"
+    )
+    notes.add((far & ~coded).sum(), "reports", why)
+    return np.where(coded, np.nan, observed)
+
+
 def _check_scale(observed: np.ndarray, interpolated: np.ndarray, units: str) -> None:
     low, high = sorted([observed.std(), interpolated.std()])
     bias = abs(np.median(observed - interpolated))
@@ -133,7 +156,7 @@ def _check_scale(observed: np.ndarray, interpolated: np.ndarray, units: str) -> 
         raise InputError(
             f"The reports (mean {observed.mean():.4g}, sd {observed.std():.3g}) are unlike the "
             f"forecast (mean {interpolated.mean():.4g}, sd {interpolated.std():.3g} {units}). Give "
-            "their units with --obs-units, or blank any code for missing values other than -9999."
+            "their units with --obs-units, or blank any unusual code for a missing value."
         )
     if not (observed - interpolated).std():
         raise InputError("The reports equal the forecast but for a constant. Check the columns.")

@@ -18,7 +18,7 @@ from bayes_reperr.archive.notes import Notes
 from bayes_reperr.archive.pairing import Archive, pair
 from bayes_reperr.archive.reports import (
     Reports,
-    arrange,
+    for_reports,
     forecast_values,
     geometry_of,
     read_reports,
@@ -103,7 +103,7 @@ class Reading:
             found = reports(geometry, "standard")
             rows = self.forecast_rows(table if same else source[0], Notes() if same else notes)
             inputs["forecast"] = {"sources": [source_name(source[0])], "variable": ""}
-            at_sites = arrange(rows, found.dates, found.sites.names)
+            at_sites = for_reports(rows, found, match_days=self.match_days)
             return *with_columns(found, at_sites, geometry, self.obs_units or "", notes), inputs
 
         field = self.field(cast(Source, forecast), "forecast", notes)

@@ -7,10 +7,10 @@ import numpy as np
 import pandas as pd
 
 from bayes_reperr.archive import memory
-from bayes_reperr.archive.dates import Dates
+from bayes_reperr.archive.dates import Dates, match
 from bayes_reperr.archive.geometry import Geometry
 from bayes_reperr.archive.notes import Notes
-from bayes_reperr.archive.sites import Sites, site_columns
+from bayes_reperr.archive.sites import NO_INSTRUMENT_SD, Sites, site_columns
 from bayes_reperr.archive.table_dates import read_times
 from bayes_reperr.archive.tables import Table
 from bayes_reperr.errors import InputError, listing
@@ -57,6 +57,11 @@ def read_rows(
     lines = distinct[conflicting].sort_values(["site", "time"]).index
     why = f"conflicting duplicates of a site and time, all left out: lines {listing(lines)}"
     notes.add(len(lines), what, why)
+    if len(lines) > len(distinct) / 2:
+        raise InputError(
+            f"Most rows of {table.name} conflict with another for the same site and time, as on "
+            f"lines {listing(lines, 2)}. Keep one variable, level and lead time."
+        )
     rows = distinct[~conflicting]
     return _rows(table, table.cells.index.isin(rows.index)), rows
 
@@ -71,11 +76,19 @@ def read_reports(
 ) -> Reports:
     """Arrange the outcome of `read_rows`. By default, any elevation is the one covariate."""
     if covariates is None:
-        covariates = ["elevation"] if table.has("elevation") else []
+        covariates = _elevation(table, notes)
     places = site_columns(table, geometry, instrument_sd).drop(columns="site")
+    if places["instrument_sd"].notna().any():
+        unknown = places["instrument_sd"].groupby(rows["site"]).transform("count") == 0
+        table.refuse(unknown, "instrument_sd", NO_INSTRUMENT_SD)
     rows = rows.join(places).sort_values(["site", "time"])
     rows["date"], times = pd.factorize(rows["time"], sort=True)
     rows["column"], names = pd.factorize(rows["site"], sort=True)
+    if len(names) == len(rows) > 1:
+        raise InputError(
+            f"Every row of {table.name} has a different '{table.text('site').name}'. Name the "
+            "column that identifies a site with --column site=NAME."
+        )
     memory.require(
         20 * len(times) * len(names),
         f"A table of {len(times)} times and {len(names)} sites",
@@ -118,10 +131,24 @@ def forecast_values(table: Table, columns: Sequence[str]) -> pd.Series:
     return pd.concat(members, axis=1).mean(axis=1, skipna=False)
 
 
-def arrange(rows: pd.DataFrame, dates: Dates, names: np.ndarray) -> np.ndarray:
+def _arrange(rows: pd.DataFrame, dates: Dates, names: np.ndarray) -> np.ndarray:
     """The values of `read_rows` at these dates and sites."""
     wide = rows.pivot(index="time", columns="site", values="value")
     return wide.reindex(index=dates.values, columns=names).to_numpy(dtype=float)
+
+
+def for_reports(rows: pd.DataFrame, reports: Reports, *, match_days: bool) -> np.ndarray:
+    """The values of `read_rows`, in the shape of the reports."""
+    dates, names = Dates(np.unique(rows["time"])), reports.sites.names
+    if not rows["site"].isin(names).any():
+        raise InputError(
+            f"The forecast's sites ({listing(rows['site'].unique(), 3)}) are none of the reports' "
+            f"({listing(names, 3)}). Spell them alike."
+        )
+    values = np.full_like(reports.values, np.nan)
+    in_reports, in_forecast = match(reports.dates, dates, by_day=match_days)
+    values[in_reports] = _arrange(rows, dates[in_forecast], names)
+    return values
 
 
 def at_known_sites(rows: pd.DataFrame, names: np.ndarray, notes: Notes) -> tuple[Dates, np.ndarray]:
@@ -129,7 +156,20 @@ def at_known_sites(rows: pd.DataFrame, names: np.ndarray, notes: Notes) -> tuple
     unknown = np.setdiff1d(rows["site"], names)
     notes.add(len(unknown), "sites", f"unknown to the fit, and left out: {listing(unknown)}")
     dates = Dates(np.unique(rows["time"]))
-    return dates, arrange(rows, dates, names)
+    return dates, _arrange(rows, dates, names)
+
+
+def _elevation(table: Table, notes: Notes) -> list[str]:
+    if not table.has("elevation"):
+        return []
+    try:
+        table.numbers("elevation")
+    except InputError:
+        notes.add(
+            1, "covariates", f"'{table.text('elevation').name}' is not all numbers, so unused"
+        )
+        return []
+    return ["elevation"]
 
 
 def _rows(table: Table, kept: pd.Series | np.ndarray) -> Table:

@@ -10,6 +10,7 @@ from bayes_reperr.archive.grid import Cells
 from bayes_reperr.archive.notes import Notes
 from bayes_reperr.archive.tables import Table, TableOptions, TableSource, read_table
 
+NO_INSTRUMENT_SD = "is missing. Fill it in, or give a default with --instrument-sd."
 _DEFAULT_SITES = 200
 
 
@@ -34,8 +35,7 @@ def read_sites(
     table = read_table(source, ["site", *geometry.names], options, notes)
     rows = site_columns(table, geometry, instrument_sd)
     if table.has("instrument_sd") and rows["instrument_sd"].notna().any():
-        problem = "is missing. Fill it in, or give a default with --instrument-sd."
-        table.refuse(rows["instrument_sd"].isna(), "instrument_sd", problem)
+        table.refuse(rows["instrument_sd"].isna(), "instrument_sd", NO_INSTRUMENT_SD)
 
     distinct = rows.drop_duplicates()
     notes.add(len(rows) - len(distinct), "duplicate sites", "listed more than once, and kept once")

@@ -24,8 +24,9 @@ _OFFSETS = {
     "EEST": 3,
 }
 """In hours. Most other abbreviations mean different things in different countries."""
-_NUMERIC = r"^(\d{1,2})[./-] ?(\d{1,2})[./-] ?(\d{4}|\d{2})(?!\d)"
+_NUMERIC = r"(?<![\d:./-])(\d{1,2})[./ -] ?(\d{1,2})[./ -] ?(\d{4}|\d{2})(?![\d:])"
 _COMPACT = r"^(\d{4})(\d{2})(\d{2})(?:[T _]?(\d{2})(\d{2})?(\d{2})?)?(?=$|[Z+ -])"
+_MONTHS = "jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec"
 _SPREADSHEET_EPOCH = datetime(1899, 12, 30)
 
 
@@ -54,12 +55,20 @@ def _written(table: Table) -> pd.Series:
     if not table.has("hour") or table.text("hour").name == dates.name:
         return dates
     clock = table.text("hour")
-    if clock.str.contains(r"\d[-/.]\d+[-/.]\d").all():
-        return clock
+    if clock.str.contains(r"\d[-/.]\d+[-/.]\d").all():  # Whole times, which say more than a date.
+        return clock if _is_plain_date(table) else dates
+    table.refuse(clock == "", "hour", "is missing")
+    clock = clock.str.replace(r"^(\d+)\.0$", r"\1", regex=True)
     if clock.str.fullmatch(r"\d{1,4}").all():
-        hours = clock.str.len().max() <= 2
-        clock = (clock + "00" * hours).str.zfill(4).str.replace(r"(\d\d)$", r":\1", regex=True)
+        clock = clock + "00" if clock.str.len().max() <= 2 else clock
+        clock = clock.str.zfill(4).str.replace(r"(\d\d)$", r":\1", regex=True)
     return dates.str.replace(r"[T ]00:00(:00)?$", "", regex=True) + " " + clock
+
+
+def _is_plain_date(table: Table) -> bool:
+    return (
+        "time" not in table.options.columns and "valid" not in str(table.text("time").name).lower()
+    )
 
 
 def _year_first(text: pd.Series, table: Table, codes: np.ndarray) -> pd.Series:
@@ -68,6 +77,8 @@ def _year_first(text: pd.Series, table: Table, codes: np.ndarray) -> pd.Series:
     text = text.str.replace(
         _COMPACT, lambda m: "{}-{}-{} {}:{}:{}".format(*m.groups("00")), regex=True
     )
+    text = text.str.replace(r"^(\d{4}) (\d\d?) (\d\d?)\b", r"\1-\2-\3", regex=True)
+    text = text.str.replace(r" (\d\d?)\.(\d\d)$", r" \1:\2", regex=True)
     parts = text.str.extract(_NUMERIC).astype(float)
     if parts[0].isna().all():
         return text
@@ -85,21 +96,24 @@ def _year_first(text: pd.Series, table: Table, codes: np.ndarray) -> pd.Series:
     def iso(found: re.Match[str]) -> str:
         year, month, day = (int(found[order.index(letter) + 1]) for letter in "ymd")
         if year < 100:
-            year = datetime.strptime(f"{year:02}", "%y").year
+            year += 2000 if year < 50 else 1900
         return f"{year}-{month:02}-{day:02}"
 
     return text.str.replace(_NUMERIC, iso, regex=True)
 
 
 def _parse(text: str, zone: tzinfo) -> datetime:
-    if re.fullmatch(r"\d{5}([.,]\d+)?", text):
-        seconds = round(86400 * float(text.replace(",", ".")) / 60) * 60
-        time = _SPREADSHEET_EPOCH + timedelta(seconds=seconds)
-    else:
-        try:
-            time = datetime.fromisoformat(text)
-        except ValueError:
-            time = _parse_words(text)
+    if serial := re.fullmatch(r"(\d{5}(?:[.,]\d+)?)( .*)?", text):
+        time = _SPREADSHEET_EPOCH + timedelta(
+            minutes=round(1440 * float(serial[1].replace(",", ".")))
+        )
+        text = f"{time.date()}{serial[2]}" if serial[2] else str(time)
+    text, next_day = re.subn(r"(?<=[T ])24(?=:00(:00)?(?![:\d]))", "00", text)
+    try:
+        time = datetime.fromisoformat(text)
+    except ValueError:
+        time = _parse_words(text)
+    time = (time + timedelta(days=next_day, seconds=0.5)).replace(microsecond=0)
     return time.replace(tzinfo=time.tzinfo or zone).astimezone(UTC).replace(tzinfo=None)
 
 
@@ -113,6 +127,8 @@ def _parse_words(text: str) -> datetime:
 
     text = re.sub(r"(UTC|GMT) ?(?=[+-]\d)", "", text)
     text = re.sub(r"(\d+)[年년] ?(\d+)[月월] ?(\d+)[日일]", r"\1-\2-\3", text)
+    if not (re.search(r"\d{4}[./-]\d\d?[./-]\d", text) or re.search(_MONTHS, text, re.I)):
+        raise ValueError("the order of its year, month and day is not clear")
     first, second = (
         parser.parse(text, default=datetime(2000 + n, n, n), tzinfos=offset) for n in (4, 8)
     )

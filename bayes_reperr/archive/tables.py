@@ -25,7 +25,7 @@ USUAL_NAMES = {
     "y": "y northing",
     "x": "x easting",
     "instrument_sd": "instrumentsd",
-    "time": "date datetime timestamp validtime obstime dateutc timeutc datetimeutc validdate time",
+    "time": "validtime validdate obstime datetime datetimeutc timestamp date dateutc timeutc time",
     "hour": "time timeutc hour hourutc",
     "value": "value observation obs observed obsvalue measurement",
     "forecast": "forecast background hofx",
@@ -82,7 +82,11 @@ class Table:
         if position is None:
             raise _no_column(self.name, [column], list(self.cells))
         header = self.cells.columns[position]
-        if [_key(other) for other in self.cells].count(_key(header)) > 1:
+        named = self.options.columns.get(column, column) == header
+        if (
+            sum(other == header if named else _key(other) == _key(header) for other in self.cells)
+            > 1
+        ):
             raise InputError(f"{self.name} has two columns named '{header}'. Rename or remove one.")
         return self.cells.iloc[:, position]
 
@@ -153,7 +157,8 @@ def read_table(
     """Read a file or a data frame whose header has the `required` standard columns."""
     name = source_name(source)
     if isinstance(source, pd.DataFrame):
-        frame = source.reset_index() if any(source.index.names) else source
+        levels = [level for level in source.index.names if level and level not in source]
+        frame = source.reset_index(levels) if levels else source
         cells = frame.astype(object).where(frame.notna(), "").astype(str).to_numpy().tolist()
         candidates: Iterable[table_files.Rows] = [
             list(enumerate([list(map(str, frame)), *cells], 1))
@@ -177,10 +182,22 @@ def read_table(
                     f"lines of {name}",
                     "above the header",
                 )
-                return Table(_body(header, rows[position + 1 :], name, notes), name, options)
+                table = Table(_body(header, rows[position + 1 :], name, notes), name, options)
+                _note_choices(table, required, notes)
+                return table
             if len(absent) < len(closest[0]) or not any(closest[1]):
                 closest = (absent, header)
     raise _no_column(name, *closest)
+
+
+def _note_choices(table: Table, columns: Sequence[str], notes: Notes) -> None:
+    """Say which column was taken where several have one of the usual names."""
+    for column in (c for c in columns if c not in table.options.columns):
+        usual = set(USUAL_NAMES[column].split()) - set(USUAL_NAMES["hour"].split())
+        taken = table.text(column).name
+        others = [header for header in table.cells if _key(header) in usual and header != taken]
+        why = f"'{taken}' is taken for {column}, and not {listing(others)}; see --column"
+        notes.add(len(others), f"columns of {table.name}", why)
 
 
 def _body(header: list[str], rows: table_files.Rows, name: str, notes: Notes) -> pd.DataFrame:
@@ -220,6 +237,8 @@ def _locate(column: str, header: list[str], options: TableOptions) -> int | None
     names = (
         [chosen] if chosen else USUAL_NAMES[column].split() if column in USUAL_NAMES else [column]
     )
+    if names[0] in header:
+        return header.index(names[0])
     keys = [_key(cell) for cell in header]
     return next((keys.index(_key(name)) for name in names if _key(name) in keys), None)
 

@@ -9,6 +9,7 @@ import xarray as xr
 
 from bayes_reperr.archive.cycles import Cycles
 from bayes_reperr.archive.grid import Cells
+from bayes_reperr.archive.interpolation import interpolate
 from bayes_reperr.archive.network import SiteNetwork
 from bayes_reperr.archive.pairing import Archive, Kind
 from bayes_reperr.inference.protocol import Draw, Model, Parameters
@@ -49,6 +50,11 @@ class Estimate:
         basis, dates = Cycles.over(cycles, archive.dates), archive.dates
         of_truth = basis.amplitudes(archive.truth, dates)
         of_forecast = basis.amplitudes(archive.forecast, dates)
+        if cycles and np.isnan(archive.truth).any():
+            # On a site's own dates the weather would pass for a cycle. The innovations lack it.
+            Hf = interpolate(archive.coarse.grid, archive.coarse.index, archive.fine.points).weights
+            innovations = archive.truth - archive.forecast @ Hf.T
+            of_truth = of_forecast @ Hf.T + basis.amplitudes(innovations, dates)
         if cycles:
             truth = archive.truth - basis.terms(dates) @ of_truth
             forecast = archive.forecast - basis.terms(dates) @ of_forecast

@@ -78,15 +78,18 @@ def folds(dates: int, effective_dates: float) -> list[tuple[np.ndarray, np.ndarr
 
 
 def practice(innovations: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Each site's mean bias and variance, or the network's where it has too few reports.
+    """Each site's mean bias and variance.
 
-    The floor serves sites that the forecast hits exactly.
+    The network's serve a site with too few reports, or whose innovations never vary, as at a dry
+    rain gauge.
     """
     bias, variance = mean_of_present(innovations), variance_of_present(innovations)
     enough = np.isfinite(innovations).sum(axis=0) >= _FEWEST_REPORTS
-    bias = np.where(enough, bias, np.nanmean(innovations))
-    variance = np.where(enough, variance, np.nanvar(innovations))
-    return bias, variance.clip(1e-12 * variance.max() + np.finfo(float).tiny)
+    pooled = np.nanvar(innovations) + np.finfo(float).tiny
+    return (
+        np.where(enough, bias, np.nanmean(innovations)),
+        np.where(enough & (variance > 1e-10 * pooled), variance, pooled),
+    )
 
 
 def _refit(

@@ -116,7 +116,7 @@ def patterns(values: np.ndarray, noise_sd: np.ndarray, weight: float = 1.0) -> P
         present.astype(float),
         weight * count,
         np.stack([group.mean(axis=0) for group in groups]),
-        np.stack([np.cov(group, rowvar=False, ddof=0) for group in groups]),
+        np.stack([(c := group - group.mean(axis=0)).T @ c / len(c) for group in groups]),
         noise_sd / scale[: len(noise_sd)],
         centre,
         scale,
@@ -140,13 +140,20 @@ def reduce_dense(archive: Archive) -> RecordedModel:
     inflation = persistence_of(archive)
     infer_noise = archive.kind == "reports" and not archive.noise_sd.any()
     together = np.isfinite(values).T.astype(int) @ np.isfinite(values)
+    data = patterns(values, archive.noise_sd, 1 / inflation.moments)
+    complete = data.present.all(axis=1) & (data.count > d)
+    least = np.linalg.eigvalsh(data.covariance[complete])[:, 0] * data.count[complete]
+    floor = np.sqrt(SCATTER / data.count.sum())
     remarks = {
+        f"Some values are nearly exact combinations of others. The prior adds about {floor:.1%} of "
+        "their spread to Q and R_f, which overstates any that are so small.": (
+            least < 10 * SCATTER
+        ).any(),
         "With no instrument error given, the data identify R_f, H G_p and the bias, but not S, "
         "P_t, Q or the split of R_f: those follow the prior. Give --instrument-sd.": infer_noise,
         "Some fine values are never seen on the same date. The data do not identify their "
         "covariance, nor the columns of S that depend on it.": not together.all(),
     }
-    data = patterns(values, archive.noise_sd, 1 / inflation.moments)
     return RecordedModel(
         "free-form covariances and map",
         dates / inflation.moments,

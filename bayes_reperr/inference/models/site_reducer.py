@@ -43,7 +43,8 @@ class Stencil(NamedTuple):
         A slope on their large scales, learnt from a few spells of weather, does harm on new dates.
         """
         if archive.kind != "columns":
-            return cls(16, 16, 12)
+            # A small network learns less of the large scales from neighbours, and can afford more.
+            return cls(16, 16, int(np.clip(1200 // len(archive.fine), 12, 48)))
         return cls(1, 1, 0) if len(archive.dates) >= 100 else cls(0, 1, 0)
 
 
