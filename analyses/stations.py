@@ -43,7 +43,7 @@ def iberia() -> pd.DataFrame:
             observed[train], cells[train], cells[test], near
         )
     training = reports[reports["time"].isin(wide.index[~later])]
-    for share, run in (0, 1), (0.3, 1), (0.5, 1), (0.3, 135), (0.5, 135):
+    for share, run in (0, 1), (0.5, 135), (0.3, 135), (0.5, 1), (0.3, 1):
         obs = thinned(training, share, run)
         fit = bayes_reperr.fit(obs=obs, forecast=forecast, progress=False)
         name = f"sites, {1 - len(obs) / len(training):.0%} removed in runs of {run}"

@@ -38,5 +38,5 @@ def drift(residuals: np.ndarray, effective_dates: float) -> dict[str, float]:
     found = {}
     for name, values in series.items():
         strength = (orders @ (values @ values.T) * orders).sum(axis=1)
-        found[name] = min(1.0, len(series) * float(np.mean(strength >= strength[0])))
+        found[name] = min(1.0, len(series) * int((strength >= strength[0]).sum()) / len(orders))
     return found

@@ -174,8 +174,8 @@ def _prior(fit: Fit) -> Section | None:
         return None
     return Section(
         "Prior against posterior",
-        "Each pair of bars gives the 50% and 90% intervals of one entry. Where the posterior is "
-        "about as wide as the prior, the data have not identified that entry.",
+        "Each pair of bars gives the 50% and 90% intervals of one entry. Where the posterior "
+        "coincides with the prior, the data have not identified that entry.",
         {
             f"{name}, prior against posterior": partial(
                 parameters.prior_against_posterior, name=name

@@ -40,7 +40,7 @@ def prior_against_posterior(fit: Fit, ax: Axes | None = None, *, name: str = "S"
     ax.set_xticks(range(len(at)), labels)
     units = fit.summary.units if name.endswith("_sd") else ""
     ax.set(xlabel="entry", ylabel=labelled(name.replace("_", " "), units), xlim=(-1, len(at)))
-    ax.legend(frameon=False)
+    ax.legend(frameon=False, ncols=2, loc="lower center", bbox_to_anchor=(0.5, 1))
     return ax
 
 

@@ -22,7 +22,7 @@ _FEWEST_SHARE = 0.2
 _FEWEST_SITES_TO_SHARE = 8
 _ROUNDS, _SWEEPS_PER_ROUND = 5, 6
 """Of burn-in. Each round begins by moving the shared parameters to their mode."""
-_STATES, _SWEEPS_PER_STATE = 12, 2
+_SWEEPS_PER_STATE = 2
 _COLUMNS_REMARK = (
     "The forecast was given at the sites. If these are real forecasts, R_f includes their forecast "
     "error, and overstates the representation error."
@@ -43,8 +43,8 @@ class Stencil(NamedTuple):
         A slope on their large scales, learnt from a few spells of weather, does harm on new dates.
         """
         if archive.kind != "columns":
-            # A small network learns less of the large scales from neighbours, and can afford more.
-            return cls(16, 16, int(np.clip(1200 // len(archive.fine), 12, 48)))
+            # A small network learns less of the large scales from neighbours.
+            return cls(16, 16, _affordable(len(archive.fine)))
         return cls(1, 1, 0) if len(archive.dates) >= 100 else cls(0, 1, 0)
 
 
@@ -117,11 +117,16 @@ class SitesReducer:
             shared = tracker.mode(block.target)
             for _ in range(_SWEEPS_PER_ROUND):
                 state = series.sweep(state, block, shared, rng)
-        for _ in range(_STATES):
+        for _ in range(_affordable(len(series.scale))):
             for _ in range(_SWEEPS_PER_STATE):
                 state = series.sweep(state, block, shared, rng)
             kept.append(state)
         return kept
+
+
+def _affordable(sites: int) -> int:
+    """How many patterns to use, and how many states to keep. Each costs time at every site."""
+    return int(np.clip(1200 // sites, 12, 48))
 
 
 def _arrange(

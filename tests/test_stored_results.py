@@ -1,0 +1,36 @@
+"""Result folders from each released format must open, whole, in every later release.
+
+Those under stored/ were written from `simulate("example-c", fine=8, coarse=4, ...)`, less their
+reports. Never write them again: add a folder for a new format instead.
+"""
+
+from pathlib import Path
+
+import numpy as np
+import pytest
+import xarray as xr
+from numpy.testing import assert_allclose
+from scipy.sparse import csr_array
+
+import bayes_reperr
+from bayes_reperr.inference.posterior import thin
+
+STORED = Path(__file__).parent / "stored"
+
+
+@pytest.mark.parametrize("model", ["grid", "sites", "spectral", "dense"])
+def test_format_1(model, tmp_path):
+    fit = bayes_reperr.load(STORED / "format-1" / model)
+    expected = xr.load_dataset(STORED / "format-1" / "expected.nc")
+    predicted = bayes_reperr.predict(fit, expected["forecast"].rename("state"))
+    assert_allclose(predicted["quantiles"], expected["quantiles"].sel(model=model), rtol=1e-10)
+
+    # New draws from the stored model agree with the stored ones, to 6 Monte Carlo errors.
+    H, draws = np.eye(4) if model == "sites" else np.eye(8)[::2], thin(fit.posterior, 400)[0]
+    laws = fit._estimate.map_draws(lambda draw: draw.observed_by(csr_array(H)), draws, seed=1)
+    operators = np.array([law.corrected_operator for law in laws])
+    error = operators.std(axis=0) * np.sqrt(2 / 400) + 1e-9
+    assert (abs(operators.mean(axis=0) - fit.operators["HGp"]) < 6 * error).all()
+
+    bayes_reperr.export(fit, to="csv", out=tmp_path / "tables")
+    assert "practice" in bayes_reperr.compare(fit).index
