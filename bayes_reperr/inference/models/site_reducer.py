@@ -43,6 +43,8 @@ class Stencil(NamedTuple):
         A slope on their large scales, learnt from a few spells of weather, does harm on new dates.
         """
         if archive.kind != "columns":
+            if len(archive.dates) < 200:  # Too few to tell the groups apart, and NUTS would wander.
+                return cls(1, 8, 4)
             # A small network learns less of the large scales from neighbours.
             return cls(16, 16, _affordable(len(archive.fine)))
         return cls(1, 1, 0) if len(archive.dates) >= 100 else cls(0, 1, 0)
