@@ -45,8 +45,9 @@ class Stencil(NamedTuple):
         if archive.kind != "columns":
             if len(archive.dates) < 200:  # Too few to tell the groups apart, and NUTS would wander.
                 return cls(1, 8, 4)
-            # A small network learns less of the large scales from neighbours.
-            return cls(16, 16, _affordable(len(archive.fine)))
+            # A large network learns more of the forecast from neighbours, and pays more for each.
+            sites = len(archive.fine)
+            return cls(16, 16, _affordable(sites)) if sites <= 50 else cls(1, 8, _affordable(sites))
         return cls(1, 1, 0) if len(archive.dates) >= 100 else cls(0, 1, 0)
 
 
