@@ -1,6 +1,5 @@
 """The files in models/, and the messages for a model that is at fault."""
 
-import sys
 from pathlib import Path
 
 import numpy as np
@@ -31,15 +30,9 @@ def test_every_file_is_tested():
     assert {path.name for path in MODELS.glob("*.py")} == {*TWINS, "local_map.py"}
 
 
-KNOWN_MISS = pytest.mark.xfail(
-    sys.version_info >= (3, 12),
-    reason="a mean differs by over 0.4 deviations; the two dense models have different priors",
-)
-
-
-@pytest.mark.parametrize("file", [pytest.param("dense.py", marks=KNOWN_MISS), "spectral.py"])
+@pytest.mark.parametrize("file", TWINS)
 def test_latent_states_give_the_posterior_of_the_collapsed_twin(file):
-    """To 0.4 posterior deviations: 0.15 for Monte Carlo error, and the rest for their priors."""
+    """To 0.4 posterior deviations, of which Monte Carlo error takes about 0.15."""
     twin, system, dates, noise = TWINS[file]
     fields = system.simulate(dates, truth_noise_sd=noise)
     archive, _ = read(
