@@ -1,5 +1,6 @@
 """What the package raises and warns of."""
 
+import math
 from collections.abc import Iterable
 
 
@@ -21,6 +22,13 @@ def missing_extra(extra: str, purpose: str) -> InputError:
         f"{purpose} needs the '{extra}' extra. Run pip install \".[{extra}]\" in a clone of "
         "bayes-reperr."
     )
+
+
+def require_non_negative(**options: float | None) -> None:
+    """Refuse a negative, infinite or NaN value of any option that was given."""
+    for name, value in options.items():
+        if value is not None and not 0 <= value < math.inf:
+            raise InputError(f"--{name.replace('_', '-')} must be zero or more, not {value}.")
 
 
 def listing(items: Iterable[object], most: int = 6) -> str:

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from builders import read_system
 
-from bayes_reperr.inference.approximate import ModeTracker, draws_near
+from bayes_reperr.inference.approximate import draws_near
 from bayes_reperr.inference.estimate import Estimate
 from bayes_reperr.inference.models.catalogue import Choice
 from bayes_reperr.inference.operators import site_operators
@@ -18,17 +18,14 @@ ARCHIVES = 12
 @pytest.mark.parametrize("model", ["grid", "sites"])
 def test_intervals_hold_under_serial_correlation(model):
     """One archive's cover scatters by up to 0.07, so the mean's standard error is 0.02."""
-    forms, samples, covers, tracker = SYSTEM.closed_forms(), [], [], ModeTracker()
+    forms, samples, covers = SYSTEM.closed_forms(), [], []
     for seed in range(ARCHIVES):
         archive, network = read_system(SYSTEM, 1000, seed=seed, lag_one=0.8)
         archive, network, reducer = Choice(model).plan(archive, network, seed)
         estimate = Estimate.of(archive, reducer, ())
         targets = estimate.model.targets
-        if model == "sites":  # At the mode, since NUTS takes many minutes here.
-            parameters = [tracker.mode(targets[0])] * 100
-        else:
-            samples = samples or [sample(target, seed=0) for target in targets]
-            parameters = draws_near(targets, samples, 100, seed)
+        samples = samples or [sample(target, seed=0) for target in targets]
+        parameters = draws_near(targets, samples, 100, seed)
         found, _ = site_operators(estimate, parameters, network, seed)
         exact = {
             "representation_sd": np.sqrt(forms.representation_error.diagonal()),
@@ -41,4 +38,5 @@ def test_intervals_hold_under_serial_correlation(model):
                 for n, x in exact.items()
             ]
         )
+    assert all(part.diagnostics.converged and part.iterations <= 600 for part in samples)
     assert np.mean(covers, axis=0) == pytest.approx(0.9, abs=0.06)

@@ -9,7 +9,7 @@ from bayes_reperr.archive.files import Source
 from bayes_reperr.archive.notes import Notes
 from bayes_reperr.archive.reading import Reading
 from bayes_reperr.archive.tables import TableOptions, TableSource, source_name
-from bayes_reperr.errors import InputError
+from bayes_reperr.errors import InputError, require_non_negative
 from bayes_reperr.inference.fitting import Provenance, fit_archive
 from bayes_reperr.inference.models.catalogue import Choice
 from bayes_reperr.inference.models.user import UserModel
@@ -109,8 +109,7 @@ def fit(
         )
     if (forecast := obs if forecast is None else forecast) is None:
         raise InputError("Give the coarse fields with --forecast.")
-    if seed < 0:
-        raise InputError(f"--seed must be zero or more, not {seed}.")
+    require_non_negative(seed=seed)
     if out is not None:
         check_folder(out, MARKER, overwrite=overwrite)
     reading = Reading(

@@ -3,12 +3,11 @@
 from collections.abc import Callable
 from typing import NamedTuple
 
-import numpy as np
 import pandas as pd
 import xarray as xr
 
 from bayes_reperr import systems
-from bayes_reperr.errors import InputError, listing
+from bayes_reperr.errors import InputError, listing, require_non_negative
 from bayes_reperr.inference.exact import exact_operators
 from bayes_reperr.output import Location, new_folder
 
@@ -56,19 +55,16 @@ def simulate(
     shape = {option: value for option, value in shape.items() if value is not None}
     if shape and name != "example-c":
         raise InputError(f"Only example-c takes {listing(shape)}.")
-    for option, value in {
-        **shape,
-        "truth-noise-sd": truth_noise_sd,
-        "map-noise-sd": map_noise_sd,
-    }.items():
-        if value is not None and not 0 <= value < np.inf:
-            raise InputError(f"--{option} must be zero or more, not {value}.")
+    require_non_negative(
+        **shape, truth_noise_sd=truth_noise_sd, map_noise_sd=map_noise_sd, seed=seed
+    )
     chosen = _SYSTEMS[name](**shape)
     chosen = chosen if map_noise_sd is None else chosen.with_map_noise(map_noise_sd)
 
     truth, forecast = chosen.simulate(dates, seed=seed, lag_one=lag_one)
     obs = chosen.reports(truth, seed=seed)
-    truth, _ = chosen.simulate(dates, seed=seed, lag_one=lag_one, truth_noise_sd=truth_noise_sd)
+    if truth_noise_sd:  # The reports are of the truth without it.
+        truth, _ = chosen.simulate(dates, seed=seed, lag_one=lag_one, truth_noise_sd=truth_noise_sd)
     if out is not None:
         with new_folder(out, "exact.nc", overwrite=overwrite) as folder:
             truth.to_netcdf(folder / "truth.nc")

@@ -5,7 +5,7 @@ from functools import partial
 
 import pandas as pd
 
-from bayes_reperr.errors import InputError
+from bayes_reperr.errors import require_non_negative
 from bayes_reperr.progress import showing, stage
 from bayes_reperr.validation import claims, parameters, state
 from bayes_reperr.validation.checks import Check, judge
@@ -25,8 +25,7 @@ def validate(*, seed: int = 0, progress: bool = True) -> pd.DataFrame:
 
     The table's `attrs["passed"]` says whether every verdict is as it should be.
     """
-    if seed < 0:
-        raise InputError(f"--seed must be zero or more, not {seed}.")
+    require_non_negative(seed=seed)
     checks: list[Check] = []
     with showing(progress), stage("Validating", len(_STUDIES)) as advance, showing(False):
         for index, study in enumerate(_STUDIES):

@@ -4,7 +4,6 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import cast
 
-import numpy as np
 import pandas as pd
 
 from bayes_reperr.archive.collocation import with_columns, with_field
@@ -33,7 +32,7 @@ from bayes_reperr.archive.tables import (
     read_table,
     source_name,
 )
-from bayes_reperr.errors import InputError
+from bayes_reperr.errors import InputError, require_non_negative
 
 
 @dataclass(frozen=True)
@@ -57,9 +56,7 @@ class Reading:
     table: TableOptions = field(default_factory=TableOptions)
 
     def __post_init__(self) -> None:
-        for option, sd in ("instrument", self.instrument_sd), ("truth-noise", self.truth_noise_sd):
-            if sd is not None and not 0 <= sd < np.inf:
-                raise InputError(f"--{option}-sd must be zero or more, not {sd}.")
+        require_non_negative(instrument_sd=self.instrument_sd, truth_noise_sd=self.truth_noise_sd)
 
     def field(self, source: Source, role: str, notes: Notes) -> Field:
         """Read the truth or the forecast. `var` need not match a file that has only one field."""

@@ -134,9 +134,11 @@ def density_of(target: Target) -> tuple[Density, np.ndarray]:
 @partial(jax.jit, static_argnums=0, compiler_options={"xla_backend_optimization_level": 0})
 def _start(model: Callable[[Any], object], data: Any) -> dict[str, Any]:
     seeded = handlers.substitute(handlers.seed(model, 0), substitute_fn=init_to_median)
+    with jax.numpy_rank_promotion("allow"):  # As NumPyro's own samplers need.
+        trace = handlers.trace(seeded).get_trace(data)
     return {
         name: biject_to(site["fn"].support).inv(site["value"])
-        for name, site in handlers.trace(seeded).get_trace(data).items()
+        for name, site in trace.items()
         if site["type"] == "sample" and not site["is_observed"]
     }
 

@@ -48,13 +48,14 @@ class Estimate:
     @classmethod
     def of(cls, archive: Archive, reducer: Reducer, cycles: Sequence[str]) -> "Estimate":
         basis, dates = Cycles.over(cycles, archive.dates), archive.dates
-        of_truth = basis.amplitudes(archive.truth, dates)
         of_forecast = basis.amplitudes(archive.forecast, dates)
         if cycles and np.isnan(archive.truth).any():
             # On a site's own dates the weather would pass for a cycle. The innovations lack it.
             Hf = interpolate(archive.coarse.grid, archive.coarse.index, archive.fine.points).weights
             innovations = archive.truth - archive.forecast @ Hf.T
             of_truth = of_forecast @ Hf.T + basis.amplitudes(innovations, dates)
+        else:
+            of_truth = basis.amplitudes(archive.truth, dates)
         if cycles:
             truth = archive.truth - basis.terms(dates) @ of_truth
             forecast = archive.forecast - basis.terms(dates) @ of_forecast

@@ -1,7 +1,18 @@
-"""Sparse matrices as xarray variables, in coordinate form."""
+"""Sparse matrices: two that the models share, and their storage in coordinate form."""
 
+import numpy as np
 import xarray as xr
-from scipy.sparse import coo_array, csr_array
+from scipy.sparse import coo_array, csr_array, diags_array, eye_array
+
+
+def averages(rows: np.ndarray, columns: np.ndarray, shape: tuple[int, int]) -> csr_array:
+    """Each row takes the mean of the columns that are listed for it."""
+    return coo_array((1 / np.bincount(rows)[rows], (rows, columns)), shape).tocsr()
+
+
+def whitening(coefficients: csr_array, residual_sd: np.ndarray) -> csr_array:
+    """From regressions on earlier values, the triangle that gives their standardised residuals."""
+    return (diags_array(1 / residual_sd) @ (eye_array(len(residual_sd)) - coefficients)).tocsr()
 
 
 def to_variables(name: str, matrix: csr_array) -> dict[str, xr.Variable]:

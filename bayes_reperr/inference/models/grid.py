@@ -11,7 +11,7 @@ from typing import ClassVar, Self
 import numpy as np
 import xarray as xr
 from scipy.linalg import solve_triangular
-from scipy.sparse import coo_array, csr_array, diags_array, eye_array, vstack
+from scipy.sparse import csr_array, diags_array, eye_array, vstack
 from scipy.sparse.linalg import spsolve_triangular
 
 from bayes_reperr.archive.grid import Cells
@@ -72,11 +72,11 @@ class GridModel:
         fine_rank, coarse_rank = np.argsort(self.fine_order), np.argsort(self.coarse_order)
 
         on_earlier, innovation_sd = self.truth.draw(parameters, N, rng)
-        whiten = _whitening(on_earlier, innovation_sd, self.truth_sd)
+        whiten = sparse.whitening(on_earlier, innovation_sd) @ diags_array(1 / self.truth_sd)
         upper = whiten.T.tocsr()
 
         coefficients, noise_sd = self.map.draw(parameters, M + self.features.shape[0], rng)
-        left = _whitening(coefficients[:, :M], noise_sd, self.forecast_sd)
+        left = sparse.whitening(coefficients[:, :M], noise_sd) @ diags_array(1 / self.forecast_sd)
         right = diags_array(1 / noise_sd) @ coefficients[:, M:] @ self.features
         noise_root = solve_triangular(left.toarray(), np.eye(M), lower=True)[coarse_rank]
         S = noise_root @ right
@@ -171,17 +171,10 @@ class GridReducer:
         if _LARGEST_PLAIN_RATIO * len(coarse) >= N:
             return cells, stencil
         centres, central = fine.points[self.fine_order[:count]], stencil[:, :_CENTRAL_CELLS]
-        patches = _averages(nearest(fine.points, centres)[1][:, 0], np.arange(N), (count, N))
+        patches = sparse.averages(nearest(fine.points, centres)[1][:, 0], np.arange(N), (count, N))
         around = nearest(coarse.points, centres, _MAP_STENCIL - _CENTRAL_CELLS)[1]
         columns = np.hstack([count + np.arange(central.size).reshape(central.shape), around])
         return vstack([patches, cells[central.ravel()]], format="csr"), columns
-
-
-def _whitening(coefficients: csr_array, residual_sd: np.ndarray, sd: np.ndarray) -> csr_array:
-    """The lower triangular matrix that takes anomalies to independent standard normal residuals."""
-    return (
-        diags_array(1 / residual_sd) @ (eye_array(len(sd)) - coefficients) @ diags_array(1 / sd)
-    ).tocsr()
 
 
 def _box_means(fine: Cells, coarse: Cells) -> csr_array:
@@ -192,10 +185,6 @@ def _box_means(fine: Cells, coarse: Cells) -> csr_array:
     members = np.flatnonzero(box >= 0)
     empty = np.setdiff1d(np.arange(len(coarse)), box)
     stand_ins = fine.grid.geometry.nearest(coarse.points, fine.points)[1][empty, 0]
-    return _averages(
+    return sparse.averages(
         np.r_[box[members], empty], np.r_[members, stand_ins], (len(coarse), len(fine))
     )
-
-
-def _averages(rows: np.ndarray, columns: np.ndarray, shape: tuple[int, int]) -> csr_array:
-    return coo_array((1 / np.bincount(rows)[rows], (rows, columns)), shape).tocsr()

@@ -24,7 +24,7 @@ import numpy as np
 import numpyro
 from jax.scipy.linalg import solve_triangular
 from jax.scipy.special import gammaln
-from numpyro.distributions import Normal
+from numpyro.distributions import MultivariateNormal, Normal
 
 from bayes_reperr.theory.linalg import Array, namespace
 
@@ -74,14 +74,22 @@ def sketch(data: Regressions, size: int) -> Regressions:
     )
 
 
-def model(data: Regressions, prior: Mapping[str, tuple[float, float]] = PRIOR) -> None:
-    """The NumPyro model of the shared parameters."""
-    shared = {
-        name: numpyro.sample(
-            name, Normal(*moments).expand(data.groups.shape[1:] if name in BY_GROUP else ())
-        )
-        for name, moments in prior.items()
-    }
+def model(
+    data: Regressions,
+    prior: Mapping[str, tuple[float, float]] = PRIOR,
+    kinship: Mapping[str, float] | None = None,
+) -> None:
+    """The NumPyro model of the shared parameters.
+
+    `kinship` gives a parameter's prior correlation among all groups but the first.
+    """
+    shared, later = {}, np.arange(data.groups.shape[1]) > 0
+    for name, (mean, sd) in prior.items():
+        law = Normal(mean, sd).expand(later.shape if name in BY_GROUP else ())
+        if kinship and name in kinship:
+            correlation = np.maximum(np.eye(len(later)), kinship[name] * np.outer(later, later))
+            law = MultivariateNormal(law.mean, sd**2 * correlation)
+        shared[name] = numpyro.sample(name, law)
     numpyro.factor("evidence", data.weight @ log_evidence(data, shared))
 
 

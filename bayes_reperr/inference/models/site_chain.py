@@ -17,10 +17,11 @@ from typing import NamedTuple
 
 import numpy as np
 from scipy.linalg import cho_solve, cholesky
-from scipy.sparse import csr_array, diags_array, eye_array
+from scipy.sparse import csr_array, diags_array
 
 from bayes_reperr.inference.models.blocks import Block
 from bayes_reperr.inference.protocol import Parameters
+from bayes_reperr.inference.sparse import whitening
 
 UNDERSMOOTHING = 3.0
 """The prior variance of the forecast's coefficients, as a multiple of what the evidence chooses.
@@ -50,10 +51,8 @@ class Regression(NamedTuple):
         name, of_forecast = f"{block.name}_level", np.arange(len(block.group_names)) > 0
         wider = {**shared, name: shared[name] + np.log(UNDERSMOOTHING) * of_forecast}
         weights, sd = block.draw(wider, columns, rng)
-        scale, sites = diags_array(1 / sd), len(sd)
-        return cls(
-            (scale @ (eye_array(sites) - weights[:, :sites])).tocsr(), scale @ weights[:, sites:]
-        )
+        sites = len(sd)
+        return cls(whitening(weights[:, :sites], sd), diags_array(1 / sd) @ weights[:, sites:])
 
 
 @dataclass(frozen=True, eq=False)

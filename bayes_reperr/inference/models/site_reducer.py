@@ -14,7 +14,8 @@ from bayes_reperr.archive.pairing import Archive
 from bayes_reperr.inference.approximate import ModeTracker
 from bayes_reperr.inference.models.blocks import Block, reduce_block
 from bayes_reperr.inference.models.site_chain import SiteSeries, State
-from bayes_reperr.inference.models.sites import SitesModel
+from bayes_reperr.inference.models.sites import SitesModel, target_of
+from bayes_reperr.inference.sparse import averages
 
 _NEIGHBOURS = 24
 _FEWEST_SHARE = 0.2
@@ -23,6 +24,8 @@ _FEWEST_SITES_TO_SHARE = 8
 _ROUNDS, _SWEEPS_PER_ROUND = 5, 6
 """Of burn-in. Each round begins by moving the shared parameters to their mode."""
 _SWEEPS_PER_STATE = 2
+_STATES = 12, 48
+"""How many are kept: the fewest for a large network, and the most for a small one."""
 _COLUMNS_REMARK = (
     "The forecast was given at the sites. If these are real forecasts, R_f includes their forecast "
     "error, and overstates the representation error."
@@ -42,13 +45,12 @@ class Stencil(NamedTuple):
 
         A slope on their large scales, learnt from a few spells of weather, does harm on new dates.
         """
-        if archive.kind != "columns":
-            if len(archive.dates) < 200:  # Too few to tell the groups apart, and NUTS would wander.
-                return cls(1, 8, 4)
-            # A large network learns more of the forecast from neighbours, and pays more for each.
-            sites = len(archive.fine)
-            return cls(16, 16, _affordable(sites)) if sites <= 50 else cls(1, 8, _affordable(sites))
-        return cls(1, 1, 0) if len(archive.dates) >= 100 else cls(0, 1, 0)
+        dates, sites = archive.truth.shape
+        if archive.kind == "columns":
+            return cls(int(dates >= 100), 1, 0)
+        # A large network learns more of the forecast from neighbours, and pays more for each.
+        patterns = min(int(np.clip(1200 // sites, 12, 48)), dates // 20)
+        return cls(16, 16, patterns) if sites <= 50 else cls(1, 8, patterns)
 
 
 @dataclass(frozen=True, eq=False)
@@ -69,15 +71,14 @@ class SitesReducer:
         _, sizes, patterns = np.linalg.svd(
             anomalies / np.sqrt(len(anomalies) - 1), full_matrices=False
         )
-        slope = _shared_slope(
-            self.interpolation, archive.coarse, anomalies, innovations, self.stencil
-        )
+        detail = _detail(archive.coarse)
+        slope = _shared_slope(self.interpolation, detail, anomalies, innovations, self.stencil)
         innovations, points = (
             (innovations - anomalies @ slope.T)[:, order],
             archive.fine.points[order],
         )
         scale = np.sqrt(variance_of_present(innovations, prior_dates=5))
-        features, of_forecast = _features(archive, points, anomalies, patterns, self.stencil)
+        features, of_forecast = _features(archive, points, detail, patterns, self.stencil)
         groups = {"neighbours": neighbours} | {
             k: len(order) + i for k, i in of_forecast.items() if i.size
         }
@@ -117,19 +118,14 @@ class SitesReducer:
         rng, tracker, kept = np.random.default_rng([self.seed, 4]), ModeTracker(), []
         for _ in range(_ROUNDS):
             block = reduce(state)
-            shared = tracker.mode(block.target)
+            shared = tracker.mode(target_of(block))
             for _ in range(_SWEEPS_PER_ROUND):
                 state = series.sweep(state, block, shared, rng)
-        for _ in range(_affordable(len(series.scale))):
+        for _ in range(np.clip(1200 // len(series.scale), *_STATES)):
             for _ in range(_SWEEPS_PER_STATE):
                 state = series.sweep(state, block, shared, rng)
             kept.append(state)
         return kept
-
-
-def _affordable(sites: int) -> int:
-    """How many patterns to use, and how many states to keep. Each costs time at every site."""
-    return int(np.clip(1200 // sites, 12, 48))
 
 
 def _arrange(
@@ -155,13 +151,12 @@ def _detail(cells: Cells) -> csr_array:
     points, M = cells.points, len(cells)
     around = cells.grid.geometry.nearest(points, points, 1 + 2 * points.shape[1])[1]
     rows = np.arange(M).repeat(around.shape[1])
-    blur = csr_array((np.full(around.size, 1 / around.shape[1]), (rows, around.ravel())), (M, M))
-    return eye_array(M, format="csr") - blur
+    return eye_array(M, format="csr") - averages(rows, around.ravel(), (M, M))
 
 
 def _shared_slope(
     interpolation: csr_array,
-    coarse: Cells,
+    detail: csr_array,
     anomalies: np.ndarray,
     innovations: np.ndarray,
     stencil: Stencil,
@@ -169,7 +164,7 @@ def _shared_slope(
     """The gain and the sharpening that suit all sites together, on which their priors centre."""
     if innovations.shape[1] < _FEWEST_SITES_TO_SHARE:
         return 0 * interpolation
-    detail, present = _detail(coarse), np.isfinite(innovations)
+    present = np.isfinite(innovations)
     filters = [interpolation @ detail, interpolation @ detail @ detail]
     filters += [interpolation] if stencil.cells else []
     design = np.column_stack([(anomalies @ one.T)[present] for one in filters])
@@ -180,17 +175,17 @@ def _shared_slope(
 def _features(
     archive: Archive,
     points: np.ndarray,
-    anomalies: np.ndarray,
+    detail: csr_array,
     patterns: np.ndarray,
     stencil: Stencil,
 ) -> tuple[csr_array, dict[str, np.ndarray]]:
     """Standardised features of the forecast, and which of them each site may use."""
-    M, geometry = anomalies.shape[1], archive.fine.grid.geometry
+    M, geometry = len(archive.coarse), archive.fine.grid.geometry
     cells, details, count = stencil
     leading = patterns[:count]
-    features = vstack([eye_array(M), _detail(archive.coarse), csr_array(leading)], format="csr")
+    features = vstack([eye_array(M), detail, csr_array(leading)], format="csr")
     near = geometry.nearest(points, archive.coarse.points, details)[1]
-    sd = (anomalies @ features.T).std(axis=0)
+    sd = (archive.forecast @ features.T).std(axis=0)
     groups = {
         "forecast cells": near[:, :cells],
         "forecast detail": M + near,

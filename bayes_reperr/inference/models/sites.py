@@ -6,8 +6,8 @@ without a true attractor or a map.
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass, fields
-from functools import cached_property
+from dataclasses import dataclass, fields, replace
+from functools import cached_property, partial
 from typing import Self
 
 import numpy as np
@@ -17,6 +17,7 @@ from scipy.sparse import csr_array
 
 from bayes_reperr.inference import sparse
 from bayes_reperr.inference.density import Target
+from bayes_reperr.inference.models import regressions
 from bayes_reperr.inference.models.blocks import Block
 from bayes_reperr.inference.models.site_chain import Regression, SiteSeries, State
 from bayes_reperr.inference.protocol import Parameters
@@ -37,7 +38,15 @@ _DIMS = {
     "forecast_mean": "coarse_cell",
     "forecast_root": "coarse_cell root_column",
 }
+_KINSHIP = {"level": 0.9, "level_trend": 0.99, "decay_trend": 0.99}
+"""The groups of forecast predictors overlap. Under independent priors, any one of them could take
+over from the others, and NUTS would crawl between those modes."""
+_model = partial(regressions.model, kinship=_KINSHIP)
 _SPARSE = ("interpolation", "shared_slope", "features")
+
+
+def target_of(block: Block) -> Target:
+    return replace(block.target, model=_model)
 
 
 @dataclass(frozen=True, eq=False)
@@ -80,7 +89,7 @@ class SitesModel:
 
     @property
     def targets(self) -> list[Target]:
-        return [self.block.target]
+        return [target_of(self.block)]
 
     def draw(self, parameters: Parameters, rng: np.random.Generator) -> SitesDraw:
         index, rank = int(rng.integers(len(self.states))), np.argsort(self.order)
