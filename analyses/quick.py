@@ -8,7 +8,6 @@ from bayes_reperr.archive.notes import Notes
 from bayes_reperr.archive.reading import Reading
 from bayes_reperr.inference import posterior
 from bayes_reperr.inference.approximate import draws_near
-from bayes_reperr.inference.estimate import Estimate
 from bayes_reperr.inference.models.catalogue import Choice
 from bayes_reperr.inference.operators import site_operators
 from bayes_reperr.inference.sampler import sample
@@ -29,12 +28,12 @@ def quick_operators(
     for seed in seeds:
         archive, _ = reading.archive(*system.simulate(dates, seed=seed, lag_one=lag_one), Notes())
         network = reading.network(system.sites, archive.fine, archive.coarse, Notes())
-        archive, network, reducer = choice.plan(archive, network, seed)
-        estimate = Estimate.of(archive, reducer, ())
+        plan = choice.plan(archive, network, seed, Notes())
+        estimate = plan.estimate()
         targets = estimate.model.targets
         if samples and laplace:
             parameters = draws_near(targets, samples, 200, seed)
         else:
             samples = [sample(target, seed=seed) for target in targets]
             parameters = posterior.thin(posterior.to_tree(samples), 200)[0]
-        yield site_operators(estimate, parameters, network, seed)[0]
+        yield site_operators(estimate, parameters, plan.network, seed)[0]

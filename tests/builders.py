@@ -9,6 +9,9 @@ from bayes_reperr.archive.notes import Notes
 from bayes_reperr.archive.reading import Reading
 from bayes_reperr.cli import main
 
+SITES = np.array([0.2, 0.7, 1.3, 1.9, 2.4, 2.9])
+ERRORS = np.outer(*2 * [np.linspace(0.7, 1.2, 6)]) * np.exp(-1.2 * np.abs(SITES[:, None] - SITES))
+
 
 def lat_lon_pair(dates=60, west=-3.0):
     """A random fine field across the Greenwich meridian, and its noisy 2 x 2 box mean."""
@@ -22,6 +25,33 @@ def lat_lon_pair(dates=60, west=-3.0):
     fine = xr.DataArray(values, coords, tuple(coords), "tas", {"units": "degC"})
     coarse = fine.coarsen(lat=2, lon=2).mean()
     return fine, coarse.copy(data=coarse.values + 0.1 * rng.normal(size=coarse.shape))
+
+
+def network_pair(dates, seed=0):
+    """Six sites on a line of four cells. Returns the forecast, and correlated normal errors."""
+    rng, x = np.random.default_rng(seed), np.arange(4.0)
+    coords = {"time": pd.date_range("2001-01-01", periods=dates), "x": x}
+    states = rng.multivariate_normal(0 * x, 4 * np.exp(-np.abs(x[:, None] - x) / 2), dates)
+    return xr.DataArray(states, coords, ("time", "x")), rng.multivariate_normal(
+        0 * SITES, ERRORS, dates
+    )
+
+
+def expected(forecast):
+    """The mean of the reports of `network_pair`, (dates, sites)."""
+    return 0.3 + 0.8 * forecast.interp(x=SITES).values
+
+
+def reports(forecast, values):
+    places = pd.DataFrame({"site": list("ABCDEF"), "x": SITES})
+    return (
+        forecast["time"]
+        .to_series()
+        .reset_index(drop=True)
+        .to_frame()
+        .merge(places, how="cross")
+        .assign(value=values.ravel())
+    )
 
 
 def sites_table():

@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 from builders import read_system
 
+from bayes_reperr.archive.notes import Notes
 from bayes_reperr.inference.approximate import draws_near
-from bayes_reperr.inference.estimate import Estimate
 from bayes_reperr.inference.models.catalogue import Choice
 from bayes_reperr.inference.operators import site_operators
 from bayes_reperr.inference.sampler import sample
@@ -21,12 +21,12 @@ def test_intervals_hold_under_serial_correlation(model):
     forms, samples, covers = SYSTEM.closed_forms(), [], []
     for seed in range(ARCHIVES):
         archive, network = read_system(SYSTEM, 1000, seed=seed, lag_one=0.8)
-        archive, network, reducer = Choice(model).plan(archive, network, seed)
-        estimate = Estimate.of(archive, reducer, ())
+        plan = Choice(model).plan(archive, network, seed, Notes())
+        estimate = plan.estimate()
         targets = estimate.model.targets
         samples = samples or [sample(target, seed=0) for target in targets]
         parameters = draws_near(targets, samples, 100, seed)
-        found, _ = site_operators(estimate, parameters, network, seed)
+        found, _ = site_operators(estimate, parameters, plan.network, seed)
         exact = {
             "representation_sd": np.sqrt(forms.representation_error.diagonal()),
             "bias_slope": forms.bias_slope,

@@ -13,7 +13,7 @@ import bayes_reperr
 from bayes_reperr.archive.notes import Notes
 from bayes_reperr.archive.reading import Reading
 from bayes_reperr.inference.drift import LEVEL, drift
-from bayes_reperr.inference.estimate import Estimate
+from bayes_reperr.inference.estimate import Plan
 from bayes_reperr.inference.exact import with_exact
 from bayes_reperr.inference.models.site_chain import Regression, SiteSeries, State
 from bayes_reperr.inference.posterior import thin
@@ -166,4 +166,6 @@ def test_weather_on_a_sites_own_dates_does_not_pass_for_a_cycle():
     def spread(archive):
         return np.nanstd(archive.truth - archive.forecast @ network.forecast_operator.T, axis=0)
 
-    assert (Estimate.of(archive, spread, ["seasonal"]).model < 1.05 * spread(archive)).all()
+    assert (
+        Plan(archive, network, spread).estimate(["seasonal"]).model < 1.05 * spread(archive)
+    ).all()

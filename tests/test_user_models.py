@@ -8,6 +8,7 @@ import xarray as xr
 from builders import read
 
 import bayes_reperr
+from bayes_reperr.archive.notes import Notes
 from bayes_reperr.inference.models.catalogue import Choice
 from bayes_reperr.inference.sampler import sample
 from bayes_reperr.systems import example_b, example_c
@@ -40,7 +41,10 @@ def test_latent_states_give_the_posterior_of_the_collapsed_twin(file):
     )
 
     def draws(choice):
-        model, rng = choice.plan(archive, None, 0).reducer(archive), np.random.default_rng(0)
+        model, rng = (
+            choice.plan(archive, None, 0, Notes()).reducer(archive),
+            np.random.default_rng(0),
+        )
         samples = sample(model.targets[0], seed=0)
         assert samples.diagnostics.converged
         pooled = {name: np.concatenate(values[:, :200]) for name, values in samples.draws.items()}

@@ -9,9 +9,12 @@ import xarray as xr
 
 from bayes_reperr.api.folders import opened
 from bayes_reperr.errors import InputError
+from bayes_reperr.inference.held_out import POINT_MASS
 from bayes_reperr.inference.result import Fit
 from bayes_reperr.inference.scores import Scores, differences
 from bayes_reperr.output import Location
+
+_LOG_DIFFERENCES = ["log_score_difference", "log_score_error"]
 
 
 def compare(*fits: Fit | Location) -> pd.DataFrame:
@@ -19,22 +22,32 @@ def compare(*fits: Fit | Location) -> pd.DataFrame:
 
     Each score has its `_difference` from the first row's, and the standard `_error` of that
     difference, from blocks of consecutive dates. Only dates that every fit held out are used.
+
+    A density cannot be weighed against the probability of a zero. Beside a censored fit, other
+    families therefore have no log score, and the ranking is by CRPS.
     """
     if not fits:
         raise InputError("Give one or more fits to compare.")
     loaded = [opened(fit) for fit in fits]
     names = [
-        f"{i}: {fit.summary.model}" if isinstance(fit, Fit) else str(fit)
+        f"{i}: {fit.summary.model}" + f", {fit.summary.family}" * (fit.summary.family != "gaussian")
+        if isinstance(fit, Fit)
+        else str(fit)
         for i, fit in enumerate(fits, start=1)
     ]
     held_out = _aligned([fit.held_out for fit in loaded], names)
     methods = {name: one.sel(predictor="fit") for name, one in zip(names, held_out, strict=True)}
     baseline = "practice" + " (baseline)" * ("practice" in methods)
-    methods[baseline] = held_out[0].sel(predictor="practice")
-    best = min(methods.values(), key=lambda method: Scores.of(method).log_score)
+    censored = [one for one in held_out if POINT_MASS in one.attrs]
+    methods[baseline] = (censored or held_out)[0].sel(predictor="practice")
+    unlike = [name for name, one in methods.items() if censored and POINT_MASS not in one.attrs]
+    key = "crps" if unlike else "log_score"
+    best = min(methods.values(), key=lambda method: getattr(Scores.of(method), key))
     rows = {name: asdict(Scores.of(one)) | differences(one, best) for name, one in methods.items()}
-    table = pd.DataFrame.from_dict(rows, orient="index").rename_axis("fit").sort_values("log_score")
-    table.attrs = {"dates": best.sizes["time"], "sites": best.sizes["site"]}
+    table = pd.DataFrame.from_dict(rows, orient="index").rename_axis("fit").sort_values(key)
+    table.loc[unlike, "log_score"] = np.nan
+    table.loc[table.index if table.index[0] in unlike else unlike, _LOG_DIFFERENCES] = np.nan
+    table.attrs = {"dates": best.sizes["time"], "sites": best.sizes["site"], "ranked_by": key}
     return table
 
 

@@ -13,10 +13,13 @@ def export(fit: Fit | Location, *, to: str, out: Location, overwrite: bool = Fal
     """Write the operators as a folder of CSV files, or R_predictive alone if `out` ends in .csv."""
     if to != "csv":
         raise InputError(f"A fit cannot be exported to '{to}'. Choose from: csv.")
-    operators = opened(fit).operators
+    fit = opened(fit)
+    operators = fit.operators
     if Path(out).suffix.lower() == ".csv":
         with new_file(out, overwrite=overwrite) as path:
             spreadsheets.write_matrix(operators["R_predictive"], path)
     else:
         with new_folder(out, spreadsheets.MARKER, overwrite=overwrite) as folder:
             spreadsheets.write_all(operators, folder)
+            if fit.summary.family == "gross":
+                spreadsheets.write_matrix(fit.gross_probability, folder / "gross_probability.csv")

@@ -1,6 +1,6 @@
 """Fit an archive."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import asdict
 from typing import cast
 
@@ -10,8 +10,9 @@ from bayes_reperr.archive.notes import Notes
 from bayes_reperr.archive.reading import Reading
 from bayes_reperr.archive.tables import TableOptions, TableSource, source_name
 from bayes_reperr.errors import InputError, require_non_negative
+from bayes_reperr.inference.families.options import Extensions
 from bayes_reperr.inference.fitting import Provenance, fit_archive
-from bayes_reperr.inference.models.catalogue import Choice
+from bayes_reperr.inference.models.catalogue import Choice, chosen_map
 from bayes_reperr.inference.models.user import UserModel
 from bayes_reperr.inference.result import Fit
 from bayes_reperr.inference.storage import MARKER
@@ -28,6 +29,10 @@ def fit(
     out: Location | None = None,
     model: Location | UserModel | None = None,
     form: str | None = None,
+    family: str = "gaussian",
+    variance: Sequence[str] = (),
+    regimes: int | None = None,
+    map: Location | Callable | None = None,
     var: str | None = None,
     truth_var: str | None = None,
     forecast_var: str | None = None,
@@ -64,6 +69,10 @@ def fit(
         model: "grid" (default with `truth`), "sites" (with `obs`), "spectral" or "dense";
             or your own NumPyro model, as a function or its file.
         form: For "spectral": "gaussian", "power" or "bands". By default, the evidence chooses.
+        family: Of the errors: "gaussian", "student", "gross", "lognormal" or "censored".
+        variance: Any of "gradient" and "level" of the forecast, for the error's size to depend on.
+        regimes: The most regimes that the true attractor may have.
+        map: "linear", "flexible", or your own map, as a function or its file.
         var: The variable, where a file holds several. `truth_var` and `forecast_var` override it.
         level: The vertical level, by value.
         select: Values of any other dimension, such as {"member": 0}.
@@ -131,7 +140,9 @@ def fit(
     )
     cycles, notes = _names(cycles), Notes()
 
-    choice = Choice.of(model or ("grid" if obs is None else "sites"), form)
+    extensions = Extensions(family, _names(variance), regimes, chosen_map(map))
+    choice = Choice.of(model, form, extensions, reports=obs is not None)
+    extensions.check(choice.name, cycles, reports=obs is not None, noisy=truth_noise_sd > 0)
     if obs is None:
         fields = cast(Source, truth), cast(Source, forecast)
         archive, inputs = reading.archive(*fields, notes, keep_gaps=choice.takes_gaps)
@@ -141,11 +152,12 @@ def fit(
             None if sites is None else {"sources": [source_name(sites)], "variable": ""}
         )
     else:
-        archive, network, inputs = reading.reports(obs, forecast, notes)
+        archive, network, inputs = reading.reports(obs, forecast, notes, wild=family == "gross")
     settings = asdict(reading) | {"cycles": cycles, "form": form}
+    settings |= vars(extensions) | {"map": getattr(map, "__name__", map and str(map))}
     provenance = Provenance(choice.name, inputs, settings, notes)
     with showing(progress):
-        result = fit_archive(choice.plan(archive, network, seed), cycles, seed, provenance)
+        result = fit_archive(choice.plan(archive, network, seed, notes), cycles, seed, provenance)
     if out is not None:
         save(result, out, overwrite=overwrite)
     result.warn_if_failed()

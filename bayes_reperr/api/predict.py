@@ -23,6 +23,7 @@ def predict(
     *,
     out: Location | None = None,
     quantiles: Sequence[float] = (0.05, 0.5, 0.95),
+    covariance: bool = False,
     var: str | None = None,
     level: float | None = None,
     select: Mapping[str, object] | None = None,
@@ -38,9 +39,10 @@ def predict(
 ) -> xr.Dataset:
     """The `mean`, `sd` and `quantiles` of the observation at each site, given each forecast.
 
-    `sd` is the root of the diagonal of R_predictive. The variable, the level and the selection
-    default to those of the fit. For other sites, pass `fit.at_sites(table)`. A fit to
-    forecasts at the sites takes a table, by default with the columns and the time zone of its own.
+    `covariance` adds the error covariance at each date, which is R_predictive for a Gaussian fit.
+    The variable, the level and the selection default to those of the fit. For other sites, pass
+    `fit.at_sites(table)`. A fit to forecasts at the sites takes a table, by default with the
+    columns and the time zone of its own.
     """
     if out is not None:
         check_file(out, overwrite=overwrite)
@@ -74,7 +76,7 @@ def predict(
             field.dates,
             field.in_units(fit.summary.units, notes).at(fit._estimate.coarse),
         )
-    prediction = predict_states(fit._estimate, fit.operators, states, dates, quantiles, notes)
+    prediction = predict_states(fit, states, dates, quantiles, notes, covariance=covariance)
     notes.warn()
     if out is not None:
         with new_file(out, overwrite=overwrite) as path:

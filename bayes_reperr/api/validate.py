@@ -7,7 +7,7 @@ import pandas as pd
 
 from bayes_reperr.errors import require_non_negative
 from bayes_reperr.progress import showing, stage
-from bayes_reperr.validation import claims, parameters, state
+from bayes_reperr.validation import claims, nongaussian, parameters, state
 from bayes_reperr.validation.checks import Check, judge
 
 _STUDIES: tuple[Callable[[int], Iterable[Check]], ...] = (
@@ -17,6 +17,8 @@ _STUDIES: tuple[Callable[[int], Iterable[Check]], ...] = (
     parameters.spectral_example,
     claims.claims,
     claims.corrections,
+    nongaussian.regimes,
+    nongaussian.nonlinear_map,
 )
 
 

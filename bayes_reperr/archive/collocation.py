@@ -109,7 +109,9 @@ def _collocated(
     lost = np.delete(all_sites.names, kept)
     notes.add(len(lost), "sites", f"left with no reports: {listing(lost)}")
     check_length(len(dates))
-    _check_scale(observed[present], interpolated[present], units)
+    misses = np.abs(observed - interpolated)
+    usual = misses <= np.nanquantile(misses, 0.8 if reports.wild else 1)
+    _check_scale(observed[usual], interpolated[usual], units)
 
     sites = Sites(all_sites.names[kept], all_sites.points[kept], all_sites.instrument_sd[kept])
     archive = Archive(

@@ -63,6 +63,11 @@ class Cells:
     def points(self) -> np.ndarray:
         return self.grid.points[self.index]
 
+    @cached_property
+    def stencil(self) -> tuple[np.ndarray, np.ndarray]:
+        """Distances and indices of each cell itself, and of its two nearest for each dimension."""
+        return self.grid.geometry.nearest(self.points, self.points, 1 + 2 * self.points.shape[1])
+
     def coordinates(self, dim: str) -> dict[str, xr.Variable]:
         """Labels for a dimension that runs over the cells, such as fine_lat for fine_cell."""
         return coordinates(self.grid.geometry, self.points, dim, dim.removesuffix("cell"))

@@ -4,6 +4,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import cast
 
+import numpy as np
 import pandas as pd
 
 from bayes_reperr.archive.collocation import with_columns, with_field
@@ -32,6 +33,7 @@ from bayes_reperr.archive.tables import (
     read_table,
     source_name,
 )
+from bayes_reperr.archive.units import convert
 from bayes_reperr.errors import InputError, require_non_negative
 
 
@@ -84,16 +86,20 @@ class Reading:
         return archive, {role: one.provenance for role, one in fields.items()}
 
     def reports(
-        self, obs: TableSource, forecast: Source | TableSource, notes: Notes
+        self, obs: TableSource, forecast: Source | TableSource, notes: Notes, *, wild: bool = False
     ) -> tuple[Archive, SiteNetwork, dict]:
-        """Reports paired with a gridded forecast or a table of forecasts, and their sources."""
+        """Reports paired with a gridded forecast or a table of forecasts, and their sources.
+
+        With `wild`, gross errors are expected, and so are not taken for a mistake in the units.
+        """
         table = read_table(obs, ["time", "site", "value"], self.table, notes)
         inputs: dict[str, dict] = {"obs": {"sources": [table.name], "variable": ""}}
         values = table.numbers("value")
 
         def reports(geometry: Geometry, calendar: str) -> Reports:
             usable = read_rows(table, values, calendar, (self.start, self.end), notes)
-            return read_reports(*usable, geometry, self.instrument_sd, self.covariates, notes)
+            found = read_reports(*usable, geometry, self.instrument_sd, self.covariates, notes)
+            return replace(found, wild=wild)
 
         if source := self._as_table(forecast):
             geometry, same = geometry_of(table), source[0] is obs or str(source[0]) == table.name
@@ -105,8 +111,9 @@ class Reading:
 
         field = self.field(cast(Source, forecast), "forecast", notes)
         self.check_used([field])
-        field = field.in_units(self.obs_units, notes) if self.obs_units else field
         found = reports(field.grid.geometry, field.dates.calendar)
+        if units := self.obs_units or _gauge_units(field, found, notes):
+            field = field.in_units(units, notes)
         inputs["forecast"] = field.provenance
         return *with_field(found, field, notes, match_days=self.match_days), inputs
 
@@ -144,3 +151,17 @@ class Reading:
             raise InputError(f"No source has a variable '{self.var}', only: {', '.join(names)}.")
         for dim in (dim for dim in self.select if not any(dim in one.axes for one in fields)):
             raise InputError(f"No source has a dimension '{dim}'. Check --select.")
+
+
+def _gauge_units(forecast: Field, reports: Reports, notes: Notes) -> str | None:
+    """mm/day, for reports that are far from a forecast's water flux, but near it in those units."""
+    try:
+        factor = convert(np.ones(1), forecast.units, "mm/day", "the forecast")[0]
+    except InputError:
+        return None
+    modelled, measured = np.nanmean(forecast.values), np.nanmean(reports.values)
+    if factor < 1000 or not measured / 3 < factor * modelled < 3 * measured:
+        return None
+    why = f"taken to be in mm/day, not {forecast.units}; --obs-units says otherwise"
+    notes.add(np.isfinite(reports.values).sum(), "reports", why)
+    return "mm/day"

@@ -29,6 +29,8 @@ class Reports:
     """(sites, any)."""
     elsewhere: pd.DataFrame
     """The date and site, by position in `values`, and the place of each report made elsewhere."""
+    wild: bool = False
+    """Whether some are expected to be gross errors."""
 
 
 def geometry_of(table: Table) -> Geometry:

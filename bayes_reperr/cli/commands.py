@@ -52,6 +52,16 @@ def fit(
     form: Annotated[
         str | None, Option(metavar="NAME", help="For spectral: gaussian, power or bands.")
     ] = None,
+    family: Annotated[
+        str, Option(metavar="NAME", help="gaussian, student, gross, lognormal or censored.")
+    ] = "gaussian",
+    variance: Annotated[
+        str, Option(metavar="gradient,level", help="What the error's size depends on.")
+    ] = "",
+    regimes: Annotated[int | None, Option(metavar="K", help="The truth's most regimes.")] = None,
+    map: Annotated[
+        str | None, Option(metavar="NAME|FILE.py", help="linear, flexible or your own.")
+    ] = None,
     var: o.Var = None,
     truth_var: Annotated[str | None, Option(metavar="NAME", help="Overrides --var.")] = None,
     forecast_var: Annotated[str | None, Option(metavar="NAME", help="Overrides --var.")] = None,
@@ -92,6 +102,10 @@ def fit(
         out=out,
         model=model,
         form=form,
+        family=family,
+        variance=o.words(variance),
+        regimes=regimes,
+        map=map,
         truth_noise_sd=truth_noise_sd,
         var=var,
         truth_var=truth_var,
@@ -120,6 +134,7 @@ def predict(
     forecast: o.Forecast,
     out: Annotated[Path, Option(metavar="FILE.nc", help="The file to write.")],
     quantiles: Annotated[str, Option(metavar="P,P,...", help="Their levels.")] = "0.05,0.5,0.95",
+    covariance: Annotated[bool, Option("--covariance", help="Add R at each date.")] = False,
     sites: o.Sites = None,
     var: o.Var = None,
     level: o.Level = None,
@@ -141,6 +156,7 @@ def predict(
         forecast,
         out=out,
         quantiles=o.numbers(quantiles, "--quantiles"),
+        covariance=covariance,
         var=var,
         level=level,
         select=o.pairs(select, "--select"),
@@ -183,7 +199,8 @@ def compare(
     """Rank fits by their scores on held-out dates, beside today's practice."""
     table = bayes_reperr.compare(*folders)
     if json:
-        print(dumps({**table.attrs, "fits": table.reset_index().to_dict("records")}, indent=2))
+        fits = table.reset_index().astype(object).where(lambda cells: cells.notna(), None)
+        print(dumps({**table.attrs, "fits": fits.to_dict("records")}, indent=2))
         return
     shown = table[[]].rename_axis(None)
     for score, title in {
@@ -193,8 +210,10 @@ def compare(
         "cover": "90% cover",
     }.items():
         values = table[[score, f"{score}_difference", f"{score}_error"]].to_numpy()
-        shown[title] = [f"{x:.4g}" + f" ({d:+.2g} +/- {e:.1g})" * bool(e) for x, d, e in values]
-    print(shown.to_string())
+        shown[title] = [f"{x:.4g}" + f" ({d:+.2g} +/- {e:.1g})" * bool(e > 0) for x, d, e in values]
+    print(shown.replace("nan", "none").to_string())
+    if table.attrs["ranked_by"] == "crps":
+        print("\nRanked by CRPS, since only a censored fit gives the zeros a probability.")
     print(
         f"\nOver {table.attrs['dates']} held-out dates. Lower scores are better; the cover should "
         "be 0.9.\nIn brackets: the difference from the first row, and its standard error."

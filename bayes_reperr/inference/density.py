@@ -13,6 +13,8 @@ from numpyro.infer import init_to_median
 from numpyro.infer.util import constrain_fn, potential_energy
 from scipy.optimize import minimize
 
+from bayes_reperr.inference.threads import TRACING
+
 _WIDEST_SD = 10.0
 _MOST_ROUNDS = 30
 
@@ -32,6 +34,8 @@ class Target:
     """The curvature at the mode suits collapsed models. With latent states, the mode misleads."""
     sketches: Sequence[Any] = ()
     """Cheaper stand-ins for `data`, smallest first, such as weighted subsets of it."""
+    start: Mapping[str, np.ndarray] = field(default_factory=dict)
+    """Where to begin the search for the mode, for sites whose prior's median will not do."""
     compared: tuple[str, ...] = ()
     """Sites whose prior is to be drawn too, and shown beside their posterior."""
     unstored: tuple[str, ...] = ()
@@ -84,7 +88,8 @@ class Density:
 
     def potential(self, x: Any, evidence: Evidence) -> Any:
         """The negative log posterior, up to a constant."""
-        value = potential_energy(self.model, (evidence.data,), {}, self.unpack(x))
+        with TRACING:
+            value = potential_energy(self.model, (evidence.data,), {}, self.unpack(x))
         return value + evidence.correction.at(x) if evidence.correction else value
 
     def value_and_gradient(self, x: np.ndarray, evidence: Evidence) -> tuple[float, np.ndarray]:
@@ -103,7 +108,10 @@ class Density:
         """The sampled and the deterministic sites at each row of `xs`."""
 
         def one(x: Any) -> dict[str, Any]:
-            return constrain_fn(self.model, (data,), {}, self.unpack(x), return_deterministic=True)
+            with TRACING:
+                return constrain_fn(
+                    self.model, (data,), {}, self.unpack(x), return_deterministic=True
+                )
 
         return jax.lax.map(one, xs)
 
@@ -126,15 +134,16 @@ class Density:
 
 def density_of(target: Target) -> tuple[Density, np.ndarray]:
     """The density, and a starting point near the prior's median."""
-    start = _start(target.model, target.data)
+    start = _start(target.model, target.data, dict(target.start))
     shapes = tuple((name, value.shape) for name, value in start.items())
     return Density(target.model, shapes), np.concatenate([np.ravel(v) for v in start.values()])
 
 
 @partial(jax.jit, static_argnums=0, compiler_options={"xla_backend_optimization_level": 0})
-def _start(model: Callable[[Any], object], data: Any) -> dict[str, Any]:
+def _start(model: Callable[[Any], object], data: Any, given: Mapping[str, Any]) -> dict[str, Any]:
     seeded = handlers.substitute(handlers.seed(model, 0), substitute_fn=init_to_median)
-    with jax.numpy_rank_promotion("allow"):  # As NumPyro's own samplers need.
+    seeded = handlers.substitute(seeded, given)
+    with TRACING, jax.numpy_rank_promotion("allow"):  # As NumPyro's own samplers need.
         trace = handlers.trace(seeded).get_trace(data)
     return {
         name: biject_to(site["fn"].support).inv(site["value"])

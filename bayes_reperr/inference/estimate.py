@@ -1,7 +1,7 @@
 """A model of an archive's anomalies, together with the cycles that were taken out of it."""
 
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import NamedTuple, TypeAlias, TypeVar
 
 import numpy as np
@@ -12,10 +12,13 @@ from bayes_reperr.archive.grid import Cells
 from bayes_reperr.archive.interpolation import interpolate
 from bayes_reperr.archive.network import SiteNetwork
 from bayes_reperr.archive.pairing import Archive, Kind
+from bayes_reperr.inference.families.adaptation import Adapted, FamilyReducer
+from bayes_reperr.inference.families.family import Family
+from bayes_reperr.inference.families.law import ErrorLaw
 from bayes_reperr.inference.protocol import Draw, Model, Parameters
 from bayes_reperr.inference.threads import in_parallel
 
-Reducer: TypeAlias = Callable[[Archive], Model]
+Reducer: TypeAlias = Callable[[Archive], Model] | FamilyReducer
 Result = TypeVar("Result")
 
 
@@ -25,6 +28,12 @@ class Plan(NamedTuple):
     archive: Archive
     network: SiteNetwork
     reducer: Reducer
+    family: Family = Family()
+
+    def estimate(self, cycles: Sequence[str] = (), dates: np.ndarray | None = None) -> "Estimate":
+        """From all the archive's dates, or from some."""
+        archive = self.archive if dates is None else self.archive.on(dates)
+        return Estimate.of(self.family.applied_to(archive), self.reducer, cycles, self.family)
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,9 +53,20 @@ class Estimate:
     """(terms, N)."""
     forecast_cycle: np.ndarray
     """(terms, M)."""
+    errors: ErrorLaw = field(default_factory=ErrorLaw)
+    """The model, the means and the cycles are all of values under its transform."""
+    adapted: Adapted | None = None
+    """What the fitting of a family left. It is not stored."""
+
+    @property
+    def model_units(self) -> str:
+        return "1" if self.errors.family.scale else self.units
 
     @classmethod
-    def of(cls, archive: Archive, reducer: Reducer, cycles: Sequence[str]) -> "Estimate":
+    def of(
+        cls, archive: Archive, reducer: Reducer, cycles: Sequence[str], family: Family
+    ) -> "Estimate":
+        """The archive has been through the family's transform."""
         basis, dates = Cycles.over(cycles, archive.dates), archive.dates
         of_forecast = basis.amplitudes(archive.forecast, dates)
         if cycles and np.isnan(archive.truth).any():
@@ -60,8 +80,14 @@ class Estimate:
             truth = archive.truth - basis.terms(dates) @ of_truth
             forecast = archive.forecast - basis.terms(dates) @ of_forecast
             archive = replace(archive, truth=truth, forecast=forecast)
+        if isinstance(reducer, FamilyReducer):
+            adapted = reducer(archive, family)
+            model: Model = adapted.model
+            errors, archive = adapted.errors, replace(archive, forecast=adapted.forecast)
+        else:
+            model, errors, adapted = reducer(archive), ErrorLaw(family), None
         return cls(
-            reducer(archive),
+            model,
             archive.fine,
             archive.coarse,
             archive.units,
@@ -71,18 +97,20 @@ class Estimate:
             basis,
             of_truth,
             of_forecast,
+            errors,
+            adapted,
         )
+
+    def draw(self, parameters: Sequence[Parameters], index: int, seed: int) -> Draw:
+        """Complete one of the draws, reproducibly."""
+        return self.model.draw(parameters[index], np.random.default_rng([seed, 0, index]))
 
     def map_draws(
         self, function: Callable[[Draw], Result], parameters: Sequence[Parameters], seed: int
     ) -> Iterator[Result]:
-        """Complete each draw and apply `function` to it, on all cores and reproducibly."""
-
-        def one(index: int) -> Result:
-            rng = np.random.default_rng([seed, 0, index])
-            return function(self.model.draw(parameters[index], rng))
-
-        return in_parallel(one, range(len(parameters)))
+        """Complete each draw and apply `function` to it, on all cores."""
+        indices = range(len(parameters))
+        return in_parallel(lambda index: function(self.draw(parameters, index, seed)), indices)
 
     def to_tree(self) -> xr.DataTree:
         means = xr.Dataset(
@@ -97,17 +125,22 @@ class Estimate:
             attrs={"units": self.units, "kind": self.kind, "cycles": " ".join(self.cycles.names)},
         )
         parts = {"means": means, "fine": self.fine.to_dataset(), "coarse": self.coarse.to_dataset()}
+        if not self.errors.gaussian:
+            parts["errors"] = self.errors.to_dataset()
         return xr.DataTree.from_dict({**parts, "model": self.model.to_tree()})
 
     @classmethod
     def from_tree(cls, stored: xr.DataTree, model: type[Model]) -> "Estimate":
         parts = stored.children
         means = parts["means"].dataset
-        names = tuple(means.attrs["cycles"].split())
+        names, coarse = (
+            tuple(means.attrs["cycles"].split()),
+            Cells.from_dataset(parts["coarse"].dataset),
+        )
         return cls(
             model.from_tree(parts["model"]),
             Cells.from_dataset(parts["fine"].dataset),
-            Cells.from_dataset(parts["coarse"].dataset),
+            coarse,
             means.attrs["units"],
             means.attrs["kind"],
             means["noise_sd"].values,
@@ -115,4 +148,7 @@ class Estimate:
             Cycles(names, means["centre"].values, means["inverse"].values),
             means["truth_cycle"].values,
             means["forecast_cycle"].values,
+            ErrorLaw.from_dataset(parts["errors"].dataset, coarse)
+            if "errors" in parts
+            else ErrorLaw(),
         )

@@ -50,7 +50,7 @@ def field_operators(estimate: Estimate, parameters: Sequence[Parameters], seed: 
         )
     variables: dict[str, xr.Variable] = {}
     for name, total in sums.items():
-        variables |= with_interval(name, total.interval(), estimate.units)
+        variables |= with_interval(name, total.interval(), estimate.model_units)
     for name, factor in factors.items():
         variables |= sparse.to_variables(name, factor)
     return xr.Dataset(variables, labels, {"field_draws": len(parameters)})

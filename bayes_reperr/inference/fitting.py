@@ -10,10 +10,12 @@ from threadpoolctl import threadpool_limits
 
 from bayes_reperr.archive.cycles import check_cycles
 from bayes_reperr.archive.notes import Notes
-from bayes_reperr.inference import posterior, verdict
+from bayes_reperr.inference import posterior, predictors, verdict
 from bayes_reperr.inference.diagnostics import worst
 from bayes_reperr.inference.drift import drift
 from bayes_reperr.inference.estimate import Estimate, Plan
+from bayes_reperr.inference.families.gross import Gross
+from bayes_reperr.inference.families.variance import FEATURES, StateVariance
 from bayes_reperr.inference.field_operators import field_operators
 from bayes_reperr.inference.held_out import METHODS, cross_validate
 from bayes_reperr.inference.operators import check_memory, site_operators
@@ -21,6 +23,7 @@ from bayes_reperr.inference.predictor import Predictor
 from bayes_reperr.inference.result import Fit
 from bayes_reperr.inference.sampler import sample
 from bayes_reperr.inference.scores import Scores
+from bayes_reperr.inference.shape_checks import ShapeCheck, advice, shape_checks
 from bayes_reperr.inference.summary import Sizes, Summary, versions
 from bayes_reperr.progress import stage
 
@@ -42,30 +45,28 @@ def fit_archive(
     provenance: Provenance,
 ) -> Fit:
     """Sample the posterior, derive the operators, and score the model on held-out dates."""
-    archive, network, reducer = plan
+    archive, network = plan.archive, plan.network
     counts = len(archive.fine), len(archive.coarse), len(network.sites)
     check_cycles(cycles, archive.dates)
     check_memory(*counts)
     with stage("Reducing the archive", 1) as advance, threadpool_limits(1):
-        estimate = Estimate.of(archive, reducer, cycles)
+        estimate = plan.estimate(cycles)
         advance(1)
-    samples = [sample(target, seed=seed) for target in estimate.model.targets]
+    of_model = [sample(target, seed=seed) for target in estimate.model.targets]
+    samples = of_model + ([sample(estimate.adapted.target, seed=seed)] if estimate.adapted else [])
 
     tree = posterior.to_tree(samples)
-    parameters, kept = posterior.thin(tree, _draw_count(counts[1] + counts[2]))
-    at_sites, traces = site_operators(estimate, parameters, network, seed)
-    fields = field_operators(estimate, parameters, seed)
-    operators = xr.merge([at_sites, fields], combine_attrs="no_conflicts")
-    tree["derived"] = traces.assign_coords(chain=tree["posterior"]["chain"], draw=kept)
-
-    held_out = cross_validate(archive, network, reducer, estimate, samples, seed)
+    operators = _derive(estimate, plan, tree, seed)
+    held_out, states = cross_validate(plan, estimate, of_model, seed)
+    if states:
+        tree["states"] = states.assign_coords(estimate.coarse.coordinates("coarse_cell"))
     scores = {method: Scores.of(held_out.sel(predictor=method)) for method in METHODS}
-    predictor = Predictor.from_operators(operators, estimate.cycles)
-    errors = archive.truth @ network.truth_operator.T - predictor.mean(
-        archive.forecast, archive.dates
-    )
-    sd = np.sqrt(predictor.covariance.diagonal().clip(np.finfo(float).tiny))
-    trends = drift(errors / sd, estimate.model.effective_dates)
+
+    predictor = predictors.from_stored(estimate, operators, tree)
+    observed = archive.truth @ network.truth_operator.T
+    residuals = predictor.normal_scores(observed, archive.forecast, archive.dates)
+    trends = drift(residuals, estimate.model.effective_dates)
+    checks = _shape_checks(plan, predictor, residuals) if isinstance(predictor, Predictor) else {}
     diagnostics = worst([part.diagnostics for part in samples])
     summary = Summary(
         model=provenance.model,
@@ -84,12 +85,43 @@ def fit_archive(
         cautions=[
             *estimate.model.remarks,
             *verdict.of_split(archive.kind, operators, network.sites.instrument_sd),
+            *(advice(checks, observed) if checks else ()),
             *verdict.of_drift(trends),
             *verdict.cautions(held_out),
         ],
         drift=trends,
+        family=estimate.errors.family.name,
+        gaussian=isinstance(predictor, Predictor),
+        checks=checks,
     )
     return Fit(operators, tree, held_out, summary, estimate)
+
+
+def _derive(estimate: Estimate, plan: Plan, tree: xr.DataTree, seed: int) -> xr.Dataset:
+    """The operators. Whatever else follows from the draws is added to their tree."""
+    archive, network = plan.archive, plan.network
+    parameters, kept = posterior.thin(tree, _draw_count(len(archive.coarse) + len(network.sites)))
+    at_sites, traces = site_operators(estimate, parameters, network, seed)
+    tree["derived"] = traces.assign_coords(chain=tree["posterior"]["chain"], draw=kept)
+    if mixture := predictors.mixture_of(estimate, parameters):
+        tree["mixture"] = predictors.mixture_to_dataset(mixture)
+    if estimate.adapted and isinstance(estimate.errors.family, Gross):
+        labels = {"time": archive.dates.values, "site": network.sites.names}
+        probability = {"gross_probability": (tuple(labels), estimate.adapted.hidden_share)}
+        tree["reports"] = xr.Dataset(probability, labels)
+    at_sites = at_sites.assign(predictors.mixture_operators(mixture, network, archive.units, seed))
+    fields = field_operators(estimate, parameters, seed)
+    return xr.merge([at_sites, fields], combine_attrs="no_conflicts")
+
+
+def _shape_checks(plan: Plan, predictor: Predictor, residuals: np.ndarray) -> dict[str, ShapeCheck]:
+    archive, Hf = plan.archive, plan.network.forecast_operator
+    if not np.isfinite(predictor.covariance).all():
+        return {}
+    features = StateVariance.over(FEATURES, archive.forecast, archive.coarse, Hf)
+    gradient, level = np.moveaxis(features.features(archive.forecast), -1, 0)
+    correlation = predictor.covariance / predictor.sd / predictor.sd[:, None]
+    return shape_checks(residuals, correlation, gradient, level)
 
 
 def _draw_count(size: int) -> int:

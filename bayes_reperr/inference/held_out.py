@@ -4,68 +4,73 @@ from collections.abc import Sequence
 
 import numpy as np
 import xarray as xr
-from scipy.special import ndtr
 
+from bayes_reperr.archive.cycles import Cycles
 from bayes_reperr.archive.gaps import mean_of_present, variance_of_present
 from bayes_reperr.archive.network import SiteNetwork
 from bayes_reperr.archive.pairing import Archive
 from bayes_reperr.inference.approximate import draws_near
-from bayes_reperr.inference.estimate import Estimate, Reducer
-from bayes_reperr.inference.predictor import Predictor, PredictorSum
-from bayes_reperr.inference.protocol import Draw
+from bayes_reperr.inference.estimate import Estimate, Plan
+from bayes_reperr.inference.families.law import ErrorLaw
+from bayes_reperr.inference.families.positive import Censored
+from bayes_reperr.inference.families.predictor import FamilyPredictor
+from bayes_reperr.inference.predictive import Predictive, Scored
+from bayes_reperr.inference.predictor import Predictor
+from bayes_reperr.inference.predictors import from_draws
 from bayes_reperr.inference.sampler import Samples
-from bayes_reperr.inference.scores import crps, joint_log_score
+from bayes_reperr.inference.states.study import study
 from bayes_reperr.inference.threads import in_parallel
 from bayes_reperr.progress import stage
-from bayes_reperr.theory import ObservationLaw
 
 FOLDS = 5
 METHODS = ("fit", "practice")
+POINT_MASS = "point_mass_at_zero"
+"""Marks log scores that give each zero a probability in place of a density."""
 _DRAWS = 40
 _FEWEST_REPORTS = 5
 
 
 def cross_validate(
-    archive: Archive,
-    network: SiteNetwork,
-    reducer: Reducer,
-    whole: Estimate,
-    samples: Sequence[Samples],
-    seed: int,
-) -> xr.Dataset:
-    """Refit without each block in turn; or without the last alone, if that means sampling again."""
+    plan: Plan, whole: Estimate, samples: Sequence[Samples], seed: int
+) -> tuple[xr.Dataset, xr.Dataset | None]:
+    """Refit without each block in turn; or without the last alone, if that means sampling again.
+
+    Returns the predictions with their scores, and any analyses of the last block's states.
+    """
+    archive, network = plan.archive, plan.network
     observed = archive.truth @ network.truth_operator.T
     interpolated = archive.forecast @ network.forecast_operator.T
+    point_mass = isinstance(plan.family, Censored) and bool((observed == 0).any())
     scored, results = network.independent, []
     splits = folds(len(archive.dates), whole.model.effective_dates)
     if any(part.target.metric == "adapted" for part in samples):
         splits = splits[-1:]
 
-    def predict(fold: int) -> xr.Dataset:
+    def predict(fold: int) -> tuple[xr.Dataset, xr.Dataset | None]:
         train, test = splits[fold]
-        estimate = Estimate.of(archive.on(train), reducer, whole.cycles.names)
-        predictor = _refit(estimate, network, samples, seed)
-        bias, variance = practice(observed[train] - interpolated[train])
-        predictions = [
-            (predictor.mean(archive.forecast[test], archive.dates[test]), predictor.covariance),
-            (interpolated[test] + bias, np.diag(variance)),
-        ]
-        methods = [_score(observed[test], *pair, scored) for pair in predictions]
+        estimate = plan.estimate(whole.cycles.names, train)
+        parameters = draws_near(estimate.model.targets, samples, _DRAWS, seed)
+        predictor = from_draws(estimate, parameters, network, seed)
+        rival = _practice(archive.on(train), network, point_mass=point_mass)
+        cases = observed[test], archive.forecast[test], archive.dates[test], scored
+        methods = [_as_dataset(one.score(*cases)) for one in (predictor, rival)]
         result = xr.concat(methods, "predictor").assign(
             observed=(("time", "site"), observed[test]),
             interpolated=(("time", "site"), interpolated[test]),
             count=("time", np.isfinite(observed[np.ix_(test, scored)]).sum(axis=1)),
             fold=("time", np.full(len(test), fold)),
         )
-        return result.assign_coords(time=archive.dates.values[test])
+        last = fold == len(splits) - 1
+        states = study(plan, estimate, predictor, splits[fold], seed) if last else None
+        return result.assign_coords(time=archive.dates.values[test]), states
 
     with stage("Scoring held-out dates", len(splits)) as advance:
-        for result in in_parallel(predict, range(len(splits))):
+        for result in in_parallel(predict, range(len(splits))[::-1]):  # The longest job first.
             results.append(result)
             advance(1)
-    return xr.concat(results, "time").assign_coords(
-        site=network.sites.names, predictor=list(METHODS)
-    )
+    held_out = xr.concat([scores for scores, _ in results[::-1]], "time")
+    held_out = held_out.assign_coords(site=network.sites.names, predictor=list(METHODS))
+    return held_out.assign_attrs({POINT_MASS: 1} if point_mass else {}), results[0][1]
 
 
 def folds(dates: int, effective_dates: float) -> list[tuple[np.ndarray, np.ndarray]]:
@@ -92,29 +97,16 @@ def practice(innovations: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     )
 
 
-def _refit(
-    estimate: Estimate, network: SiteNetwork, samples: Sequence[Samples], seed: int
-) -> Predictor:
-    """A predictor of the archive's own values at the sites, noise and all."""
-    H, total = network.truth_operator, PredictorSum(estimate, network)
-    known = ((H * estimate.noise_sd**2) @ H.T).toarray()
-
-    def evaluate(draw: Draw) -> tuple[ObservationLaw, np.ndarray]:
-        law, inferred = draw.observed_by(H), draw.inferred_noise
-        noise = known if inferred is None else known + H @ inferred @ H.T
-        return law, law.representation_error + noise
-
-    parameters = draws_near(estimate.model.targets, samples, _DRAWS, seed)
-    for law, error in estimate.map_draws(evaluate, parameters, seed):
-        total.add(law, error)
-    return total.predictor()
+def _practice(archive: Archive, network: SiteNetwork, *, point_mass: bool) -> Predictive:
+    """Where the fit gives zero a probability, practice must too: it is then clipped at zero."""
+    Hf = network.forecast_operator.toarray()
+    bias, variance = practice(archive.truth @ network.truth_operator.T - archive.forecast @ Hf.T)
+    (sites, cells), none = Hf.shape, Cycles.over((), archive.dates)
+    plain = Predictor(bias, Hf, np.zeros(cells), none, np.zeros((sites, 0)), np.diag(variance))
+    if point_mass:
+        return FamilyPredictor(plain, ErrorLaw(Censored(power=1)), np.zeros((0, cells)))
+    return plain
 
 
-def _score(
-    observed: np.ndarray, mean: np.ndarray, covariance: np.ndarray, scored: np.ndarray
-) -> xr.Dataset:
-    errors, sd = observed - mean, np.sqrt(covariance.diagonal())
-    joint = joint_log_score(errors[:, scored], covariance[np.ix_(scored, scored)])
-    by_site = {"mean": mean, "pit": ndtr(errors / sd), "crps": crps(errors, sd)}
-    variables = {name: (("time", "site"), values) for name, values in by_site.items()}
-    return xr.Dataset({**variables, "log_score": ("time", joint)})
+def _as_dataset(scored: Scored) -> xr.Dataset:
+    return xr.Dataset({k: (("time", "site")[: v.ndim], v) for k, v in scored._asdict().items()})

@@ -13,9 +13,9 @@ from bayes_reperr.inference.chains import CHAINS
 from bayes_reperr.inference.estimate import Estimate
 from bayes_reperr.inference.intervals import PROBABILITY, Accumulator
 from bayes_reperr.inference.predictor import PredictorSum, centre_of, cycle_of
-from bayes_reperr.inference.protocol import Draw, Parameters
+from bayes_reperr.inference.protocol import Parameters
 from bayes_reperr.inference.quantities import variable, with_interval
-from bayes_reperr.inference.threads import workers
+from bayes_reperr.inference.threads import in_parallel, workers
 from bayes_reperr.progress import stage
 from bayes_reperr.theory import ObservationLaw, forecast_terms
 
@@ -30,30 +30,39 @@ def site_operators(
     Hf, sites = network.forecast_operator.toarray(), network.sites
     given = np.diag(sites.instrument_sd**2)
 
-    def evaluate(draw: Draw) -> tuple[ObservationLaw, dict[str, np.ndarray]]:
+    def evaluate(index: int) -> tuple[ObservationLaw, np.ndarray, dict[str, np.ndarray]]:
+        draw = estimate.draw(parameters, index, seed)
         law = draw.observed_by(network.truth_operator)
         inferred = draw.inferred_noise if estimate.kind == "reports" else None
         Ri = given if inferred is None else given + inferred
+        latent = law.representation_error + Ri
+        if estimate.errors.stretches:
+            error = estimate.errors.covariance(latent, parameters[index])
+            law = law._replace(representation_error=error - Ri)
         terms = forecast_terms(law, Hf, Ri)
-        return law, {
-            "instrument_sd": np.sqrt(Ri.diagonal()),
-            "Rf": terms.observation_error,
-            "Rf_star": terms.effective_error,
-            "representation_sd": np.sqrt(law.representation_error.diagonal().clip(0)),
-            "HGp": law.corrected_operator,
-            "bias_offset": centre_of(law, estimate) - Hf @ estimate.forecast_mean,
-            "bias_slope": terms.bias_slope,
-            "expected_innovation": terms.expected_innovation,
-            "Pf": terms.forecast_covariance,
-            "Pfb": terms.forecast_bias_covariance,
-            "Pbb": terms.bias_covariance,
-            "G2": terms.forecast_gain,
-        }
+        return (
+            law,
+            latent,
+            {
+                "instrument_sd": np.sqrt(Ri.diagonal()),
+                "Rf": terms.observation_error,
+                "Rf_star": terms.effective_error,
+                "representation_sd": np.sqrt(law.representation_error.diagonal().clip(0)),
+                "HGp": law.corrected_operator,
+                "bias_offset": centre_of(law, estimate) - Hf @ estimate.forecast_mean,
+                "bias_slope": terms.bias_slope,
+                "expected_innovation": terms.expected_innovation,
+                "Pf": terms.forecast_covariance,
+                "Pfb": terms.forecast_bias_covariance,
+                "Pbb": terms.bias_covariance,
+                "G2": terms.forecast_gain,
+            },
+        )
 
     sums, predictive = defaultdict[str, Accumulator](Accumulator), PredictorSum(estimate, network)
     with stage("Deriving the operators", len(parameters)) as advance:
-        for law, values in estimate.map_draws(evaluate, parameters, seed):
-            predictive.add(law, values["Rf"])
+        for law, latent, values in in_parallel(evaluate, range(len(parameters))):
+            predictive.add(law, latent)
             for name, value in values.items():
                 sums[name].add(value)
             advance(1)
@@ -63,6 +72,9 @@ def site_operators(
         "Hf": Hf,
         "forecast_mean": estimate.forecast_mean,
     }
+    if estimate.errors.stretches:
+        fixed["R_latent"] = fixed["R_predictive"]
+        fixed["R_predictive"] = fixed["R_latent"] + sums["Rf"].mean - predictive.mean_error
     labels = {
         "site": sites.names,
         "site_": sites.names,
@@ -73,13 +85,17 @@ def site_operators(
         fixed["bias_cycle"] = cycle_of(sums["HGp"].mean, estimate, network)
         fixed["term_mean"] = estimate.cycles.centre
         labels["term"] = estimate.cycles.labels
-    variables = {name: variable(name, values, estimate.units) for name, values in fixed.items()}
+    variables = {
+        name: variable(name, values, estimate.model_units) for name, values in fixed.items()
+    }
     for name, total in sums.items():
-        variables |= with_interval(name, total.interval(), estimate.units)
+        variables |= with_interval(name, total.interval(), estimate.model_units)
 
     dims, shape = ("chain", "draw", "site"), (CHAINS, -1, len(sites))
     traces = {name: (dims, sums[name].draws.reshape(shape)) for name in _TRACED}
-    attrs = {"credible_interval": PROBABILITY, "draws": len(parameters)}
+    attrs: dict[str, object] = {"credible_interval": PROBABILITY, "draws": len(parameters)}
+    if scale := estimate.errors.family.scale:
+        attrs["scale"] = scale
     return xr.Dataset(variables, labels, attrs), xr.Dataset(traces, {"site": sites.names})
 
 

@@ -1,14 +1,18 @@
-"""The distribution of the observations given a forecast, averaged over the posterior."""
+"""The Gaussian law of the observations given a forecast, averaged over the posterior."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 import xarray as xr
+from scipy.special import ndtr, ndtri
 
 from bayes_reperr.archive.cycles import Cycles
 from bayes_reperr.archive.dates import Dates
 from bayes_reperr.archive.network import SiteNetwork
 from bayes_reperr.inference.estimate import Estimate
+from bayes_reperr.inference.predictive import Description, Scored
+from bayes_reperr.inference.scores import crps, joint_log_score
 from bayes_reperr.theory import ObservationLaw
 
 
@@ -29,6 +33,31 @@ class Predictor:
         cycle = self.cycles.terms(dates) @ self.cycle.T
         return self.centre + (forecast - self.forecast_mean) @ self.operator.T + cycle
 
+    @property
+    def sd(self) -> np.ndarray:
+        return np.sqrt(self.covariance.diagonal().clip(np.finfo(float).tiny))
+
+    def describe(self, forecast: np.ndarray, dates: Dates, levels: Sequence[float]) -> Description:
+        mean = self.mean(forecast, dates)
+        quantiles = mean[..., None] + np.outer(self.sd, ndtri(levels))
+        return Description(mean, np.broadcast_to(self.sd, mean.shape), quantiles)
+
+    def covariance_at(self, forecast: np.ndarray, dates: Dates) -> np.ndarray:
+        return np.broadcast_to(self.covariance, (len(forecast), *self.covariance.shape))
+
+    def normal_scores(self, observed: np.ndarray, forecast: np.ndarray, dates: Dates) -> np.ndarray:
+        return (observed - self.mean(forecast, dates)) / self.sd
+
+    def score(
+        self, observed: np.ndarray, forecast: np.ndarray, dates: Dates, scored: np.ndarray
+    ) -> Scored:
+        mean = self.mean(forecast, dates)
+        errors = observed - mean
+        joint = joint_log_score(errors[:, scored], self.covariance[np.ix_(scored, scored)])
+        return Scored(
+            mean, 0 * mean + self.sd, ndtr(errors / self.sd), crps(errors, self.sd), joint
+        )
+
     @classmethod
     def from_operators(cls, operators: xr.Dataset, cycles: Cycles) -> "Predictor":
         forecast_mean, offset = operators["forecast_mean"].values, operators["bias_offset"].values
@@ -38,7 +67,7 @@ class Predictor:
             forecast_mean,
             cycles,
             operators["bias_cycle"].values if cycles.names else np.zeros((len(offset), 0)),
-            operators["R_predictive"].values,
+            operators.get("R_latent", operators["R_predictive"]).values,
         )
 
 
@@ -66,18 +95,21 @@ class PredictorSum:
         self._operator += of_operator / self._count
         self._error += observation_error
 
+    @property
+    def mean_error(self) -> np.ndarray:
+        return self._error / self._count
+
     def predictor(self) -> Predictor:
         estimate = self._estimate
         # Each fitted harmonic costs about one effective date's worth of variance.
         leverage = len(estimate.cycles.centre) / estimate.model.effective_dates
-        error = (1 + leverage) * self._error / self._count
         return Predictor(
             self._centre,
             self._operator,
             estimate.forecast_mean,
             estimate.cycles,
             cycle_of(self._operator, estimate, self._network),
-            error + self._spread / (self._count - 1),
+            (1 + leverage) * self.mean_error + self._spread / (self._count - 1),
         )
 
 

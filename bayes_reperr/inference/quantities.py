@@ -19,6 +19,11 @@ class Quantity(NamedTuple):
 QUANTITIES = {
     "Rf": Quantity("site site_", 2, "observation error covariance seen by the forecast"),
     "R_predictive": Quantity("site site_", 2, "Rf plus the uncertainty of the operator"),
+    "R_latent": Quantity("site site_", 2, "R_predictive of the family's latent Gaussian values"),
+    "Rf_average": Quantity(
+        "site site_", 2, "mean over the forecast's states of Rf given the state"
+    ),
+    "H": Quantity("site fine_cell", 0, "interpolation of the truth"),
     "Rf_star": Quantity("site site_", 2, "effective error covariance under plain interpolation"),
     "representation_sd": Quantity("site", 1, "standard deviation of the representation error"),
     "instrument_sd": Quantity("site", 1, "standard deviation of the instrument error"),

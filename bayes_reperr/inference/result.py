@@ -4,6 +4,7 @@ import warnings
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
 
+import pandas as pd
 import xarray as xr
 
 from bayes_reperr.archive.notes import Notes
@@ -11,9 +12,12 @@ from bayes_reperr.archive.reading import Reading
 from bayes_reperr.archive.tables import TableOptions, TableSource
 from bayes_reperr.errors import ConvergenceWarning, InputError
 from bayes_reperr.inference.estimate import Estimate
+from bayes_reperr.inference.families.options import without_instrument_error
 from bayes_reperr.inference.operators import check_memory, site_operators
 from bayes_reperr.inference.posterior import thin
+from bayes_reperr.inference.predictors import mixture_operators, stored_mixture
 from bayes_reperr.inference.protocol import Draw, MapDraw
+from bayes_reperr.inference.states.blue_loss import loss_table
 from bayes_reperr.inference.summary import Summary
 from bayes_reperr.inference.verdict import in_words
 from bayes_reperr.theory import TwoAttractors
@@ -33,7 +37,25 @@ class Fit:
     _estimate: Estimate
 
     def __repr__(self) -> str:
-        return "\n".join(in_words(self.summary, self.operators, self.held_out))
+        return "\n".join(in_words(self.summary, self.operators, self.posterior, self.held_out))
+
+    @property
+    def gross_probability(self) -> xr.DataArray:
+        """Each report's posterior probability of being a gross error, (time, site)."""
+        if "reports" not in self.posterior.children:
+            raise InputError("Only a fit with --family gross has probabilities of gross error.")
+        return self.posterior.children["reports"].dataset["gross_probability"]
+
+    @property
+    def states(self) -> xr.Dataset:
+        """The forecast state given the reports of held-out dates, by sampling and by BLUE."""
+        if "states" not in self.posterior.children:
+            raise InputError("This fit is Gaussian, so BLUE is the posterior of its state.")
+        return self.posterior.children["states"].to_dataset()
+
+    def blue_loss(self) -> pd.DataFrame:
+        """The scores of both analyses in `states`, with their difference and its standard error."""
+        return loss_table(self.states)
 
     @property
     def converged(self) -> bool:
@@ -68,10 +90,13 @@ class Fit:
         estimate, notes = self._estimate, Notes()
         reading = Reading(instrument_sd=instrument_sd, table=table)
         network = reading.network(sites, estimate.fine, estimate.coarse, notes)
+        network = without_instrument_error(network, estimate.errors.family, notes)
         notes.warn()
         check_memory(len(estimate.fine), len(estimate.coarse), len(network.sites))
         parameters, _ = thin(self.posterior, self.operators.attrs["draws"])
         new, _ = site_operators(estimate, parameters, network, self.summary.seed)
+        mixture, seed = stored_mixture(self.posterior), self.summary.seed
+        new = new.assign(mixture_operators(mixture, network, estimate.units, seed))
         kept = self.operators.drop_dims(["site", "site_"])
         return replace(self, operators=kept.assign(new.data_vars).assign_attrs(new_sites=1))
 

@@ -1,4 +1,4 @@
-"""Proper scores of Gaussian predictions, and their summary over held-out dates."""
+"""Proper scores of predictions, and their summary over held-out dates."""
 
 from dataclasses import dataclass
 
@@ -45,6 +45,16 @@ def joint_log_score(errors: np.ndarray, covariance: np.ndarray) -> np.ndarray:
             white = solve_triangular(factor, errors[np.ix_(dates, present)].T, lower=True)
             scores[dates] = np.log(factor.diagonal()).sum() - norm.logpdf(white).sum(axis=0)
     return scores
+
+
+def without_absent(covariance: np.ndarray, present: np.ndarray) -> np.ndarray:
+    """For each row of `present`, the covariance with its absent sites made independent."""
+    pairs = present[:, :, None] & present[:, None, :]
+    return covariance * np.where(np.eye(present.shape[1]), 1 + 1e-10, pairs)
+
+
+def normal_scores_of(pit: np.ndarray) -> np.ndarray:
+    return norm.ppf(pit.clip(1e-12, 1 - 1e-12))
 
 
 def crps(errors: np.ndarray, sd: np.ndarray) -> np.ndarray:

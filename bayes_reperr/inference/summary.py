@@ -3,15 +3,17 @@
 import json
 import math
 import platform
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, field
 from importlib.metadata import version
 from typing import Any
 
 from bayes_reperr.archive.notes import Note
 from bayes_reperr.inference.diagnostics import Diagnostics
 from bayes_reperr.inference.scores import Scores
+from bayes_reperr.inference.shape_checks import ShapeCheck
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
+"""Format 2 adds the non-Gaussian fits. A Gaussian fit is still written as format 1."""
 _LIBRARIES = ("bayes-reperr", "numpyro", "jax", "arviz", "numpy", "scipy", "xarray")
 
 
@@ -46,6 +48,11 @@ class Summary:
     """What to bear in mind when using it."""
     drift: dict[str, float]
     """The p-value of each kind of trend in the residuals; empty for a short archive."""
+    family: str = "gaussian"
+    gaussian: bool = True
+    """Whether the observations are Gaussian given the forecast, with one covariance."""
+    checks: dict[str, ShapeCheck] = field(default_factory=dict)
+    """The posterior predictive checks of a Gaussian fit."""
 
     @property
     def converged(self) -> bool:
@@ -53,18 +60,20 @@ class Summary:
 
     def to_json(self) -> str:
         """Strict JSON, in which NaN is null."""
-        content = {"format_version": FORMAT_VERSION, "converged": self.converged, **asdict(self)}
+        version = 1 if self.gaussian else FORMAT_VERSION
+        content = {"format_version": version, "converged": self.converged, **asdict(self)}
         strict = json.loads(json.dumps(content, default=str), parse_constant=lambda _: None)
         return json.dumps(strict, indent=2, ensure_ascii=False) + "\n"
 
     @classmethod
     def from_content(cls, content: dict[str, Any]) -> "Summary":
         """From parsed JSON."""
-        plain = {name: content[name] for name in cls.__dataclass_fields__}
+        plain = {name: content[name] for name in cls.__dataclass_fields__ if name in content}
         records: dict[str, Any] = {
             "sizes": Sizes(**plain["sizes"]),
             "dropped": [Note(**note) for note in plain["dropped"]],
             "diagnostics": Diagnostics(**_numbers(plain["diagnostics"])),
+            "checks": {k: ShapeCheck(**_numbers(c)) for k, c in plain.get("checks", {}).items()},
             "held_out": {name: Scores(**_numbers(s)) for name, s in plain["held_out"].items()},
         }
         return cls(**plain | records)

@@ -7,9 +7,15 @@ from bayes_reperr.errors import listing
 from bayes_reperr.inference import drift
 from bayes_reperr.inference.diagnostics import LARGEST_RHAT, SMALLEST_ESS, Diagnostics
 from bayes_reperr.inference.scores import COVER, Scores, mean_with_error
+from bayes_reperr.inference.states.blue_loss import loss_table
 from bayes_reperr.inference.summary import Summary
 
 _COVER_SLACK = 0.05
+_PARAMETERS = {
+    "degrees_of_freedom": "degrees of freedom are",
+    "gross_share": "share of gross errors is",
+    "power": "power is",
+}
 
 
 def failures(diagnostics: Diagnostics, operators: xr.Dataset, fit: Scores) -> list[str]:
@@ -34,7 +40,7 @@ def cautions(held_out: xr.Dataset) -> list[str]:
     if abs(cover - COVER) > _COVER_SLACK:
         found.append(
             f"The {COVER:.0%} intervals hold {cover:.0%} of the held-out values. The errors may "
-            "not be Gaussian, or may change with time."
+            "have another shape, or may change with time."
         )
     if improvement(held_out)[0] <= 0:
         found.append("On held-out dates, the fit is no better than plain interpolation.")
@@ -53,7 +59,7 @@ def of_drift(p_values: dict[str, float]) -> list[str]:
 
 def of_split(kind: str, operators: xr.Dataset, instrument_sd: np.ndarray) -> list[str]:
     """What stands in the way of splitting R_f into instrument and representation error."""
-    if kind not in ("reports", "columns"):
+    if kind not in ("reports", "columns") or "scale" in operators.attrs:
         return []
     names, found = operators["site"].values, []
     if len(unknown := names[operators["instrument_sd"] == 0]):
@@ -85,6 +91,8 @@ def trust(summary: Summary) -> str:
 
 def size(summary: Summary, operators: xr.Dataset) -> str:
     sd, units = operators["representation_sd"], _spaced(summary.units)
+    if scale := operators.attrs.get("scale"):
+        units = f" in {scale}"
     low, high = (sd.isel(site=int(np.argsort(sd.values)[end])) for end in (0, -1))
     if high.item() < 1.005 * low.item():
         return f"The representation error is {sd.mean():.3g}{units} (one standard deviation)."
@@ -108,19 +116,66 @@ def worth(summary: Summary, held_out: xr.Dataset) -> str:
 
 def scope(summary: Summary) -> str:
     sizes = summary.sizes
+    errors = f" with {summary.family} errors" * (summary.family != "gaussian")
     return (
-        f"Fitted the {summary.model} model ({summary.description}) to {sizes.dates} dates, "
+        f"Fitted the {summary.model} model ({summary.description}){errors} to {sizes.dates} dates, "
         f"{summary.period}, which are worth {sizes.effective_dates:.0f} independent ones."
     )
 
 
-def in_words(summary: Summary, operators: xr.Dataset, held_out: xr.Dataset) -> list[str]:
+def extensions(summary: Summary, operators: xr.Dataset, posterior: xr.DataTree) -> list[str]:
+    """What a fit that is not Gaussian found."""
+    draws, found = posterior.children["posterior"].dataset, []
+
+    def interval(values: xr.DataArray) -> str:
+        low, middle, high = np.percentile(values, [5, 50, 95])
+        return f"{middle:.3g} (90%: {low:.3g} to {high:.3g})"
+
+    for name, words in _PARAMETERS.items():
+        if name in draws and summary.family != "gaussian":
+            found.append(f"The {summary.family} family's {words} {interval(draws[name])}.")
+    if "reports" in posterior.children:
+        probability = posterior.children["reports"].dataset["gross_probability"]
+        found.append(
+            f"{int((probability > 0.5).sum())} of {int(probability.count())} reports are more "
+            "likely gross than not. R_f is that of the sound ones."
+        )
+    for name in summary.settings.get("variance", ()):
+        slope = interval(draws["variance_slope"].sel(feature=name))
+        found.append(f"The log of the error variance has a slope of {slope} on the {name}.")
+    if "Rf_average" in operators:
+        ratio = np.trace(operators["Rf_average"].values) / np.trace(
+            operators["R_predictive"].values
+        )
+        found.append(f"R_f(x_f) averages {ratio:.0%} of the error of the best linear operator.")
+    return found
+
+
+def blue_loss(states: xr.Dataset) -> str:
+    (_, error), (_, score), (_, cover) = loss_table(states).iterrows()
+    text = (
+        f"Analysing {states.sizes['time']} held-out dates from {states.attrs['sites']} of the "
+        f"sites, BLUE has a mean squared error of {error['blue']:.3g} against "
+        f"{error['sampled']:.3g} for the sampled posterior (difference "
+        f"{error['difference']:+.2g} +/- {error['error']:.1g}). Its log score differs by "
+        f"{score['difference']:+.3f} +/- {score['error']:.3f}, and its "
+        f"90% intervals hold {cover['blue']:.0%} against {cover['sampled']:.0%}."
+    )
+    unmixed = states.attrs["rhat_95th_percentile"] > 1.1
+    return text + " The state's chains mixed poorly, so these figures are rough." * unmixed
+
+
+def in_words(
+    summary: Summary, operators: xr.Dataset, posterior: xr.DataTree, held_out: xr.Dataset
+) -> list[str]:
     """The closing summary, a paragraph to an item."""
     return [
         scope(summary),
         trust(summary),
         size(summary, operators),
+        *extensions(summary, operators, posterior),
         worth(summary, held_out),
+        *([blue_loss(states.dataset)] if (states := posterior.children.get("states")) else ()),
         *(f"Caution: {caution}" for caution in summary.cautions),
         *(f"Input: {note}." for note in summary.dropped),
     ]

@@ -5,6 +5,7 @@ import pandas as pd
 from matplotlib.axes import Axes
 
 from bayes_reperr.inference.result import Fit
+from bayes_reperr.inference.scores import normal_scores_of
 from bayes_reperr.report.style import DATA, FIT, METHOD_STYLES, PRACTICE, axes, labelled, literal
 
 _MOST_SITES = 300
@@ -31,7 +32,7 @@ def site_pairs(fit: Fit) -> pd.DataFrame:
     some = slice(None, None, 1 + fit.operators.sizes["site"] // _MOST_SITES)
     geometry, Rf = fit._estimate.coarse.grid.geometry, fit.operators["Rf"].values[some, some]
     points = np.column_stack([fit.operators[name] for name in geometry.names])[some]
-    errors = (fit.held_out["observed"] - fit.held_out["mean"].sel(predictor="fit")).values[:, some]
+    errors = normal_scores_of(fit.held_out["pit"].sel(predictor="fit").values[:, some])
     i, j = np.triu_indices(len(points), 1)
     sd = np.sqrt(Rf.diagonal().clip(np.finfo(float).tiny))
     columns = {

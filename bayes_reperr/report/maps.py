@@ -8,19 +8,19 @@ from matplotlib.colors import Normalize
 from bayes_reperr.archive.grid import Cells
 from bayes_reperr.errors import InputError
 from bayes_reperr.inference.result import Fit
-from bayes_reperr.report.style import DATA, FIT, axes, labelled
+from bayes_reperr.report.style import DATA, FIT, axes, labelled, scale_of
 
 
 def error_map(fit: Fit, ax: Axes | None = None) -> Axes:
     """The representation error at the sites, over that of the fine cells where it is known."""
-    operators, label = fit.operators, labelled("representation error, sd", fit.summary.units)
+    operators, label = fit.operators, labelled("representation error, sd", scale_of(fit))
     cells = operators["unresolved_sd"].values if "unresolved_sd" in operators else None
     return _map(fit, axes(ax), label, cells, operators["representation_sd"].values, signed=False)
 
 
 def bias_map(fit: Fit, ax: Axes | None = None) -> Axes:
     """The bias of plain interpolation at the mean forecast."""
-    label = labelled("observation minus forecast, mean", fit.summary.units)
+    label = labelled("observation minus forecast, mean", scale_of(fit))
     return _map(fit, axes(ax), label, None, fit.operators["bias_offset"].values, signed=True)
 
 

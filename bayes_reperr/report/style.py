@@ -2,6 +2,8 @@
 
 from matplotlib.axes import Axes
 
+from bayes_reperr.inference.result import Fit
+
 FIT, PRACTICE, DATA = "#0072B2", "#D55E00", "#555555"
 METHOD_STYLES = {
     "fit": {"color": FIT, "label": "this fit"},
@@ -21,6 +23,11 @@ def axes(ax: Axes | None) -> Axes:
 
 def labelled(text: str, units: str) -> str:
     return text if units in ("", "1") else f"{text} ({literal(units)})"
+
+
+def scale_of(fit: Fit) -> str:
+    """The units of the operators, or the transform that they are under."""
+    return str(fit.operators.attrs.get("scale", fit.summary.units))
 
 
 def literal(text: str) -> str:

@@ -12,16 +12,19 @@ from bayes_reperr.theory.attractors import (
     observation_law,
 )
 from bayes_reperr.theory.blue import analysis_covariance, kalman_gain
+from bayes_reperr.theory.mixture import GaussianMixture, converse_mixture
 from bayes_reperr.theory.observations import ObservationLaw, forecast_terms
 
 __all__ = [
     "ClosedForms",
+    "GaussianMixture",
     "Network",
     "ObservationLaw",
     "TwoAttractors",
     "analysis_covariance",
     "closed_forms",
     "converse_density",
+    "converse_mixture",
     "forecast_terms",
     "kalman_gain",
     "observation_law",

@@ -14,6 +14,7 @@ FALSE_ALARM = 0.01
 """The chance that a correct program fails any check, at most, by Bonferroni's bound."""
 STATE = "The state: NUTS on the latent x_t given y, mapped through S"
 PARAMETERS = "The parameters: posteriors from simulated archives"
+NON_GAUSSIAN = "Beyond Gaussian: sampled states against the exact mixture, and against quadrature"
 CLAIMS = "The paper's claims, by regression on simulated states"
 CORRECTIONS = "Where the paper misleads"
 CONTROLS = "Negative controls, which must be detected"
@@ -59,7 +60,7 @@ def convergence(name: str, samples: Samples) -> Check:
 
 def judge(checks: Sequence[Check]) -> pd.DataFrame:
     """The table of checks with their verdicts. Its `attrs` hold `passed` and the `tolerance`."""
-    order = [STATE, PARAMETERS, CLAIMS, CORRECTIONS, CONTROLS, SAMPLER]
+    order = [STATE, PARAMETERS, NON_GAUSSIAN, CLAIMS, CORRECTIONS, CONTROLS, SAMPLER]
     table = pd.DataFrame(sorted(checks, key=lambda check: order.index(check.group)))
     tolerance = -ndtri(FALSE_ALARM / 2 / (table["expect"] == "agree").sum())
     excess = table["sampled"] - table["closed_form"]

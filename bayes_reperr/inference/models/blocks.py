@@ -174,16 +174,29 @@ def _floored_gram(
 ) -> np.ndarray:
     """Sums of products of each point's predictors and itself, centred over its counted dates."""
     columns = np.column_stack([predictors, range(len(predictors))])
-    table, grams = np.vstack([series.T, np.zeros(len(series))]), []
-    for chunk in np.array_split(np.arange(len(columns)), 1 + columns.size * len(series) // 2**20):
+    table = np.vstack([series.T, np.zeros(len(series))])
+    if (counted is None or counted.all()) and len(table) ** 2 < columns.size * columns.shape[1]:
+        # The points share so many predictors that one product of the whole table is cheaper.
+        table -= 0 if counted is None else table.mean(axis=1, keepdims=True)
+        gram = (table @ table.T)[columns[:, :, None], columns[:, None, :]]
+    else:
+        gram = _gram_by_point(table, columns, counted)
+    diagonal = range(columns.shape[1])
+    gram[:, diagonal, diagonal] += NOISE_FLOOR**2 * len(series) * (columns >= 0)
+    return gram
+
+
+def _gram_by_point(
+    table: np.ndarray, columns: np.ndarray, counted: np.ndarray | None
+) -> np.ndarray:
+    grams, chunks = [], 1 + columns.size * table.shape[1] // 2**20
+    for chunk in np.array_split(np.arange(len(columns)), chunks):
         rows = table[columns[chunk]]
         if counted is not None:
             mask = counted.T[chunk, None].astype(float)
             rows = mask * (rows - rows @ mask.mT / mask.sum(axis=2, keepdims=True).clip(1))
         grams.append(rows @ rows.mT)
-    gram, diagonal = np.concatenate(grams), range(columns.shape[1])
-    gram[:, diagonal, diagonal] += NOISE_FLOOR**2 * len(series) * (columns >= 0)
-    return gram
+    return np.concatenate(grams)
 
 
 def _about(centre: np.ndarray, gram: np.ndarray) -> np.ndarray:

@@ -1,6 +1,6 @@
 """Choose a model, by name or as the user's own."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import partial
 from os import PathLike
 from pathlib import Path
@@ -12,6 +12,10 @@ from bayes_reperr.archive.notes import Notes
 from bayes_reperr.archive.pairing import Archive
 from bayes_reperr.errors import InputError, listing
 from bayes_reperr.inference.estimate import Plan, Reducer
+from bayes_reperr.inference.families.adaptation import FamilyReducer
+from bayes_reperr.inference.families.options import Extensions, without_instrument_error
+from bayes_reperr.inference.mixtures.components import Map
+from bayes_reperr.inference.mixtures.model import FLEXIBLE, MixtureReducer
 from bayes_reperr.inference.models.dense import reduce_dense
 from bayes_reperr.inference.models.grid import GridModel, GridReducer
 from bayes_reperr.inference.models.recorded import RecordedModel
@@ -19,7 +23,7 @@ from bayes_reperr.inference.models.site_reducer import SitesReducer, Stencil
 from bayes_reperr.inference.models.sites import SitesModel
 from bayes_reperr.inference.models.spectra import FORMS
 from bayes_reperr.inference.models.spectral import SpectralModel, SpectralReducer
-from bayes_reperr.inference.models.user import UserModel, load_model, reduce_user
+from bayes_reperr.inference.models.user import UserModel, check_map, load_function, reduce_user
 from bayes_reperr.inference.protocol import Model
 
 STORED: dict[str, type[Model]] = {
@@ -37,23 +41,37 @@ class Choice:
     name: str
     form: str | None = None
     function: UserModel | None = None
+    extensions: Extensions = field(default_factory=Extensions)
 
     @classmethod
-    def of(cls, model: str | PathLike[str] | UserModel, form: str | None) -> "Choice":
+    def of(
+        cls,
+        model: str | PathLike[str] | UserModel | None,
+        form: str | None,
+        extensions: Extensions | None = None,
+        *,
+        reports: bool = False,
+    ) -> "Choice":
+        """By default, the model is the one that takes the data and the extensions."""
+        extensions = extensions or Extensions()
+        usual = "sites" if reports or extensions.of_errors else "grid"
+        model = model or ("dense" if extensions.of_attractors else usual)
         if form is not None and (model != "spectral" or form not in FORMS):
             raise InputError(f"--form goes with --model spectral, and is one of: {listing(FORMS)}.")
         if callable(model):
-            return cls("user", function=model)
+            return cls("user", None, model, extensions)
         if str(model).endswith(".py"):
-            return cls("user", function=load_model(Path(model).expanduser()))
+            return cls(
+                "user", None, load_function(Path(model).expanduser(), "model", "data"), extensions
+            )
         names = [name for name in STORED if name != "user"]
         if model not in names:
             raise InputError(f"There is no model '{model}'. Choose {listing(names)} or a FILE.py.")
-        return cls(str(model), form)
+        return cls(str(model), form, None, extensions)
 
     @property
     def takes_gaps(self) -> bool:
-        return self.name not in ("grid", "spectral")
+        return self.name not in ("grid", "spectral") and not self.extensions.of_attractors
 
     def prepare(self, archive: Archive, notes: Notes) -> Archive:
         """The part of an archive that the model can take."""
@@ -64,15 +82,22 @@ class Choice:
             )
         return cropped(archive, notes) if self.name == "spectral" else archive
 
-    def plan(self, archive: Archive, network: SiteNetwork, seed: int) -> Plan:
+    def plan(self, archive: Archive, network: SiteNetwork, seed: int, notes: Notes) -> Plan:
         needed = {"grid": "a fine field, with --truth", "spectral": "a fine field, with --truth"}
         if archive.kind == "columns":
             needed |= dict.fromkeys(("dense", "user"), "a gridded forecast")
         if archive.kind != "field" and self.name in needed:
             raise InputError(f"The {self.name} model needs {needed[self.name]}. Use --model sites.")
+        extensions = self.extensions
+        archive, family = extensions.applied(archive, notes)
+        network = without_instrument_error(network, family, notes)
         reducer: Reducer = reduce_dense
         if self.function:
             reducer = partial(reduce_user, self.function)
+        elif extensions.of_attractors:
+            if callable(extensions.map):
+                check_map(extensions.map, archive)
+            reducer = MixtureReducer(archive, extensions.regimes or 1, extensions.map)
         elif self.name == "grid":
             reducer = GridReducer(archive.fine, archive.coarse)
         elif self.name == "spectral":
@@ -81,4 +106,19 @@ class Choice:
             if archive.kind == "field":
                 archive, network = at_sites(archive, network)
             reducer = SitesReducer(network.forecast_operator, Stencil.suiting(archive), seed)
-        return Plan(archive, network, reducer)
+            if extensions.of_errors:
+                reducer = FamilyReducer(reducer, extensions.variance)
+        return Plan(archive, network, reducer, family)
+
+
+def chosen_map(map: str | PathLike[str] | Map | None) -> Map | str | None:
+    """The user's function, the name of the flexible map, or nothing for a linear one."""
+    if map is None or map == "linear":
+        return None
+    if callable(map):
+        return map
+    if str(map).endswith(".py"):
+        return load_function(Path(map).expanduser(), "forecast_map", "truth")
+    if map != FLEXIBLE:
+        raise InputError(f"There is no map '{map}'. Choose linear, {FLEXIBLE} or a FILE.py.")
+    return FLEXIBLE

@@ -55,15 +55,25 @@ class Patterns(NamedTuple):
     scale: Array
 
 
-def model(data: Patterns, *, infer_noise: bool = False) -> None:
-    (d,), (N,) = data.centre.shape, data.noise_sd.shape
+def covariance_prior(d: int) -> tuple[Array, Array]:
+    """The Cholesky factor of an inverse Wishart covariance, and its diagonal."""
     rows, columns = np.tril_indices(d, -1)
     sd = jnp.sqrt(numpyro.sample("variance", InverseGamma((np.arange(d) + 3) / 2, SCATTER / 2)))
-    weights = numpyro.sample("weight", Normal(0, sd[rows] / np.sqrt(SCATTER)))
-    intercept = numpyro.sample("intercept", Normal(0, sd / np.sqrt(MEAN_DATES)))
+    weights = numpyro.sample("weight", Normal(0, sd[rows] / np.sqrt(SCATTER))) if d > 1 else 0
     inverse = solve_triangular(jnp.eye(d).at[rows, columns].set(-weights), jnp.eye(d), lower=True)
-    mean, root = inverse @ intercept, inverse * sd[None, :]
+    return inverse * sd[None, :], sd
 
+
+def gaussian_prior(d: int) -> tuple[Array, Array]:
+    """A mean, and the Cholesky factor of a covariance."""
+    root, sd = covariance_prior(d)
+    intercept = numpyro.sample("intercept", Normal(0, sd / np.sqrt(MEAN_DATES)))
+    return root @ (intercept / sd), root
+
+
+def model(data: Patterns, *, infer_noise: bool = False) -> None:
+    (d,), (N,) = data.centre.shape, data.noise_sd.shape
+    mean, root = gaussian_prior(d)
     seen = root @ root.T + jnp.diag(jnp.pad(data.noise_sd, (0, d - N)) ** 2)
     numpyro.factor("values", data.count @ jax.lax.map(partial(_per_date, mean, seen), data[:4]))
 
@@ -129,19 +139,21 @@ def target(data: Patterns, *, infer_noise: bool = False) -> Target:
     return Target(chosen, data, "the joint law", compared=compared, dims=DIMS | _SHOWN)
 
 
-def reduce_dense(archive: Archive) -> RecordedModel:
-    values = np.hstack([archive.truth, archive.forecast])
-    dates, d = values.shape
-    if d > MOST_VALUES:
+def check_size(archive: Archive) -> None:
+    if (d := len(archive.fine) + len(archive.coarse)) > MOST_VALUES:
         raise InputError(
             f"The dense model takes up to {MOST_VALUES} fine and coarse values together, and this "
             f"archive has {d}. Use the {'grid' if archive.kind == 'field' else 'sites'} model."
         )
-    inflation = persistence_of(archive)
+
+
+def reduce_dense(archive: Archive) -> RecordedModel:
+    check_size(archive)
+    values, inflation = np.hstack([archive.truth, archive.forecast]), persistence_of(archive)
     infer_noise = archive.kind == "reports" and not archive.noise_sd.any()
     together = np.isfinite(values).T.astype(int) @ np.isfinite(values)
     data = patterns(values, archive.noise_sd, 1 / inflation.moments)
-    complete = data.present.all(axis=1) & (data.count > d)
+    complete = data.present.all(axis=1) & (data.count > values.shape[1])
     least = np.linalg.eigvalsh(data.covariance[complete])[:, 0] * data.count[complete]
     floor = np.sqrt(SCATTER / data.count.sum())
     remarks = {
@@ -154,10 +166,10 @@ def reduce_dense(archive: Archive) -> RecordedModel:
         "Some fine values are never seen on the same date. The data do not identify their "
         "covariance, nor the columns of S that depend on it.": not together.all(),
     }
-    return RecordedModel(
+    return RecordedModel.of(
         "free-form covariances and map",
-        dates / inflation.moments,
-        max(inflation.mean - inflation.moments, 0) / dates,
-        [target(data, infer_noise=infer_noise)],
+        archive,
+        inflation,
+        target(data, infer_noise=infer_noise),
         [remark for remark, applies in remarks.items() if applies],
     )

@@ -3,7 +3,7 @@
 A saved fit therefore opens without the code that made it.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Self
 
@@ -15,6 +15,7 @@ from bayes_reperr.archive.pairing import Archive
 from bayes_reperr.archive.serial import Persistence, persistence
 from bayes_reperr.inference.density import Target
 from bayes_reperr.inference.protocol import JointDraw, Parameters
+from bayes_reperr.theory import GaussianMixture
 from bayes_reperr.theory.linalg import square_root
 
 DIMS = {
@@ -26,6 +27,14 @@ DIMS = {
     "R": ("fine_cell", "fine_cell_"),
 }
 """The sites of the law. R, the inferred covariance of the noise in the fine values, is optional."""
+OPTIONAL_DIMS = {
+    "regime_weights": ("regime",),
+    "regime_means": ("regime", "fine_cell"),
+    "regime_covariances": ("regime", "fine_cell", "fine_cell_"),
+    "curvature": ("coarse_cell", "coarse_cell_"),
+}
+"""The sites of a law that is not Gaussian."""
+Mixer = Callable[[Sequence[Parameters]], GaussianMixture]
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,11 +45,29 @@ class RecordedModel:
     """What serial correlation adds to a mean's variance, as a share of the series' own."""
     targets: Sequence[Target] = ()
     remarks: Sequence[str] = ()
+    mixture: Mixer | None = None
+    """From draws to the joint law of x_t and x_f, where that is not Gaussian."""
+
+    @classmethod
+    def of(
+        cls,
+        description: str,
+        archive: Archive,
+        inflation: Persistence,
+        target: Target,
+        remarks: Sequence[str],
+        mixture: Mixer | None = None,
+    ) -> Self:
+        """For a likelihood that is weighted by 1 / `inflation.moments`."""
+        dates, excess = len(archive.dates), max(inflation.mean - inflation.moments, 0)
+        return cls(
+            description, dates / inflation.moments, excess / dates, [target], remarks, mixture
+        )
 
     def draw(self, parameters: Parameters, rng: np.random.Generator) -> JointDraw:
         Z, noise, sd = (
             square_root(parameters["Pt"]),
-            square_root(parameters["Q"]),
+            square_root(parameters["Q"] + parameters.get("curvature", 0)),
             self.mean_variance**0.5,
         )
         return JointDraw(

@@ -19,6 +19,7 @@ import numpy as np
 from scipy.linalg import cho_solve, cholesky
 from scipy.sparse import csr_array, diags_array
 
+from bayes_reperr.inference.conditionals import Move, gibbs_pass
 from bayes_reperr.inference.models.blocks import Block
 from bayes_reperr.inference.protocol import Parameters
 from bayes_reperr.inference.sparse import whitening
@@ -38,6 +39,8 @@ class State(NamedTuple):
     prior_mean: np.ndarray
     """Of each site's bias."""
     prior_variance: float
+    shift: np.ndarray | float = 0.0
+    """Where a family hides the latent values, how far they lie from the innovations."""
 
 
 class Regression(NamedTuple):
@@ -85,7 +88,7 @@ class SiteSeries:
 
     def residuals(self, state: State) -> np.ndarray:
         """r, (dates, sites), with zero where it is not counted."""
-        completed = self.innovations.copy()
+        completed = self.innovations + state.shift
         completed[self.gaps] = state.imputed
         return np.nan_to_num(completed - state.bias / self.scale)
 
@@ -94,12 +97,22 @@ class SiteSeries:
         return np.hstack([self.residuals(state), self.forcing])
 
     def sweep(
-        self, state: State, block: Block, shared: Parameters, rng: np.random.Generator
+        self,
+        state: State,
+        block: Block,
+        shared: Parameters,
+        rng: np.random.Generator,
+        move: Move | None = None,
     ) -> State:
+        """Draw everything once. `move` draws any latent values that the reports hide."""
         block = block.on(self.table(state), self.counted)
         regression = Regression.draw(block, shared, self.columns, rng)
         state = self._draw_prior(self.draw_bias(state, block, regression, rng), rng)
-        return self._impute(state, regression, rng)
+        if move:
+            white = self._whitened(state, regression)
+            change = gibbs_pass(white, regression.whiten, self.counted, move)
+            state = state._replace(shift=state.shift + change)
+        return self._impute(state, regression, rng) if self.gaps.any() else state
 
     def draw_bias(
         self, state: State, block: Block, regression: Regression, rng: np.random.Generator

@@ -1,6 +1,5 @@
-"""From an archive of reports to a `sites` model: order the sites, and run the Gibbs chain."""
+"""From an archive of reports to a `sites` model: order the sites, and choose their predictors."""
 
-from collections.abc import Callable
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -14,18 +13,16 @@ from bayes_reperr.archive.pairing import Archive
 from bayes_reperr.inference.approximate import ModeTracker
 from bayes_reperr.inference.models.blocks import Block, reduce_block
 from bayes_reperr.inference.models.site_chain import SiteSeries, State
-from bayes_reperr.inference.models.sites import SitesModel, target_of
+from bayes_reperr.inference.models.site_run import Hidden, SiteRun
+from bayes_reperr.inference.models.sites import SitesModel
 from bayes_reperr.inference.sparse import averages
 
 _NEIGHBOURS = 24
 _FEWEST_SHARE = 0.2
 """A site with fewer reports than this share of the best site's predicts no other."""
 _FEWEST_SITES_TO_SHARE = 8
-_ROUNDS, _SWEEPS_PER_ROUND = 5, 6
-"""Of burn-in. Each round begins by moving the shared parameters to their mode."""
-_SWEEPS_PER_STATE = 2
-_STATES = 12, 48
-"""How many are kept: the fewest for a large network, and the most for a small one."""
+_ROUNDS = 5
+"""Of burn-in, where there are gaps."""
 _COLUMNS_REMARK = (
     "The forecast was given at the sites. If these are real forecasts, R_f includes their forecast "
     "error, and overstates the representation error."
@@ -60,6 +57,18 @@ class SitesReducer:
     seed: int
 
     def __call__(self, archive: Archive) -> SitesModel:
+        run = self.start(archive, ModeTracker(), np.random.default_rng([self.seed, 4]))
+        for _ in range(_ROUNDS * run.moves):
+            run.settle()
+        return run.finish()
+
+    def start(
+        self,
+        archive: Archive,
+        tracker: ModeTracker,
+        rng: np.random.Generator,
+        hidden: Hidden | None = None,
+    ) -> SiteRun:
         geometry, columns = archive.fine.grid.geometry, archive.kind == "columns"
         innovations = archive.truth - archive.forecast @ self.interpolation.T
         counts = np.isfinite(innovations).sum(axis=0)
@@ -95,11 +104,11 @@ class SitesReducer:
                 "error", table, groups, spacing, days, (observed, series.counted), guesses
             )
 
-        states = self._run(series, _first_state(series, geometry, points), reduce)
-        return SitesModel(
+        state = _first_state(series, geometry, points)
+        model = SitesModel(
             series,
-            states,
-            reduce(states[-1]),
+            [state],
+            reduce(state),
             order,
             archive.noise_sd,
             self.interpolation,
@@ -109,23 +118,7 @@ class SitesReducer:
             patterns.T * sizes,
             [_COLUMNS_REMARK] * columns,
         )
-
-    def _run(
-        self, series: SiteSeries, state: State, reduce: Callable[[State], Block]
-    ) -> list[State]:
-        if np.isfinite(series.innovations).all():
-            return [state]
-        rng, tracker, kept = np.random.default_rng([self.seed, 4]), ModeTracker(), []
-        for _ in range(_ROUNDS):
-            block = reduce(state)
-            shared = tracker.mode(target_of(block))
-            for _ in range(_SWEEPS_PER_ROUND):
-                state = series.sweep(state, block, shared, rng)
-        for _ in range(np.clip(1200 // len(series.scale), *_STATES)):
-            for _ in range(_SWEEPS_PER_STATE):
-                state = series.sweep(state, block, shared, rng)
-            kept.append(state)
-        return kept
+        return SiteRun(model, reduce, tracker, rng, archive.truth, hidden)
 
 
 def _arrange(
@@ -148,8 +141,7 @@ def _detail(cells: Cells) -> csr_array:
     It lets the operator sharpen the forecast, which on the collinear cells alone would take larger
     coefficients than their prior allows.
     """
-    points, M = cells.points, len(cells)
-    around = cells.grid.geometry.nearest(points, points, 1 + 2 * points.shape[1])[1]
+    around, M = cells.stencil[1], len(cells)
     rows = np.arange(M).repeat(around.shape[1])
     return eye_array(M, format="csr") - averages(rows, around.ravel(), (M, M))
 

@@ -127,6 +127,8 @@ class SitesModel:
             zip(State._fields, map(np.stack, zip(*self.states, strict=True)), strict=True)
         )
         variables = {name: xr.Variable(dims.split(), arrays[name]) for name, dims in _DIMS.items()}
+        if arrays["shift"].ndim > 1:
+            variables["shift"] = xr.Variable(("state", "date", "site"), arrays["shift"])
         for name in _SPARSE:
             variables |= sparse.to_variables(name, arrays[name])
         return xr.DataTree.from_dict(
@@ -137,6 +139,7 @@ class SitesModel:
     def from_tree(cls, stored: xr.DataTree) -> Self:
         dataset = stored.children["series"].dataset
         arrays = {name: dataset[name].values for name in _DIMS}
+        arrays["shift"] = dataset.get("shift", 0 * dataset["prior_variance"]).values
         series = SiteSeries(*(arrays.pop(field.name) for field in fields(SiteSeries)))
         states = [State(*one) for one in zip(*map(arrays.pop, State._fields), strict=True)]
         matrices = {name: sparse.from_variables(name, dataset) for name in _SPARSE}

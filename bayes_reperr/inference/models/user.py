@@ -5,6 +5,7 @@ import traceback
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -17,7 +18,13 @@ from bayes_reperr.archive import memory
 from bayes_reperr.archive.pairing import Archive
 from bayes_reperr.errors import InputError, listing
 from bayes_reperr.inference.density import Target
-from bayes_reperr.inference.models.recorded import DIMS, RecordedModel, persistence_of
+from bayes_reperr.inference.mixtures.components import WithMoments, components, has_regimes
+from bayes_reperr.inference.models.recorded import (
+    DIMS,
+    OPTIONAL_DIMS,
+    RecordedModel,
+    persistence_of,
+)
 from bayes_reperr.theory import TwoAttractors
 
 _COPIES = 30_000
@@ -46,15 +53,31 @@ class ModelData:
 UserModel = Callable[[ModelData], object]
 
 
-def load_model(path: Path) -> UserModel:
-    """The function `model` of a Python file."""
+def load_function(path: Path, name: str, argument: str) -> Callable:
+    """A function of a Python file."""
     if not path.is_file():
         raise InputError(f"{path} does not exist. Check the path.")
     with _blaming(str(path)), jax.enable_x64(True):
-        model = runpy.run_path(str(path)).get("model")
-    if not callable(model):
-        raise InputError(f"{path} must define a function model(data).")
-    return model  # type: ignore[no-any-return]
+        function = runpy.run_path(str(path)).get(name)
+    if not callable(function):
+        raise InputError(f"{path} must define a function {name}({argument}).")
+    return function  # type: ignore[no-any-return]
+
+
+@jax.enable_x64(True)
+def check_map(function: Callable, archive: Archive) -> None:
+    """Run a user's map on the archive, as NUTS will."""
+    source = _source(function)
+    with _blaming(source):
+        seeded = handlers.substitute(handlers.seed(function, 0), substitute_fn=init_to_median)
+        forecast = jax.jit(lambda truth: seeded(truth))(archive.truth)
+    if np.shape(forecast) != archive.forecast.shape:
+        raise InputError(
+            f"{source}: the map must take a truth of shape {archive.truth.shape} to a forecast of "
+            f"shape {archive.forecast.shape}, but it gave {np.shape(forecast)}."
+        )
+    if not np.isfinite(forecast).all():
+        raise InputError(f"{source}: the map is not finite on some of the archive's dates.")
 
 
 def reduce_user(model: UserModel, archive: Archive) -> RecordedModel:
@@ -68,9 +91,12 @@ def reduce_user(model: UserModel, archive: Archive) -> RecordedModel:
         archive.coarse.points,
         lambda a, b: geometry.distance(a[:, None], b[None, :]),
     )
-    source = getattr(getattr(model, "__code__", None), "co_filename", "the model")
+    source, model = _source(model), WithMoments(model)
     sites = _checked_sites(model, data, source)
-    states = [n for n, v in sites.items() if n not in DIMS and np.shape(v)[:1] == (dates,)]
+    nongaussian = has_regimes(sites) or "curvature" in sites
+    states = [
+        n for n, v in sites.items() if n not in DIMS | OPTIONAL_DIMS and np.shape(v)[:1] == (dates,)
+    ]
     memory.require(
         _COPIES * sum(np.size(value) for value in sites.values()) / 4,
         f"Sampling {source}",
@@ -83,7 +109,7 @@ def reduce_user(model: UserModel, archive: Archive) -> RecordedModel:
         "your model",
         metric="adapted",
         unstored=tuple(states),
-        dims=DIMS,
+        dims=DIMS | (OPTIONAL_DIMS if nongaussian else {}),
     )
     inflation = persistence_of(archive).moments
     remark = (
@@ -91,7 +117,17 @@ def reduce_user(model: UserModel, archive: Archive) -> RecordedModel:
         f"intervals are too narrow by a factor of about {inflation**0.5:.1f}."
     )
     remarks = [remark] if inflation > 1.2 else []
-    return RecordedModel(f"from {Path(source).name}", dates / inflation, 0.0, [target], remarks)
+    mixture = None
+    if nongaussian:
+        if np.isnan(values := np.hstack([archive.truth, archive.forecast])).any():
+            raise InputError(f"{source} is not Gaussian, so the truth must have no gaps.")
+        mixture = partial(components, target, values)
+    description = f"from {Path(source).name}"
+    return RecordedModel(description, dates / inflation, 0.0, [target], remarks, mixture)
+
+
+def _source(function: Callable) -> str:
+    return getattr(getattr(function, "__code__", None), "co_filename", "your function")
 
 
 @jax.enable_x64(True)

@@ -1,0 +1,153 @@
+"""The Gaussian family, whose steps the others replace one or two at a time.
+
+At each site, an observation y comes from a latent Gaussian value of mean m and deviation sd:
+
+    transform(y) = m + sd stretch(u)        u ~ N(0, 1), correlated between sites
+
+Some families also hide the latent value of a report: see `observe`.
+"""
+
+from dataclasses import dataclass, replace
+from typing import ClassVar, NamedTuple, Self
+
+import jax.numpy as jnp
+import numpy as np
+import numpyro
+from jax.scipy.stats import norm
+from numpyro.distributions import LogNormal, Normal
+from scipy.special import ndtr
+
+from bayes_reperr.archive.notes import Notes
+from bayes_reperr.archive.pairing import Archive
+from bayes_reperr.inference.protocol import Parameters
+from bayes_reperr.theory.linalg import Array
+
+
+class Margins(NamedTuple):
+    """Transformed reports beside a first estimate of their means, each (dates, sites)."""
+
+    values: Array
+    present: Array
+    mean: Array
+    sd: Array
+    """(1, sites)."""
+    features: Array
+    """What the variance depends on, (dates, sites, any)."""
+    weight: Array
+    """What one report counts for, given its correlation with the others."""
+    extra: Array
+    """The family's own `margin_extra`."""
+
+
+@dataclass(frozen=True)
+class Family:
+    """The fields of a family are its estimates. They are numbers, and are stored with a fit."""
+
+    name: ClassVar = "gaussian"
+    parameters: ClassVar[tuple[str, ...]] = ()
+    """The fields that are sampled."""
+    hides: ClassVar = False
+    """Whether `observe` has anything to draw."""
+    stretches: ClassVar = False
+
+    @property
+    def scale(self) -> str:
+        """The transform as a formula in y; empty if there is none."""
+        return ""
+
+    def checked(self, values: np.ndarray, role: str, notes: Notes) -> np.ndarray:
+        """Refuse values outside the family's range."""
+        return values
+
+    def suited_to(self, observed: np.ndarray) -> Self:
+        """The family with whatever constants it takes from the reports."""
+        return self
+
+    def transform(self, values: np.ndarray) -> np.ndarray:
+        return values
+
+    def applied_to(self, archive: Archive) -> Archive:
+        truth, forecast = map(self.transform, (archive.truth, archive.forecast))
+        return replace(archive, truth=truth, forecast=forecast)
+
+    def restore(self, values: np.ndarray) -> np.ndarray:
+        """The inverse of `transform`."""
+        return values
+
+    def log_slope(self, values: np.ndarray) -> np.ndarray:
+        """Of `transform`; zero at a point mass."""
+        return np.zeros_like(values)
+
+    def stretch(self, normal: np.ndarray) -> np.ndarray:
+        return normal
+
+    def relax(self, errors: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The inverse of `stretch`, and the log of its slope."""
+        return errors, np.zeros_like(errors)
+
+    def covariance(self, latent: np.ndarray) -> np.ndarray:
+        """The covariance of the stretched errors."""
+        return latent
+
+    def error_quantile(self, normal: np.ndarray, sd: np.ndarray) -> np.ndarray:
+        """The error of a transformed report that has this normal score."""
+        return sd * self.stretch(normal)
+
+    def error_probability(self, errors: np.ndarray, sd: np.ndarray) -> np.ndarray:
+        """The distribution function of that error."""
+        return ndtr(self.relax(errors / sd)[0])
+
+    def doubt(self, values: np.ndarray, mean: np.ndarray) -> np.ndarray:
+        """What `observe` needs to know of each transformed report."""
+        return np.zeros_like(values)
+
+    def observe(
+        self,
+        seen: np.ndarray,
+        doubt: np.ndarray,
+        mean: np.ndarray,
+        sd: np.ndarray,
+        rng: np.random.Generator,
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Draw a latent N(mean, sd^2) value given its report; also, the report's log likelihood.
+
+        `seen` is the latent value that the report would imply if it hid nothing.
+        """
+        return seen + np.zeros_like(mean), normal_log_density(seen, mean, sd)
+
+    def spoil(self, errors: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+        """The errors that reports show, where those of their latent values are these."""
+        return errors
+
+    def margin_extra(self, forecast: np.ndarray, operator: np.ndarray) -> Array:
+        """Whatever else `margin_density` needs, given the transformed forecast and H G_p."""
+        return ()
+
+    def widened(self, errors: np.ndarray, sd: np.ndarray) -> Self:
+        """The family with whatever constants it takes from the current errors."""
+        return self
+
+    @classmethod
+    def margin_model(cls, data: Margins) -> None:
+        """The NumPyro model of a family's parameters, from each site's own distribution."""
+        sites, features = data.features.shape[1:]
+        sd = data.sd * numpyro.sample("site_scale", LogNormal().expand((1, sites)))
+        if features:
+            slopes = numpyro.sample("variance_slope", Normal().expand((features,)))
+            sd = sd * jnp.exp(data.features @ slopes / 2)
+        densities = jnp.where(data.present, cls.margin_density(data, sd), 0)
+        numpyro.factor("reports", data.weight * densities.sum())
+
+    @staticmethod
+    def margin_density(data: Margins, sd: Array) -> Array:
+        """Sample the family's parameters, and give the log density of each report."""
+        return norm.logpdf(data.values, data.mean, sd)
+
+    def at(self, parameters: Parameters) -> Self:
+        """The family with these values of its parameters."""
+        return replace(self, **{name: float(parameters[name]) for name in self.parameters})
+
+
+def normal_log_density(values: np.ndarray, mean: np.ndarray, sd: np.ndarray) -> np.ndarray:
+    """Without SciPy's checks of its arguments, which would dominate a Gibbs sweep."""
+    return -(((values - mean) / sd) ** 2) / 2 - np.log(np.sqrt(2 * np.pi) * sd)

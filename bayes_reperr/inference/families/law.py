@@ -1,0 +1,62 @@
+"""A family together with any dependence of its variance on the state."""
+
+from dataclasses import asdict, dataclass, field
+
+import numpy as np
+import xarray as xr
+
+from bayes_reperr.archive.grid import Cells
+from bayes_reperr.inference.families.family import Family
+from bayes_reperr.inference.families.gross import Gross
+from bayes_reperr.inference.families.positive import Censored, Lognormal
+from bayes_reperr.inference.families.student import Student
+from bayes_reperr.inference.families.variance import StateVariance
+from bayes_reperr.inference.protocol import Parameters
+
+FAMILIES: dict[str, type[Family]] = {
+    family.name: family for family in (Family, Student, Gross, Lognormal, Censored)
+}
+
+
+@dataclass(frozen=True, eq=False)
+class ErrorLaw:
+    family: Family = field(default_factory=Family)
+    variance: StateVariance | None = None
+
+    @property
+    def gaussian(self) -> bool:
+        return self.family == Family() and self.variance is None
+
+    @property
+    def stretches(self) -> bool:
+        """Whether the errors of the transformed reports differ from the latent errors."""
+        return self.family.stretches or self.variance is not None
+
+    def spread(self, forecast: np.ndarray) -> np.ndarray:
+        """s(x_f), which broadcasts to (dates, sites)."""
+        return self.variance(forecast) if self.variance else np.ones((1, 1))
+
+    def to_latent(
+        self, errors: np.ndarray, sd: np.ndarray, spread: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The latent errors behind those of transformed reports, and the log of their slope."""
+        normal, log_slope = self.family.relax(errors / (sd * spread))
+        return sd * normal, log_slope - np.log(spread)
+
+    def from_latent(self, latent: np.ndarray, sd: np.ndarray, spread: np.ndarray) -> np.ndarray:
+        return sd * spread * self.family.stretch(latent / sd)
+
+    def covariance(self, latent: np.ndarray, parameters: Parameters) -> np.ndarray:
+        """R_f averaged over the forecast's states (HN 25), for one posterior draw."""
+        covariance = self.family.at(parameters).covariance(latent)
+        return covariance * self.variance.overlap if self.variance else covariance
+
+    def to_dataset(self) -> xr.Dataset:
+        stored = self.variance.to_dataset() if self.variance else xr.Dataset()
+        return stored.assign_attrs(family=self.family.name, **asdict(self.family))
+
+    @classmethod
+    def from_dataset(cls, stored: xr.Dataset, cells: Cells) -> "ErrorLaw":
+        numbers = {name: float(value) for name, value in stored.attrs.items() if name != "family"}
+        variance = StateVariance.from_dataset(stored, cells) if "slopes" in stored else None
+        return cls(FAMILIES[stored.attrs["family"]](**numbers), variance)

@@ -1,0 +1,123 @@
+"""Variables that cannot be negative. The forecast is transformed just as the reports are."""
+
+from dataclasses import dataclass, replace
+from typing import ClassVar, Self
+
+import jax.numpy as jnp
+import numpy as np
+import numpyro
+from jax.scipy.stats import norm
+from numpyro.distributions import LogNormal, Normal
+from scipy.special import log_ndtr, ndtri_exp, xlogy
+
+from bayes_reperr.archive.notes import Notes
+from bayes_reperr.errors import InputError
+from bayes_reperr.inference.families.family import Family, Margins, normal_log_density
+from bayes_reperr.theory.linalg import Array
+
+_ROUNDING = 1e-3
+"""Negative values within this share of the largest value are taken for rounding errors."""
+_ANY_VALUE = "gaussian, student and gross take any value"
+
+
+@dataclass(frozen=True)
+class Lognormal(Family):
+    name: ClassVar = "lognormal"
+
+    @property
+    def scale(self) -> str:
+        return "log(y)"
+
+    def checked(self, values: np.ndarray, role: str, notes: Notes) -> np.ndarray:
+        if count := (values <= 0).sum():
+            raise InputError(
+                f"The lognormal family takes only positive values, but {count} in the {role} are "
+                f"not (the least is {np.nanmin(values):.4g}). The censored family takes zeros; "
+                f"{_ANY_VALUE}."
+            )
+        return values
+
+    def transform(self, values: np.ndarray) -> np.ndarray:
+        return np.log(values)
+
+    def restore(self, values: np.ndarray) -> np.ndarray:
+        return np.exp(values)
+
+    def log_slope(self, values: np.ndarray) -> np.ndarray:
+        return -np.log(values)
+
+
+@dataclass(frozen=True)
+class Censored(Family):
+    """(y / reference)^power is Gaussian, and a report of zero stands for any value below zero."""
+
+    power: float = 0.5
+    reference: float = 1.0
+    """The mean positive report, which makes the transform free of units."""
+
+    name: ClassVar = "censored"
+    parameters: ClassVar = ("power",)
+    hides: ClassVar = True
+
+    @property
+    def scale(self) -> str:
+        return f"(y / {self.reference:.4g})^{self.power:.3g}"
+
+    def checked(self, values: np.ndarray, role: str, notes: Notes) -> np.ndarray:
+        if count := (values < -_ROUNDING * np.nanmax(values, initial=0)).sum():
+            raise InputError(
+                f"The censored family takes no negative values, but the {role} has {count} (the "
+                f"least is {np.nanmin(values):.4g}). Blank them if they are codes; {_ANY_VALUE}."
+            )
+        notes.add((values < 0).sum(), f"values of the {role}", "slightly negative, taken as zero")
+        return values.clip(0)
+
+    def suited_to(self, observed: np.ndarray) -> Self:
+        return replace(self, reference=float(observed[observed > 0].mean()))
+
+    def transform(self, values: np.ndarray) -> np.ndarray:
+        return (values.clip(0) / self.reference) ** self.power
+
+    def restore(self, values: np.ndarray) -> np.ndarray:
+        return self.reference * values.clip(0) ** (1 / self.power)
+
+    def log_slope(self, values: np.ndarray) -> np.ndarray:
+        ratio = np.where(values > 0, values / self.reference, 1)
+        return (values > 0) * np.log(self.power / self.reference * ratio ** (self.power - 1))
+
+    def doubt(self, values: np.ndarray, mean: np.ndarray) -> np.ndarray:
+        """Whether the report is zero."""
+        return values <= 0
+
+    def observe(
+        self,
+        seen: np.ndarray,
+        doubt: np.ndarray,
+        mean: np.ndarray,
+        sd: np.ndarray,
+        rng: np.random.Generator,
+    ) -> tuple[np.ndarray, np.ndarray]:
+        log_dry = log_ndtr((seen - mean) / sd)
+        below = mean + sd * ndtri_exp(log_dry - rng.exponential(size=log_dry.shape))
+        wet = normal_log_density(seen, mean, sd)
+        return np.where(doubt, below, seen), np.where(doubt, log_dry, wet)
+
+    def margin_extra(self, forecast: np.ndarray, operator: np.ndarray) -> Array:
+        """The current power, and how the mean would change with a relative change of it."""
+        change = (xlogy(forecast, forecast) - forecast) @ operator.T
+        return np.float64(self.power), change - change.mean(axis=0)
+
+    @staticmethod
+    def margin_density(data: Margins, sd: Array) -> Array:
+        """Each site's mean is refitted along with the power, in Box and Cox's normalisation."""
+        (current, change), shape = data.extra, data.sd.shape
+        ratio = numpyro.sample("power", LogNormal(np.log(0.5), 0.7)) / current
+        shift = numpyro.sample("site_shift", Normal().expand(shape))
+        gain = numpyro.sample("site_gain", Normal(1, 1).expand(shape))
+        centre = data.mean.mean(axis=0, keepdims=True)
+        mean = centre + shift * data.sd + gain * (data.mean - centre + (ratio - 1) * change)
+
+        wet = data.values > 0
+        logs = jnp.log(jnp.where(wet, data.values, 1))
+        density = norm.logpdf(1 + jnp.expm1(ratio * logs) / ratio, mean, sd) + (ratio - 1) * logs
+        return jnp.where(wet, density, norm.logcdf(1 - 1 / ratio, mean, sd))

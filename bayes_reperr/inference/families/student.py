@@ -1,0 +1,75 @@
+"""Heavy tails: Student's t at each site, joined by a Gaussian copula."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import ClassVar
+
+import numpy as np
+import numpyro
+from jax.scipy.stats import t as jax_t
+from numpy.polynomial.hermite_e import hermevander
+from numpy.polynomial.polynomial import polyval
+from numpyro.distributions import LogNormal
+from scipy.special import factorial, ndtri, stdtr
+from scipy.stats import norm, t
+
+from bayes_reperr.inference.families.family import Family, Margins
+from bayes_reperr.theory.linalg import Array
+
+_NODES, _STEP = np.linspace(-12, 12, 1201, retstep=True)
+_HERMITE_ORDER = 15
+
+
+@dataclass(frozen=True)
+class Student(Family):
+    degrees_of_freedom: float = 10.0
+
+    name: ClassVar = "student"
+    parameters: ClassVar = ("degrees_of_freedom",)
+    stretches: ClassVar = True
+
+    def stretch(self, normal: np.ndarray) -> np.ndarray:
+        return self._unit * self._quantile(normal)
+
+    def relax(self, errors: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        nu, x = self.degrees_of_freedom, errors / self._unit
+        normal = np.sign(x) * np.interp(np.arcsinh(np.abs(x)), *self._table)
+        return normal, self._log_slope_at_zero + (normal**2 - (nu + 1) * np.log1p(x**2 / nu)) / 2
+
+    def covariance(self, latent: np.ndarray) -> np.ndarray:
+        """By Mehler's formula, a power series in the latent correlation."""
+        nu, sd = self.degrees_of_freedom, np.sqrt(latent.diagonal())
+        weighted = _STEP * norm.pdf(_NODES) * self._quantile(_NODES)
+        series = (weighted @ hermevander(_NODES, _HERMITE_ORDER)) ** 2
+        series /= factorial(np.arange(len(series)))
+        series = np.r_[series, 0, max(nu / (nu - 2) - series.sum(), 0)]
+        return self._unit**2 * np.outer(sd, sd) * polyval(latent / np.outer(sd, sd), series)
+
+    @staticmethod
+    def margin_density(data: Margins, sd: Array) -> Array:
+        excess = numpyro.sample("excess_freedom", LogNormal(np.log(8), 1.5))
+        nu = numpyro.deterministic("degrees_of_freedom", 2 + excess)
+        return jax_t.logpdf(data.values, nu, data.mean, sd * nu / (nu + 1))
+
+    def _quantile(self, normal: np.ndarray) -> np.ndarray:
+        return np.sign(normal) * np.sinh(np.interp(np.abs(normal), *self._table[::-1]))
+
+    @cached_property
+    def _table(self) -> tuple[np.ndarray, np.ndarray]:
+        """The inverse sinh of t's quantiles, and their normal scores; good to about 1e-6."""
+        grid = np.linspace(0, 8, 4000) ** 2
+        normal = -ndtri(stdtr(self.degrees_of_freedom, -np.sinh(grid)))
+        return grid[normal < 30], normal[normal < 30]
+
+    @cached_property
+    def _unit(self) -> float:
+        """The scale at which `relax` has a mean slope of one.
+
+        A change in the latent mean is then the same change in the reports' centre, so that its
+        posterior has the right width.
+        """
+        return float(_STEP * t.pdf(self._quantile(_NODES), self.degrees_of_freedom).sum())
+
+    @cached_property
+    def _log_slope_at_zero(self) -> float:
+        return float(t.logpdf(0, self.degrees_of_freedom) - norm.logpdf(0) - np.log(self._unit))

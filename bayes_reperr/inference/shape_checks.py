@@ -1,0 +1,128 @@
+"""Posterior predictive checks of a Gaussian fit, and the family that each failure points to.
+
+Each statistic of the residuals is held against the same statistic of replicates from the fit, with
+the same correlation in space and time and the same gaps.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.signal import lfilter
+
+from bayes_reperr.archive.gaps import mean_of_present
+from bayes_reperr.theory.linalg import square_root
+
+_REPLICATES = 199
+_MOST_VALUES = 40_000
+_LEAST_EXCESS = 3.5
+"""In the replicates' standard deviations."""
+_MATERIAL = {
+    "skewness": 0.3,
+    "excess kurtosis": 0.5,
+    "excess kurtosis within 4 deviations": 0.3,
+    "size against gradient": 0.05,
+    "size against level": 0.05,
+    "bias against squared level": 0.05,
+    "bias against cubed level": 0.05,
+}
+"""A long archive can show smaller departures than these, but they would not matter."""
+_FEWEST_ZEROS = 0.02
+
+
+@dataclass(frozen=True)
+class ShapeCheck:
+    observed: float
+    lower: float
+    """This and `upper` bound the central 95% of the replicates."""
+    upper: float
+    failed: bool
+
+
+def shape_checks(
+    scores: np.ndarray, correlation: np.ndarray, gradient: np.ndarray, level: np.ndarray
+) -> dict[str, ShapeCheck]:
+    """`scores` are standardised residuals, and the features those of `StateVariance`."""
+    best = np.argsort(-np.isfinite(scores).sum(axis=0), kind="stable")
+    best = best[: max(len(best) // 2, min(len(best), 40))]
+    sites = best[:: 1 + len(best) * len(scores) // _MOST_VALUES][:100]
+    scores, rng = scores[:, sites], np.random.default_rng(0)
+    present, root = np.isfinite(scores), square_root(correlation[np.ix_(sites, sites)])
+    features = [gradient[:, sites], level[:, sites], level[:, sites] ** 2]
+    features.append(level[:, sites] ** 3 - 3 * level[:, sites])
+    features = [_standardised(np.where(present, f, np.nan)) for f in features]
+
+    z = _standardised(scores)
+    rho = np.clip((z[1:] * z[:-1]).sum() / max((present[1:] & present[:-1]).sum(), 1), 0, 0.98)
+
+    def replicate() -> np.ndarray:
+        noise = lfilter([1], [1, -rho], rng.standard_normal((len(z) + 50, len(sites))), axis=0)
+        return _statistics(np.where(present, noise[50:] @ root.T, np.nan), features)
+
+    found, copies = (
+        _statistics(scores, features),
+        np.array([replicate() for _ in range(_REPLICATES)]),
+    )
+    excess = np.abs(found - copies.mean(axis=0))
+    failed = excess > np.maximum(_LEAST_EXCESS * copies.std(axis=0), list(_MATERIAL.values()))
+    columns = found, *np.percentile(copies, [2.5, 97.5], axis=0), failed
+    rows = zip(*(column.tolist() for column in columns), strict=True)
+    return {name: ShapeCheck(*row) for name, row in zip(_MATERIAL, rows, strict=True)}
+
+
+def advice(checks: dict[str, ShapeCheck], observed: np.ndarray) -> list[str]:
+    """What to try in place of the Gaussian family."""
+    failed = {name for name, check in checks.items() if check.failed}
+    least, zeros = np.nanmin(observed), (observed == 0).sum() / np.isfinite(observed).sum()
+    if least == 0 and zeros > _FEWEST_ZEROS:
+        return [f"{zeros:.0%} of the values are zero, and none is less. Try --family censored."]
+    if (
+        least > 0
+        and {"skewness", "size against level"} <= failed
+        and checks["skewness"].observed > 0
+    ):
+        return ["The errors are skewed, and grow with the value. Try --family lognormal."]
+    found = []
+    if features := [name for name in ("gradient", "level") if f"size against {name}" in failed]:
+        found.append(
+            f"The size of the errors depends on the forecast's {' and '.join(features)}. "
+            f"Try --variance {','.join(features)}."
+        )
+    if "excess kurtosis" in failed and checks["excess kurtosis"].observed > 0:
+        found.append(
+            "The errors have heavy tails. Try --family student."
+            if "excess kurtosis within 4 deviations" in failed
+            else "A few errors lie far outside an otherwise Gaussian bulk. Try --family gross."
+        )
+    elif failed & {"skewness", "excess kurtosis"}:
+        found.append("The errors are skewed or flat-topped. On a small system, try --regimes 2.")
+    if any(name.startswith("bias") for name in failed):
+        found.append(
+            "The bias is not linear in the forecast. On a small system, try --regimes 2 or "
+            "--map flexible."
+        )
+    return found
+
+
+def _standardised(values: np.ndarray) -> np.ndarray:
+    """Site by site, with zeros in the gaps."""
+    centred = np.nan_to_num(values - mean_of_present(values))
+    sd = np.sqrt((centred**2).sum(axis=0) / np.isfinite(values).sum(axis=0).clip(1))
+    return centred / np.where(sd > 0, sd, 1)
+
+
+def _statistics(scores: np.ndarray, features: list[np.ndarray]) -> np.ndarray:
+    """In the order of `_MATERIAL`. The last four are correlations."""
+    z, present = _standardised(scores), np.isfinite(scores)
+    size, count = _standardised(np.where(present, np.abs(z), np.nan)), present.sum()
+    squares = z[present] ** 2
+    bulk = (z[present] - np.median(z[present])) ** 2
+    bulk = bulk[bulk <= (4 / 0.6745) ** 2 * np.median(bulk)] + np.finfo(float).eps
+    pairs = zip((size, size, z, z), features, strict=True)
+    return np.array(
+        [
+            (z[present] * squares).mean(),
+            (squares**2).mean() - 3,
+            (bulk**2).mean() / bulk.mean() ** 2 - 3,
+            *((a * b).sum() / count for a, b in pairs),
+        ]
+    )

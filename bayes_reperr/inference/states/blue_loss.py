@@ -1,0 +1,128 @@
+"""What BLUE loses: the sampled posterior of the forecast state beside the best linear analysis.
+
+Both start from climatology and see the same reports. BLUE's gain is G2 for the fitted model's own
+first two moments, so no linear analysis does better under that model.
+"""
+
+from typing import Protocol
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+from scipy.special import logsumexp, ndtri
+
+from bayes_reperr.archive.dates import Dates
+from bayes_reperr.inference.diagnostics import rhat
+from bayes_reperr.inference.families.family import normal_log_density
+from bayes_reperr.inference.scores import COVER, mean_with_error
+from bayes_reperr.theory.linalg import pseudo_inverse
+
+METHODS = ("sampled", "blue")
+_DRAWS, _STORED_DRAWS, _SIMULATED = 250, 100, 20_000
+_BANDWIDTHS = (0.1, 0.2, 0.35, 0.6, 1.0)
+
+
+class StateLaw(Protocol):
+    @property
+    def sites(self) -> np.ndarray: ...
+
+    def simulate(self, dates: Dates, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]: ...
+
+    def sample(
+        self, observed: np.ndarray, dates: Dates, draws: int, rng: np.random.Generator
+    ) -> np.ndarray: ...
+
+
+def analyses(
+    law: StateLaw,
+    forecast: np.ndarray,
+    observed: np.ndarray,
+    dates: Dates,
+    terms: np.ndarray,
+    rng: np.random.Generator,
+) -> xr.Dataset:
+    """Both analyses of each date, and their log scores at the forecast that was really made.
+
+    `observed` is at the law's sites. BLUE is also told the `terms` of any cycles, (dates, any).
+    """
+    chains = law.sample(observed, dates, _DRAWS, rng)
+    draws, tails = np.concatenate(chains), np.array([1 - COVER, 1 + COVER]) / 2
+    mean, sd = _blue(law, observed, dates, terms, rng)
+    bounds = [np.quantile(draws, tails, axis=0), mean + np.multiply.outer(ndtri(tails), sd)]
+    scores = [-_kernel_log_density(chains, forecast), -normal_log_density(forecast, mean, sd)]
+    with np.errstate(divide="ignore", invalid="ignore"):
+        mixing = rhat(chains.reshape(*chains.shape[:2], -1)[..., :: 1 + forecast.size // 500])
+    dims = ("method", "time", "coarse_cell")
+    return xr.Dataset(
+        {
+            "forecast": (dims[1:], forecast),
+            "mean": (dims, [draws.mean(axis=0), mean]),
+            "lower": (dims, [ends[0] for ends in bounds]),
+            "upper": (dims, [ends[1] for ends in bounds]),
+            "log_score": (dims, scores),
+            "draws": (("sample", *dims[1:]), draws[:: len(draws) // _STORED_DRAWS].astype("f4")),
+        },
+        {"method": list(METHODS), "time": dates.values},
+        {"sites": len(law.sites), "rhat_95th_percentile": float(np.nanpercentile(mixing, 95))},
+    )
+
+
+def loss_table(states: xr.Dataset) -> pd.DataFrame:
+    """Each score by each method, per cell, with BLUE's excess and the standard error of that."""
+    actual = states["forecast"]
+    scores = {
+        "mean squared error": (states["mean"] - actual) ** 2,
+        "log score": states["log_score"],
+        "90% cover": ((states["lower"] <= actual) & (actual <= states["upper"])).astype(float),
+    }
+    rows = {}
+    for name, values in scores.items():
+        sampled, blue = values.mean("coarse_cell").transpose("method", "time").values
+        rows[name] = (
+            sampled.mean(),
+            blue.mean(),
+            *mean_with_error(blue - sampled, np.ones_like(blue)),
+        )
+    return pd.DataFrame.from_dict(rows, "index", columns=[*METHODS, "difference", "error"])
+
+
+def _blue(
+    law: StateLaw, observed: np.ndarray, dates: Dates, terms: np.ndarray, rng: np.random.Generator
+) -> tuple[np.ndarray, np.ndarray]:
+    """The mean and the deviation, from the moments of a long simulation."""
+    cases = rng.integers(len(dates), size=_SIMULATED)
+    x, y = law.simulate(dates[cases], rng)
+    y, known = np.hstack([y, terms[cases]]), np.hstack([observed, terms])
+    dx, dy = x - x.mean(axis=0), y - y.mean(axis=0)
+    cross, covariance, means, variances = dx.T @ dy / len(x), dy.T @ dy / len(x), [], []
+    for departure in known - y.mean(axis=0):
+        present = np.isfinite(departure)
+        part = covariance[np.ix_(present, present)]
+        gain = cross[:, present]
+        if present.any():
+            gain = gain @ pseudo_inverse(part, np.sqrt(part.diagonal()))
+        means.append(gain @ departure[present])
+        variances.append(-(gain * cross[:, present]).sum(axis=1))
+    variance = dx.var(axis=0)
+    return x.mean(axis=0) + means, np.sqrt(np.maximum(variance + variances, 1e-12 * variance))
+
+
+def _kernel_log_density(chains: np.ndarray, values: np.ndarray) -> np.ndarray:
+    """A kernel estimate that keeps the draws' variance, in the width that best predicts a chain.
+
+    A width of one is the Gaussian of that variance, which is given a share of 1% in any case.
+    """
+
+    def density(draws: np.ndarray, at: np.ndarray, width: float) -> np.ndarray:
+        mean, sd = draws.mean(axis=0), draws.std(axis=0)
+        sd = np.maximum(sd, 1e-3 * sd.mean())
+        centres = mean + np.sqrt(1 - width**2) * (draws - mean)
+        kernels = logsumexp(
+            normal_log_density(at, centres, width * sd), axis=0, b=0.99 / len(draws)
+        )
+        return np.logaddexp(kernels, np.log(0.01) + normal_log_density(at, mean, sd))
+
+    flat = chains.reshape(*chains.shape[:2], -1)[..., :: 1 + values.size // 200]
+    others, held = np.concatenate(flat[1:]), flat[0, ::25]
+    width = max(_BANDWIDTHS, key=lambda h: sum(density(others, at, h).sum() for at in held))
+    return density(np.concatenate(chains), values, width)

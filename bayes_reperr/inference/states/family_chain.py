@@ -1,0 +1,151 @@
+"""Sample the forecast state given reports, under a family other than the Gaussian.
+
+The transformed state is x = background + root u, with u standard normal. Where the errors are
+Gaussian once the hidden values are known, u is drawn exactly. Otherwise it takes an elliptical
+slice step (Murray et al. 2010) about that Gaussian. All dates and chains move at once.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from bayes_reperr.archive.dates import Dates
+from bayes_reperr.inference.chains import CHAINS
+from bayes_reperr.inference.families.predictor import Centre, FamilyPredictor
+from bayes_reperr.inference.scores import without_absent
+
+_WARMUP, _THINNING, _SHRINKS = 100, 2, 6
+
+
+@dataclass(frozen=True, eq=False)
+class FamilyStates:
+    predictor: FamilyPredictor
+    root: np.ndarray
+    """Of the transformed state's background covariance, (M, any)."""
+    sites: np.ndarray
+    """The positions of the sites that report."""
+
+    def climatology(self, dates: Dates) -> np.ndarray:
+        latent = self.predictor.latent
+        return latent.forecast_mean + latent.cycles.terms(dates) @ self.predictor.forecast_cycle
+
+    def simulate(self, dates: Dates, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
+        """A forecast and its reports for each date."""
+        errors = self.predictor.errors
+        state = (
+            self.climatology(dates)
+            + rng.normal(size=(len(dates), self.root.shape[1])) @ self.root.T
+        )
+        mean, sd, spread = self.centre(state, dates)
+        latent = rng.multivariate_normal(0 * sd[0], self.covariance, len(dates), method="eigh")
+        values = mean + errors.family.spoil(errors.from_latent(latent, sd, spread), rng)
+        return errors.family.restore(state), errors.family.restore(values)
+
+    def sample(
+        self,
+        observed: np.ndarray,
+        dates: Dates,
+        draws: int,
+        rng: np.random.Generator,
+        background: np.ndarray | None = None,
+    ) -> np.ndarray:
+        """(chains, draws, dates, M), in the forecast's own units."""
+        prior = self.climatology(dates) if background is None else background
+        chain, kept = _Chain(self, observed, dates, prior, rng), []
+        for step in range(-_WARMUP, draws * _THINNING):
+            chain.step(adapt=step < 0)
+            if step >= 0 and step % _THINNING == 0:
+                kept.append(prior + chain.u @ self.root.T)
+        return self.predictor.errors.family.restore(np.stack(kept, axis=1))
+
+    @property
+    def covariance(self) -> np.ndarray:
+        return self.predictor.latent.covariance[np.ix_(self.sites, self.sites)]
+
+    def centre(self, state: np.ndarray, dates: Dates) -> Centre:
+        parts = self.predictor.centre(state, dates)
+        return Centre(*(np.broadcast_to(a, (len(a), parts.sd.size))[:, self.sites] for a in parts))
+
+
+class _Chain:
+    def __init__(
+        self,
+        law: FamilyStates,
+        observed: np.ndarray,
+        dates: Dates,
+        prior: np.ndarray,
+        rng: np.random.Generator,
+    ) -> None:
+        self._law, self._errors, self._rng, self._prior = law, law.predictor.errors, rng, prior
+        self._mean, self._sd, _ = law.centre(prior, dates)
+        self._cycle = law.climatology(dates) - law.predictor.latent.forecast_mean
+        self._present = present = np.isfinite(observed)
+        self._seen = np.where(present, self._errors.family.transform(observed), self._mean)
+        self._values = np.tile(self._seen, (CHAINS, 1, 1))
+
+        pairs = present[:, :, None] & present[:, None, :]
+        self._precision = pairs * np.linalg.inv(without_absent(law.covariance, present))
+        self._operator = A = law.predictor.latent.operator[law.sites] @ law.root
+        self._whiten = np.linalg.cholesky(np.eye(A.shape[1]) + A.T @ self._precision @ A).mT
+        self._root = np.linalg.inv(self._whiten)
+        self._gain = self._root @ self._root.mT @ A.T @ self._precision
+        self._centre = _times(self._gain, self._seen - self._mean)
+        self.u = self._centre + self._noise()
+
+    def step(self, *, adapt: bool) -> None:
+        if self._errors.family.hides:
+            self._draw_hidden()
+        if not self._errors.stretches:
+            self.u = _times(self._gain, self._values - self._mean) + self._noise()
+            return
+        self._slice()
+        if adapt:
+            self._centre += (self.u.mean(axis=0) - self._centre) / 10
+
+    def _noise(self) -> np.ndarray:
+        return _times(self._root, self._rng.standard_normal((CHAINS, *self._root.shape[:2])))
+
+    def _expected(self, u: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The mean and the spread of the transformed reports."""
+        mean, variance = self._mean + u @ self._operator.T, self._errors.variance
+        if not variance:
+            return mean, np.ones((1, 1))
+        anomaly = self._prior - self._cycle + u @ self._law.root.T
+        return mean, variance(np.concatenate(anomaly))[:, self._law.sites].reshape(mean.shape)
+
+    def _draw_hidden(self) -> None:
+        (mean, spread), errors, sd = self._expected(self.u), self._errors, self._sd
+        latent, seen = (
+            errors.to_latent(v - mean, sd, spread)[0] for v in (self._values, self._seen)
+        )
+        doubt = np.broadcast_to(errors.family.doubt(self._seen, mean), mean.shape)
+        for site in range(mean.shape[2]):
+            row, own = self._precision[:, site], latent[..., site]
+            precision = np.where(self._present[:, site], row[:, site], 1)
+            given = own - (row * latent).sum(axis=2) / precision, precision**-0.5
+            own[:] = errors.family.observe(seen[..., site], doubt[..., site], *given, self._rng)[0]
+        self._values = mean + errors.from_latent(latent, sd, spread)
+
+    def _excess(self, u: np.ndarray) -> np.ndarray:
+        """The log posterior less that of the Gaussian about which the ellipses are drawn."""
+        mean, spread = self._expected(u)
+        latent, log_slope = self._errors.to_latent(self._values - mean, self._sd, spread)
+        reports = self._present * log_slope - latent * _times(self._precision, latent) / 2
+        return reports.sum(axis=2) + (_times(self._whiten, u - self._centre) ** 2 - u**2).sum(2) / 2
+
+    def _slice(self) -> None:
+        here, other, rng = self.u - self._centre, self._noise(), self._rng
+        level = self._excess(self.u) - rng.exponential(size=here.shape[:2])
+        high = rng.uniform(0, 2 * np.pi, level.shape)
+        low, waiting = high - 2 * np.pi, np.ones(level.shape, dtype=bool)
+        for _ in range(_SHRINKS):
+            angle = rng.uniform(low, high)
+            u = self._centre + here * np.cos(angle)[..., None] + other * np.sin(angle)[..., None]
+            taken = waiting & (self._excess(u) > level)
+            self.u[taken], waiting = u[taken], waiting & ~taken
+            low, high = np.where(angle < 0, angle, low), np.where(angle < 0, high, angle)
+
+
+def _times(matrices: np.ndarray, vectors: np.ndarray) -> np.ndarray:
+    """Each date's matrix times its vectors."""
+    return (matrices @ vectors[..., None])[..., 0]

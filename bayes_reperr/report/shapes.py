@@ -1,0 +1,70 @@
+"""Plots of what is not Gaussian. Each takes a fit, and takes and returns Matplotlib axes."""
+
+import numpy as np
+import pandas as pd
+from matplotlib.axes import Axes
+from scipy.stats import norm
+
+from bayes_reperr.inference.result import Fit
+from bayes_reperr.inference.scores import normal_scores_of
+from bayes_reperr.report.style import DATA, FIT, PRACTICE, axes, labelled
+
+_MOST_DOTS = 5000
+
+
+def normal_quantiles(fit: Fit, ax: Axes | None = None) -> Axes:
+    """The held-out values' normal scores under the fit, against those of a perfect fit."""
+    ax, pit = axes(ax), fit.held_out["pit"].sel(predictor="fit").values
+    scores = normal_scores_of(pit[np.isfinite(pit)])
+    ideal = norm.isf(1 / len(scores)) * np.linspace(-1, 1, 61)
+    ax.axline((0, 0), slope=1, color=DATA, linewidth=0.8, label="perfect")
+    ax.plot(ideal, np.quantile(scores, norm.cdf(ideal)), ".", color=FIT, label="held-out values")
+    ax.set(xlabel="quantile of a standard normal", ylabel="quantile of the normal scores")
+    ax.legend(frameon=False)
+    return ax
+
+
+def gross_errors(fit: Fit, ax: Axes | None = None) -> Axes:
+    """Each report's probability of being gross, against its error."""
+    ax, held = axes(ax), fit.held_out
+    errors = (held["observed"] - held["mean"].sel(predictor="fit")).values.ravel()
+    some = slice(None, None, 1 + len(errors) // _MOST_DOTS)
+    probability = fit.gross_probability.values.ravel()
+    ax.plot(errors[some], probability[some], ".", color=FIT, alpha=0.4, markersize=4)
+    ax.set_xlabel(labelled("report minus its expected value", fit.summary.units))
+    ax.set_ylabel("probability of a gross error")
+    return ax
+
+
+def variance_reliability(fit: Fit, ax: Axes | None = None) -> Axes:
+    """Held-out squared errors against the predicted variance, both over each site's average."""
+    ax, held = axes(ax), fit.held_out.sel(predictor="fit")
+    average = (held["sd"] ** 2).mean("time")
+    ratios = {"predicted": held["sd"] ** 2, "found": (held["observed"] - held["mean"]) ** 2}
+    pairs = pd.DataFrame({name: (a / average).values.ravel() for name, a in ratios.items()})
+    pairs = pairs.dropna().sort_values("predicted")
+    bins = pairs.groupby(np.arange(len(pairs)) * 10 // len(pairs))
+    ax.axline((1, 1), slope=1, color=DATA, linewidth=0.8, label="perfect")
+    ax.axhline(1, color=PRACTICE, linestyle="--", label="the average $R_f$")
+    means, errors = bins.mean(), 2 * bins["found"].sem()
+    ax.errorbar(means["predicted"], means["found"], errors, fmt="o", color=FIT, label="held out")
+    ax.set(xlabel="predicted variance, over its average", ylabel="squared error, over that average")
+    ax.legend(frameon=False)
+    return ax
+
+
+def state_posterior(fit: Fit, ax: Axes | None = None) -> Axes:
+    """The sampled posterior and BLUE, at the date and the cell where their means differ most."""
+    ax, states = axes(ax), fit.states
+    apart = np.abs(states["mean"].diff("method").values[0])
+    date, cell = np.unravel_index(apart.argmax(), apart.shape)
+    case = states.isel(time=date, coarse_cell=cell)
+    blue = case.sel(method="blue")
+    sd = (blue["upper"] - blue["mean"]).item() / norm.ppf(0.95)
+    x = blue["mean"].item() + sd * np.linspace(-3.5, 3.5, 200)
+    ax.hist(case["draws"], 15, density=True, color=FIT, alpha=0.6, label="sampled")
+    ax.plot(x, norm.pdf(x, blue["mean"].item(), sd), "--", color=PRACTICE, label="BLUE")
+    ax.axvline(case["forecast"].item(), color="k", label="actual")
+    ax.set(xlabel=labelled("forecast state at one cell", fit.summary.units), ylabel="density")
+    ax.legend(frameon=False, ncols=3, loc="lower center", bbox_to_anchor=(0.5, 1))
+    return ax
