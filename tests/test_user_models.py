@@ -6,12 +6,14 @@ import numpy as np
 import pytest
 import xarray as xr
 from builders import read
+from scipy.stats import multivariate_normal
 
 import bayes_reperr
 from bayes_reperr.archive.notes import Notes
+from bayes_reperr.inference import posterior
 from bayes_reperr.inference.models.catalogue import Choice
 from bayes_reperr.inference.sampler import sample
-from bayes_reperr.systems import example_b, example_c
+from bayes_reperr.systems import example_b, example_c, folded, two_regimes
 from bayes_reperr.theory import closed_forms
 
 pytestmark = pytest.mark.usefixtures("broadcasting")
@@ -25,10 +27,14 @@ TWINS = {
         0.6,
     ),
 }
+NOT_GAUSSIAN = {
+    "mixture.py": (two_regimes(), {"regime_weights": [0.6, 0.4], "S": 0.5, "map_noise_sd": 0.2}),
+    "nonlinear_map.py": (folded(), {"bend": 1, "map_noise_sd": 0.3}),
+}
 
 
 def test_every_file_is_tested():
-    assert {path.name for path in MODELS.glob("*.py")} == {*TWINS, "local_map.py"}
+    assert {path.name for path in MODELS.glob("*.py")} == {*TWINS, *NOT_GAUSSIAN, "local_map.py"}
 
 
 @pytest.mark.parametrize("file", TWINS)
@@ -57,6 +63,36 @@ def test_latent_states_give_the_posterior_of_the_collapsed_twin(file):
     latent, collapsed = (np.array(list(draws(c))) for c in (Choice.of(MODELS / file, None), twin))
     assert (np.abs(latent.mean(0) - collapsed.mean(0)) < 0.4 * collapsed.std(0)).all()
     assert latent.std(0) == pytest.approx(collapsed.std(0), rel=0.2)
+
+
+@pytest.mark.parametrize("file", NOT_GAUSSIAN)
+def test_a_file_that_is_not_gaussian_recovers_its_system_and_gives_a_mixture(file):
+    """To 4 posterior deviations. The mixture must beat the archive's own best Gaussian."""
+    system, exact = NOT_GAUSSIAN[file]
+    truth, forecast = system.simulate(120)
+    noisy = truth + np.random.default_rng(1).normal(0, 0.1, truth.shape)
+    archive, _ = read(noisy, forecast, truth_noise_sd=0.1)
+    model = Choice.of(MODELS / file, None).plan(archive, None, 0, Notes()).estimate().model
+    samples = sample(model.targets[0], seed=0)
+    assert samples.diagnostics.converged
+    for name, value in exact.items():
+        draws = (
+            np.sort(samples.draws[name], axis=-1)[..., ::-1]
+            if "regime" in name
+            else samples.draws[name]
+        )
+        assert (abs(draws.mean(axis=(0, 1)) - value) < 4 * draws.std(axis=(0, 1))).all()
+    mixture = model.mixture(posterior.thin(posterior.to_tree([samples]), 100)[0])
+    new = np.hstack(system.simulate(500, seed=1))
+    gaussian = multivariate_normal(new.mean(axis=0), np.cov(new.T))
+    assert mixture.log_density(new).mean() > gaussian.logpdf(new).mean() + 0.3
+
+
+def test_a_mixture_is_refused_with_cycles():
+    truth, forecast = two_regimes().simulate(400)
+    options = {"model": MODELS / "mixture.py", "truth_noise_sd": 0.1, "cycles": "seasonal"}
+    with pytest.raises(bayes_reperr.InputError, match="not supported with --cycles"):
+        bayes_reperr.fit(truth=truth, forecast=forecast, **options)
 
 
 def test_a_model_file_gets_the_usual_outputs_and_is_not_needed_to_open_them(tmp_path):

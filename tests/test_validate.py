@@ -16,7 +16,7 @@ def test_validate_passes_and_detects_its_controls(capsys):
     result = json.loads(printed)
     assert (code, result["passed"]) == (0, True), printed
     controls = [check["verdict"] for check in result["checks"] if check["group"] == CONTROLS]
-    assert controls == ["detected"] * 4
+    assert controls == ["detected"] * 5
 
 
 def test_a_wrong_closed_form_exits_3(capsys, monkeypatch):

@@ -56,13 +56,14 @@ def _aligned(held_out: list[xr.Dataset], names: list[str]) -> list[xr.Dataset]:
     times, first = reduce(np.intersect1d, [one["time"].values for one in held_out]), held_out[0]
     if len(times) < 5:
         raise InputError("These fits held out different dates. Compare fits of the same data.")
-    aligned = []
+    aligned, floor = [], 0 if any(POINT_MASS in one.attrs for one in held_out) else -np.inf
     for name, one in zip(names, held_out, strict=True):
         if set(one["site"].values) != set(first["site"].values):
             raise InputError(f"{name} and {names[0]} have different sites. Fit both with the same.")
         aligned.append(one.sel(time=times, site=first["site"]))
         a, b = aligned[-1], aligned[0]
-        same = np.allclose(a["observed"], b["observed"], 0, 1e-5 * b["observed"].std().item(), True)
+        x, y = a["observed"].clip(floor), b["observed"].clip(floor)
+        same = np.allclose(x, y, 0, 1e-5 * y.std().item(), equal_nan=True)
         if not same or (a["count"] != b["count"]).any():
             raise InputError(
                 f"{name} and {names[0]} were scored on different observations. Compare fits of "

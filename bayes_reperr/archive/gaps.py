@@ -20,6 +20,21 @@ def variance_of_present(values: np.ndarray, prior_dates: float = 0.0) -> np.ndar
     return (squares + weight * typical) / (freedom + weight)
 
 
+def robust_moments(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Medians, and deviations that a fifth of wild values cannot carry away.
+
+    Each series is joined by one value typical of them all, so that none is empty.
+    """
+
+    def quantile(series: np.ndarray, level: float) -> np.ndarray:
+        typical = np.full(series.shape[1], np.nanquantile(series, level))
+        return np.nanquantile(np.vstack([series, typical]), level, axis=0)
+
+    centre = quantile(values, 0.5)
+    sd = quantile(np.abs(values - centre), 0.8) / 1.28
+    return centre, sd.clip(np.median(sd) / 10 or np.nanstd(values))
+
+
 def from_neighbours(anomalies: np.ndarray, geometry: Geometry, points: np.ndarray) -> np.ndarray:
     """Fill each gap from the nearest of 30 series that has a value then, or else with zero."""
     filled = anomalies

@@ -8,13 +8,16 @@ import numpy as np
 import xarray as xr
 
 from bayes_reperr.archive.cycles import Cycles
+from bayes_reperr.archive.gaps import robust_moments
 from bayes_reperr.archive.grid import Cells
 from bayes_reperr.archive.interpolation import interpolate
 from bayes_reperr.archive.network import SiteNetwork
 from bayes_reperr.archive.pairing import Archive, Kind
+from bayes_reperr.errors import InputError
 from bayes_reperr.inference.families.adaptation import Adapted, FamilyReducer
 from bayes_reperr.inference.families.family import Family
 from bayes_reperr.inference.families.law import ErrorLaw
+from bayes_reperr.inference.models.recorded import RecordedModel
 from bayes_reperr.inference.protocol import Draw, Model, Parameters
 from bayes_reperr.inference.threads import in_parallel
 
@@ -69,10 +72,12 @@ class Estimate:
         """The archive has been through the family's transform."""
         basis, dates = Cycles.over(cycles, archive.dates), archive.dates
         of_forecast = basis.amplitudes(archive.forecast, dates)
-        if cycles and np.isnan(archive.truth).any():
+        wild = family.hides or family.stretches
+        if cycles and (wild or np.isnan(archive.truth).any()):
             # On a site's own dates the weather would pass for a cycle. The innovations lack it.
             Hf = interpolate(archive.coarse.grid, archive.coarse.index, archive.fine.points).weights
             innovations = archive.truth - archive.forecast @ Hf.T
+            innovations = _tamed(innovations) if wild else innovations
             of_truth = of_forecast @ Hf.T + basis.amplitudes(innovations, dates)
         else:
             of_truth = basis.amplitudes(archive.truth, dates)
@@ -86,6 +91,11 @@ class Estimate:
             errors, archive = adapted.errors, replace(archive, forecast=adapted.forecast)
         else:
             model, errors, adapted = reducer(archive), ErrorLaw(family), None
+        if isinstance(model, RecordedModel) and model.mixture and (cycles or family.scale):
+            raise InputError(
+                "A model with regimes or a nonlinear map is not supported with --cycles or with "
+                "--family lognormal. Leave those out."
+            )
         return cls(
             model,
             archive.fine,
@@ -152,3 +162,9 @@ class Estimate:
             if "errors" in parts
             else ErrorLaw(),
         )
+
+
+def _tamed(innovations: np.ndarray) -> np.ndarray:
+    """Drawn in to four deviations, so that a wild report cannot pass for a cycle."""
+    centre, sd = robust_moments(innovations)
+    return innovations.clip(centre - 4 * sd, centre + 4 * sd)

@@ -66,7 +66,11 @@ def fit_archive(
     observed = archive.truth @ network.truth_operator.T
     residuals = predictor.normal_scores(observed, archive.forecast, archive.dates)
     trends = drift(residuals, estimate.model.effective_dates)
-    checks = _shape_checks(plan, predictor, residuals) if isinstance(predictor, Predictor) else {}
+    checks = (
+        _shape_checks(plan, estimate, predictor, residuals)
+        if isinstance(predictor, Predictor)
+        else {}
+    )
     diagnostics = worst([part.diagnostics for part in samples])
     summary = Summary(
         model=provenance.model,
@@ -114,12 +118,15 @@ def _derive(estimate: Estimate, plan: Plan, tree: xr.DataTree, seed: int) -> xr.
     return xr.merge([at_sites, fields], combine_attrs="no_conflicts")
 
 
-def _shape_checks(plan: Plan, predictor: Predictor, residuals: np.ndarray) -> dict[str, ShapeCheck]:
+def _shape_checks(
+    plan: Plan, estimate: Estimate, predictor: Predictor, residuals: np.ndarray
+) -> dict[str, ShapeCheck]:
     archive, Hf = plan.archive, plan.network.forecast_operator
     if not np.isfinite(predictor.covariance).all():
         return {}
-    features = StateVariance.over(FEATURES, archive.forecast, archive.coarse, Hf)
-    gradient, level = np.moveaxis(features.features(archive.forecast), -1, 0)
+    forecast = archive.forecast - estimate.cycles.terms(archive.dates) @ estimate.forecast_cycle
+    features = StateVariance.over(FEATURES, forecast, archive.coarse, Hf)
+    gradient, level = np.moveaxis(features.features(forecast), -1, 0)
     correlation = predictor.covariance / predictor.sd / predictor.sd[:, None]
     return shape_checks(residuals, correlation, gradient, level)
 

@@ -20,6 +20,7 @@ _MATERIAL = {
     "skewness": 0.3,
     "excess kurtosis": 0.5,
     "excess kurtosis within 4 deviations": 0.3,
+    "percent beyond 4 deviations": 0.1,
     "size against gradient": 0.05,
     "size against level": 0.05,
     "bias against squared level": 0.05,
@@ -88,9 +89,11 @@ def advice(checks: dict[str, ShapeCheck], observed: np.ndarray) -> list[str]:
             f"Try --variance {','.join(features)}."
         )
     if "excess kurtosis" in failed and checks["excess kurtosis"].observed > 0:
+        # Student's tails begin within the bulk, where a uniform adds next to nothing.
+        bulk, far = (check.observed for name, check in checks.items() if "4 deviations" in name)
         found.append(
             "The errors have heavy tails. Try --family student."
-            if "excess kurtosis within 4 deviations" in failed
+            if 4 * bulk > far
             else "A few errors lie far outside an otherwise Gaussian bulk. Try --family gross."
         )
     elif failed & {"skewness", "excess kurtosis"}:
@@ -123,6 +126,7 @@ def _statistics(scores: np.ndarray, features: list[np.ndarray]) -> np.ndarray:
             (z[present] * squares).mean(),
             (squares**2).mean() - 3,
             (bulk**2).mean() / bulk.mean() ** 2 - 3,
+            100 * (1 - len(bulk) / count),
             *((a * b).sum() / count for a, b in pairs),
         ]
     )

@@ -161,7 +161,7 @@ def blue_loss(states: xr.Dataset) -> str:
         f"{score['difference']:+.3f} +/- {score['error']:.3f}, and its "
         f"90% intervals hold {cover['blue']:.0%} against {cover['sampled']:.0%}."
     )
-    unmixed = states.attrs["rhat_95th_percentile"] > 1.1
+    unmixed = float(states.attrs["rhat_95th_percentile"]) > 1.1
     return text + " The state's chains mixed poorly, so these figures are rough." * unmixed
 
 

@@ -108,8 +108,8 @@ def _shape(fit: Fit) -> Section:
     columns = ["observed", "replicates, 2.5%", "97.5%", "acceptable"]
     return Section(
         "The shape of the errors",
-        "If the errors have the fitted shape, the points follow the diagonal. Ends that are steeper "
-        "than it mean heavier tails."
+        "If the errors have the fitted shape, the points follow the diagonal. Steeper ends "
+        "mean heavier tails."
         + " The table holds statistics of the errors against replicates from the fit. Where one is "
         "far enough out to matter, a caution at the top of this page names what to try."
         * bool(rows),
@@ -141,8 +141,8 @@ def _by_state(fit: Fit) -> Section | None:
         return None
     return Section(
         "The error depends on the state",
-        "Held-out errors are binned by the variance that R_f(x_f) gave them. Points on the diagonal "
-        "mean that it holds on new dates. One R_f for all dates would be the dashed line.",
+        "Held-out errors are binned by the variance that R_f(x_f) gave them. Points on the "
+        "diagonal mean that it holds on new dates. One R_f for all dates would be the dashed line.",
         {"Variance on new dates": shapes.variance_reliability},
     )
 

@@ -56,10 +56,10 @@ def variance_reliability(fit: Fit, ax: Axes | None = None) -> Axes:
 def state_posterior(fit: Fit, ax: Axes | None = None) -> Axes:
     """The sampled posterior and BLUE, at the date and the cell where their means differ most."""
     ax, states = axes(ax), fit.states
-    apart = np.abs(states["mean"].diff("method").values[0])
+    apart = np.abs(states["mean"].diff("analysis").values[0])
     date, cell = np.unravel_index(apart.argmax(), apart.shape)
     case = states.isel(time=date, coarse_cell=cell)
-    blue = case.sel(method="blue")
+    blue = case.sel(analysis="blue")
     sd = (blue["upper"] - blue["mean"]).item() / norm.ppf(0.95)
     x = blue["mean"].item() + sd * np.linspace(-3.5, 3.5, 200)
     ax.hist(case["draws"], 15, density=True, color=FIT, alpha=0.6, label="sampled")

@@ -11,6 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from bayes_reperr.archive.gaps import robust_moments
 from bayes_reperr.archive.pairing import Archive
 from bayes_reperr.inference.approximate import ModeTracker
 from bayes_reperr.inference.density import Target
@@ -91,14 +92,7 @@ class FamilyReducer:
         """Plain interpolation, with a bias and a spread that a few wild reports cannot sway."""
         Hf = self.sites.interpolation
         interpolated = archive.forecast @ Hf.T
-        innovations = archive.truth - interpolated
-        pooled = np.nanquantile(np.abs(innovations - np.nanmedian(innovations)), 0.8)
-        # One made-up report keeps a site without any from being NaN.
-        bias = np.nanmedian(
-            np.vstack([innovations, np.full(Hf.shape[0], np.nanmedian(innovations))]), 0
-        )
-        sizes = np.vstack([np.abs(innovations - bias), np.full_like(bias, pooled)])
-        sd = np.nanquantile(sizes, 0.8, axis=0).clip(pooled / 10 or np.nanstd(innovations)) / 1.28
+        bias, sd = robust_moments(archive.truth - interpolated)
         return _Pilot(interpolated + bias, sd, Hf.toarray(), np.eye(len(sd)), 1.0)
 
 

@@ -34,7 +34,10 @@ class Gross(Family):
     hides: ClassVar = True
 
     def widened(self, errors: np.ndarray, sd: np.ndarray) -> Self:
-        width = max(np.nanmax(np.abs(errors)), _LEAST_WIDTH * np.median(sd))
+        """As wide as the far errors reach, but for the farthest few, which may be mere typos."""
+        far = np.r_[np.abs(errors[np.abs(errors) > 4 * sd]), 0]
+        reach = min(far.max(), 1.25 * np.quantile(far, 0.8, method="lower"))
+        width = max(reach, _LEAST_WIDTH * np.median(sd))
         return replace(self, half_width=float(width))
 
     def error_probability(self, errors: np.ndarray, sd: np.ndarray) -> np.ndarray:

@@ -73,7 +73,7 @@ class Extensions:
         """The archive, checked against the family's range; and the family, suited to it."""
         if "gradient" in self.variance and len(archive.coarse) < 2:
             raise InputError("A forecast of one cell has no gradient. Use --variance level.")
-        family = FAMILIES[self.family]()
+        family = FAMILIES[self.family]().suited_to(archive.truth)
         role = "truth" if archive.kind == "field" else "reports"
         archive = replace(
             archive,
@@ -81,7 +81,7 @@ class Extensions:
             forecast=family.checked(archive.forecast, "forecast", notes),
             noise_sd=archive.noise_sd * (not family.scale),
         )
-        return archive, family.suited_to(archive.truth)
+        return archive, family
 
 
 def without_instrument_error(network: SiteNetwork, family: Family, notes: Notes) -> SiteNetwork:

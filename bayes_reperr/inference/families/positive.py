@@ -15,8 +15,8 @@ from bayes_reperr.errors import InputError
 from bayes_reperr.inference.families.family import Family, Margins, normal_log_density
 from bayes_reperr.theory.linalg import Array
 
-_ROUNDING = 1e-3
-"""Negative values within this share of the largest value are taken for rounding errors."""
+_ROUNDING = 1e-2
+"""Negative values within this share of the mean positive report are taken for rounding errors."""
 _ANY_VALUE = "gaussian, student and gross take any value"
 
 
@@ -64,7 +64,7 @@ class Censored(Family):
         return f"(y / {self.reference:.4g})^{self.power:.3g}"
 
     def checked(self, values: np.ndarray, role: str, notes: Notes) -> np.ndarray:
-        if count := (values < -_ROUNDING * np.nanmax(values, initial=0)).sum():
+        if count := (values < -_ROUNDING * self.reference).sum():
             raise InputError(
                 f"The censored family takes no negative values, but the {role} has {count} (the "
                 f"least is {np.nanmin(values):.4g}). Blank them if they are codes; {_ANY_VALUE}."
@@ -73,6 +73,8 @@ class Censored(Family):
         return values.clip(0)
 
     def suited_to(self, observed: np.ndarray) -> Self:
+        if not (observed > 0).any():
+            raise InputError(f"The censored family needs some positive values; {_ANY_VALUE}.")
         return replace(self, reference=float(observed[observed > 0].mean()))
 
     def transform(self, values: np.ndarray) -> np.ndarray:

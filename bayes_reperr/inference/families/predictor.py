@@ -36,11 +36,14 @@ class FamilyPredictor:
     forecast_cycle: np.ndarray
     """(terms, M)."""
 
+    def cycle(self, dates: Dates) -> np.ndarray:
+        """That of the transformed forecast."""
+        return self.latent.cycles.terms(dates) @ self.forecast_cycle
+
     def centre(self, state: np.ndarray, dates: Dates) -> Centre:
         """`state` is the transformed forecast."""
-        anomaly = state - self.latent.cycles.terms(dates) @ self.forecast_cycle
-        sd = np.sqrt(self.latent.covariance.diagonal())[None]
-        return Centre(self.latent.mean(state, dates), sd, self.errors.spread(anomaly))
+        spread = self.errors.spread(state - self.cycle(dates))
+        return Centre(self.latent.mean(state, dates), self.latent.sd[None], spread)
 
     def describe(self, forecast: np.ndarray, dates: Dates, levels: Sequence[float]) -> Description:
         family, centre = self.errors.family, self._centre(forecast, dates)

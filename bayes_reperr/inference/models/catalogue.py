@@ -108,6 +108,9 @@ class Choice:
             reducer = SitesReducer(network.forecast_operator, Stencil.suiting(archive), seed)
             if extensions.of_errors:
                 reducer = FamilyReducer(reducer, extensions.variance)
+        if family.scale:
+            between = ((network.truth_operator != 0).sum(axis=1) > 1).sum()
+            notes.add(between, "sites between fine cells", "predicted as their geometric mean")
         return Plan(archive, network, reducer, family)
 
 

@@ -2,6 +2,7 @@
 
 import runpy
 import traceback
+import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
@@ -70,14 +71,18 @@ def check_map(function: Callable, archive: Archive) -> None:
     source = _source(function)
     with _blaming(source):
         seeded = handlers.substitute(handlers.seed(function, 0), substitute_fn=init_to_median)
-        forecast = jax.jit(lambda truth: seeded(truth))(archive.truth)
+        compiled, centre = jax.jit(lambda truth: seeded(truth)), archive.truth.mean(axis=0)
+        forecast, beyond = compiled(archive.truth), compiled(3 * archive.truth - 2 * centre)
     if np.shape(forecast) != archive.forecast.shape:
         raise InputError(
             f"{source}: the map must take a truth of shape {archive.truth.shape} to a forecast of "
             f"shape {archive.forecast.shape}, but it gave {np.shape(forecast)}."
         )
-    if not np.isfinite(forecast).all():
-        raise InputError(f"{source}: the map is not finite on some of the archive's dates.")
+    if not np.isfinite([forecast, beyond]).all():
+        raise InputError(
+            f"{source}: the map is not finite everywhere. The truth's law reaches well past the "
+            "archive's values, so clip the argument of any root or logarithm."
+        )
 
 
 def reduce_user(model: UserModel, archive: Archive) -> RecordedModel:
@@ -133,7 +138,8 @@ def _source(function: Callable) -> str:
 @jax.enable_x64(True)
 def _checked_sites(model: UserModel, data: ModelData, source: str) -> dict[str, Any]:
     """Run the model once, near its prior's median. Returns its latent and deterministic values."""
-    with _blaming(source):
+    with _blaming(source), warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Out-of-support")  # That is named below.
         seeded = handlers.substitute(handlers.seed(model, 0), substitute_fn=init_to_median)
         trace = handlers.trace(seeded).get_trace(data)
         random = {name: site for name, site in trace.items() if site["type"] == "sample"}

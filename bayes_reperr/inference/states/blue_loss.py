@@ -9,7 +9,7 @@ from typing import Protocol
 import numpy as np
 import pandas as pd
 import xarray as xr
-from scipy.special import logsumexp, ndtri
+from scipy.special import log_ndtr, logsumexp, ndtri
 
 from bayes_reperr.archive.dates import Dates
 from bayes_reperr.inference.diagnostics import rhat
@@ -19,6 +19,8 @@ from bayes_reperr.theory.linalg import pseudo_inverse
 
 METHODS = ("sampled", "blue")
 _DRAWS, _STORED_DRAWS, _SIMULATED = 250, 100, 20_000
+_MOST_SIMULATED = 20_000_000
+"""Values in all, which bounds the memory."""
 _BANDWIDTHS = (0.1, 0.2, 0.35, 0.6, 1.0)
 
 
@@ -47,22 +49,30 @@ def analyses(
     """
     chains = law.sample(observed, dates, _DRAWS, rng)
     draws, tails = np.concatenate(chains), np.array([1 - COVER, 1 + COVER]) / 2
-    mean, sd = _blue(law, observed, dates, terms, rng)
+    mean, sd = _blue(law, observed, dates, terms, forecast.shape[1], rng)
     bounds = [np.quantile(draws, tails, axis=0), mean + np.multiply.outer(ndtri(tails), sd)]
-    scores = [-_kernel_log_density(chains, forecast), -normal_log_density(forecast, mean, sd)]
+    densities = np.array(
+        [_kernel_log_density(chains, forecast), normal_log_density(forecast, mean, sd)]
+    )
+    if (zeros := draws == 0).any():
+        # Zero has a probability, and no density. BLUE's is that of all negative values.
+        spread = np.where(chains == 0, -rng.exponential(draws.std(), chains.shape), chains)
+        densities[0] = _kernel_log_density(spread, forecast)
+        masses = np.log((zeros.sum(axis=0) + 0.5) / (len(draws) + 1)), log_ndtr(-mean / sd)
+        densities = np.where(forecast == 0, masses, densities)
     with np.errstate(divide="ignore", invalid="ignore"):
         mixing = rhat(chains.reshape(*chains.shape[:2], -1)[..., :: 1 + forecast.size // 500])
-    dims = ("method", "time", "coarse_cell")
+    dims = ("analysis", "time", "coarse_cell")
     return xr.Dataset(
         {
             "forecast": (dims[1:], forecast),
             "mean": (dims, [draws.mean(axis=0), mean]),
             "lower": (dims, [ends[0] for ends in bounds]),
             "upper": (dims, [ends[1] for ends in bounds]),
-            "log_score": (dims, scores),
+            "log_score": (dims, -densities),
             "draws": (("sample", *dims[1:]), draws[:: len(draws) // _STORED_DRAWS].astype("f4")),
         },
-        {"method": list(METHODS), "time": dates.values},
+        {"analysis": list(METHODS), "time": dates.values},
         {"sites": len(law.sites), "rhat_95th_percentile": float(np.nanpercentile(mixing, 95))},
     )
 
@@ -77,7 +87,7 @@ def loss_table(states: xr.Dataset) -> pd.DataFrame:
     }
     rows = {}
     for name, values in scores.items():
-        sampled, blue = values.mean("coarse_cell").transpose("method", "time").values
+        sampled, blue = values.mean("coarse_cell").transpose("analysis", "time").values
         rows[name] = (
             sampled.mean(),
             blue.mean(),
@@ -87,10 +97,15 @@ def loss_table(states: xr.Dataset) -> pd.DataFrame:
 
 
 def _blue(
-    law: StateLaw, observed: np.ndarray, dates: Dates, terms: np.ndarray, rng: np.random.Generator
+    law: StateLaw,
+    observed: np.ndarray,
+    dates: Dates,
+    terms: np.ndarray,
+    cells: int,
+    rng: np.random.Generator,
 ) -> tuple[np.ndarray, np.ndarray]:
     """The mean and the deviation, from the moments of a long simulation."""
-    cases = rng.integers(len(dates), size=_SIMULATED)
+    cases = rng.integers(len(dates), size=min(_SIMULATED, _MOST_SIMULATED // cells))
     x, y = law.simulate(dates[cases], rng)
     y, known = np.hstack([y, terms[cases]]), np.hstack([observed, terms])
     dx, dy = x - x.mean(axis=0), y - y.mean(axis=0)

@@ -1,18 +1,21 @@
 """Sample the forecast state given reports, under a family other than the Gaussian.
 
-The transformed state is x = background + root u, with u standard normal. Where the errors are
-Gaussian once the hidden values are known, u is drawn exactly. Otherwise it takes an elliptical
-slice step (Murray et al. 2010) about that Gaussian. All dates and chains move at once.
+The transformed state is x = background + root u, with u standard normal. Where the problem is
+linear and Gaussian once the hidden values are known, u is drawn exactly. Otherwise it takes an
+elliptical slice step (Murray et al. 2010) about that Gaussian. All dates and chains move at once.
 """
 
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.stats import norm
 
 from bayes_reperr.archive.dates import Dates
 from bayes_reperr.inference.chains import CHAINS
+from bayes_reperr.inference.families.positive import Censored
 from bayes_reperr.inference.families.predictor import Centre, FamilyPredictor
 from bayes_reperr.inference.scores import without_absent
+from bayes_reperr.theory.linalg import row_norms
 
 _WARMUP, _THINNING, _SHRINKS = 100, 2, 6
 
@@ -24,10 +27,33 @@ class FamilyStates:
     """Of the transformed state's background covariance, (M, any)."""
     sites: np.ndarray
     """The positions of the sites that report."""
+    mean: np.ndarray
+    """Of the transformed state, less any cycles."""
+
+    @classmethod
+    def climatological(
+        cls, predictor: FamilyPredictor, forecast: np.ndarray, dates: Dates, sites: np.ndarray
+    ) -> "FamilyStates":
+        """With the moments of these forecasts as the background.
+
+        A censored cell is given the Gaussian whose positive part has its mean and its share.
+        """
+        state = predictor.errors.family.transform(forecast) - predictor.cycle(dates)
+        mean, sd = state.mean(axis=0), state.std(axis=0).clip(np.finfo(float).tiny)
+        root = np.transpose(np.linalg.qr((state - mean) / sd, mode="r")) / np.sqrt(len(state) - 1)
+        if isinstance(predictor.errors.family, Censored):
+            level = norm.ppf(((state > 0).sum(axis=0) + 0.5) / (len(state) + 1))
+            dry, wide = (state <= 0).any(axis=0), mean / (level * norm.cdf(level) + norm.pdf(level))
+            mean, sd = np.where(dry, [level * wide, wide], [mean, sd])
+        return cls(predictor, sd[:, None] * root, sites, mean)
+
+    @property
+    def floor(self) -> float:
+        """The least that the transformed state can be."""
+        return 0 if isinstance(self.predictor.errors.family, Censored) else -np.inf
 
     def climatology(self, dates: Dates) -> np.ndarray:
-        latent = self.predictor.latent
-        return latent.forecast_mean + latent.cycles.terms(dates) @ self.predictor.forecast_cycle
+        return self.mean + self.predictor.cycle(dates)
 
     def simulate(self, dates: Dates, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
         """A forecast and its reports for each date."""
@@ -63,7 +89,7 @@ class FamilyStates:
         return self.predictor.latent.covariance[np.ix_(self.sites, self.sites)]
 
     def centre(self, state: np.ndarray, dates: Dates) -> Centre:
-        parts = self.predictor.centre(state, dates)
+        parts = self.predictor.centre(state.clip(self.floor), dates)
         return Centre(*(np.broadcast_to(a, (len(a), parts.sd.size))[:, self.sites] for a in parts))
 
 
@@ -78,14 +104,19 @@ class _Chain:
     ) -> None:
         self._law, self._errors, self._rng, self._prior = law, law.predictor.errors, rng, prior
         self._mean, self._sd, _ = law.centre(prior, dates)
-        self._cycle = law.climatology(dates) - law.predictor.latent.forecast_mean
+        self._cycle = law.predictor.cycle(dates)
         self._present = present = np.isfinite(observed)
         self._seen = np.where(present, self._errors.family.transform(observed), self._mean)
         self._values = np.tile(self._seen, (CHAINS, 1, 1))
 
         pairs = present[:, :, None] & present[:, None, :]
         self._precision = pairs * np.linalg.inv(without_absent(law.covariance, present))
-        self._operator = A = law.predictor.latent.operator[law.sites] @ law.root
+        self._operator = law.predictor.latent.operator[law.sites]
+        active = norm.cdf((law.mean - law.floor) / row_norms(law.root).clip(1e-100))
+        A, self._linear = (
+            active * self._operator @ law.root,
+            not self._errors.stretches and (active > 0.9999).all(),
+        )
         self._whiten = np.linalg.cholesky(np.eye(A.shape[1]) + A.T @ self._precision @ A).mT
         self._root = np.linalg.inv(self._whiten)
         self._gain = self._root @ self._root.mT @ A.T @ self._precision
@@ -95,7 +126,7 @@ class _Chain:
     def step(self, *, adapt: bool) -> None:
         if self._errors.family.hides:
             self._draw_hidden()
-        if not self._errors.stretches:
+        if self._linear:
             self.u = _times(self._gain, self._values - self._mean) + self._noise()
             return
         self._slice()
@@ -107,11 +138,12 @@ class _Chain:
 
     def _expected(self, u: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The mean and the spread of the transformed reports."""
-        mean, variance = self._mean + u @ self._operator.T, self._errors.variance
+        law, variance = self._law, self._errors.variance
+        state = (self._prior + u @ law.root.T).clip(law.floor)
+        mean = self._mean + (state - self._prior.clip(law.floor)) @ self._operator.T
         if not variance:
             return mean, np.ones((1, 1))
-        anomaly = self._prior - self._cycle + u @ self._law.root.T
-        return mean, variance(np.concatenate(anomaly))[:, self._law.sites].reshape(mean.shape)
+        return mean, variance(np.concatenate(state - self._cycle))[:, law.sites].reshape(mean.shape)
 
     def _draw_hidden(self) -> None:
         (mean, spread), errors, sd = self._expected(self.u), self._errors, self._sd

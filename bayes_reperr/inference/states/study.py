@@ -30,10 +30,9 @@ def study(
     if isinstance(predictor, MixturePredictor):
         law = MixtureStates(predictor.with_forecast(sites), sites)
     elif isinstance(predictor, FamilyPredictor):
-        state = estimate.errors.family.transform(archive.forecast[train])
-        state = state - estimate.cycles.terms(archive.dates[train]) @ estimate.forecast_cycle
-        anomalies = (state - state.mean(axis=0)) / np.sqrt(len(train) - 1)
-        law = FamilyStates(predictor, np.transpose(np.linalg.qr(anomalies, mode="r")), sites)
+        law = FamilyStates.climatological(
+            predictor, archive.forecast[train], archive.dates[train], sites
+        )
     else:
         return None
     count = np.clip(_MOST_VALUES // (len(sites) + len(archive.coarse)), 10, _MOST_DATES)
