@@ -6,9 +6,10 @@ The names below load on first use, so importing the package is quick and leaves 
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
-from bayes_reperr.errors import ConvergenceWarning, DataWarning, InputError
+from bayes_reperr.errors import AssimilationError, ConvergenceWarning, DataWarning, InputError
 
 if TYPE_CHECKING:
+    from bayes_reperr.api.assimilate import assimilate
     from bayes_reperr.api.compare import compare
     from bayes_reperr.api.demo import demo
     from bayes_reperr.api.export import export
@@ -23,6 +24,7 @@ if TYPE_CHECKING:
 _HOMES = {
     "Fit": "inference.result",
     "ModelData": "inference.models.user",
+    "assimilate": "api.assimilate",
     "compare": "api.compare",
     "demo": "api.demo",
     "export": "api.export",
@@ -34,11 +36,13 @@ _HOMES = {
     "validate": "api.validate",
 }
 __all__ = [
+    "AssimilationError",
     "ConvergenceWarning",
     "DataWarning",
     "Fit",
     "InputError",
     "ModelData",
+    "assimilate",
     "compare",
     "demo",
     "export",

@@ -8,6 +8,14 @@ class InputError(ValueError):
     """The input cannot be used. The message names the cause and the remedy."""
 
 
+class AssimilationError(RuntimeError):
+    """A filter or a minimiser failed. The message gives the cycle, from zero, and the cause."""
+
+    def __init__(self, message: str, cycle: int | None = None) -> None:
+        super().__init__(message)
+        self.cycle = cycle
+
+
 class ConvergenceWarning(UserWarning):
     """A result comes from a fit that failed its checks, so its numbers may be wrong."""
 

@@ -148,6 +148,17 @@ def test_rf_is_the_average_of_rf_given_the_state():
     assert np.median(abs(found["sd"] / (SD * np.exp(0.3 * LEVEL)) - 1)) < 0.05
 
 
+@pytest.mark.parametrize("family", ["gross", "lognormal"])
+def test_assimilate_samples_the_family(family):
+    """Its errors are smaller than a Gaussian fit's, and of the size that it states, to 20%."""
+    forecast, values = (part[:150] for part in ARCHIVES[family])
+    given = 0 * forecast + (family == "lognormal"), reports(forecast, values)
+    own, plain = (bayes_reperr.assimilate(fitted(family, f), *given) for f in (family, "gaussian"))
+    error = ((own["analysis"] - forecast) ** 2).mean().item()
+    assert error < ((plain["analysis"] - forecast) ** 2).mean()
+    assert (own["analysis_sd"] ** 2).mean() == pytest.approx(error, rel=0.2)
+
+
 def test_compare_says_why_a_log_score_is_absent(tmp_path, capsys):
     for family in ("gaussian", "censored"):
         bayes_reperr.save(fitted("censored", family), tmp_path / family)

@@ -1,15 +1,13 @@
 """Predict observations from forecasts."""
 
 from collections.abc import Mapping, Sequence
-from typing import cast
 
 import xarray as xr
 
 from bayes_reperr.api.folders import opened
+from bayes_reperr.api.forecasts import read_forecasts, reading_for
 from bayes_reperr.archive.files import Source
 from bayes_reperr.archive.notes import Notes
-from bayes_reperr.archive.reading import Reading
-from bayes_reperr.archive.reports import at_known_sites
 from bayes_reperr.archive.tables import TableOptions, TableSource
 from bayes_reperr.inference.prediction import predict_states
 from bayes_reperr.inference.result import Fit
@@ -47,36 +45,12 @@ def predict(
     if out is not None:
         check_file(out, overwrite=overwrite)
     fit, notes = opened(fit), Notes()
-    settings = fit.summary.settings
-    reading = Reading(
-        var=fit.summary.inputs["forecast"]["variable"] or None,
-        forecast_var=var,
-        level=settings["level"] if level is None else level,
-        select={**settings["select"], **(select or {})},
-        start=start,
-        end=end,
-        forecast_columns=forecast_columns or settings["forecast_columns"],
-        table=TableOptions(
-            columns or settings["table"]["columns"],
-            encoding,
-            decimal,
-            date_order,
-            timezone or settings["table"]["timezone"],
-        ),
+    table = TableOptions(columns or {}, encoding, decimal, date_order, timezone)
+    reading = reading_for(fit, var, level, select, (start, end), forecast_columns, table)
+    given = read_forecasts(fit, forecast, reading, "forecast", notes)
+    prediction = predict_states(
+        fit, given.states, given.dates, quantiles, notes, covariance=covariance
     )
-    if fit._estimate.kind == "columns":
-        rows = reading.forecast_rows(forecast, notes)
-        dates, states = at_known_sites(rows, fit.operators["site"].values, notes)
-    else:
-        field = reading.field(cast(Source, forecast), "forecast", notes)
-        Reading(select=select or {}).check_used([field])
-        renamed = reading.var and not var and field.variable not in ("", reading.var)
-        notes.add(bool(renamed), "variables", f"'{field.variable}' taken for '{reading.var}'")
-        dates, states = (
-            field.dates,
-            field.in_units(fit.summary.units, notes).at(fit._estimate.coarse),
-        )
-    prediction = predict_states(fit, states, dates, quantiles, notes, covariance=covariance)
     notes.warn()
     if out is not None:
         with new_file(out, overwrite=overwrite) as path:

@@ -10,6 +10,7 @@ import pandas as pd
 
 from bayes_reperr.errors import InputError
 
+NO_TIME = -np.inf
 _EPOCH = "days since 1970-01-01"
 _YEAR_LENGTHS = {"360_day": 360.0, "noleap": 365.0, "all_leap": 366.0}
 
@@ -38,6 +39,11 @@ class Dates:
         return "standard" if self.values.dtype.kind == "M" else "steps"
 
     @property
+    def timeless(self) -> bool:
+        """Whether this is the one date of a field that had no time."""
+        return self.calendar == "steps" and self.values.tolist() == [NO_TIME]
+
+    @property
     def year_length(self) -> float:
         return _YEAR_LENGTHS.get(self.calendar, 365.2425)
 
@@ -62,6 +68,8 @@ class Dates:
     def within(self, start: str | None, end: str | None) -> np.ndarray:
         """A mask for a period. Both ends count in full, so "1996" ends with that year."""
         kept = np.ones(len(self), dtype=bool)
+        if self.timeless:
+            return kept
         for bound, option, compare in (
             (start, "--start", np.greater_equal),
             (end, "--end", np.less_equal),

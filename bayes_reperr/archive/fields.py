@@ -38,7 +38,11 @@ class Field:
         return {"sources": list(self.sources), "variable": self.variable}
 
     def at(self, cells: Cells) -> np.ndarray:
-        """The values at the cells of a fit, which this grid must hold, in any order."""
+        """The values at the cells of a fit."""
+        return self.values[:, self.positions(cells)]
+
+    def positions(self, cells: Cells) -> np.ndarray:
+        """Those of a fit's cells, which this grid must hold, in any order."""
         geometry = cells.grid.geometry
         grid, lacking = self.in_distance_units(geometry.units).grid, cells.points
         if grid.geometry.names == geometry.names:
@@ -46,7 +50,7 @@ class Field:
             lacking = cells.points[distance[:, 0] > 1e-3 * cells.grid.spacing]
             ratio = grid.spacing / cells.grid.spacing if len(cells.grid.points) > 1 else 1
             if not len(lacking) and ratio > 0.7:
-                return self.values[:, nearest[:, 0]]
+                return nearest[:, 0]
         where = f"has no cell at {np.round(lacking[0], 4).tolist()}" if len(lacking) else "is finer"
         raise InputError(
             f"{self.sources[0]} is not on the fit's forecast grid: it {where}. Give a field from "

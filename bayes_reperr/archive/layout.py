@@ -13,7 +13,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from bayes_reperr.archive.dates import Dates
+from bayes_reperr.archive.dates import NO_TIME, Dates
 from bayes_reperr.archive.geometry import Geometry
 from bayes_reperr.archive.grid import Grid
 from bayes_reperr.archive.units import convert
@@ -41,6 +41,8 @@ class Selection:
     start: str | None = None
     end: str | None = None
     periodic: bool = False
+    timeless: bool = False
+    """Whether a field without a time will do."""
 
 
 def choose_variable(
@@ -86,6 +88,8 @@ def standardise(
     array = _select(array, selection.select, name)
     horizontal = _horizontal(array, name)
     time = _find(array, "T")
+    if time is None and selection.timeless:
+        array, time = array.assign_coords(time=NO_TIME), "time"
     if time is None:
         raise InputError(f"{name} has no time coordinate. Add one, or rename it to 'time'.")
     # Some models repeat their latitudes and longitudes at every time.

@@ -60,11 +60,18 @@ class Reading:
     def __post_init__(self) -> None:
         require_non_negative(instrument_sd=self.instrument_sd, truth_noise_sd=self.truth_noise_sd)
 
-    def field(self, source: Source, role: str, notes: Notes) -> Field:
+    def field(self, source: Source, role: str, notes: Notes, *, timeless: bool = False) -> Field:
         """Read the truth or the forecast. `var` need not match a file that has only one field."""
         own = self.truth_var if role == "truth" else self.forecast_var
         selection = Selection(
-            own or self.var, not own, self.level, self.select, self.start, self.end, self.periodic
+            own or self.var,
+            not own,
+            self.level,
+            self.select,
+            self.start,
+            self.end,
+            self.periodic,
+            timeless,
         )
         return read_field(source, role, selection, notes)
 

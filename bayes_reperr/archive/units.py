@@ -38,6 +38,13 @@ def convert(values: np.ndarray, source: str, target: str, subject: str) -> np.nd
     )
 
 
+def size_of_unit(source: str, target: str) -> float:
+    """The factor that converts a difference. It is one if either unit is unstated."""
+    if not (source and target):
+        return 1.0
+    return float(np.diff(convert(np.arange(2.0), source, target, "the values")).item())
+
+
 def squared(units: str) -> str:
     """The units of a variance."""
     if units in ("", "1"):

@@ -69,11 +69,11 @@ def fit(
     select: o.Select = None,
     start: o.Start = None,
     end: o.End = None,
-    match_days: Annotated[bool, Option("--match-days", help="Pair fields by their day.")] = False,
+    match_days: o.MatchDays = False,
     periodic: Annotated[bool, Option("--periodic", help="Wrap the x and y axes.")] = False,
     cycles: Annotated[str, Option(metavar="daily,seasonal", help="Cycles in the mean.")] = "",
     forecast_columns: o.ForecastColumns = "",
-    obs_units: Annotated[str | None, Option(metavar="UNITS", help="Those of the reports.")] = None,
+    obs_units: o.ObsUnits = None,
     covariates: Annotated[
         str | None, Option(metavar="A,B", help="Columns that inform the bias. [default: elevation]")
     ] = None,
@@ -171,6 +171,69 @@ def predict(
         overwrite=overwrite,
     )
     print(f"Wrote {prediction.sizes['time']} dates at {prediction.sizes['site']} sites to {out}.")
+
+
+@app.command()
+def assimilate(
+    folder: o.Folder,
+    background: Annotated[list[Path], Option(metavar="FILE...", help="On the forecast's grid.")],
+    obs: Annotated[Path, Option(metavar="FILE", help="A table of time, site and value.")],
+    out: Annotated[Path, Option(metavar="FILE.nc", help="The file to write.")],
+    background_error: Annotated[
+        Path | None, Option(metavar="FILE", help="A covariance. [default: the fit's P_f]")
+    ] = None,
+    ensemble: Annotated[
+        list[Path] | None, Option(metavar="FILE...", help="Members, in place of a covariance.")
+    ] = None,
+    localisation: Annotated[
+        float | None, Option(metavar="X", help="Where correlations reach zero; km on a sphere.")
+    ] = None,
+    true_state: Annotated[bool, Option("--true-state", help="Analyse the truth too.")] = False,
+    sites: o.Sites = None,
+    instrument_sd: o.InstrumentSd = None,
+    obs_units: o.ObsUnits = None,
+    match_days: o.MatchDays = False,
+    var: o.Var = None,
+    level: o.Level = None,
+    select: o.Select = None,
+    start: o.Start = None,
+    end: o.End = None,
+    forecast_columns: o.ForecastColumns = "",
+    column: o.Column = None,
+    encoding: o.Encoding = None,
+    decimal: o.Decimal = None,
+    date_order: o.DateOrder = None,
+    timezone: o.Timezone = None,
+    overwrite: o.Overwrite = False,
+) -> None:
+    """Analyse reports, with the fit's operator and error covariance."""
+    found = bayes_reperr.assimilate(
+        _at_sites(folder, sites, instrument_sd if sites else None, column, encoding, decimal),
+        background,
+        obs,
+        out=out,
+        background_error=background_error,
+        ensemble=ensemble or None,
+        localisation=localisation,
+        true_state=true_state,
+        instrument_sd=None if sites else instrument_sd,
+        obs_units=obs_units,
+        match_days=match_days,
+        var=var,
+        level=level,
+        select=o.pairs(select, "--select"),
+        start=start,
+        end=end,
+        forecast_columns=o.names(forecast_columns),
+        columns=o.pairs(column, "--column"),
+        encoding=encoding,
+        decimal=decimal,
+        date_order=date_order,
+        timezone=timezone,
+        overwrite=overwrite,
+    )
+    reports = found["innovation"].count().item()
+    print(f"Wrote the analyses of {found.sizes['time']} dates, from {reports} reports, to {out}.")
 
 
 @app.command()

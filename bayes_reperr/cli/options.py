@@ -8,7 +8,7 @@ from typer import Argument, Option
 
 from bayes_reperr.errors import InputError
 
-_TAKING_MANY = ("--truth", "--forecast")
+_TAKING_MANY = ("--truth", "--forecast", "--background", "--ensemble")
 
 Folder = Annotated[Path, Argument(metavar="DIR", help="A result folder.")]
 Forecast = Annotated[
@@ -37,6 +37,8 @@ Decimal = Annotated[str | None, Option(metavar="MARK", help="The table's decimal
 ForecastColumns = Annotated[str, Option(metavar="A,B", help="Columns whose mean is the forecast.")]
 DateOrder = Annotated[str | None, Option(metavar="dmy|mdy|ymd", help="The table's date order.")]
 Timezone = Annotated[str | None, Option(metavar="NAME", help="Of its times. [default: UTC]")]
+MatchDays = Annotated[bool, Option("--match-days", help="Pair daily values by their day.")]
+ObsUnits = Annotated[str | None, Option(metavar="UNITS", help="Those of the reports.")]
 Seed = Annotated[int, Option(metavar="N", min=0, help="The same seed gives the same result.")]
 Overwrite = Annotated[bool, Option("--overwrite", help="Replace an earlier result.")]
 Quiet = Annotated[bool, Option("--quiet", help="Show no progress bars.")]

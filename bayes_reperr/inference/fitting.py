@@ -90,6 +90,7 @@ def fit_archive(
             *estimate.model.remarks,
             *verdict.of_split(archive.kind, operators, network.sites.instrument_sd),
             *(advice(checks, observed) if checks else ()),
+            *verdict.of_tails(tree, estimate.errors.family.name),
             *verdict.of_drift(trends),
             *verdict.cautions(held_out),
         ],

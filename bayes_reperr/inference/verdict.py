@@ -57,6 +57,16 @@ def of_drift(p_values: dict[str, float]) -> list[str]:
     ]
 
 
+def of_tails(posterior: xr.DataTree, family: str) -> list[str]:
+    draws = posterior.children["posterior"].dataset
+    if family != "student" or np.percentile(draws["degrees_of_freedom"], 5) > 2.3:
+        return []
+    return [
+        "The tails are so heavy that the variance is barely finite, so R_f means little, though "
+        "the quantiles hold. If a few reports are simply wrong, try --family gross."
+    ]
+
+
 def of_split(kind: str, operators: xr.Dataset, instrument_sd: np.ndarray) -> list[str]:
     """What stands in the way of splitting R_f into instrument and representation error."""
     if kind not in ("reports", "columns") or "scale" in operators.attrs:

@@ -58,7 +58,7 @@ def bias_by_state(fit: Fit, ax: Axes | None = None) -> Axes:
     ends, offset = np.array([state.min(), state.max()]), operators["bias_offset"].values[site]
     departure = ends - Hf[site] @ operators["forecast_mean"].values
     line = offset + covariance[site] / variance[site] * departure
-    ax.plot(ends, line, color=FIT, label="fitted bias, given this value")
+    ax.plot(ends, line, color=FIT, label="best linear bias, given this value")
     ax.axhline(offset, color=PRACTICE, linestyle="--", label="constant bias")
     ax.set_xlabel(labelled(f"forecast at {literal(held['site'].item())}", units))
     ax.set_ylabel(labelled("observation minus forecast", units))

@@ -49,7 +49,7 @@ def variance_reliability(fit: Fit, ax: Axes | None = None) -> Axes:
     means, errors = bins.mean(), 2 * bins["found"].sem()
     ax.errorbar(means["predicted"], means["found"], errors, fmt="o", color=FIT, label="held out")
     ax.set(xlabel="predicted variance, over its average", ylabel="squared error, over that average")
-    ax.legend(frameon=False)
+    ax.legend(frameon=False, loc="upper left")
     return ax
 
 

@@ -12,6 +12,7 @@ from bayes_reperr.theory.attractors import (
     observation_law,
 )
 from bayes_reperr.theory.blue import analysis_covariance, kalman_gain
+from bayes_reperr.theory.cycling import ScalarCycle
 from bayes_reperr.theory.mixture import GaussianMixture, converse_mixture
 from bayes_reperr.theory.observations import ObservationLaw, forecast_terms
 
@@ -20,6 +21,7 @@ __all__ = [
     "GaussianMixture",
     "Network",
     "ObservationLaw",
+    "ScalarCycle",
     "TwoAttractors",
     "analysis_covariance",
     "closed_forms",

@@ -6,9 +6,7 @@ observations y = H x_t + noise.
 
 from typing import NamedTuple
 
-import numpy as np
-
-from bayes_reperr.errors import InputError
+from bayes_reperr.theory.checked import checked, checked_covariance
 from bayes_reperr.theory.linalg import Array, namespace, regress, row_norms, square_root
 from bayes_reperr.theory.observations import ObservationLaw, forecast_terms
 
@@ -42,14 +40,14 @@ class TwoAttractors(NamedTuple):
         map_noise: Array = None,
     ) -> "TwoAttractors":
         """Build the law from P_t and S. The mean m_t, the offset c and Q default to zero."""
-        S = _checked("map", map, (None, None))
+        S = checked("map", map, (None, None))
         M, N = S.shape
         return cls(
-            _checked("truth_mean", truth_mean, (N,)),
-            square_root(_checked_covariance("truth_covariance", truth_covariance, N)),
+            checked("truth_mean", truth_mean, (N,)),
+            square_root(checked_covariance("truth_covariance", truth_covariance, N)),
             S,
-            _checked("offset", offset, (M,)),
-            square_root(_checked_covariance("map_noise", map_noise, M)),
+            checked("offset", offset, (M,)),
+            square_root(checked_covariance("map_noise", map_noise, M)),
         )
 
     @property
@@ -144,9 +142,9 @@ def closed_forms(attractors: TwoAttractors, network: Network) -> ClosedForms:
     Works under `jax.jit` and `jax.vmap`, in the precision of its arguments.
     """
     M, N = attractors.map.shape
-    H = _checked("truth_operator", network.truth_operator, (None, N))
-    Hf = _checked("forecast_operator", network.forecast_operator, (len(H), M))
-    Ri = _checked_covariance("instrument_error", network.instrument_error, len(H))
+    H = checked("truth_operator", network.truth_operator, (None, N))
+    Hf = checked("forecast_operator", network.forecast_operator, (len(H), M))
+    Ri = checked_covariance("instrument_error", network.instrument_error, len(H))
     xp = namespace(*attractors, H, Hf, Ri)
 
     Z = attractors.truth_root
@@ -194,29 +192,3 @@ def _apply(matrix: Array, vector: Array) -> Array:
 
 def _widen(root: Array, columns: int) -> Array:
     return namespace(root).pad(root, ((0, 0), (0, columns)))
-
-
-def _checked(name: str, value: Array, shape: tuple[int | None, ...]) -> Array:
-    """`value` as a float array of this shape, where None allows any length; zeros if absent."""
-    if value is None:
-        return np.zeros([size or 0 for size in shape])
-    xp = namespace(value)
-    array = xp.asarray(value, dtype=float)
-    if array.ndim != len(shape) or any(
-        wanted not in (None, size) for wanted, size in zip(shape, array.shape, strict=True)
-    ):
-        wanted = ", ".join("any" if size is None else str(size) for size in shape)
-        raise InputError(f"{name} has shape {array.shape}, but it must have shape ({wanted}).")
-    if xp is np and not np.isfinite(array).all():
-        raise InputError(f"{name} holds NaN or infinity.")
-    return array
-
-
-def _checked_covariance(name: str, value: Array, size: int) -> Array:
-    """A traced matrix has no values to inspect, so only NumPy input is checked in full."""
-    matrix = _checked(name, value, (size, size))
-    if isinstance(matrix, np.ndarray):
-        root, sd = square_root(matrix), np.sqrt(np.abs(np.diagonal(matrix)))
-        if (np.abs(root @ root.T - matrix) > 1e-5 * np.outer(sd, sd) + 1e-12 * sd.max() ** 2).any():
-            raise InputError(f"{name} must be symmetric and positive semi-definite.")
-    return matrix

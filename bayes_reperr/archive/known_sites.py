@@ -1,0 +1,43 @@
+"""New reports from the sites of a fit."""
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from bayes_reperr.archive.geometry import Geometry
+from bayes_reperr.archive.notes import Notes
+from bayes_reperr.archive.tables import Table
+from bayes_reperr.errors import InputError, listing
+
+_FAR_MOVE = 0.1
+"""As a share of the forecast's spacing."""
+
+
+def check_sites(
+    table: Table, known: xr.DataArray, geometry: Geometry, spacing: float, notes: Notes
+) -> None:
+    """Refuse sites that the fit lacks, and name those that now lie elsewhere."""
+    names = table.text("site")
+    if unknown := sorted(set(names) - set(known.values)):
+        raise InputError(
+            f"{table.name} has sites that are unknown to the fit: {listing(unknown)}. Its own are "
+            f"{listing(known.values, 3)}. Remove them; or, for a fit to a fine field, list all the "
+            "sites with --sites."
+        )
+    if all(table.has(axis) for axis in geometry.names):
+        now = np.column_stack([table.numbers(axis) for axis in geometry.names])
+        then = np.column_stack([known[axis].sel(site=names.to_numpy()) for axis in geometry.names])
+        moved = names[geometry.distance(now, then) > _FAR_MOVE * spacing].unique()
+        notes.add(
+            len(moved), "sites that have moved", f"used at the fit's position: {listing(moved)}"
+        )
+
+
+def stated_instrument_sd(table: Table, known: xr.DataArray, default: np.ndarray) -> np.ndarray:
+    """The root mean square of each site's own column, or else its default."""
+    if not table.has("instrument_sd"):
+        return default
+    sd = table.numbers("instrument_sd")
+    table.refuse(sd < 0, "instrument_sd", "is negative")
+    squares = (sd**2).groupby(table.text("site")).mean().reindex(known.values)
+    return np.where(pd.isna(squares), default, np.sqrt(squares.to_numpy()))

@@ -1,0 +1,36 @@
+"""Analyses, filters and 4D-Var on plain arrays, in double precision.
+
+Models and nonlinear operators are JAX functions of one state vector, which JAX differentiates. NaN
+marks a missing observation throughout.
+"""
+
+from bayes_reperr.assimilation.blue import Analysis, gain_form, information_form
+from bayes_reperr.assimilation.cycled import Cycled
+from bayes_reperr.assimilation.filters import ensemble_filter, kalman_filter
+from bayes_reperr.assimilation.four_d_var import Windows, cycled_4dvar, weak_4dvar
+from bayes_reperr.assimilation.treatment import Treatment
+from bayes_reperr.assimilation.variational import (
+    Minimum,
+    QualityControl,
+    psas,
+    tangent_linear_check,
+    three_d_var,
+)
+
+__all__ = [
+    "Analysis",
+    "Cycled",
+    "Minimum",
+    "QualityControl",
+    "Treatment",
+    "Windows",
+    "cycled_4dvar",
+    "ensemble_filter",
+    "gain_form",
+    "information_form",
+    "kalman_filter",
+    "psas",
+    "tangent_linear_check",
+    "three_d_var",
+    "weak_4dvar",
+]

@@ -1,0 +1,271 @@
+"""The Kalman filter and a square-root ensemble filter, each compiled as one scan over the cycles.
+
+A cycle advances the state by its number of model steps, and then analyses whichever observations
+are present. An unresolved part that persists is carried at the end of the state vector.
+"""
+
+from collections.abc import Callable
+from functools import partial
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.scipy.linalg import cho_solve, solve_triangular
+from jax.tree_util import Partial
+from scipy.linalg import block_diag
+
+from bayes_reperr.assimilation.cycled import Cycled
+from bayes_reperr.assimilation.treatment import Treatment
+from bayes_reperr.assimilation.variational import Operator
+from bayes_reperr.errors import InputError
+from bayes_reperr.theory.checked import checked, checked_covariance, checked_observations
+from bayes_reperr.theory.linalg import Array, square_root
+
+
+class _System(NamedTuple):
+    """Everything about the augmented state that is the same in each cycle."""
+
+    model: Callable[[Array], Array]
+    """Of the resolved state alone."""
+    correlation: Array
+    """One for each unresolved value."""
+    noise_root: Array
+    operator: Array
+    offset: Array
+    error: Array
+    updated: Array
+    """One for each value that the analysis may change, and otherwise zero."""
+
+    def step(self, state: Array) -> Array:
+        resolved, unresolved = jnp.split(state, [len(state) - len(self.correlation)])
+        return jnp.concatenate([self.model(resolved), self.correlation * unresolved])
+
+    def seen(self, y: Array, mean: Array) -> tuple[Array, Array, Array]:
+        """H, R and the innovation. A missing observation has no weight, and unit variance."""
+        present = jnp.isfinite(y)
+        R = jnp.where(jnp.outer(present, present), self.error, jnp.eye(len(y)))
+        innovation = jnp.where(present, y - self.offset - self.operator @ mean, 0)
+        return jnp.where(present[:, None], self.operator, 0), R, innovation
+
+
+@jax.enable_x64(True)
+def kalman_filter(
+    model: Operator,
+    background: np.ndarray,
+    background_error: np.ndarray,
+    observations: np.ndarray,
+    treatment: Treatment,
+    *,
+    model_error: np.ndarray | None = None,
+    steps: int | np.ndarray = 1,
+    inflation: float = 1.0,
+    static: bool = False,
+    check: bool = True,
+) -> Cycled:
+    """Cycle the Kalman filter. A nonlinear model makes it the extended one.
+
+    Args:
+        model: One step, as a matrix or a JAX function.
+        background: The state before the first cycle's steps.
+        observations: (cycles, sites). A row of NaN is an empty cycle.
+        model_error: The covariance that each step adds.
+        steps: The number of steps before each cycle's analysis, the same for all or one for each.
+        inflation: Multiplies the analysis's standard deviations, where there were observations.
+        static: Use `background_error` in every cycle, as 3D-Var does.
+        check: Raise if the filter loses the truth, and not only if it overflows.
+
+    Raises:
+        AssimilationError: If the filter diverges.
+    """
+    x = checked("background", np.asarray(background), (None,))
+    system, y, steps = _prepare(model, x, observations, treatment, model_error, steps)
+    P = checked_covariance("background_error", np.asarray(background_error), len(x))
+    P = P if treatment.unresolved is None else block_diag(P, treatment.unresolved)
+    found = _kalman(system, np.pad(x, (0, len(P) - len(x))), P, y, steps, inflation, static)
+    return _record(found, system, y, len(x), check)
+
+
+@jax.enable_x64(True)
+def ensemble_filter(
+    model: Operator,
+    ensemble: np.ndarray,
+    observations: np.ndarray,
+    treatment: Treatment,
+    *,
+    model_error: np.ndarray | None = None,
+    steps: int | np.ndarray = 1,
+    inflation: float = 1.0,
+    rotate: bool = False,
+    seed: int = 0,
+    check: bool = True,
+) -> Cycled:
+    """Cycle the square-root filter of Andrews (1968) and Whitaker and Hamill (2002).
+
+    `ensemble` is (members, M), and the other arguments are as for `kalman_filter`. Model error is
+    drawn at random. `rotate` mixes the members at random after each analysis, which keeps their
+    mean and covariance. There is no localisation.
+    """
+    members = checked("ensemble", np.asarray(ensemble), (None, None))
+    if len(members) < 2:
+        raise InputError("An ensemble needs two members or more, as (members, M).")
+    system, y, steps = _prepare(model, members[0], observations, treatment, model_error, steps)
+    size = members.shape[1]
+    if treatment.unresolved is not None:
+        white = np.random.default_rng(seed).standard_normal((len(members), y.shape[1]))
+        members = np.hstack(
+            [members, (white - white.mean(0)) @ square_root(treatment.unresolved).T]
+        )
+    keys = jax.random.split(jax.random.key(seed), len(y))
+    return _record(
+        _ensemble(system, members, y, steps, keys, inflation, rotate), system, y, size, check
+    )
+
+
+@partial(jax.jit, static_argnames="static")
+def _kalman(
+    system: _System, x: Array, P0: Array, ys: Array, steps: Array, inflation: float, static: bool
+) -> tuple[Array, ...]:
+    Q = system.noise_root @ system.noise_root.T
+
+    def advance(_: int, state: tuple[Array, Array]) -> tuple[Array, Array]:
+        x, P = state
+        if static:
+            return system.step(x), P0
+        M = jax.jacfwd(system.step)(x)
+        return system.step(x), M @ P @ M.T + Q
+
+    def cycle(state: tuple[Array, Array], given: tuple[Array, Array]) -> tuple[tuple, tuple]:
+        y, count = given
+        x, P = jax.lax.fori_loop(0, count, advance, state)
+        H, R, innovation = system.seen(y, x)
+        factor = jnp.linalg.cholesky(H @ P @ H.T + R)
+        K = system.updated[:, None] * cho_solve((factor, True), H @ P).T
+        kept = jnp.eye(len(x)) - K @ H  # Joseph's form holds for Schmidt's gain too.
+        analysis, A = x + K @ innovation, kept @ P @ kept.T + K @ R @ K.T
+        wider = _widening(system, y, inflation)
+        at_sites = (system.operator @ P * system.operator).sum(axis=1)
+        return (analysis, jnp.outer(wider, wider) * A), (x, analysis, jnp.diag(A), at_sites)
+
+    return jax.lax.scan(cycle, (x, P0), (ys, steps))[1]
+
+
+@partial(jax.jit, static_argnames="rotate")
+def _ensemble(
+    system: _System,
+    members: Array,
+    ys: Array,
+    steps: Array,
+    keys: Array,
+    inflation: float,
+    rotate: bool,
+) -> tuple[Array, ...]:
+    size = len(members)
+
+    def cycle(members: Array, given: tuple[Array, ...]) -> tuple[Array, tuple]:
+        y, count, key = given
+
+        def advance(step: int, members: Array) -> Array:
+            white = _centred_noise(
+                jax.random.fold_in(key, step + 1), size, system.noise_root.shape[1]
+            )
+            return jax.vmap(system.step)(members) + white @ system.noise_root.T
+
+        members = jax.lax.fori_loop(0, count, advance, members)
+        x = members.mean(axis=0)
+        X = (members - x[None]).T / np.sqrt(size - 1)
+        H, R, innovation = system.seen(y, x)
+        Y = H @ X
+        factor = jnp.linalg.cholesky(Y @ Y.T + R)
+        half_gain = X @ solve_triangular(factor, Y, lower=True).T
+        analysis = x + system.updated[:, None] * half_gain @ solve_triangular(
+            factor, innovation, lower=True
+        )
+        A = X - half_gain @ solve_triangular(factor + jnp.linalg.cholesky(R), Y, lower=True)
+        rotation, refill = jax.random.split(jax.random.fold_in(key, 0))
+        if len(system.correlation):  # Schmidt's filter gives back what u's variance has lost.
+            white = _centred_noise(refill, size, len(y)).T / np.sqrt(size - 1)
+            A += (1 - system.updated)[:, None] * half_gain @ white
+        record = x, analysis, (A**2).sum(axis=1), ((system.operator @ X) ** 2).sum(axis=1)
+        A = _widening(system, y, inflation)[:, None] * A
+        A = A @ _rotation(rotation, size) if rotate else A
+        return analysis[None] + np.sqrt(size - 1) * A.T, record
+
+    return jax.lax.scan(cycle, members, (ys, steps, keys))[1]
+
+
+def _widening(system: _System, y: Array, inflation: float) -> Array:
+    """Only the resolved state is inflated."""
+    resolved = np.arange(len(system.updated)) < len(system.updated) - len(system.correlation)
+    return jnp.where(jnp.isfinite(y).any() & resolved, inflation, 1.0)
+
+
+def _centred_noise(key: Array, members: int, size: int) -> Array:
+    white = jax.random.normal(key, (members, size))
+    return white - white.mean(axis=0, keepdims=True)
+
+
+def _rotation(key: Array, size: int) -> Array:
+    """A random rotation of the space of anomalies, which is that orthogonal to the ones."""
+    basis = np.linalg.qr(np.ones((size, 1)), mode="complete")[0][:, 1:]
+    return basis @ jax.random.orthogonal(key, size - 1) @ basis.T
+
+
+def as_model(model: Operator, state: np.ndarray) -> Partial:
+    """A model in a form that compiled code can take as an argument."""
+    if not callable(model):
+        return Partial(jnp.matmul, checked("model", np.asarray(model), state.shape * 2))
+    if (shape := jax.eval_shape(model, state).shape) != state.shape:
+        raise InputError(f"The model takes a state of shape {state.shape} to one of shape {shape}.")
+    return Partial(model)
+
+
+def _prepare(
+    model: Operator,
+    state: np.ndarray,
+    observations: np.ndarray,
+    treatment: Treatment,
+    model_error: np.ndarray | None,
+    steps: int | np.ndarray,
+) -> tuple[_System, np.ndarray, np.ndarray]:
+    H, M = checked("The treatment's operator", treatment.operator, (None, len(state))), len(state)
+    y, counts = checked_observations(observations, (None, len(H))), np.asarray(steps)
+    if counts.shape not in ((), (len(y),)) or counts.dtype.kind not in "iu" or (counts < 0).any():
+        raise InputError(f"steps must be a whole number from 0, or {len(y)} of them, one a cycle.")
+    root = np.zeros((M, 0))
+    if model_error is not None:
+        root = square_root(checked_covariance("model_error", np.asarray(model_error), M))
+    rho, carried = treatment.correlation, 0
+    if treatment.unresolved is not None:
+        root = block_diag(root, np.sqrt(1 - rho**2) * square_root(treatment.unresolved))
+        H, carried = np.hstack([H, np.eye(len(H))]), len(H)
+    updated = np.r_[np.ones(M), np.full(carried, not treatment.schmidt)]
+    system = _System(
+        as_model(model, state),
+        np.full(carried, rho),
+        root,
+        H,
+        treatment.offset,
+        treatment.error,
+        updated,
+    )
+    return system, y, np.broadcast_to(counts, len(y))
+
+
+def _record(
+    found: tuple[Array, ...], system: _System, y: np.ndarray, M: int, check: bool
+) -> Cycled:
+    background, analysis, variance, at_sites = map(np.asarray, found)
+    with np.errstate(invalid="ignore", over="ignore"):
+        cycled = Cycled(
+            background[:, :M],
+            analysis[:, :M],
+            np.sqrt(variance[:, :M].clip(0)),
+            y,
+            system.offset + background @ system.operator.T,
+            system.offset + analysis @ system.operator.T,
+            np.sqrt(at_sites.clip(0)),
+            np.broadcast_to(np.sqrt(system.error.diagonal()), y.shape),
+        )
+        cycled.check(tracking=check)
+    return cycled

@@ -1,0 +1,163 @@
+"""Analyse reports with a fit, and map the analysis back to the true attractor."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.sparse import csr_array, eye_array
+
+from bayes_reperr.archive.dates import Dates
+from bayes_reperr.archive.interpolation import interpolate
+from bayes_reperr.archive.notes import Notes
+from bayes_reperr.errors import InputError
+from bayes_reperr.inference.diagnostics import rhat
+from bayes_reperr.inference.families.predictor import FamilyPredictor
+from bayes_reperr.inference.posterior import thin
+from bayes_reperr.inference.predictor import Predictor
+from bayes_reperr.inference.protocol import Draw, MapDraw
+from bayes_reperr.inference.result import Fit
+from bayes_reperr.inference.states.family_chain import FamilyStates
+from bayes_reperr.theory import converse_density
+from bayes_reperr.theory.linalg import pseudo_inverse, row_norms
+
+_DRAWS, _STATE_DRAWS = 40, 400
+Fields = dict[str, np.ndarray]
+
+
+@dataclass(frozen=True, eq=False)
+class Cases:
+    """Dates that share a background error."""
+
+    dates: Dates
+    background: np.ndarray
+    """(dates, M), under any transform of the fit's family."""
+    root: np.ndarray
+    """Of the background's covariance."""
+    observed: np.ndarray
+    """(dates, sites), with NaN where there is no report."""
+    instrument_sd: np.ndarray
+
+
+def linear(fit: Fit, cases: Cases) -> Fields:
+    """BLUE with R_predictive: the best linear analysis, given that the operator is uncertain."""
+    predictor = Predictor.from_operators(fit.operators, fit._estimate.cycles)
+    change = cases.instrument_sd**2 - fit.operators["instrument_sd"].values ** 2
+    innovations = cases.observed - predictor.mean(cases.background, cases.dates)
+    seen = predictor.operator @ cases.root
+    increment, variance = _update(
+        cases.root, seen, predictor.covariance + np.diag(change), innovations
+    )
+    analysis = cases.background + increment
+    return {
+        "analysis": analysis,
+        "analysis_sd": np.sqrt(variance),
+        "parameter_sd": _parameter_sd(fit, cases),
+        "innovation": innovations,
+        "residual": cases.observed - predictor.mean(analysis, cases.dates),
+    }
+
+
+def sampled(fit: Fit, cases: Cases, predictor: FamilyPredictor, notes: Notes) -> Fields:
+    """The posterior under a family that is not Gaussian."""
+    rng, restore = np.random.default_rng(fit.summary.seed), predictor.errors.family.restore
+    sites = np.flatnonzero(np.isfinite(cases.observed).any(axis=0))
+    law = FamilyStates(predictor, cases.root, sites, cases.background.mean(axis=0))
+    batches = 1 + len(cases.dates) * (len(sites) + len(cases.root)) // 5000
+    parts, unmixed = [], 0
+    for rows in np.array_split(np.arange(len(cases.dates)), min(batches, len(cases.dates))):
+        given = cases.observed[np.ix_(rows, sites)], cases.dates[rows]
+        draws = law.sample(*given, _STATE_DRAWS, rng, cases.background[rows])
+        parts.append((draws.mean(axis=(0, 1)), draws.std(axis=(0, 1))))
+        with np.errstate(divide="ignore", invalid="ignore"):
+            unmixed += (rhat(draws) > 1.1).sum()
+    notes.add(unmixed, "values of the analysis", "rough, since their chains have an R-hat over 1.1")
+    mean, sd = map(np.concatenate, zip(*parts, strict=True))
+    before, after = (
+        predictor.describe(x, cases.dates, [0.5]).mean for x in (restore(cases.background), mean)
+    )
+    return {
+        "analysis": mean,
+        "analysis_sd": sd,
+        "innovation": cases.observed - before,
+        "residual": cases.observed - after,
+    }
+
+
+def on_true_attractor(fit: Fit, cases: Cases) -> Fields:
+    """x_t given the background and the reports, over the posterior.
+
+    Its prior is the converse conversion density about the background. The result is therefore
+    m_t + G_p (x_a - m_f) of HN's appendix, plus what the reports show of the unresolved scales.
+    """
+    estimate, H = fit._estimate, _truth_operator(fit)
+    forecast, cycle, observed = _without_cycles(fit, cases, H)
+
+    def analyse(draw: Draw) -> tuple[np.ndarray, np.ndarray]:
+        if not isinstance(draw, MapDraw) or estimate.kind != "field":
+            raise InputError(
+                "This fit has no true attractor. Leave out --true-state, or fit a fine field."
+            )
+        law = draw.attractors()
+        Gp, unresolved = converse_density(law)
+        mean, root = (
+            law.truth_mean + (forecast - law.forecast_mean) @ Gp.T,
+            np.hstack([Gp @ cases.root, unresolved]),
+        )
+        increment, variance = _update(
+            root, H @ root, np.diag(cases.instrument_sd**2), observed - mean @ H.T
+        )
+        return mean + increment, variance
+
+    draws = estimate.map_draws(analyse, thin(fit.posterior, _DRAWS)[0], fit.summary.seed)
+    means, variances = map(np.array, zip(*draws, strict=True))
+    sd = np.sqrt(variances.mean(axis=0) + means.var(axis=0, ddof=1))
+    return {"true_analysis": means.mean(axis=0) + cycle, "true_analysis_sd": sd}
+
+
+def _parameter_sd(fit: Fit, cases: Cases) -> np.ndarray:
+    """The spread of the analysis over posterior draws of S, R_f and the bias."""
+    estimate, H = fit._estimate, _truth_operator(fit)
+    forecast, _, observed = _without_cycles(fit, cases, H)
+
+    def increment(draw: Draw) -> np.ndarray:
+        law, inferred = draw.observed_by(H), draw.inferred_noise
+        R = law.representation_error + np.diag(cases.instrument_sd**2)
+        R = R + inferred if inferred is not None and estimate.kind == "reports" else R
+        expected = law.observation_mean + (forecast - law.forecast_mean) @ law.corrected_operator.T
+        return _update(cases.root, law.corrected_operator @ cases.root, R, observed - expected)[0]
+
+    parameters = thin(fit.posterior, _DRAWS)[0]
+    return np.std(list(estimate.map_draws(increment, parameters, fit.summary.seed)), axis=0, ddof=1)
+
+
+def _update(
+    root: np.ndarray, seen: np.ndarray, R: np.ndarray, innovations: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Increments and variances, with a gain for each pattern of gaps. `seen` is H U."""
+    total, cross, prior = seen @ seen.T + R, root @ seen.T, row_norms(root) ** 2
+    increments, variances = (
+        np.zeros((len(innovations), len(root))),
+        np.tile(prior, (len(innovations), 1)),
+    )
+    patterns, pattern_of = np.unique(np.isfinite(innovations), axis=0, return_inverse=True)
+    for index, present in enumerate(patterns):
+        if present.any():
+            part, dates = total[np.ix_(present, present)], pattern_of == index
+            gain = cross[:, present] @ pseudo_inverse(part, np.sqrt(part.diagonal()))
+            increments[dates] = innovations[np.ix_(dates, present)] @ gain.T
+            variances[dates] -= (gain * cross[:, present]).sum(axis=1)
+    return increments, variances.clip(0)
+
+
+def _truth_operator(fit: Fit) -> csr_array:
+    fine = fit._estimate.fine
+    if fit._estimate.kind != "field":
+        return eye_array(len(fine), format="csr")
+    points = np.column_stack([fit.operators[name] for name in fine.grid.geometry.names])
+    return interpolate(fine.grid, fine.index, points).weights
+
+
+def _without_cycles(fit: Fit, cases: Cases, H: csr_array) -> tuple[np.ndarray, ...]:
+    """The background less its cycle, the truth's cycle, and the reports less theirs."""
+    estimate, terms = fit._estimate, fit._estimate.cycles.terms(cases.dates)
+    cycle = terms @ estimate.truth_cycle
+    return cases.background - terms @ estimate.forecast_cycle, cycle, cases.observed - cycle @ H.T
