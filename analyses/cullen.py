@@ -19,6 +19,7 @@ from bayes_reperr.assimilation import Treatment, Windows, cycled_4dvar, weak_4dv
 from bayes_reperr.systems import ThreeBodies, trajectory
 
 TRUTH, WINDOW, CYCLES, SPIN_UP, LEAD, ROUNDS = ThreeBodies(), 0.3, 300, 20, 7, 12
+FIRST_FACTORS = (1, 10)
 ORBITS = {"slow": slice(2, 4), "fast": slice(4, 6)}
 ERROR_SD = np.r_[np.full(6, 0.001), 0.01 * TRUTH.masses.repeat(2)]
 """Of positions and momenta: the same for each body's position, and for each body's velocity."""
@@ -52,10 +53,10 @@ class Experiment:
         )
         return cycled_4dvar(step, start, Q, *self.given, window=self.sets, **options)
 
-    def rounds(self) -> Iterator[tuple[np.ndarray, Windows]]:
-        """From Q = 100 R, until Q or the minimiser fails. Momenta cannot place the whole system."""
+    def rounds(self, first: float) -> Iterator[tuple[np.ndarray, Windows]]:
+        """From Q = first^2 R, until Q or the minimiser fails. Momenta cannot place the system."""
         Q, shifts = (
-            np.diag((10 * self.noise * ERROR_SD) ** 2),
+            np.diag((first * self.noise * ERROR_SD) ** 2),
             np.tile(np.eye(2), 6) * (np.arange(12) < 6),
         )
         unseen = 1e-6 * shifts.T @ shifts * (self.first_observed > 0)
@@ -144,11 +145,17 @@ if __name__ == "__main__":
     figure.set_figwidth(13)
     for column, (name, experiment) in enumerate(VARIATIONS.items()):
         print(name, flush=True)
-        runs = list(experiment.rounds())
-        table = pd.concat(dict(enumerate(experiment.errors(*run) for run in runs)))
-        best = np.log(table["forecast"]).groupby(level=0).sum().idxmin()
+        tried = []
+        for first in FIRST_FACTORS:
+            if not (runs := list(experiment.rounds(first))):
+                continue
+            table = pd.concat(dict(enumerate(experiment.errors(*run) for run in runs)))
+            merit = np.log(table["forecast"]).groupby(level=0).sum()
+            tried.append((merit.min(), first, merit.idxmin(), runs, table))
+            print(f"  From {first}:", (1e3 * table["forecast"][merit.idxmin()]).round(1).to_dict())
+        _, first, best, runs, table = min(tried, key=lambda one: one[:2])
         print(
-            f"  Best round {best}, of {len(runs)}; times 1000:",
+            f"  Best: from {first}, round {best}, of {len(runs)}; times 1000:",
             (1e3 * table.loc[best]).T.round(2),
             sep="\n",
         )

@@ -140,7 +140,7 @@ def summarised(rows: list[dict]) -> pd.DataFrame:
     rival = table.loc[table["treatment"] == "inflated", "lead 0"].to_numpy()
     table["gain"] = 100 * (np.tile(rival, len(STYLES)) - table["lead 0"]) / rival.mean()
     groups = table.groupby(["treatment", "q", "r"], sort=False)
-    return groups.mean().join(groups.sem(), rsuffix=" error").reset_index()
+    return groups.mean().join(groups.sem().add_suffix(" error")).reset_index()
 
 
 def plot(table: pd.DataFrame) -> None:

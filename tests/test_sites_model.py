@@ -15,9 +15,11 @@ from bayes_reperr.archive.reading import Reading
 from bayes_reperr.inference.drift import LEVEL, drift
 from bayes_reperr.inference.estimate import Plan
 from bayes_reperr.inference.exact import with_exact
+from bayes_reperr.inference.models.catalogue import Choice
 from bayes_reperr.inference.models.site_chain import Regression, SiteSeries, State
 from bayes_reperr.inference.posterior import thin
-from bayes_reperr.systems import example_b, terrain
+from bayes_reperr.inference.sampler import sample
+from bayes_reperr.systems import advection_twin, example_b, terrain
 
 SYSTEM = terrain((2, 3))
 SYSTEM = replace(
@@ -148,6 +150,16 @@ def test_compare_refuses_fits_of_different_data(folder, capsys):
 def test_each_kind_of_drift_is_named(kind, change):
     noise, late = np.random.default_rng(0).normal(size=(1000, 10)), np.linspace(0, 1, 1000)[:, None]
     assert [name for name, p in drift(change(noise, late), 1000).items() if p < LEVEL] == [kind]
+
+
+def test_groups_that_span_the_same_forecast_do_not_stall_the_sampler():
+    """Here each group of predictors could do all the work, so the posterior has several modes."""
+    twin = advection_twin()
+    archive = twin.simulate(4000, twin.network("even", 16))
+    archive, network, _ = Reading(periodic=True).reports(archive.obs, archive.forecast, Notes())
+    target = Choice("sites").plan(archive, network, 0, Notes()).estimate().model.targets[0]
+    samples = sample(target, seed=0)
+    assert (samples.diagnostics.converged, samples.tethered) == (True, True)
 
 
 def test_stationary_residuals_seldom_drift():

@@ -32,7 +32,7 @@ def test_the_two_scale_model_against_its_equations_written_out():
 
 
 def test_kuramoto_sivashinsky_against_a_general_solver():
-    x, k = 16 * np.pi * np.arange(64) / 64, np.arange(33) / 8
+    x, k = 16 * np.pi * np.arange(96) / 96, np.arange(49) / 8
 
     def tendency(_, u):
         return np.fft.irfft((k**2 - k**4) * np.fft.rfft(u) - 0.5j * k * np.fft.rfft(u**2))
@@ -40,7 +40,7 @@ def test_kuramoto_sivashinsky_against_a_general_solver():
     start = np.cos(x / 8) + np.sin(5 * x / 8)
     exact = solve_ivp(tendency, (0, 2), start, rtol=1e-8).y[:, -1]
     assert_allclose(
-        trajectory(dynamics.kuramoto_sivashinsky(64, 0.05), start, 40)[-1], exact, atol=2e-4
+        trajectory(dynamics.kuramoto_sivashinsky(96, 0.02), start, 100)[-1], exact, atol=2e-4
     )
 
 

@@ -36,6 +36,8 @@ class Target:
     """Cheaper stand-ins for `data`, smallest first, such as weighted subsets of it."""
     start: Mapping[str, np.ndarray] = field(default_factory=dict)
     """Where to begin the search for the mode, for sites whose prior's median will not do."""
+    tether: Mapping[str, np.ndarray] = field(default_factory=dict)
+    """Precisions that hold some directions of these sites at the mode, if NUTS cannot mix."""
     compared: tuple[str, ...] = ()
     """Sites whose prior is to be drawn too, and shown beside their posterior."""
     unstored: tuple[str, ...] = ()

@@ -39,6 +39,8 @@ def to_tree(parts: Sequence[Samples]) -> xr.DataTree:
         for name, join in _JOINED.items()
     }
     attrs = {"inference_library": "numpyro"}
+    if tethered := [part.target.name for part in parts if part.tethered]:
+        attrs["tethered"] = ", ".join(tethered)
     groups = {
         "posterior": xr.Dataset(variables, coords | labels, attrs),
         "sample_stats": xr.Dataset(statistics, coords, attrs),

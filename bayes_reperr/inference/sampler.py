@@ -1,12 +1,15 @@
 """The one driver of NUTS. It tunes itself, and runs on until the chains have converged."""
 
 from dataclasses import dataclass
+from math import prod
 
 import jax
 import numpy as np
+from scipy.linalg import block_diag
 
 from bayes_reperr.inference.chains import CHAINS, Chains, Tuning
 from bayes_reperr.inference.density import (
+    Correction,
     Density,
     Evidence,
     Frame,
@@ -30,6 +33,8 @@ _ACCEPTANCE = (0.75, 0.88, 0.99)
 """The target acceptance rate of each attempt. Divergences send the sampler on to the next."""
 _LENGTHS = (1, 1.25, 1.5, 2, 3, 5, 8)
 """The lengths, in multiples of the draws kept, at which convergence is checked."""
+_SLOWEST_ESS = 100
+"""For each such multiple. Slower chains are tethered, where the target allows it."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,6 +50,7 @@ class Samples:
     sketch_error: float
     """Zero where the exact density was sampled."""
     frame: Frame
+    tethered: bool
 
 
 @jax.enable_x64(True)
@@ -53,65 +59,100 @@ def sample(target: Target, *, seed: int, draws: int | None = None) -> Samples:
     density, start = density_of(target)
     exact, draws = Evidence(jax.device_put(target.data)), draws or _DRAWS[target.metric]
     if target.metric == "adapted":
-        return _run(target, density, exact, Frame(start, np.ones_like(start)), draws, seed)
+        return _Job(target, density, exact, draws, seed).run(
+            exact, Frame(start, np.ones_like(start))
+        )
 
     peak = find_peak(density, exact.data, start)
-    frame = whitening(peak)
-    nearby = (
-        peak.centre + np.random.default_rng(seed).normal(size=(1, 11, len(start))) @ frame.root.T
-    )
-    for sketch in target.sketches:
-        evidence = density.sketched(jax.device_put(sketch), peak)
-        if _sketch_error(target, density, evidence, nearby) > 3 * SKETCH_TOLERANCE:
-            continue
-        samples = _run(target, density, evidence, frame, draws, seed)
-        if samples.sketch_error <= SKETCH_TOLERANCE:
-            return samples
-    return _run(target, density, exact, frame, draws, seed)
+    try:
+        return _Job(target, density, exact, draws, seed).about(peak)
+    except _Wandering:
+        blocks = [
+            target.tether.get(name, np.zeros(2 * [prod(shape)])) for name, shape in density.shapes
+        ]
+        tether = Correction(peak.centre, 0 * peak.slope, block_diag(*blocks))
+        job = _Job(target, density, Evidence(exact.data, tether), draws, seed)
+        return job.about(peak._replace(curvature=peak.curvature + tether.curvature))
 
 
-def _run(
-    target: Target, density: Density, evidence: Evidence, frame: Frame, draws: int, seed: int
-) -> Samples:
-    collapsed = target.metric == "laplace"
-    for attempt, acceptance in enumerate(_ACCEPTANCE, start=1):
-        tuning = Tuning(_WARMUP[target.metric] * attempt, acceptance, not collapsed)
-        chains = Chains(density, evidence, frame, tuning, np.random.default_rng([seed, attempt]))
-        last = acceptance == _ACCEPTANCE[-1]
-        for length in _LENGTHS:
-            description = f"Sampling {target.name}" + (", further" if chains.length > 0 else "")
-            # Other models may call batched LAPACK routines, which deadlock in threads in JAX 0.10.
-            chains.extend(int(length * draws), description, threaded=collapsed, tolerant=last)
-            if chains.diverged and not last:
-                break
-            samples = _collect(target, chains, draws)
-            hopeless = chains.diverged or samples.sketch_error > SKETCH_TOLERANCE
-            if samples.diagnostics.converged or hopeless or length == _LENGTHS[-1]:
+class _Wandering(Exception):
+    """The chains are moving between modes, in directions that a tether could hold."""
+
+
+@dataclass(frozen=True)
+class _Job:
+    target: Target
+    density: Density
+    exact: Evidence
+    """With any tether as its correction."""
+    draws: int
+    seed: int
+
+    def about(self, peak: Correction) -> Samples:
+        """On the smallest sketch that is accurate enough."""
+        frame, rng = whitening(peak), np.random.default_rng(self.seed)
+        nearby = peak.centre + rng.normal(size=(1, 11, len(peak.centre))) @ frame.root.T
+        for sketch in self.target.sketches:
+            evidence = self.density.sketched(jax.device_put(sketch), peak)
+            if self._sketch_error(evidence, nearby) > 3 * SKETCH_TOLERANCE:
+                continue
+            samples = self.run(evidence, frame)
+            if samples.sketch_error <= SKETCH_TOLERANCE:
                 return samples
-    raise AssertionError("The last attempt always returns.")
+        return self.run(self.exact, frame)
 
+    def run(self, evidence: Evidence, frame: Frame) -> Samples:
+        target, collapsed = self.target, self.target.metric == "laplace"
+        untethered = target.tether and not self.exact.correction
+        for attempt, acceptance in enumerate(_ACCEPTANCE, start=1):
+            last, rng = acceptance == _ACCEPTANCE[-1], np.random.default_rng([self.seed, attempt])
+            if last and untethered:
+                raise _Wandering
+            tuning = Tuning(_WARMUP[target.metric] * attempt, acceptance, not collapsed)
+            chains = Chains(self.density, evidence, frame, tuning, rng)
+            for length in _LENGTHS:
+                label = f"Sampling {target.name}" + (", further" if chains.length > 0 else "")
+                # Other models may call batched LAPACK routines, which JAX 0.10 cannot thread.
+                chains.extend(int(length * self.draws), label, threaded=collapsed, tolerant=last)
+                if chains.diverged and not last:
+                    break
+                samples = self._collect(chains)
+                hopeless = chains.diverged or samples.sketch_error > SKETCH_TOLERANCE
+                if samples.diagnostics.converged or hopeless:
+                    return samples
+                if untethered and (
+                    samples.diagnostics.ess_bulk < _SLOWEST_ESS * length or length >= 3
+                ):
+                    raise _Wandering
+                if length == _LENGTHS[-1]:
+                    return samples
+        raise AssertionError("The last attempt always returns.")
 
-def _collect(target: Target, chains: Chains, draws: int) -> Samples:
-    density, evidence = chains.density, chains.evidence
-    positions, statistics = chains.thinned(draws)
-    flat = jax.device_get(density.parameters(np.concatenate(positions), evidence.data))
-    values = {name: a.reshape(CHAINS, draws, *a.shape[1:]) for name, a in flat.items()}
-    sampled = {name: values[name] for name, _ in density.shapes}
-    diagnostics = diagnose(sampled, int(statistics["diverging"].sum()))
-    error = _sketch_error(target, density, evidence, positions)
-    values = {name: a for name, a in values.items() if name not in target.unstored}
-    return Samples(target, values, statistics, diagnostics, chains.length, error, chains.frame)
+    def _collect(self, chains: Chains) -> Samples:
+        positions, statistics = chains.thinned(self.draws)
+        flat = self.density.parameters(np.concatenate(positions), chains.evidence.data)
+        values = {
+            k: a.reshape(CHAINS, self.draws, *a.shape[1:]) for k, a in jax.device_get(flat).items()
+        }
+        sampled = {name: values[name] for name, _ in self.density.shapes}
+        return Samples(
+            self.target,
+            {name: a for name, a in values.items() if name not in self.target.unstored},
+            statistics,
+            diagnose(sampled, int(statistics["diverging"].sum())),
+            chains.length,
+            self._sketch_error(chains.evidence, positions),
+            chains.frame,
+            tethered=self.exact.correction is not None,
+        )
 
-
-def _sketch_error(
-    target: Target, density: Density, evidence: Evidence, positions: np.ndarray
-) -> float:
-    """The spread of the difference between the exact log density and the one that was sampled."""
-    if not evidence.correction:
-        return 0.0
-    exact = Evidence(jax.device_put(target.data))
-    errors = [
-        density.value_and_gradient(x, exact)[0] - density.value_and_gradient(x, evidence)[0]
-        for x in np.concatenate(positions[:, :: 1 + positions.shape[1] // 12])
-    ]
-    return float(np.nan_to_num(np.std(errors), nan=np.inf))
+    def _sketch_error(self, evidence: Evidence, positions: np.ndarray) -> float:
+        """The spread of the difference between the exact log density and the one sampled."""
+        if evidence is self.exact:
+            return 0.0
+        value = self.density.value_and_gradient
+        errors = [
+            value(x, self.exact)[0] - value(x, evidence)[0]
+            for x in np.concatenate(positions[:, :: 1 + positions.shape[1] // 12])
+        ]
+        return float(np.nan_to_num(np.std(errors), nan=np.inf))

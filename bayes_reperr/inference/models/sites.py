@@ -46,7 +46,11 @@ _SPARSE = ("interpolation", "shared_slope", "features")
 
 
 def target_of(block: Block) -> Target:
-    return replace(block.target, model=_model)
+    """If the groups still take over from each other, their differences are held to 0.1."""
+    later = np.arange(len(block.group_names)) > 0
+    contrasts = np.diag(later) - np.outer(later, later) / max(later.sum(), 1)
+    tether = dict.fromkeys(regressions.BY_GROUP, 100 * contrasts)
+    return replace(block.target, model=_model, tether=tether)
 
 
 @dataclass(frozen=True, eq=False)
