@@ -165,8 +165,30 @@ def reduce_block(
         groups=np.repeat(np.eye(len(sizes)), sizes, axis=0),
         log_rank=np.concatenate([np.log1p(np.arange(size)) for size in sizes]),
     )
-    mean_variance = float(inflation.mean / dates)
-    return Block(name, data, predictors, tuple(groups), mean_variance, date_weight, centre)
+    slowest = inflation.mean
+    if dates >= 4 * predictors.shape[1]:
+        few = some[:: 1 + len(some) // 32]
+        columns = np.column_stack([predictors[few], few])
+        residuals = _across_halves(table, columns, centre[few], observed[:, few], count)
+        slowest = max(slowest, min(persistence(residuals, series[:, few], days).mean, dates / 4))
+    return Block(name, data, predictors, tuple(groups), float(slowest / dates), date_weight, centre)
+
+
+def _across_halves(
+    table: np.ndarray, columns: np.ndarray, centre: np.ndarray, observed: np.ndarray, count: float
+) -> np.ndarray:
+    """The centred residuals of each half of the dates, under a fit to the other half.
+
+    A fit absorbs the slowest part of its own residuals, which is what makes a mean uncertain.
+    """
+    first, residuals = np.arange(len(observed)) < len(observed) // 2, np.zeros(observed.shape)
+    for half in (first, ~first):
+        gram = _gram_by_point(table[:, half], columns, observed[half]) / half.sum()
+        gram = _about(centre, gram + NOISE_FLOOR**2 * np.eye(columns.shape[1]))
+        weights = np.c_[-centre - _RidgePath(gram).best(count / 2)[0], np.ones(len(columns))]
+        residuals[~half] = np.einsum("pk,pkt->tp", weights, table[:, ~half][columns])
+    residuals[~observed] = np.nan
+    return residuals - mean_of_present(residuals)
 
 
 def _floored_gram(
