@@ -96,6 +96,7 @@ class Experiment:
             "evolved analysis": against(windows.final, advance(z), 0),
             "evolved background": against(advance(windows.background), z, 1, true),
             "forecast": against(forecast, z, 1 + LEAD, true),
+            "forecast, Sz": against(forecast, Sz, 1 + LEAD),
             "forecast from z": against(perfect, z, LEAD, true),
             "model error": against(advance(z[:CYCLES]), z, 1, true),
             "model error, Sz": against(advance(Sz[:CYCLES]), Sz, 1),

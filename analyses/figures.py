@@ -16,4 +16,5 @@ def panels(rows: int, columns: int, **options: bool) -> tuple[Figure, list]:
 
 
 def save(figure: Figure, name: str) -> None:
-    figure.savefig(Path(__file__).parents[1] / "docs" / "figures" / f"{name}.png", dpi=100)
+    path = Path(__file__).parents[1] / "docs" / "figures" / f"{name}.png"
+    figure.savefig(path, dpi=100, bbox_inches="tight")

@@ -68,7 +68,9 @@ class Experiment:
         fit = bayes_reperr.fit(
             obs=archive.obs, forecast=archive.forecast, periodic=True, progress=False
         )
-        found = {kind: Treatment.from_fit(fit, kind) for kind in list(STYLES)[:4]}
+        found = {
+            kind: Treatment.from_fit(fit, self.sites["site"], kind) for kind in list(STYLES)[:4]
+        }
         corrected, Ri = found["corrected"], found["instrument"].error
         rho = corrected.lag_one(Ri, archive.forecast.values, archive.observations)
         print(f"  {fit.summary.diagnostics}; the unresolved part's correlation is {rho:.2f}")
@@ -92,32 +94,36 @@ class Experiment:
         return float(np.sqrt(((states[SPIN_UP : SPIN_UP + len(aim)] - aim) ** 2).mean()))
 
     def tuned(self, treatment: Treatment, seeds: range, *, inflate: bool) -> tuple[float, float]:
-        """Factors for Q and R, by descent on a lattice, that give the least analysis error."""
+        """Factors for Q and R, by descent on a lattice, that give the least analysis error.
+
+        Scaling both changes little but the consistency ratio, so near ties go to the measured Q.
+        """
         costs: dict[tuple[int, int], float] = {}
 
         def cost(at: tuple[int, int]) -> float:
             if at not in costs:
-                trial = replace(treatment, error=1.5 ** at[1] * treatment.error)
+                trial = replace(treatment, error=2 ** (at[1] / 3) * treatment.error)
                 errors = [self.error(self.cycle(trial, 2.0 ** at[0], s).analysis, s) for s in seeds]
-                costs[at] = float(np.mean(errors))
+                costs[at] = float(np.mean(errors)) * (1 + 0.002 * abs(at[0]))
             return costs[at]
 
-        here, moves = (
-            (0, 0),
-            [(0, 0), (1, 0), (-1, 0)] + [(0, 1), (0, -1), (1, 1), (-1, -1)] * inflate,
-        )
+        here, moves = (0, 0), [(0, 0), (1, 0), (-1, 0)]
+        moves += [(0, 1), (0, -1), (1, 3), (-1, -3)] * inflate
         while (best := min(((here[0] + a, here[1] + b) for a, b in moves), key=cost)) != here:
-            gain, here = 1 - cost(best) / cost(here), best
-            if gain < 1e-3:
-                break
-        return 2.0 ** here[0], 1.5 ** here[1]
+            here = best
+        return 2.0 ** here[0], 2 ** (here[1] / 3)
 
     def scores(self) -> list[dict]:
-        """The rival is tuned on the very runs that are scored, and the others on three more."""
+        """The rival is tuned on the very runs that are scored, and the others on three more.
+
+        R_i alone keeps the measured Q, since a smaller Q would only inflate R by another name.
+        """
         rows = []
         for kind, treatment in self.treatments().items():
             rival = kind == "inflated"
-            q, r = self.tuned(treatment, SEEDS if rival else TUNING_SEEDS, inflate=rival)
+            q, r = 1.0, 1.0
+            if kind != "instrument":
+                q, r = self.tuned(treatment, SEEDS if rival else TUNING_SEEDS, inflate=rival)
             for seed in SEEDS:
                 run = self.cycle(replace(treatment, error=r * treatment.error), q, seed)
                 row = {

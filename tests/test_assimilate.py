@@ -27,7 +27,7 @@ def fit():
 
 
 def expected(fit, background, B, y):
-    treatment = Treatment.from_fit(fit)
+    treatment = Treatment.from_fit(fit, fit.operators["site"].values)
     return gain_form(background, B, treatment.operator, treatment.error, y - treatment.offset)
 
 
@@ -77,8 +77,26 @@ def test_an_ensemble_is_localised_and_may_change_with_time(fit):
 
 
 def test_the_reports_own_instrument_error_counts(fit):
-    vague = bayes_reperr.assimilate(fit, ZERO, OBS[:16].assign(instrument_sd=1e4))
-    assert_allclose(vague["analysis"], 0, atol=1e-6)
+    obs = OBS[:32].assign(instrument_sd=np.repeat([1e4, np.nan], 16))
+    found, plain = (bayes_reperr.assimilate(fit, ZERO, o)["analysis"] for o in (obs, OBS[:32]))
+    assert_allclose(found, [0 * plain[0], plain[1]], atol=1e-6)
+
+
+def test_a_code_for_a_missing_report_is_not_assimilated(fit):
+    with pytest.warns(DataWarning, match="taken as missing: -999"):
+        found = bayes_reperr.assimilate(fit, ZERO, OBS[:16].assign(value=np.r_[-999, Y[0, 1:]]))
+    xr.testing.assert_allclose(found, bayes_reperr.assimilate(fit, ZERO, OBS[1:16]))
+
+
+def test_a_matrix_and_a_treatment_follow_their_labels(fit):
+    x, B = ZERO["x"].values, np.diag(np.linspace(0.01, 1, 16))
+    backwards = xr.DataArray(B[::-1, ::-1], {"x": x[::-1], "x_": x[::-1]}, name="B")
+    found = bayes_reperr.assimilate(fit, ZERO, OBS[:16], background_error=backwards.to_dataset())
+    assert_allclose(found["analysis"][0], expected(fit, 0 * x, B, Y[0]).mean)
+    with pytest.raises(InputError, match="another grid"):
+        bayes_reperr.assimilate(fit, ZERO, OBS, background_error=backwards.assign_coords(x=x + 0.1))
+    some = Treatment.from_fit(fit, ["P003", "P001"])
+    assert_allclose(some.operator, fit.operators["HGp"].sel(site=["P003", "P001"]))
 
 
 def test_a_sphere_with_other_units_and_descending_latitudes():
@@ -98,7 +116,9 @@ def test_a_sphere_with_other_units_and_descending_latitudes():
     xr.testing.assert_allclose(
         bayes_reperr.assimilate(fit, forecast[1], obs, background_error=shuffled), plain
     )
-    with pytest.warns(DataWarning, match="row-major order"):
+    in_celsius = bayes_reperr.assimilate(fit, other, obs, background_error=shuffled)
+    xr.testing.assert_allclose(in_celsius["analysis"], found["analysis"])
+    with pytest.warns(DataWarning, match="row-major, ascending order"):
         bayes_reperr.assimilate(fit, forecast[1], obs, background_error=np.eye(12))
 
 
@@ -114,6 +134,7 @@ def test_a_sphere_with_other_units_and_descending_latitudes():
         ({"background_error": np.eye(3)}, r"must have shape \(16, 16\)"),
         ({"background_error": -np.eye(16)}, "positive semi-definite"),
         ({"ensemble": FORECAST}, "two or more members"),
+        ({"ensemble": ZERO.expand_dims(member=[0, 0])}, "repeats labels"),
         ({"localisation": 0}, "positive distance"),
     ],
 )

@@ -143,3 +143,18 @@ def test_the_analysis_errors_of_example_c(coarse, beta, expected):
         forms.forecast_gain,
         atol=1e-8,
     )
+
+
+def test_mixed_units_and_masks_do_not_part_the_forms():
+    rng, units = np.random.default_rng(3), np.repeat([100, 1e-9], 5)
+    root = units[:, None] * rng.normal(size=(10, 10))
+    y = np.ma.masked_array(units * rng.normal(size=10), np.arange(10) == 2)
+    given = np.zeros(10), root @ root.T, np.eye(10), np.diag(units**2)
+    exact = gain_form(*given, y.filled(np.nan)).mean
+    for form in (gain_form, information_form, three_d_var, psas):
+        assert_allclose(form(*given, y).mean / units, exact / units, atol=1e-8)
+
+
+def test_an_operator_in_plain_numpy_is_named():
+    with pytest.raises(InputError, match="JAX cannot trace the operator"):
+        psas(np.zeros(2), np.eye(2), lambda x: np.roll(x, 1), np.eye(2), np.ones(2))

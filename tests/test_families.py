@@ -11,6 +11,7 @@ from scipy import stats
 import bayes_reperr
 from bayes_reperr.archive.notes import Notes
 from bayes_reperr.archive.reading import Reading
+from bayes_reperr.assimilation import gain_form
 from bayes_reperr.inference.estimate import Estimate
 from bayes_reperr.inference.families.gross import Gross
 
@@ -148,15 +149,33 @@ def test_rf_is_the_average_of_rf_given_the_state():
     assert np.median(abs(found["sd"] / (SD * np.exp(0.3 * LEVEL)) - 1)) < 0.05
 
 
-@pytest.mark.parametrize("family", ["gross", "lognormal"])
-def test_assimilate_samples_the_family(family):
+@pytest.mark.filterwarnings("ignore:reports .* over 6 deviations")
+def test_assimilate_discounts_gross_errors():
     """Its errors are smaller than a Gaussian fit's, and of the size that it states, to 20%."""
-    forecast, values = (part[:150] for part in ARCHIVES[family])
-    given = 0 * forecast + (family == "lognormal"), reports(forecast, values)
-    own, plain = (bayes_reperr.assimilate(fitted(family, f), *given) for f in (family, "gaussian"))
+    forecast, values = (part[:150] for part in ARCHIVES["gross"])
+    given = 0 * forecast, reports(forecast, values)
+    own, plain = (
+        bayes_reperr.assimilate(fitted("gross", f), *given) for f in ("gross", "gaussian")
+    )
     error = ((own["analysis"] - forecast) ** 2).mean().item()
     assert error < ((plain["analysis"] - forecast) ** 2).mean()
     assert (own["analysis_sd"] ** 2).mean() == pytest.approx(error, rel=0.2)
+
+
+def test_a_lognormal_analysis_is_blue_in_logarithms():
+    """To 5 Monte Carlo errors of a median of 1600 draws. A date with no reports is untouched."""
+    fit, (forecast, values) = fitted("lognormal", "lognormal"), ARCHIVES["lognormal"]
+    with pytest.warns(bayes_reperr.DataWarning, match="left as the background"):
+        found = bayes_reperr.assimilate(fit, 1.2 * forecast[:2], reports(forecast[:1], values[:1]))
+    H, Hf, R, B, bias, mean = (
+        fit.operators[name].values
+        for name in ("HGp", "Hf", "R_predictive", "Pf", "bias_offset", "forecast_mean")
+    )
+    y = np.log(values[0]) - bias - (Hf - H) @ mean
+    exact = gain_form(np.log(1.2 * forecast[0].values), B, H, R, y)
+    miss = (np.log(found["analysis"][0]) - exact.mean) / np.sqrt(exact.covariance.diagonal())
+    assert (abs(miss) < 5 * 1.25 / 40).all()
+    np.testing.assert_allclose(found["analysis"][1], 1.2 * forecast[1])
 
 
 def test_compare_says_why_a_log_score_is_absent(tmp_path, capsys):

@@ -1,5 +1,7 @@
 from dataclasses import replace
+from functools import partial
 
+import jax
 import numpy as np
 import pandas as pd
 import pytest
@@ -14,6 +16,7 @@ from bayes_reperr.assimilation import (
     gain_form,
     kalman_filter,
 )
+from bayes_reperr.assimilation.anomalies import with_noise
 from bayes_reperr.systems import example_a, lorenz96, trajectory
 
 RNG = np.random.default_rng(0)
@@ -61,14 +64,19 @@ def test_a_square_root_filter_without_noise_is_the_kalman_filter(rotate):
 
 
 @pytest.mark.parametrize("schmidt", [False, True])
-def test_a_large_ensemble_carries_the_unresolved_part(schmidt):
-    """To 4 standard errors of 20,000 members."""
+def test_an_ensemble_of_full_rank_carries_noise_and_the_unresolved_part(schmidt):
     given, options = (SEEN, replace(RED, schmidt=schmidt)), {"model_error": Q, "steps": STEPS}
     exact = kalman_filter(MODEL, START, np.eye(2), *given, **options)
-    found = ensemble_filter(MODEL, ensemble(20_000), *given, **options)
-    assert_allclose(
-        [found.analysis, found.analysis_sd], [exact.analysis, exact.analysis_sd], atol=0.03
-    )
+    found = ensemble_filter(MODEL, ensemble(6), *given, **options)
+    assert_allclose([found.analysis, found.analysis_sd], [exact.analysis, exact.analysis_sd])
+
+
+def test_a_small_ensemble_gains_the_noise_on_average():
+    """To 4 standard errors of 20,000 draws, which are under 0.01."""
+    X, root = np.array([[1.0, -1.0], [0.5, -0.5]]) / 2, np.linalg.cholesky(Q)
+    found = jax.vmap(partial(with_noise, X, root))(jax.random.split(jax.random.key(0), 20_000))
+    assert_allclose(found.sum(axis=2), 0, atol=1e-6)
+    assert_allclose((found @ found.mT).mean(axis=0), X @ X.T + Q, atol=0.03)
 
 
 def test_the_second_cycle_of_example_a():

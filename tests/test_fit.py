@@ -165,7 +165,7 @@ def test_a_newer_or_damaged_folder_is_refused(folder, tmp_path):
     (copy / "model.nc").write_bytes(b"")
     with pytest.raises(bayes_reperr.InputError, match=r"model\.nc"):
         bayes_reperr.load(copy)
-    (copy / "summary.json").write_text(json.dumps({"format_version": 2, "model": "grid"}))
+    (copy / "summary.json").write_text(json.dumps({"format_version": 99, "model": "grid"}))
     with pytest.raises(bayes_reperr.InputError, match="Upgrade"):
         bayes_reperr.load(copy)
 

@@ -60,7 +60,9 @@ def test_from_an_archive_to_a_fit_to_cycling_on_new_dates():
     fit = bayes_reperr.fit(**data, model="spectral", form="gaussian", progress=False)
     states = archive.forecast.values
     Q = np.cov((states[1:] - states[:-1] @ twin.model.T).T)
-    treatments = {kind: Treatment.from_fit(fit, kind) for kind in ("instrument", "corrected")}
+    treatments = {
+        kind: Treatment.from_fit(fit, sites["site"], kind) for kind in ("instrument", "corrected")
+    }
     corrected, Ri = treatments["corrected"], treatments["instrument"].error
     rho = corrected.lag_one(Ri, states, archive.observations)
     treatments["augmented"] = corrected.persisting(Ri, rho)

@@ -8,6 +8,7 @@ import xarray as xr
 
 from bayes_reperr.api.folders import opened
 from bayes_reperr.api.forecasts import Forecasts, read_forecasts, reading_for
+from bayes_reperr.archive.codes import without_codes
 from bayes_reperr.archive.dates import Dates, match
 from bayes_reperr.archive.files import Source
 from bayes_reperr.archive.known_sites import check_sites, stated_instrument_sd
@@ -22,12 +23,14 @@ from bayes_reperr.errors import InputError, listing, require_non_negative
 from bayes_reperr.inference.families.predictor import FamilyPredictor
 from bayes_reperr.inference.mixtures.predictor import MixturePredictor
 from bayes_reperr.inference.prediction import usable_forecast
+from bayes_reperr.inference.predictor import Predictor
 from bayes_reperr.inference.predictors import from_stored
 from bayes_reperr.inference.result import Fit
 from bayes_reperr.inference.storage import write_dataset
 from bayes_reperr.output import Location, check_file, new_file
 from bayes_reperr.theory.linalg import square_root
 
+_HELD = "This fit's error already holds the instrument's"
 _SUSPECT, _ABSURD = 6, 20
 """Sizes of an innovation, in its expected standard deviations."""
 
@@ -63,8 +66,8 @@ def assimilate(
     Args:
         background: Forecast fields. One without a time serves every date of the reports.
         obs: A table of time, site and value, at sites of the fit. Any report may be missing.
-        background_error: A covariance between the cells, as an array or a file. By default, the
-            fit's climatological P_f.
+        background_error: A covariance between the cells, as an array or a file, in the
+            background's units unless it states its own. By default, the fit's P_f.
         ensemble: In its place, fields with a member dimension, whose covariance is used.
         localisation: The distance at which the background's correlations are tapered to zero.
         true_state: Add `true_analysis`, the estimate on the true attractor.
@@ -109,7 +112,7 @@ def assimilate(
             f"The background lacks values that the fit uses, at {dates}. Fill them in."
         )
     notes.add((lacking & np.isfinite(observed)).sum(), "reports", "without a background")
-    observed = np.where(lacking, np.nan, family.checked(observed, "reports", notes))
+    observed = _screened(fit, np.where(lacking, np.nan, observed), state, given.dates, notes)
 
     cells, every = estimate.coarse, np.arange(len(state))
     if ensemble is not None:
@@ -119,7 +122,7 @@ def assimilate(
             backgrounds.ensemble_roots(family.transform(values), members[0].dates, given.dates)
         )
     elif background_error is not None:
-        roots = [(every, given.unit * backgrounds.matrix_root(background_error, cells, notes))]
+        roots = [(every, backgrounds.matrix_root(background_error, fit, given.unit, notes))]
     else:
         roots = [(every, square_root(fit.operators["Pf"].values))]
 
@@ -127,7 +130,7 @@ def assimilate(
     for rows, root in roots:
         root = backgrounds.localised(root, cells, localisation)
         cases = from_fit.Cases(
-            given.dates[rows], family.transform(state[rows]), root, observed[rows], noise
+            given.dates[rows], family.transform(state[rows]), root, observed[rows], noise[rows]
         )
         if isinstance(predictor, FamilyPredictor):
             parts.append(from_fit.sampled(fit, cases, predictor, notes))
@@ -137,7 +140,9 @@ def assimilate(
                 | (from_fit.on_true_attractor(fit, cases) if true_state else {})
             )
     found = {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
-    _check_innovations(fit, found["innovation"], notes)
+    if lacking.any():
+        notes.add(lacking.sum(), "values of the analysis", "NaN, since the background has gaps")
+        found = {name: np.where(lacking, np.nan, values) for name, values in found.items()}
     result = to_dataset(found, fit, given.dates, given.field, notes)
     notes.warn()
     if out is not None:
@@ -165,18 +170,16 @@ def _reports(
     unit = size_of_unit(units, estimate.units)
 
     # With reports, R_f already holds the instrument error, whatever share of it that is.
-    noise = fit.operators["instrument_sd"].values
+    usual, stated = fit.operators["instrument_sd"].values, stated_instrument_sd(table, rows, sites)
+    noise = np.broadcast_to(usual, values.shape)
     if estimate.kind in ("field", "samples") and estimate.errors.gaussian:
-        default = (
-            noise / unit
-            if reading.instrument_sd is None
-            else np.full_like(noise, reading.instrument_sd)
-        )
-        noise = unit * stated_instrument_sd(table, sites, default)
+        default = usual if reading.instrument_sd is None else unit * reading.instrument_sd
+        noise = np.where(np.isnan(stated), default, unit * stated)
     elif reading.instrument_sd is not None:
-        raise InputError(
-            "This fit's error already holds the instrument's. Leave out --instrument-sd."
-        )
+        raise InputError(f"{_HELD}. Leave out --instrument-sd.")
+    else:
+        other = np.isfinite(stated) & ~np.isclose(unit * stated, usual, rtol=0.01, atol=0)
+        notes.add(other.sum(), "instrument errors", f"not used. {_HELD}")
 
     if given.dates.timeless:
         return given.repeated(dates), values, noise
@@ -189,25 +192,33 @@ def _reports(
     notes.add(
         len(given.dates) - len(in_background), "dates", "without reports, left as the background"
     )
-    observed = np.full((len(given.dates), len(sites)), np.nan)
-    observed[in_background] = values[in_reports]
-    return given, observed, noise
+    observed, sd = np.full((2, len(given.dates), len(sites)), np.nan)
+    observed[in_background], sd[in_background] = values[in_reports], noise[in_reports]
+    return given, observed, np.nan_to_num(sd)
 
 
-def _check_innovations(fit: Fit, innovations: np.ndarray, notes: Notes) -> None:
-    """Against their spread from climatology, which no sound background should much exceed."""
-    operators = fit.operators
-    if "scale" in operators.attrs or np.isnan(innovations).all():
-        return
-    H, Pf, R = (operators[name].values for name in ("HGp", "Pf", "R_predictive"))
-    sizes = np.abs(innovations) / np.sqrt((H @ Pf * H).sum(axis=1) + R.diagonal())
-    if np.nanmedian(sizes) > _ABSURD:
+def _screened(
+    fit: Fit, observed: np.ndarray, state: np.ndarray, dates: Dates, notes: Notes
+) -> np.ndarray:
+    """Judged against their spread from climatology, which no sound background should exceed."""
+    family, spread = fit._estimate.errors.family, fit.held_out["observed"].std().item()
+    linear = Predictor.from_operators(fit.operators, fit._estimate.cycles)
+    expected = linear.mean(family.transform(state), dates)
+    far = np.abs(observed - family.restore(expected)) > _SUSPECT * spread
+    observed = family.checked(without_codes(observed, far, notes), "reports", notes)
+
+    H, Pf = linear.operator, fit.operators["Pf"].values
+    sd = np.sqrt((H @ Pf * H).sum(axis=1) + linear.covariance.diagonal())
+    sizes = np.abs(family.transform(observed) - expected) / sd
+    wild = family.name in ("student", "gross")
+    if np.isfinite(sizes).sum() > 4 * wild and np.nanmedian(sizes) > _ABSURD:
         raise InputError(
-            f"The reports differ from the background by about {np.nanmedian(innovations):.4g} "
-            f"{fit.summary.units}. Give their units with --obs-units."
+            "The reports differ from the background by about "
+            f"{np.nanmedian(observed - family.restore(expected)):.4g} {fit.summary.units}. Give "
+            "their units with --obs-units."
         )
-    far = (sizes > _SUSPECT) & (fit.summary.family == "gaussian")
-    where = listing(operators["site"].values[far.any(axis=0)])
-    notes.add(
-        far.sum(), "reports", f"over {_SUSPECT} deviations from the background, but used: {where}"
-    )
+    far = (sizes > _SUSPECT) & (not wild)
+    where = listing(fit.operators["site"].values[far.any(axis=0)])
+    why = f"over {_SUSPECT} deviations from the background, but used: {where}"
+    notes.add(far.sum(), "reports", why)
+    return observed

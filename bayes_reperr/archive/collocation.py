@@ -1,11 +1,11 @@
 """Archives whose fine cells are the sites themselves."""
 
-import re
 from dataclasses import replace
 
 import numpy as np
 from scipy.sparse import csr_array, eye_array
 
+from bayes_reperr.archive.codes import without_codes
 from bayes_reperr.archive.dates import match
 from bayes_reperr.archive.fields import Field
 from bayes_reperr.archive.gaps import from_neighbours, mean_of_present
@@ -27,7 +27,6 @@ from bayes_reperr.errors import InputError, listing
 
 _REACH = 4.0
 """Forecast cells are kept within this many spacings of a site."""
-_CODES = r"-?99+(\.9+)?|-?8888+|-?3276[678]"
 _LARGEST_MISMATCH = 10
 """A greater ratio of spreads, or a greater bias in spreads, is taken for a mistake in the units."""
 
@@ -103,7 +102,7 @@ def _collocated(
     notes.add(
         (np.isnan(observed) != np.isnan(reports.values)).sum(), "reports", "without a forecast"
     )
-    observed = _without_codes(observed, interpolated, notes)
+    observed = _screened(observed, interpolated, notes)
     present, all_sites = np.isfinite(observed), reports.sites
     dates, kept = np.flatnonzero(present.any(axis=1)), np.flatnonzero(present.any(axis=0))
     lost = np.delete(all_sites.names, kept)
@@ -133,22 +132,18 @@ def _as_cells(sites: Sites, geometry: Geometry) -> Cells:
     return Cells(Grid(geometry, sites.points, (len(sites),), False), np.arange(len(sites)))
 
 
-def _without_codes(observed: np.ndarray, interpolated: np.ndarray, notes: Notes) -> np.ndarray:
-    """Values such as -999 or 999.9 that lie far from the forecast stand for a missing report."""
+def _screened(observed: np.ndarray, interpolated: np.ndarray, notes: Notes) -> np.ndarray:
     if np.isnan(observed).all():
         return observed
     innovations = observed - interpolated
     far = np.abs(innovations - np.nanmedian(innovations)) > _LARGEST_MISMATCH * np.nanstd(
         interpolated
     )
-    codes = [x for x in np.unique(observed[far]) if re.fullmatch(_CODES, f"{x:.8g}")]
-    coded = far & np.isin(observed, codes)
-    notes.add(coded.sum(), "reports", f"taken as missing: {listing(codes)}")
-    why = (
-        f"far from the forecast, but kept: {listing(np.unique(observed[far & ~coded]).round(6), 3)}"
-    )
-    notes.add((far & ~coded).sum(), "reports", why)
-    return np.where(coded, np.nan, observed)
+    observed = without_codes(observed, far, notes)
+    kept = observed[far & np.isfinite(observed)]
+    why = f"far from the forecast, but kept: {listing(np.unique(kept).round(6), 3)}"
+    notes.add(len(kept), "reports", why)
+    return observed
 
 
 def _check_scale(observed: np.ndarray, interpolated: np.ndarray, units: str) -> None:

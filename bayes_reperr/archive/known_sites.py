@@ -6,6 +6,7 @@ import xarray as xr
 
 from bayes_reperr.archive.geometry import Geometry
 from bayes_reperr.archive.notes import Notes
+from bayes_reperr.archive.reports import at_known_sites
 from bayes_reperr.archive.tables import Table
 from bayes_reperr.errors import InputError, listing
 
@@ -33,11 +34,8 @@ def check_sites(
         )
 
 
-def stated_instrument_sd(table: Table, known: xr.DataArray, default: np.ndarray) -> np.ndarray:
-    """The root mean square of each site's own column, or else its default."""
-    if not table.has("instrument_sd"):
-        return default
-    sd = table.numbers("instrument_sd")
+def stated_instrument_sd(table: Table, rows: pd.DataFrame, known: xr.DataArray) -> np.ndarray:
+    """That of each of the `rows` of `read_rows`, as (dates, sites), with NaN where none is."""
+    sd = table.numbers("instrument_sd") if table.has("instrument_sd") else np.nan * rows["value"]
     table.refuse(sd < 0, "instrument_sd", "is negative")
-    squares = (sd**2).groupby(table.text("site")).mean().reindex(known.values)
-    return np.where(pd.isna(squares), default, np.sqrt(squares.to_numpy()))
+    return at_known_sites(rows.assign(value=sd), known.values, Notes())[1]

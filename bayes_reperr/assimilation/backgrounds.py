@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import TypeAlias
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
 from bayes_reperr.archive.dates import Dates
@@ -16,11 +17,13 @@ from bayes_reperr.archive.files import Source, open_source, readable
 from bayes_reperr.archive.grid import Cells
 from bayes_reperr.archive.notes import Notes
 from bayes_reperr.archive.reading import Reading
+from bayes_reperr.archive.units import size_of_unit, squared
 from bayes_reperr.errors import InputError, listing
+from bayes_reperr.inference.result import Fit
 from bayes_reperr.theory.checked import checked_covariance
-from bayes_reperr.theory.linalg import square_root
+from bayes_reperr.theory.linalg import row_norms, square_root
 
-MatrixSource: TypeAlias = str | PathLike[str] | np.ndarray | xr.DataArray
+MatrixSource: TypeAlias = str | PathLike[str] | np.ndarray | xr.DataArray | xr.Dataset
 _MEMBER_NAMES = ("member", "members", "number", "realization", "ensemble", "ens", "ensemble_member")
 
 
@@ -38,25 +41,28 @@ def localised(root: np.ndarray, cells: Cells, cutoff: float | None) -> np.ndarra
     if cutoff is None:
         return root
     distance = cells.grid.geometry.distance(cells.points[:, None], cells.points[None])
-    return square_root(root @ root.T * gaspari_cohn(distance, cutoff))
+    taper = square_root(gaspari_cohn(distance, cutoff))
+    taper /= row_norms(taper)[:, None]  # Past half of a period, it has lost a negative part.
+    return square_root(root @ root.T * (taper @ taper.T))
 
 
-def matrix_root(source: MatrixSource, cells: Cells, notes: Notes) -> np.ndarray:
-    """From an array, a .npy file or a NetCDF file with one square matrix."""
-    array = _square_array(source) if isinstance(source, str | PathLike) else source
-    B, names = np.asarray(array), [f"coarse_{name}" for name in cells.grid.geometry.names]
-    if B.shape == (len(cells.grid.points),) * 2 and not _labelled(array, names):
-        B = B[np.ix_(cells.index, cells.index)]
-    B = checked_covariance("The background error", B, len(cells))
-    if isinstance(array, xr.DataArray) and _labelled(array, names):
-        places = np.column_stack([array[name] for name in names])
-        distance, order = cells.grid.geometry.nearest(cells.points, places)
-        if distance.max() > 1e-3 * cells.grid.spacing:
-            raise InputError("The background error is on another grid than the fit's forecast.")
-        return square_root(B[np.ix_(order[:, 0], order[:, 0])])
-    why = "taken to run over the cells in row-major order of ascending axes"
-    notes.add(len(names) > 1, f"background errors without {listing(names)}", why)
-    return square_root(B)
+def matrix_root(source: MatrixSource, fit: Fit, unit: float, notes: Notes) -> np.ndarray:
+    """In the fit's order and units. `unit` is the background's, which B has by default."""
+    array = source if isinstance(source, np.ndarray | xr.DataArray) else _square_array(source)
+    B, cells = np.asarray(array), fit._estimate.coarse
+    order = _labelled_order(array, fit) if isinstance(array, xr.DataArray) else None
+    if order is None:
+        by_site = fit._estimate.kind == "columns"
+        assumed = "sites in order of name" if by_site else "cells in row-major, ascending order"
+        notes.add(1, "background errors without labels", f"taken to run over the {assumed}")
+        order = cells.index if B.shape == (len(cells.grid.points),) * 2 else None
+    B = checked_covariance(
+        "The background error", B if order is None else B[np.ix_(order, order)], len(cells)
+    )
+    stated = array.attrs.get("units", "") if isinstance(array, xr.DataArray) else ""
+    if stated not in ("", "1") and fit.summary.units:
+        return square_root(B * size_of_unit(stated, squared(fit.summary.units)))
+    return unit * square_root(B)
 
 
 def read_members(source: Source, reading: Reading, units: str, notes: Notes) -> list[Field]:
@@ -69,6 +75,8 @@ def read_members(source: Source, reading: Reading, units: str, notes: Notes) -> 
                 f"{name} needs two or more members, along one of: {listing(_MEMBER_NAMES, 9)}."
             )
         dim, values = str(axes[0].name), axes[0].values.tolist()
+    if len(set(values)) < len(values):
+        raise InputError(f"{name} repeats labels along '{dim}'. Number its members one by one.")
     readings = [replace(reading, select={**reading.select, dim: value}) for value in values]
     own = [notes, *(Notes() for _ in values[1:])]  # The first member's notes speak for all.
     return [
@@ -94,12 +102,30 @@ def ensemble_roots(
         yield np.array([index]), roots[position[label]]
 
 
-def _labelled(array: object, names: list[str]) -> bool:
-    return isinstance(array, xr.DataArray) and all(name in array.coords for name in names)
+def _labelled_order(array: xr.DataArray, fit: Fit) -> np.ndarray | None:
+    """The row of each of the fit's cells, if the rows have positions or sites."""
+    cells = fit._estimate.coarse
+    if array.ndim != 2 or array.shape[0] != array.shape[1]:
+        return None
+    if fit._estimate.kind == "columns" and "site" in array.coords:
+        order = pd.Index(array["site"].values.astype(str)).get_indexer(fit.operators["site"].values)
+        if (order < 0).any():
+            lacking = listing(fit.operators["site"].values[order < 0])
+            raise InputError(f"The background error lacks these sites of the fit: {lacking}.")
+        return np.asarray(order)
+    for prefix in ("coarse_", ""):
+        names = [prefix + name for name in cells.grid.geometry.names]
+        if all(name in array.coords for name in names):
+            places = np.column_stack([array[name] for name in names])
+            distance, order = cells.grid.geometry.nearest(cells.points, places)
+            if distance.max() > 1e-3 * cells.grid.spacing:
+                raise InputError("The background error is on another grid than the fit's forecast.")
+            return order[:, 0]
+    return None
 
 
-def _square_array(source: str | PathLike[str]) -> np.ndarray | xr.DataArray:
-    if Path(source).suffix.lower() == ".npy" and Path(source).expanduser().is_file():
+def _square_array(source: str | PathLike[str] | xr.Dataset) -> np.ndarray | xr.DataArray:
+    if isinstance(source, str | PathLike) and Path(source).suffix.lower() == ".npy":
         with readable(str(source)):
             return np.load(Path(source).expanduser(), allow_pickle=False)
     with ExitStack() as stack:

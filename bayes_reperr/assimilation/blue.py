@@ -3,11 +3,18 @@
 from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg import LinAlgError, cho_factor, cho_solve
+from scipy.linalg import cho_factor, cho_solve
 
 from bayes_reperr.errors import InputError
 from bayes_reperr.theory import analysis_covariance, kalman_gain
-from bayes_reperr.theory.checked import checked, checked_covariance, checked_observations
+from bayes_reperr.theory.checked import (
+    checked,
+    checked_covariance,
+    checked_observations,
+    condition_number,
+)
+
+_LARGEST_CONDITION = 1e8
 
 
 class Analysis(NamedTuple):
@@ -43,13 +50,12 @@ def information_form(
     x, B, H, R, y, seen = _present(
         background, background_error, operator, observation_error, observations
     )
-    try:
-        weighted, identity = cho_solve(cho_factor(R), H).T, np.eye(len(x))
-        A = cho_solve(cho_factor(cho_solve(cho_factor(B), identity) + weighted @ H), identity)
-    except LinAlgError:
+    if any(len(matrix) and condition_number(matrix) > _LARGEST_CONDITION for matrix in (B, R)):
         raise InputError(
-            "The information form inverts B and R, and one is singular. Use gain_form."
-        ) from None
+            "The information form inverts B and R, and one is singular or nearly so. Use gain_form."
+        )
+    weighted, identity = cho_solve(cho_factor(R), H).T, np.eye(len(x))
+    A = cho_solve(cho_factor(cho_solve(cho_factor(B), identity) + weighted @ H), identity)
     K = A @ weighted
     return Analysis(x + K @ (y - H @ x), A, K @ seen)
 

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from bayes_reperr.errors import AssimilationError
+from bayes_reperr.errors import AssimilationError, InputError
 
 _WINDOW, _LARGEST_MISFIT = 30, 4.0
 
@@ -35,6 +35,8 @@ class Cycled:
         """
         cycles, count = self.observations.shape
         places = pd.DataFrame({"site": range(count)}) if sites is None else sites
+        if len(places) != count or (times is not None and len(times) != cycles):
+            raise InputError(f"The run has {cycles} times and {count} sites. Give as many.")
         table = pd.DataFrame({"time": range(cycles) if times is None else times})
         table = table.merge(places, how="cross").assign(
             value=self.observations.ravel(),
@@ -61,8 +63,8 @@ class Cycled:
             cycle = int(sound.argmin())
             cause = (
                 "H B H' + R is singular. Give the observations some error"
-                if np.isfinite(self.background_sd_at_sites[cycle]).all()
-                else "the forecast is not finite. Shorten the model's step, or enlarge R"
+                if (self.background_sd_at_sites[cycle] <= 1e6 * self.error_sd.max()).all()
+                else "the forecast is not finite, or its spread is vast. Shorten the model's step"
             )
             raise AssimilationError(f"The filter diverged at cycle {cycle}: {cause}.", cycle)
         if not tracking or len(sound) < _WINDOW:

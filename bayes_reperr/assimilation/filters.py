@@ -15,11 +15,17 @@ from jax.scipy.linalg import cho_solve, solve_triangular
 from jax.tree_util import Partial
 from scipy.linalg import block_diag
 
+from bayes_reperr.assimilation.anomalies import members_of, moments, rotated, with_noise
 from bayes_reperr.assimilation.cycled import Cycled
 from bayes_reperr.assimilation.treatment import Treatment
-from bayes_reperr.assimilation.variational import Operator
+from bayes_reperr.assimilation.variational import Operator, shape_from
 from bayes_reperr.errors import InputError
-from bayes_reperr.theory.checked import checked, checked_covariance, checked_observations
+from bayes_reperr.theory.checked import (
+    checked,
+    checked_covariance,
+    checked_observations,
+    condition_number,
+)
 from bayes_reperr.theory.linalg import Array, square_root
 
 
@@ -79,6 +85,7 @@ def kalman_filter(
         AssimilationError: If the filter diverges.
     """
     x = checked("background", np.asarray(background), (None,))
+    _check_inflation(inflation)
     system, y, steps = _prepare(model, x, observations, treatment, model_error, steps)
     P = checked_covariance("background_error", np.asarray(background_error), len(x))
     P = P if treatment.unresolved is None else block_diag(P, treatment.unresolved)
@@ -103,19 +110,25 @@ def ensemble_filter(
     """Cycle the square-root filter of Andrews (1968) and Whitaker and Hamill (2002).
 
     `ensemble` is (members, M), and the other arguments are as for `kalman_filter`. Model error is
-    drawn at random. `rotate` mixes the members at random after each analysis, which keeps their
+    added exactly if there are more members than values, and otherwise at random. `rotate` mixes
+    the members at random after each analysis, which keeps their
     mean and covariance. There is no localisation.
     """
     members = checked("ensemble", np.asarray(ensemble), (None, None))
     if len(members) < 2:
         raise InputError("An ensemble needs two members or more, as (members, M).")
+    if not condition_number(treatment.error) < 1e14:
+        raise InputError(
+            "The ensemble filter needs a white error that is not singular. State an instrument "
+            "error, or use kalman_filter."
+        )
+    _check_inflation(inflation)
     system, y, steps = _prepare(model, members[0], observations, treatment, model_error, steps)
     size = members.shape[1]
     if treatment.unresolved is not None:
-        white = np.random.default_rng(seed).standard_normal((len(members), y.shape[1]))
-        members = np.hstack(
-            [members, (white - white.mean(0)) @ square_root(treatment.unresolved).T]
-        )
+        x, X = moments(np.pad(members, [(0, 0), (0, y.shape[1])]))
+        root = np.pad(square_root(treatment.unresolved), [(size, 0), (0, 0)])
+        members = members_of(x, with_noise(X, root, jax.random.key(seed + 1)))
     keys = jax.random.split(jax.random.key(seed), len(y))
     return _record(
         _ensemble(system, members, y, steps, keys, inflation, rotate), system, y, size, check
@@ -131,13 +144,13 @@ def _kalman(
     def advance(_: int, state: tuple[Array, Array]) -> tuple[Array, Array]:
         x, P = state
         if static:
-            return system.step(x), P0
+            return system.step(x), P
         M = jax.jacfwd(system.step)(x)
         return system.step(x), M @ P @ M.T + Q
 
     def cycle(state: tuple[Array, Array], given: tuple[Array, Array]) -> tuple[tuple, tuple]:
         y, count = given
-        x, P = jax.lax.fori_loop(0, count, advance, state)
+        x, P = jax.lax.fori_loop(0, count, advance, (state[0], P0) if static else state)
         H, R, innovation = system.seen(y, x)
         factor = jnp.linalg.cholesky(H @ P @ H.T + R)
         K = system.updated[:, None] * cho_solve((factor, True), H @ P).T
@@ -160,20 +173,14 @@ def _ensemble(
     inflation: float,
     rotate: bool,
 ) -> tuple[Array, ...]:
-    size = len(members)
-
-    def cycle(members: Array, given: tuple[Array, ...]) -> tuple[Array, tuple]:
+    def cycle(state: tuple[Array, Array], given: tuple[Array, ...]) -> tuple[tuple, tuple]:
         y, count, key = given
 
-        def advance(step: int, members: Array) -> Array:
-            white = _centred_noise(
-                jax.random.fold_in(key, step + 1), size, system.noise_root.shape[1]
-            )
-            return jax.vmap(system.step)(members) + white @ system.noise_root.T
+        def advance(step: int, state: tuple[Array, Array]) -> tuple[Array, Array]:
+            x, X = moments(jax.vmap(system.step)(members_of(*state)))
+            return x, with_noise(X, system.noise_root, jax.random.fold_in(key, step + 1))
 
-        members = jax.lax.fori_loop(0, count, advance, members)
-        x = members.mean(axis=0)
-        X = (members - x[None]).T / np.sqrt(size - 1)
+        x, X = jax.lax.fori_loop(0, count, advance, state)
         H, R, innovation = system.seen(y, x)
         Y = H @ X
         factor = jnp.linalg.cholesky(Y @ Y.T + R)
@@ -184,14 +191,12 @@ def _ensemble(
         A = X - half_gain @ solve_triangular(factor + jnp.linalg.cholesky(R), Y, lower=True)
         rotation, refill = jax.random.split(jax.random.fold_in(key, 0))
         if len(system.correlation):  # Schmidt's filter gives back what u's variance has lost.
-            white = _centred_noise(refill, size, len(y)).T / np.sqrt(size - 1)
-            A += (1 - system.updated)[:, None] * half_gain @ white
+            A = with_noise(A, (1 - system.updated)[:, None] * half_gain, refill)
         record = x, analysis, (A**2).sum(axis=1), ((system.operator @ X) ** 2).sum(axis=1)
         A = _widening(system, y, inflation)[:, None] * A
-        A = A @ _rotation(rotation, size) if rotate else A
-        return analysis[None] + np.sqrt(size - 1) * A.T, record
+        return (analysis, rotated(A, rotation) if rotate else A), record
 
-    return jax.lax.scan(cycle, members, (ys, steps, keys))[1]
+    return jax.lax.scan(cycle, moments(members), (ys, steps, keys))[1]
 
 
 def _widening(system: _System, y: Array, inflation: float) -> Array:
@@ -200,24 +205,18 @@ def _widening(system: _System, y: Array, inflation: float) -> Array:
     return jnp.where(jnp.isfinite(y).any() & resolved, inflation, 1.0)
 
 
-def _centred_noise(key: Array, members: int, size: int) -> Array:
-    white = jax.random.normal(key, (members, size))
-    return white - white.mean(axis=0, keepdims=True)
-
-
-def _rotation(key: Array, size: int) -> Array:
-    """A random rotation of the space of anomalies, which is that orthogonal to the ones."""
-    basis = np.linalg.qr(np.ones((size, 1)), mode="complete")[0][:, 1:]
-    return basis @ jax.random.orthogonal(key, size - 1) @ basis.T
-
-
 def as_model(model: Operator, state: np.ndarray) -> Partial:
     """A model in a form that compiled code can take as an argument."""
     if not callable(model):
         return Partial(jnp.matmul, checked("model", np.asarray(model), state.shape * 2))
-    if (shape := jax.eval_shape(model, state).shape) != state.shape:
+    if (shape := shape_from(model, state, "model")) != state.shape:
         raise InputError(f"The model takes a state of shape {state.shape} to one of shape {shape}.")
     return Partial(model)
+
+
+def _check_inflation(inflation: float) -> None:
+    if not 1 <= inflation < np.inf:
+        raise InputError(f"inflation is a factor such as 1.05, and at least 1; not {inflation}.")
 
 
 def _prepare(

@@ -16,7 +16,12 @@ from bayes_reperr.assimilation.filters import as_model
 from bayes_reperr.assimilation.treatment import Treatment
 from bayes_reperr.assimilation.variational import Operator
 from bayes_reperr.errors import AssimilationError, InputError
-from bayes_reperr.theory.checked import checked, checked_covariance, checked_observations
+from bayes_reperr.theory.checked import (
+    checked,
+    checked_covariance,
+    checked_observations,
+    condition_number,
+)
 from bayes_reperr.theory.linalg import Array, square_root
 
 LARGEST_CONDITION = 1e12
@@ -44,6 +49,8 @@ class Windows(NamedTuple):
         Raises:
             AssimilationError: If it is too ill-conditioned to use.
         """
+        if not 0 <= skip < len(self.final):
+            raise InputError(f"skip must leave some of the {len(self.final)} windows.")
         increments = (self.analysis - self.background)[skip:]
         Q = increments.T @ increments / len(increments) + plus
         _root(
@@ -87,7 +94,8 @@ def cycled_4dvar(
     """Analyse each window in turn. `observations` has a row for the end of each step.
 
     A window is `window` steps long. `background_error` serves every window, unless `model_error` is
-    given: it then serves the first, and each later one takes M A M' + `model_error`.
+    given: it then serves the first, and each later one takes M A M' + `model_error`. That is never
+    inverted, so `model_error` may be singular.
 
     Raises:
         AssimilationError: If the minimiser fails, or a covariance is ill-conditioned.
@@ -223,8 +231,7 @@ def _prepare(
 
 
 def _root(covariance: np.ndarray, name: str, cycle: int) -> np.ndarray:
-    sd = np.sqrt(covariance.diagonal())
-    condition = np.linalg.cond(covariance / np.outer(sd, sd)) if sd.all() else np.inf
+    condition = condition_number(covariance)
     if not condition < LARGEST_CONDITION:
         raise AssimilationError(
             f"{name} is ill-conditioned at cycle {cycle}: its condition number is {condition:.1e}, "

@@ -35,17 +35,16 @@ class Cases:
     observed: np.ndarray
     """(dates, sites), with NaN where there is no report."""
     instrument_sd: np.ndarray
+    """Of each report."""
 
 
 def linear(fit: Fit, cases: Cases) -> Fields:
     """BLUE with R_predictive: the best linear analysis, given that the operator is uncertain."""
     predictor = Predictor.from_operators(fit.operators, fit._estimate.cycles)
-    change = cases.instrument_sd**2 - fit.operators["instrument_sd"].values ** 2
+    R = predictor.covariance - np.diag(fit.operators["instrument_sd"].values ** 2)
     innovations = cases.observed - predictor.mean(cases.background, cases.dates)
     seen = predictor.operator @ cases.root
-    increment, variance = _update(
-        cases.root, seen, predictor.covariance + np.diag(change), innovations
-    )
+    increment, variance = _update(cases.root, seen, R, cases.instrument_sd, innovations)
     analysis = cases.background + increment
     return {
         "analysis": analysis,
@@ -57,7 +56,11 @@ def linear(fit: Fit, cases: Cases) -> Fields:
 
 
 def sampled(fit: Fit, cases: Cases, predictor: FamilyPredictor, notes: Notes) -> Fields:
-    """The posterior under a family that is not Gaussian."""
+    """The posterior under a family that is not Gaussian.
+
+    Under a transform, the background is the prior's median, so the analysis is a median too. The
+    mean would move cells that no report reaches, and would make rain in dry ones.
+    """
     rng, restore = np.random.default_rng(fit.summary.seed), predictor.errors.family.restore
     sites = np.flatnonzero(np.isfinite(cases.observed).any(axis=0))
     law = FamilyStates(predictor, cases.root, sites, cases.background.mean(axis=0))
@@ -66,7 +69,10 @@ def sampled(fit: Fit, cases: Cases, predictor: FamilyPredictor, notes: Notes) ->
     for rows in np.array_split(np.arange(len(cases.dates)), min(batches, len(cases.dates))):
         given = cases.observed[np.ix_(rows, sites)], cases.dates[rows]
         draws = law.sample(*given, _STATE_DRAWS, rng, cases.background[rows])
-        parts.append((draws.mean(axis=(0, 1)), draws.std(axis=(0, 1))))
+        centre = (np.median if predictor.errors.family.scale else np.mean)(draws, axis=(0, 1))
+        empty = np.isnan(given[0]).all(axis=1, keepdims=True)
+        centre = np.where(empty, restore(cases.background[rows]), centre)
+        parts.append((centre, np.sqrt(((draws - centre) ** 2).mean(axis=(0, 1)))))
         with np.errstate(divide="ignore", invalid="ignore"):
             unmixed += (rhat(draws) > 1.1).sum()
     notes.add(unmixed, "values of the analysis", "rough, since their chains have an R-hat over 1.1")
@@ -103,7 +109,7 @@ def on_true_attractor(fit: Fit, cases: Cases) -> Fields:
             np.hstack([Gp @ cases.root, unresolved]),
         )
         increment, variance = _update(
-            root, H @ root, np.diag(cases.instrument_sd**2), observed - mean @ H.T
+            root, H @ root, 0.0, cases.instrument_sd, observed - mean @ H.T
         )
         return mean + increment, variance
 
@@ -120,28 +126,35 @@ def _parameter_sd(fit: Fit, cases: Cases) -> np.ndarray:
 
     def increment(draw: Draw) -> np.ndarray:
         law, inferred = draw.observed_by(H), draw.inferred_noise
-        R = law.representation_error + np.diag(cases.instrument_sd**2)
-        R = R + inferred if inferred is not None and estimate.kind == "reports" else R
+        R, sd = law.representation_error, cases.instrument_sd
+        if inferred is not None and estimate.kind == "reports":  # Whose mean `sd` already holds.
+            R, sd = R + inferred, 0 * sd
         expected = law.observation_mean + (forecast - law.forecast_mean) @ law.corrected_operator.T
-        return _update(cases.root, law.corrected_operator @ cases.root, R, observed - expected)[0]
+        seen = law.corrected_operator @ cases.root
+        return _update(cases.root, seen, R, sd, observed - expected)[0]
 
     parameters = thin(fit.posterior, _DRAWS)[0]
     return np.std(list(estimate.map_draws(increment, parameters, fit.summary.seed)), axis=0, ddof=1)
 
 
 def _update(
-    root: np.ndarray, seen: np.ndarray, R: np.ndarray, innovations: np.ndarray
+    root: np.ndarray,
+    seen: np.ndarray,
+    R: np.ndarray | float,
+    sd: np.ndarray,
+    innovations: np.ndarray,
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Increments and variances, with a gain for each pattern of gaps. `seen` is H U."""
+    """Increments and variances. `seen` is H U, and each report's own `sd` is added to R."""
     total, cross, prior = seen @ seen.T + R, root @ seen.T, row_norms(root) ** 2
     increments, variances = (
         np.zeros((len(innovations), len(root))),
         np.tile(prior, (len(innovations), 1)),
     )
-    patterns, pattern_of = np.unique(np.isfinite(innovations), axis=0, return_inverse=True)
-    for index, present in enumerate(patterns):
-        if present.any():
-            part, dates = total[np.ix_(present, present)], pattern_of == index
+    patterns = np.where(np.isfinite(innovations), sd, -1)
+    distinct, pattern_of = np.unique(patterns, axis=0, return_inverse=True)
+    for index, own in enumerate(distinct):
+        if (present := own >= 0).any():
+            part, dates = (total + np.diag(own**2))[np.ix_(present, present)], pattern_of == index
             gain = cross[:, present] @ pseudo_inverse(part, np.sqrt(part.diagonal()))
             increments[dates] = innovations[np.ix_(dates, present)] @ gain.T
             variances[dates] -= (gain * cross[:, present]).sum(axis=1)

@@ -1,5 +1,6 @@
 """The ways in which a filter can treat representation error."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -43,8 +44,18 @@ class Treatment:
             raise InputError(f"correlation must lie between -1 and 1, not {self.correlation}.")
 
     @classmethod
-    def from_fit(cls, fit: Fit, kind: str = "corrected", *, inflation: float = 1.0) -> "Treatment":
+    def from_fit(
+        cls,
+        fit: Fit,
+        sites: Sequence[str],
+        kind: str = "corrected",
+        *,
+        inflation: float = 1.0,
+    ) -> "Treatment":
         """One of four treatments. `inflation` multiplies its error covariance.
+
+        `sites` names the columns of your observations, in order. The state runs over the fit's
+        `coarse_cell`.
 
         - "instrument": plain interpolation, with R_i alone.
         - "inflated": plain interpolation with each site's mean bias, and the variance of the
@@ -59,9 +70,12 @@ class Treatment:
                 "A treatment is linear and constant in time, so it cannot hold a transform or "
                 "cycles. Use assimilate, or fit without them."
             )
+        if unknown := [site for site in sites if site not in fit.operators.indexes["site"]]:
+            raise InputError(f"These sites are unknown to the fit: {listing(unknown)}.")
         fit.warn_if_failed()
+        operators = fit.operators.sel(site=list(sites), site_=list(sites))
         Hf, HGp, bias, mean, R, Pbb, sd = (
-            fit.operators[name].values
+            operators[name].values
             for name in (
                 "Hf",
                 "HGp",
@@ -83,11 +97,17 @@ class Treatment:
     def lag_one(
         self, instrument_error: np.ndarray, states: np.ndarray, observations: np.ndarray
     ) -> float:
-        """The correlation from one row of an archive to the next, of the error beyond R_i."""
+        """The correlation from one row of an archive to the next, of the error beyond R_i.
+
+        For `persisting`, the rows must be one step of the model apart. It is zero if the archive
+        shows no such error.
+        """
         y = checked_observations(observations, (len(states), len(self.error)))
         misses = y - self.offset - np.asarray(states) @ self.operator.T
-        unresolved = np.nanmean(misses**2 - np.diagonal(instrument_error))
-        return float(np.clip(np.nanmean(misses[1:] * misses[:-1]) / unresolved, -1, 1))
+        excess = (misses**2 - np.diagonal(instrument_error))[np.isfinite(misses)]
+        if excess.mean() <= 3 * excess.std() / np.sqrt(len(excess)):
+            return 0.0
+        return float(np.clip(np.nanmean(misses[1:] * misses[:-1]) / excess.mean(), -1, 1))
 
     def persisting(
         self, instrument_error: np.ndarray, correlation: float, *, schmidt: bool = False

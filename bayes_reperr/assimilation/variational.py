@@ -74,6 +74,10 @@ def three_d_var(
     if background_root is None:
         B = checked_covariance("background_error", np.asarray(background_error), len(problem.x))
         background_root = square_root(B)
+    if quality_control and not (
+        0 < quality_control.gross_share < 1 and quality_control.half_width > 0
+    ):
+        raise InputError(f"{quality_control} needs a share between 0 and 1, and a positive width.")
     if quality_control and problem.R.ndim == 2:
         raise InputError("Quality control weighs each observation alone, so R must be diagonal.")
     U, inverse = as_function(background_root), problem.inverse()
@@ -109,14 +113,18 @@ def psas(
     if not callable(background_error):
         checked_covariance("background_error", np.asarray(background_error), len(problem.x))
     B, R, x = as_function(background_error), problem.R, problem.x
+    sd = np.sqrt(R.diagonal() if R.ndim == 2 else R)  # The system is solved in these units.
+    sd = np.where(sd > 0, sd, sd.max(initial=0) or 1)
+    correlated = as_function(R / np.outer(sd, sd)) if R.ndim == 2 else lambda w: R / sd**2 * w
     for _ in problem.loops(outer_loops):
         misfit, forward, adjoint = problem.linearise(lambda x: x, x)
         weights = problem.solve(
-            lambda w: forward(B(adjoint(w))) + (R @ w if R.ndim == 2 else R * w),  # noqa: B023
-            misfit + forward(x - problem.x),
+            lambda w: forward(B(adjoint(w / sd))) / sd + correlated(w),  # noqa: B023
+            (misfit + forward(x - problem.x)) / sd,
         )
-        x, previous = problem.x + np.asarray(B(adjoint(weights))), x
-        if np.linalg.norm(x - previous) <= _OUTER_TOLERANCE * np.linalg.norm(x - problem.x):
+        x, previous = problem.x + np.asarray(B(adjoint(weights / sd))), x
+        step, whole = (np.linalg.norm(forward(x - other) / sd) for other in (previous, problem.x))
+        if step <= _OUTER_TOLERANCE * whole:
             break
     return problem.minimum(x, np.zeros_like(problem.y))
 
@@ -152,6 +160,16 @@ def as_function(operator: Operator) -> Callable[[Array], Array]:
     return lambda x: matrix @ x
 
 
+def shape_from(function: Callable[[Array], Array], x: np.ndarray, role: str) -> tuple[int, ...]:
+    try:
+        return tuple(jax.eval_shape(function, x).shape)
+    except jax.errors.JAXTypeError as error:
+        raise InputError(
+            f"JAX cannot trace the {role}. Write it with jax.numpy in place of numpy, and with "
+            "jnp.where in place of if."
+        ) from error
+
+
 class _Problem:
     """The observations that are present, and a count of the work done on them."""
 
@@ -160,7 +178,7 @@ class _Problem:
         if not callable(operator):
             checked("operator", np.asarray(operator), (len(y), len(self.x)))
         self._h, self._seen, R = as_function(operator), np.isfinite(y), _checked_error(R, len(y))
-        if (shape := jax.eval_shape(self._h, self.x).shape) != y.shape:
+        if (shape := shape_from(self._h, self.x, "operator")) != y.shape:
             raise InputError(f"The operator gives shape {shape}, for {len(y)} observations.")
         self.y, self.R = y[self._seen], R[np.ix_(*[self._seen] * R.ndim)]
         self._loops = self._iterations = 0

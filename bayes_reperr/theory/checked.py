@@ -32,8 +32,14 @@ def checked_covariance(name: str, value: Array, size: int) -> Array:
     return matrix
 
 
+def condition_number(covariance: np.ndarray) -> float:
+    """That of the correlation matrix, so that units do not count."""
+    sd = np.sqrt(covariance.diagonal())
+    return float(np.linalg.cond(covariance / np.outer(sd, sd))) if sd.all() else np.inf
+
+
 def checked_observations(value: Array, shape: tuple[int | None, ...]) -> np.ndarray:
-    """Observations, in which NaN marks a missing one."""
-    array = np.asarray(value, dtype=float)
+    """Observations, in which NaN or a mask marks a missing one."""
+    array: np.ndarray = np.ma.filled(np.ma.asarray(value, dtype=float), np.nan)
     checked("observations", np.where(np.isnan(array), 0, array), shape)
     return array
