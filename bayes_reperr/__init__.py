@@ -12,6 +12,7 @@ if TYPE_CHECKING:
     from bayes_reperr.api.assimilate import assimilate
     from bayes_reperr.api.compare import compare
     from bayes_reperr.api.demo import demo
+    from bayes_reperr.api.diagnose import diagnose
     from bayes_reperr.api.export import export
     from bayes_reperr.api.fit import fit
     from bayes_reperr.api.folders import load, save
@@ -27,6 +28,7 @@ _HOMES = {
     "assimilate": "api.assimilate",
     "compare": "api.compare",
     "demo": "api.demo",
+    "diagnose": "api.diagnose",
     "export": "api.export",
     "fit": "api.fit",
     "load": "api.folders",
@@ -45,6 +47,7 @@ __all__ = [
     "assimilate",
     "compare",
     "demo",
+    "diagnose",
     "export",
     "fit",
     "load",

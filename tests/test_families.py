@@ -175,7 +175,10 @@ def test_a_lognormal_analysis_is_blue_in_logarithms():
     exact = gain_form(np.log(1.2 * forecast[0].values), B, H, R, y)
     miss = (np.log(found["analysis"][0]) - exact.mean) / np.sqrt(exact.covariance.diagonal())
     assert (abs(miss) < 5 * 1.25 / 40).all()
-    np.testing.assert_allclose(found["analysis"][1], 1.2 * forecast[1])
+    v = exact.covariance.diagonal()
+    spread = np.exp(exact.mean) * np.sqrt(np.exp(2 * v) - 2 * np.exp(v / 2) + 1)
+    assert_allclose(found["analysis_sd"][0], spread, rtol=0.12)
+    assert_allclose(found["analysis"][1], 1.2 * forecast[1])
 
 
 def test_compare_says_why_a_log_score_is_absent(tmp_path, capsys):

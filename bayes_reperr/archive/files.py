@@ -31,7 +31,7 @@ def open_source(
         elif isinstance(item, xr.Dataset):
             parts.append((f"the {role} dataset", list(item.data_vars.values())))
         elif isinstance(item, str | PathLike):
-            for path in _expand(Path(item).expanduser()):
+            for path in expand(Path(item).expanduser()):
                 with readable(str(path)):
                     opened = [stack.enter_context(dataset) for dataset in _open(path)]
                 parts.append((str(path), [a for one in opened for a in one.data_vars.values()]))
@@ -57,7 +57,7 @@ def readable(name: str) -> Iterator[None]:
         ) from error
 
 
-def _expand(path: Path) -> list[Path]:
+def expand(path: Path) -> list[Path]:
     matches = [path] if path.exists() else sorted(map(Path, glob.glob(str(path))))  # noqa: PTH207
     if not matches:
         raise InputError(f"{path} does not exist. Check the path.")

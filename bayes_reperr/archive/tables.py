@@ -30,6 +30,21 @@ USUAL_NAMES = {
     "value": "value observation obs observed obsvalue measurement",
     "forecast": "forecast background hofx",
     "elevation": "elevation elev altitude alt height",
+    "analysis": "analysis",
+    "innovation": "innovation omb ombg omf fgdepar obsminusbackground",
+    "residual": "residual oma oman andepar obsminusanalysis",
+    "background_sd": "backgroundsd spread priorspread",
+    "error_sd": "errorsd obserrorsd obssd",
+    "variable": "variable",
+    "type": "type obstype",
+    "region": "region",
+    "units": "units unit",
+    "level": "level",
+    "channel": "channel",
+    "qc": "qc",
+    "azimuth": "azimuth",
+    "tilt": "tilt elevationangle",
+    "nyquist": "nyquist nyquistvelocity",
 }
 """For each column, what it may be called, best first, ignoring case, punctuation and units."""
 
@@ -61,7 +76,7 @@ class TableOptions:
             raise InputError(f"--decimal must be a point or a comma, not '{self.decimal}'.")
         if unknown := set(self.columns) - set(USUAL_NAMES):
             raise InputError(
-                f"--column cannot set '{listing(unknown)}'. Choose from {listing(USUAL_NAMES, 20)}."
+                f"--column cannot set '{listing(unknown)}'. Choose from {listing(USUAL_NAMES, 30)}."
             )
 
 
@@ -152,9 +167,13 @@ def is_table(source: object) -> bool:
 
 
 def read_table(
-    source: TableSource, required: Sequence[str], options: TableOptions, notes: Notes
+    source: TableSource,
+    required: Sequence[str],
+    options: TableOptions,
+    notes: Notes,
+    otherwise: Sequence[str] = (),
 ) -> Table:
-    """Read a file or a data frame whose header has the `required` standard columns."""
+    """Read a file or a data frame with the `required` standard columns, or `otherwise` those."""
     name = source_name(source)
     if isinstance(source, pd.DataFrame):
         levels = [level for level in source.index.names if level and level not in source]
@@ -176,14 +195,16 @@ def read_table(
     for rows in candidates:
         for position, (_, header) in enumerate(rows[:_HEADER_WITHIN]):
             absent = [column for column in required if _locate(column, header, options) is None]
-            if not absent:
+            if not absent or (
+                otherwise and None not in (_locate(c, header, options) for c in otherwise)
+            ):
                 notes.add(
                     sum(any(row) for _, row in rows[:position]),
                     f"lines of {name}",
                     "above the header",
                 )
                 table = Table(_body(header, rows[position + 1 :], name, notes), name, options)
-                _note_choices(table, required, notes)
+                _note_choices(table, otherwise if absent else required, notes)
                 return table
             if len(absent) < len(closest[0]) or not any(closest[1]):
                 closest = (absent, header)

@@ -1,31 +1,19 @@
 """The sections of the report. Each gives nothing where it does not apply to a fit."""
 
-from collections.abc import Callable
-from dataclasses import dataclass, field
 from functools import partial
 
 import numpy as np
 import pandas as pd
-from matplotlib.axes import Axes
 
 from bayes_reperr.inference import verdict
 from bayes_reperr.inference.diagnostics import parameter_table
 from bayes_reperr.inference.exact import against_exact
 from bayes_reperr.inference.result import Fit
 from bayes_reperr.report import checks, maps, parameters, shapes
+from bayes_reperr.report.html import Section
 
-Plot = Callable[[Fit, Axes], Axes]
 _MOST_ROWS = 40
 _METHOD_NAMES = {"fit": "This fit", "practice": "Interpolation, mean bias, diagonal R"}
-
-
-@dataclass(frozen=True)
-class Section:
-    title: str
-    text: str
-    plots: dict[str, Plot] = field(default_factory=dict)
-    """By their alternative text."""
-    table: pd.DataFrame | None = None
 
 
 def sections(fit: Fit) -> list[Section]:

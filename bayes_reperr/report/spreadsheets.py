@@ -36,18 +36,20 @@ def write_all(operators: xr.Dataset, folder: Path) -> None:
         columns = {str(n): a.values for n, a in operators.coords.items() if a.dims == (dim,)}
         columns |= {str(n): a.values for n, a in operators.items() if a.dims == (dim,)}
         table = pd.DataFrame({dim: operators[dim].values} | columns)
-        _write(table, folder / f"{_TABLES[dim]}.csv")
-    _write(pd.DataFrame(contents, columns=["name", "file", "units", "meaning"]), folder / MARKER)
+        write_table(table, folder / f"{_TABLES[dim]}.csv")
+    write_table(
+        pd.DataFrame(contents, columns=["name", "file", "units", "meaning"]), folder / MARKER
+    )
 
 
 def write_matrix(matrix: xr.DataArray, path: Path) -> None:
     rows, columns = (matrix[dim] for dim in matrix.dims)
     table = pd.DataFrame(matrix.values, columns=columns.values)
     table.insert(0, str(rows.name), rows.values, allow_duplicates=True)
-    _write(table, path)
+    write_table(table, path)
 
 
-def _write(table: pd.DataFrame, path: Path) -> None:
+def write_table(table: pd.DataFrame, path: Path) -> None:
     """Text is quoted, and the byte-order mark tells spreadsheets that it is UTF-8."""
     inert = table.map(_inert).rename(columns=_inert)
     inert.to_csv(path, index=False, encoding="utf-8-sig", quoting=csv.QUOTE_NONNUMERIC)

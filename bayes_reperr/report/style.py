@@ -1,8 +1,11 @@
 """What all plots share. The colours are from Okabe and Ito's set for colour-blind readers."""
 
+from typing import TYPE_CHECKING
+
 from matplotlib.axes import Axes
 
-from bayes_reperr.inference.result import Fit
+if TYPE_CHECKING:
+    from bayes_reperr.inference.result import Fit
 
 FIT, PRACTICE, DATA = "#0072B2", "#D55E00", "#555555"
 METHOD_STYLES = {
@@ -25,12 +28,12 @@ def labelled(text: str, units: str) -> str:
     return text if units in ("", "1") else f"{text} ({literal(units)})"
 
 
-def scale_of(fit: Fit) -> str:
+def scale_of(fit: "Fit") -> str:
     """The units of the operators, or the transform that they are under."""
     return str(fit.operators.attrs.get("scale", fit.summary.units))
 
 
-def literal(text: str) -> str:
+def literal(text: str, longest: int = 30) -> str:
     """Users' text, shortened, in which Matplotlib will see no mathematics."""
     text = "".join(letter if letter.isprintable() else " " for letter in text)
-    return (text if len(text) <= 30 else text[:29] + "…").replace("$", r"\$")
+    return (text if len(text) <= longest else text[: longest - 1] + "…").replace("$", r"\$")

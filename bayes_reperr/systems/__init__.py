@@ -4,6 +4,7 @@ from bayes_reperr.systems.dynamics import lorenz96, runge_kutta, trajectory
 from bayes_reperr.systems.gaussian import GaussianSystem
 from bayes_reperr.systems.nongaussian import NonGaussianSystem, folded, two_regimes
 from bayes_reperr.systems.paper import example_a, example_b, example_c
+from bayes_reperr.systems.radar import Radar, WindError
 from bayes_reperr.systems.terrain import terrain
 from bayes_reperr.systems.three_bodies import ThreeBodies
 from bayes_reperr.systems.twins import (
@@ -16,8 +17,10 @@ from bayes_reperr.systems.twins import (
 __all__ = [
     "GaussianSystem",
     "NonGaussianSystem",
+    "Radar",
     "ThreeBodies",
     "Twin",
+    "WindError",
     "advection_twin",
     "example_a",
     "example_b",

@@ -1,0 +1,136 @@
+"""Diagnose an assimilation system from its own output."""
+
+import warnings
+from collections.abc import Mapping, Sequence
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from bayes_reperr.archive.units import size_of_unit
+from bayes_reperr.errors import ConvergenceWarning, InputError, listing
+from bayes_reperr.innovations import Diagnosis, Innovations, diagnosis, read
+from bayes_reperr.innovations.reading import Sources, in_windows
+from bayes_reperr.innovations.study import FittedError, Study
+from bayes_reperr.output import Location, check_folder, new_folder
+from bayes_reperr.progress import showing
+
+if TYPE_CHECKING:
+    from bayes_reperr.inference.result import Fit
+
+_LEAST_DOUBT = 0.05
+
+
+def diagnose(
+    files: Sources | Innovations,
+    *,
+    out: Location | None = None,
+    by: Sequence[str] | None = None,
+    only: str | None = None,
+    layers: Sequence[float] | None = None,
+    window: float | None = None,
+    max_distance: float | None = None,
+    bins: int = 20,
+    correlation: str = "soar",
+    bias: str = "auto",
+    outliers: float = 5.0,
+    repair: str = "ridge",
+    condition: float = 100.0,
+    split: bool = False,
+    fit: "Fit | Location | None" = None,
+    forecast_columns: Sequence[str] = (),
+    columns: Mapping[str, str] | None = None,
+    encoding: str | None = None,
+    decimal: str | None = None,
+    date_order: str | None = None,
+    timezone: str | None = None,
+    seed: int = 0,
+    overwrite: bool = False,
+    progress: bool = True,
+) -> Diagnosis:
+    """The diagnostics of Desroziers, of Hollingsworth and Lonnberg, and of Daley, with intervals.
+
+    Args:
+        files: DART, GSI, IODA or ODB-2 files, tables, or `Innovations` in memory.
+        out: A folder for the report and the numbers.
+        by: Any of "type", "channel", "level", "region", "time" and "site"; by default, the first
+            two. Variables are always kept apart.
+        only: Keep the groups whose name holds this text.
+        layers: The edges of the layers that levels are gathered into.
+        max_distance: That of the farthest pairs; kilometres on the sphere.
+        correlation: "soar", "gaussian" or "exponential".
+        bias: What to remove before pairing: each "site"'s mean, the "mean", "none", or "auto".
+        outliers: Leave unpaired what is so many robust deviations out; zero keeps all.
+        repair: "ridge" or "minimum-eigenvalue", for the matrices.
+        condition: The largest condition number that a repaired correlation matrix may have.
+        split: Sample the split into bias and observation, predictability and model error.
+        fit: A fit whose R_f is the observation error at its sites. It implies `split`.
+
+    The other arguments are those of `innovations.read`.
+    """
+    if out is not None:
+        check_folder(out, diagnosis.MARKER, overwrite=overwrite)
+    study = Study(
+        by=[by] if isinstance(by, str) else by,
+        only=only,
+        layers=layers,
+        max_distance=max_distance,
+        bins=bins,
+        correlation=correlation,
+        bias=bias,
+        outliers=outliers,
+        repair=repair,
+        condition=condition,
+        split=split or fit is not None,
+        fit=fit is not None,
+        seed=seed,
+    )
+    if isinstance(files, Innovations):
+        innovations = files if window is None else in_windows(files, window)
+    else:
+        innovations = read(
+            files,
+            forecast_columns=forecast_columns,
+            window=window,
+            columns=columns,
+            encoding=encoding,
+            decimal=decimal,
+            date_order=date_order,
+            timezone=timezone,
+        )
+    with showing(progress):
+        found = study(innovations, None if fit is None else _fitted_error(fit, innovations))
+    if failed := [name for name, draws in found.posteriors.items() if not draws.attrs["converged"]]:
+        warnings.warn(f"The split of {listing(failed)} did not converge.", ConvergenceWarning, 2)
+    if out is not None:
+        from bayes_reperr.report import innovations as report  # Matplotlib is slow to import.
+
+        with new_folder(out, diagnosis.MARKER, overwrite=overwrite) as folder:
+            diagnosis.write(found, folder)
+            report.write(found, folder)
+    return found
+
+
+def _fitted_error(source: "Fit | Location", innovations: Innovations) -> FittedError:
+    from bayes_reperr.api.folders import opened
+    from bayes_reperr.theory.linalg import square_root
+
+    fit = opened(source)
+    operators, units = fit.operators, {unit for unit in innovations.rows["units"].unique() if unit}
+    if scale := operators.attrs.get("scale"):
+        raise InputError(f"This fit's R_f is for {scale}, and not for y. Give another --fit.")
+    if fit._estimate.kind == "columns":
+        raise InputError(
+            "This fit had its forecast at the sites, so its R_f holds the forecast's error too, "
+            "and would leave none for the model. Give a fit to gridded analyses."
+        )
+    if len(units) > 1:
+        raise InputError(f"A fit is for one variable, but these are in {listing(sorted(units))}.")
+    width = (operators["Rf_upper"] - operators["Rf_lower"]).values.diagonal()
+    variances = operators["Rf"].values.diagonal()
+    doubt = max(
+        float(np.median(width[variances > 0] / variances[variances > 0])) / 3.29, _LEAST_DOUBT
+    )
+    unit = size_of_unit(fit.summary.units, next(iter(units), ""))
+    return FittedError(
+        operators.indexes["site"], unit * square_root(operators["R_predictive"].values), doubt
+    )

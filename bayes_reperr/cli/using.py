@@ -1,0 +1,154 @@
+"""Commands that use a saved result."""
+
+from pathlib import Path
+from typing import Annotated
+
+from typer import Option
+
+import bayes_reperr
+from bayes_reperr.cli import options as o
+
+
+def predict(
+    folder: o.Folder,
+    forecast: o.Forecast,
+    out: Annotated[Path, Option(metavar="FILE.nc", help="The file to write.")],
+    quantiles: Annotated[str, Option(metavar="P,P,...", help="Their levels.")] = "0.05,0.5,0.95",
+    covariance: Annotated[bool, Option("--covariance", help="Add R at each date.")] = False,
+    sites: o.Sites = None,
+    var: o.Var = None,
+    level: o.Level = None,
+    select: o.Select = None,
+    start: o.Start = None,
+    end: o.End = None,
+    instrument_sd: o.InstrumentSd = None,
+    column: o.Column = None,
+    encoding: o.Encoding = None,
+    decimal: o.Decimal = None,
+    forecast_columns: o.ForecastColumns = "",
+    date_order: o.DateOrder = None,
+    timezone: o.Timezone = None,
+    overwrite: o.Overwrite = False,
+) -> None:
+    """Predict the observations from new forecasts."""
+    prediction = bayes_reperr.predict(
+        _at_sites(folder, sites, instrument_sd, column, encoding, decimal),
+        forecast,
+        out=out,
+        quantiles=o.numbers(quantiles, "--quantiles"),
+        covariance=covariance,
+        var=var,
+        level=level,
+        select=o.pairs(select, "--select"),
+        start=start,
+        end=end,
+        forecast_columns=o.names(forecast_columns),
+        columns=o.pairs(column, "--column"),
+        encoding=encoding,
+        decimal=decimal,
+        date_order=date_order,
+        timezone=timezone,
+        overwrite=overwrite,
+    )
+    print(f"Wrote {prediction.sizes['time']} dates at {prediction.sizes['site']} sites to {out}.")
+
+
+def assimilate(
+    folder: o.Folder,
+    background: Annotated[list[Path], Option(metavar="FILE...", help="On the forecast's grid.")],
+    obs: Annotated[Path, Option(metavar="FILE", help="A table of time, site and value.")],
+    out: Annotated[Path, Option(metavar="FILE.nc", help="The file to write.")],
+    background_error: Annotated[
+        Path | None, Option(metavar="FILE", help="A covariance. [default: the fit's P_f]")
+    ] = None,
+    ensemble: Annotated[
+        list[Path] | None, Option(metavar="FILE...", help="Members, in place of a covariance.")
+    ] = None,
+    localisation: Annotated[
+        float | None, Option(metavar="X", help="Where correlations reach zero; km on a sphere.")
+    ] = None,
+    true_state: Annotated[bool, Option("--true-state", help="Analyse the truth too.")] = False,
+    sites: o.Sites = None,
+    instrument_sd: o.InstrumentSd = None,
+    obs_units: o.ObsUnits = None,
+    match_days: o.MatchDays = False,
+    var: o.Var = None,
+    level: o.Level = None,
+    select: o.Select = None,
+    start: o.Start = None,
+    end: o.End = None,
+    forecast_columns: o.ForecastColumns = "",
+    column: o.Column = None,
+    encoding: o.Encoding = None,
+    decimal: o.Decimal = None,
+    date_order: o.DateOrder = None,
+    timezone: o.Timezone = None,
+    overwrite: o.Overwrite = False,
+) -> None:
+    """Analyse reports, with the fit's operator and error covariance."""
+    found = bayes_reperr.assimilate(
+        _at_sites(folder, sites, instrument_sd if sites else None, column, encoding, decimal),
+        background,
+        obs,
+        out=out,
+        background_error=background_error,
+        ensemble=ensemble or None,
+        localisation=localisation,
+        true_state=true_state,
+        instrument_sd=None if sites else instrument_sd,
+        obs_units=obs_units,
+        match_days=match_days,
+        var=var,
+        level=level,
+        select=o.pairs(select, "--select"),
+        start=start,
+        end=end,
+        forecast_columns=o.names(forecast_columns),
+        columns=o.pairs(column, "--column"),
+        encoding=encoding,
+        decimal=decimal,
+        date_order=date_order,
+        timezone=timezone,
+        overwrite=overwrite,
+    )
+    reports = found["innovation"].count().item()
+    print(f"Wrote the analyses of {found.sizes['time']} dates, from {reports} reports, to {out}.")
+
+
+def export(
+    folder: o.Folder,
+    to: Annotated[str, Option(metavar="FORMAT", help="csv, or jedi for a diagnosis.")],
+    out: Annotated[Path, Option(metavar="PATH", help="A folder, or a file for R alone.")],
+    matrix: Annotated[str | None, Option(metavar="NAME", help="Which of a diagnosis's.")] = None,
+    sites: o.Sites = None,
+    instrument_sd: o.InstrumentSd = None,
+    column: o.Column = None,
+    encoding: o.Encoding = None,
+    decimal: o.Decimal = None,
+    overwrite: o.Overwrite = False,
+) -> None:
+    """Write a fit's operators, or a diagnosed R, for another program."""
+    source = _at_sites(folder, sites, instrument_sd, column, encoding, decimal)
+    bayes_reperr.export(source, to=to, out=out, matrix=matrix, overwrite=overwrite)
+    print(f"Wrote {out}.")
+
+
+def _at_sites(
+    folder: Path,
+    sites: Path | None,
+    instrument_sd: float | None,
+    column: list[str] | None,
+    encoding: str | None,
+    decimal: str | None,
+) -> "bayes_reperr.Fit | Path":
+    if sites is None:
+        if instrument_sd is not None:
+            raise bayes_reperr.InputError("--instrument-sd applies to new sites. Add --sites.")
+        return folder
+    return bayes_reperr.load(folder).at_sites(
+        sites,
+        instrument_sd=instrument_sd,
+        columns=o.pairs(column, "--column"),
+        encoding=encoding,
+        decimal=decimal,
+    )

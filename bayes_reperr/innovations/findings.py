@@ -1,0 +1,177 @@
+"""A diagnosis in words: what its numbers mean, and where to doubt them."""
+
+import textwrap
+from typing import TYPE_CHECKING
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from bayes_reperr.errors import listing
+
+if TYPE_CHECKING:
+    from bayes_reperr.innovations.diagnosis import Diagnosis
+
+_FEW = 30
+_MOST_ROWS = 60
+DESROZIERS = {
+    "mean_innovation": "mean innovation",
+    "innovation_variance": "variance",
+    "R": "R",
+    "assumed_R": "assumed R",
+    "HBH": "HBH'",
+    "consistency_ratio": "consistency ratio",
+}
+EXTRAPOLATION = {
+    "uncorrelated_variance": "uncorrelated variance",
+    "correlated_variance": "correlated variance",
+    "length": "length",
+    "model_error_variance": "model error (Daley)",
+}
+SPLIT = {
+    f"split_{part.replace(' ', '_')}": part
+    for part in (
+        "bias",
+        "observation error",
+        "predictability error",
+        "model error",
+        "background error",
+        "length",
+    )
+}
+
+
+def meaning(diagnosis: "Diagnosis") -> list[str]:
+    groups, found = diagnosis.groups, []
+    if groups["R"].notna().any():
+        found.append(
+            "R is the effective error R*_f under this system's own operator and gain: instrument "
+            "error, representation error and the operator's state-dependent bias together. It "
+            "equals the true one only if that gain is optimal."
+        )
+    if lacking := _named(groups, groups["analysed"] == 0):
+        found.append(
+            f"For {lacking}, there is no analysis, so R, HBH' and HAH' cannot be had. "
+            "The background alone gives the mean, the variance, which is HBH' + R, and "
+            "covariances by distance."
+        )
+    if lacking := _named(groups, groups["assumed_HBH"].isna() | groups["assumed_R"].isna()):
+        found.append(
+            f"For {lacking}, the errors that the system assumed are not all given. The "
+            "consistency ratio and the model error's variance need them."
+        )
+    return found + _not_identified(diagnosis)
+
+
+def cautions(diagnosis: "Diagnosis") -> list[str]:
+    groups, found = diagnosis.groups, []
+
+    def add(where: pd.Series, text: str) -> None:
+        if where.any():
+            found.append(f"For {_named(groups, where)}, {text}")
+
+    def outside(ratio: pd.Series, least: float, power: int) -> tuple[pd.Series, pd.Series]:
+        """By this factor, and by more than two standard errors of a deviation or a variance."""
+        factor = (
+            np.exp(power * np.sqrt(2 / groups["count"])).clip(least).where(groups["count"] >= _FEW)
+        )
+        return ratio < 1 / factor, ratio > factor
+
+    doubt = "The gain is then not optimal, so any diagnosed R and HBH' are doubtful."
+    low, high = outside(groups["consistency_ratio"], 1.1, 1)
+    add(low, f"the consistency ratio is low, so the system is overconfident. {doubt}")
+    add(high, f"the consistency ratio is high, so the system overstates its errors. {doubt}")
+    low, high = outside(groups["R"] / groups["assumed_R"], 1.5, 2)
+    add((low | high) & groups["consistency_ratio"].isna(), f"R is far from that assumed. {doubt}")
+    add(
+        (groups["R"] < 0) | (groups["HBH"] < 0),
+        "a diagnosed variance is negative, which no optimal gain gives.",
+    )
+    add(groups["count"] < _FEW, f"there are under {_FEW} observations, too few to rely on.")
+    add(
+        (groups["blocks"] != "runs of cycles") & (groups["count"] >= _FEW),
+        "with under ten cycles, the intervals leave out changes from one day to the next.",
+    )
+    unsettled = [
+        name
+        for name, binned in diagnosis.by_distance.items()
+        if not binned["length"] > binned["distance"][0] or binned["uncorrelated_variance"] < 0
+    ]
+    add(groups.index.isin(unsettled), "the closest pairs are too far apart to extrapolate to zero.")
+    for name, draws in diagnosis.posteriors.items():
+        if not draws.attrs["converged"]:
+            found.append(f"For {name}, the split did not converge ({draws.attrs['diagnostics']}).")
+    return found
+
+
+def tables(diagnosis: "Diagnosis") -> dict[str, pd.DataFrame]:
+    """As text, by their titles."""
+    groups = diagnosis.groups
+    scalars = {name: _scalars(binned) for name, binned in diagnosis.by_distance.items()}
+    found = {
+        "Desroziers": groups[["count"]].join(_with_bounds(groups, DESROZIERS)),
+        "By distance": _with_bounds(pd.DataFrame.from_dict(scalars, "index"), EXTRAPOLATION),
+        "The split": _with_bounds(groups.loc[list(diagnosis.posteriors)], SPLIT),
+        "Matrices": pd.DataFrame.from_dict(
+            {k: m.attrs for k, m in diagnosis.matrices.items() if m.attrs}, "index"
+        )
+        .map(lambda cell: cell if isinstance(cell, str) else f"{cell:.3g}")
+        .rename(columns=lambda name: name.replace("_", " ")),
+    }
+    return {title: table.rename_axis(None) for title, table in found.items() if table.size}
+
+
+def in_words(diagnosis: "Diagnosis") -> str:
+    def wrapped(lines: list[str]) -> str:
+        return "\n".join(textwrap.fill(line, 100, subsequent_indent="  ") for line in lines)
+
+    parts = [
+        f"{title}\n{table.to_string(max_rows=_MOST_ROWS)}"
+        for title, table in tables(diagnosis).items()
+    ]
+    parts.append(wrapped(["Brackets hold 90% intervals.", *meaning(diagnosis)]))
+    parts.append(wrapped([f"Caution. {caution}" for caution in diagnosis.cautions]))
+    notes = [f"Note. {note}" for note in diagnosis.dropped]
+    more = [f"There are {len(notes) - 20} more notes, in --json."] * (len(notes) > 20)
+    return "\n\n".join(filter(None, [*parts, wrapped(notes[:20] + more)]))
+
+
+def _not_identified(diagnosis: "Diagnosis") -> list[str]:
+    draws = [tree.children["posterior"].dataset for tree in diagnosis.posteriors.values()]
+    statements = {
+        "Innovations cannot tell the observations' bias from the model's.": True,
+        "They cannot tell model error from an ensemble with too little spread. The split takes "
+        "the spread as right, to within 20% in variance.": any("spread_scale" in d for d in draws),
+        "Without members, predictability error and model error stay together, as background "
+        "error.": any("spread_scale" not in d for d in draws),
+        "Whatever is uncorrelated counts as observation error, and whatever is correlated as the "
+        "model's, representation error included. Give a fit's R_f with --fit to set that "
+        "apart.": not diagnosis.settings["fit"],
+        "The observation error rests on the fit's R_f. If the system does not use the fit's "
+        "corrected operator, its state-dependent bias counts as model error.": diagnosis.settings[
+            "fit"
+        ],
+    }
+    return [text for text, holds in statements.items() if holds and draws]
+
+
+def _named(groups: pd.DataFrame, where: pd.Series) -> str:
+    if where.all():
+        return "every group" if len(groups) > 1 else "these observations"
+    return listing(groups.index[where], 3) if where.any() else ""
+
+
+def _scalars(binned: xr.Dataset) -> dict[str, float]:
+    return {str(name): float(value) for name, value in binned.items() if not value.ndim}
+
+
+def _with_bounds(table: pd.DataFrame, titles: dict[str, str]) -> pd.DataFrame:
+    def cell(value: float, lower: float, upper: float) -> str:
+        bounds = f" ({lower:.3g}, {upper:.3g})" * bool(np.isfinite(lower))
+        return f"{value:.4g}{bounds}" if np.isfinite(value) else "-"
+
+    shown = table[[]].copy()
+    for name in (name for name in titles if name in table and table[name].notna().any()):
+        values = table.reindex(columns=[name, f"{name}_lower", f"{name}_upper"]).to_numpy(float)
+        shown[titles[name]] = [cell(*row) for row in values]
+    return shown

@@ -1,0 +1,106 @@
+"""Covariances between the channels, or between the variables, of one report."""
+
+from collections.abc import Iterator
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+from scipy.sparse.csgraph import connected_components
+
+from bayes_reperr.archive.geometry import Geometry
+from bayes_reperr.archive.notes import Notes
+from bayes_reperr.errors import listing
+from bayes_reperr.innovations.blocks import Blocks, blocks_of, leaving_out, ratio, with_intervals
+from bayes_reperr.innovations.repair import Repair
+
+_FEWEST_REPORTS = 10
+
+
+def matrices(
+    rows: pd.DataFrame, geometry: Geometry | None, repair: Repair, notes: Notes
+) -> Iterator[tuple[str, xr.Dataset]]:
+    """A report is whatever shares a time, a place and a level."""
+    place = ["cycle", "time", "site", "level", *(geometry.names if geometry else ())]
+    by_channel = rows["channel"].notna()
+    for key, part in rows[by_channel].groupby(["variable", "type"], observed=True):
+        name = " ".join(filter(None, key))
+        for found in _linked(part, "channel", place, geometry, repair, notes):
+            yield (
+                f"channels {listing(found['channel'].values, 3)}" + f" of {name}" * bool(name),
+                found,
+            )
+    if rows["variable"][~by_channel].nunique() > 1:
+        for found in _linked(rows[~by_channel], "variable", place, geometry, repair, notes):
+            yield listing(found["variable"].values), found
+
+
+def _linked(
+    rows: pd.DataFrame,
+    dim: str,
+    place: list[str],
+    geometry: Geometry | None,
+    repair: Repair,
+    notes: Notes,
+) -> Iterator[xr.Dataset]:
+    """One matrix for each set of labels that are reported together."""
+    rows = rows.assign(report=rows.groupby(place, observed=True, dropna=False).ngroup())
+    analysed = rows["residual"].notna()
+    rows = rows[analysed] if 2 * analysed.sum() >= len(rows) else rows.assign(residual=np.nan)
+    doubled = rows.duplicated(["report", dim], keep=False)
+    if (rows := rows[~doubled]).empty:
+        return
+    rows = rows.assign(**{dim: rows[dim].astype(int if dim == "channel" else object)})
+    ob, oa = (rows.pivot(index="report", columns=dim, values=v) for v in ("innovation", "residual"))
+    present = ob.notna().to_numpy(dtype=float)
+    sets, label = connected_components(present.T @ present >= _FEWEST_REPORTS)
+    for columns in (ob.columns[label == one] for one in range(sets) if (label == one).sum() > 1):
+        why = "with another at the same time and place, so left out of the matrices"
+        notes.add(doubled.sum(), f"observations by {dim}", why)
+        doubled = doubled[:0]
+        seen = ob[columns].dropna(how="all")
+        reports = rows.drop_duplicates("report").set_index("report").loc[seen.index]
+        found = _matrix(seen, oa.loc[seen.index, columns], blocks_of(reports, geometry), dim)
+        yield _repaired(found, dim, repair, notes) if "R_raw" in found else found
+
+
+def _matrix(ob: pd.DataFrame, oa: pd.DataFrame, blocks: Blocks, dim: str) -> xr.Dataset:
+    """Each entry uses the reports that have both of its labels."""
+    present = ob.notna().to_numpy(dtype=float)
+    b, a = ((d - d.mean()).fillna(0).to_numpy() for d in (ob, oa))
+
+    def summed(left: np.ndarray, right: np.ndarray) -> np.ndarray:
+        inside = (blocks.labels == label for label in range(blocks.size))
+        parts = np.array([left[at].T @ right[at] for at in inside])
+        return leaving_out(parts.sum(axis=0), parts)
+
+    count = summed(present, present)
+
+    def with_innovation(left: np.ndarray) -> np.ndarray:
+        means = ratio(summed(left, present) * summed(present, b), count)
+        return np.where(
+            count[0] >= _FEWEST_REPORTS, ratio(summed(left, b) - means, count - 1), np.nan
+        )
+
+    found = {"innovation_covariance": with_innovation(b)}
+    if oa.notna().any(axis=None):
+        found["R_raw"] = with_innovation(a)
+        found["HBH"] = found["innovation_covariance"] - found["R_raw"]
+    dims, arrays = (dim, f"{dim}_"), with_intervals(found) | {"count": count[0].astype(int)}
+    return xr.Dataset(
+        {name: (dims, values) for name, values in arrays.items()},
+        dict.fromkeys(dims, ob.columns.to_numpy()),
+    )
+
+
+def _repaired(found: xr.Dataset, dim: str, repair: Repair, notes: Notes) -> xr.Dataset:
+    sound = found["R_raw"].values.diagonal() > 0
+    why = f"without a positive R, so left out of the repair: {listing(found[dim].values[~sound])}"
+    notes.add((~sound).sum(), f"{dim}s", why)
+    if not sound.any():
+        return found
+    raw, R = found["R_raw"].values[np.ix_(sound, sound)], np.full(found["R_raw"].shape, np.nan)
+    notes.add(
+        np.isnan(raw).sum() // 2, f"pairs of {dim}s", "seldom together, so taken as uncorrelated"
+    )
+    R[np.ix_(sound, sound)], measures = repair(np.nan_to_num(raw))
+    return found.assign(R=(found["R_raw"].dims, R)).assign_attrs(measures)

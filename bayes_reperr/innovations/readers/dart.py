@@ -1,0 +1,94 @@
+"""DART's obs_seq.final."""
+
+import numpy as np
+import pandas as pd
+
+from bayes_reperr.archive.notes import Notes
+from bayes_reperr.errors import InputError, listing
+from bayes_reperr.innovations.readers.dart_records import ObsSequence, parse
+from bayes_reperr.innovations.table import Innovations, usable
+
+_MISSING = -888888
+_EPOCH = np.datetime64("1601-01-01", "s")
+_LONGEST_CYCLE = 12 * 3600
+_ASSIMILATED = (0, 2)
+"""With 2, there is no posterior."""
+_FLAGS = {
+    1: "evaluated only",
+    3: "evaluated only",
+    4: "the forward operator failed",
+    5: "not selected",
+    6: "a bad incoming flag",
+    7: "an outlier",
+    8: "the vertical conversion failed",
+}
+_LEVELS = {1: ("model level", 1), 2: ("hPa", 0.01), 3: ("m", 1), 4: ("scale heights", 1)}
+
+
+def read(content: bytes, name: str, notes: Notes) -> Innovations:
+    sequence = parse(content, name)
+    if not sequence.observations:
+        raise InputError(f"{name} holds no observations.")
+    names = [" ".join(label.lower().split()) for label in sequence.names]
+    values = _known([one.values for one in sequence.observations])
+    copies = dict(zip(names, values.T, strict=True))
+    observed = next((copies[label] for label in names if "observation" in label), None)
+    members = values[:, [label.startswith("prior ensemble member") for label in names]]
+    if observed is None or "prior ensemble mean" not in copies:
+        raise InputError(
+            f"{name} lacks the observation or the prior ensemble mean; its copies are: "
+            f"{listing(sequence.names)}. Give the obs_seq.final that filter writes."
+        )
+    variance = _known([one.variance for one in sequence.observations])
+    rows = _description(sequence, name, notes).assign(
+        innovation=observed - copies["prior ensemble mean"],
+        residual=observed - copies.get("posterior ensemble mean", np.nan),
+        background_sd=copies.get("prior ensemble spread", np.nan),
+        error_sd=np.sqrt(np.where(variance >= 0, variance, np.nan)),
+    )
+    flags = copies.get("dart quality control", np.zeros(len(rows)))
+    notes.add("dart quality control" not in copies, f"flags of {name}", "absent, so all pass")
+    faults = {f"DART QC {flag}, {why}": flags == flag for flag, why in _FLAGS.items()}
+    faults["an unknown DART QC"] = ~np.isin(flags, _ASSIMILATED)
+    kept = usable(name, faults | {"a missing value": rows["innovation"].isna()}, notes)
+    rows.loc[flags == 2, "residual"] = np.nan
+    on_line = "x" in rows and "y" not in rows
+    ensemble = members[kept] if members.shape[1] > 1 else None
+    return Innovations.of(rows[kept], ensemble, period=1.0 if on_line else None)
+
+
+def _description(sequence: ObsSequence, name: str, notes: Notes) -> pd.DataFrame:
+    """What was observed, where and when."""
+    found, types = sequence.observations, sequence.types
+    for number, one in enumerate(found, start=1):
+        if one.kind >= 0 and one.kind not in types:
+            raise InputError(f"{name}, observation {number}: type {one.kind} is not in the header.")
+        if len(one.place) != len(found[0].place):
+            raise InputError(f"{name}, observation {number}: its location is unlike the first's.")
+    seconds, place = np.array([one.seconds for one in found]), _known([one.place for one in found])
+    rows = pd.DataFrame({"variable": [types.get(one.kind, "identity") for one in found]})
+    rows["time"] = _EPOCH + seconds
+    if place.shape[1] == 1:
+        return rows.assign(x=place[:, 0])
+    if place.shape[1] == 3:
+        rows = rows.assign(x=place[:, 0], y=place[:, 1], level=place[:, 2], level_units="m")
+    elif place.shape[1] == 4:
+        units, factors = zip(*(_LEVELS.get(k, ("", np.nan)) for k in place[:, 3]), strict=True)
+        lon, lat = np.degrees(place[:, :2]).T
+        rows = rows.assign(lon=lon, lat=lat, level=place[:, 2] * factors, level_units=units)
+    else:
+        notes.add(len(rows), f"locations of {name}", "of an unknown kind, and not used")
+    if np.ptp(seconds) <= _LONGEST_CYCLE and "lat" in rows:
+        rows["cycle"] = _EPOCH + int(np.median(seconds))
+    beams = _known([one.beam if len(one.beam) == 4 else [np.nan] * 4 for one in found])
+    east, north, up, nyquist = beams.T
+    return rows.assign(
+        azimuth=np.degrees(np.arctan2(east, north)),
+        tilt=np.degrees(np.arctan2(up, np.hypot(east, north))),
+        nyquist=np.where(nyquist > 0, nyquist, np.nan),
+    )
+
+
+def _known(numbers: list) -> np.ndarray:
+    array = np.array(numbers, dtype=float)
+    return np.where((array == _MISSING) | ~(np.abs(array) < 1e30), np.nan, array)

@@ -1,0 +1,113 @@
+"""Recognise each file by its content, and read them all into one innovation table."""
+
+import hashlib
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import replace
+from os import PathLike
+from pathlib import Path
+from typing import TypeAlias
+
+import netCDF4
+import pandas as pd
+
+from bayes_reperr.archive.files import expand, readable
+from bayes_reperr.archive.notes import Notes
+from bayes_reperr.archive.table_files import read_bytes
+from bayes_reperr.archive.tables import TableOptions, TableSource
+from bayes_reperr.errors import InputError, listing
+from bayes_reperr.innovations.readers import dart, gsi, ioda, odb, plain
+from bayes_reperr.innovations.readers.dart_records import is_sequence
+from bayes_reperr.innovations.readers.netcdf import is_netcdf
+from bayes_reperr.innovations.table import Innovations, joined
+
+Sources: TypeAlias = TableSource | Sequence[TableSource]
+_USUAL_WINDOW, _SHORTEST_CYCLE = 6, pd.Timedelta(hours=1)
+
+
+def read(
+    files: Sources,
+    *,
+    forecast_columns: Sequence[str] = (),
+    window: float | None = None,
+    columns: Mapping[str, str] | None = None,
+    encoding: str | None = None,
+    decimal: str | None = None,
+    date_order: str | None = None,
+    timezone: str | None = None,
+) -> Innovations:
+    """Read DART, GSI, IODA and ODB-2 files, gzipped or not, and plain tables.
+
+    Args:
+        files: Paths, patterns with wildcards or data frames.
+        forecast_columns: A table's ensemble members. Their mean is the background.
+        window: The length of a cycle, in hours or steps, in place of what the files imply.
+
+    The other arguments are those of `fit` for its tables.
+    """
+    if window is not None and not 0 < window < float("inf"):
+        raise InputError(f"--window must be a positive length of time, not {window}.")
+    options = TableOptions(columns or {}, encoding, decimal, date_order, timezone)
+    notes, parts, diags, names = Notes(), list[Innovations](), [], []
+    for source, content in _distinct(files, notes):
+        names.append(name := str(source) if content else "the data frame")
+        if is_sequence(content):
+            parts.append(dart.read(content, name, notes))
+        elif odb.is_odb(content):
+            parts.append(odb.read(content, name, notes))
+        elif is_netcdf(content):
+            with readable(name), netCDF4.Dataset(name, memory=content) as file:
+                if gsi.is_diag(file):
+                    diags.append(gsi.read(file, name))
+                elif ioda.is_ioda(file):
+                    parts += ioda.read(file, name, notes)
+                else:
+                    raise InputError(
+                        f"{name} is NetCDF, but neither GSI's nor IODA's. It holds: "
+                        f"{listing([*file.groups, *file.variables])}."
+                    )
+        else:
+            parts.append(plain.read(source, forecast_columns, options, notes))
+    return in_windows(joined([*parts, *gsi.paired(diags, notes)], names, notes), window)
+
+
+def in_windows(innovations: Innovations, window: float | None) -> Innovations:
+    """Cycles centred on multiples of `window`. Scattered times have a default one."""
+    rows = innovations.rows
+    dated, cycles = rows["cycle"].dtype.kind == "M", rows["cycle"].nunique()
+    scattered = dated and 2 * cycles > len(rows)
+    if (
+        window is None
+        and scattered
+        and rows["cycle"].sort_values().diff().median() < _SHORTEST_CYCLE
+    ):
+        window, why = _USUAL_WINDOW, f"gathered into cycles of {_USUAL_WINDOW} hours; see --window"
+        innovations.notes.add(cycles, "scattered times", why)
+    if window is None:
+        return innovations
+    time = rows["time"].fillna(rows["cycle"])
+    origin, step = (
+        (pd.Timestamp(0).as_unit("s"), pd.Timedelta(hours=window).as_unit("s"))
+        if dated
+        else (0, window)
+    )
+    cycle = origin + (time - origin + step / 2) // step * step
+    return replace(innovations, rows=rows.assign(cycle=cycle))
+
+
+def _distinct(files: Sources, notes: Notes) -> Iterator[tuple[TableSource, bytes]]:
+    """Each file with its content, but once only. A data frame has none."""
+    seen = set()
+    for item in [files] if isinstance(files, str | PathLike | pd.DataFrame) else files:
+        if isinstance(item, pd.DataFrame):
+            yield item, b""
+            continue
+        for path in expand(Path(item).expanduser()):
+            if path.is_dir():
+                raise InputError(f"{path} is a folder. Name the files in it.")
+            if not (content := read_bytes(path)):
+                raise InputError(f"{path} is empty.")
+            digest = hashlib.sha256(content).digest()
+            notes.add(digest in seen, "files", f"{path} repeats an earlier one, and is left out")
+            if digest not in seen:
+                seen.add(digest)
+                yield path, content

@@ -1,0 +1,44 @@
+"""Pages that need no network: their sections, and their plots as embedded images."""
+
+import base64
+import io
+import warnings
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+
+import jinja2
+import pandas as pd
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+Plot = Callable[..., Axes]
+"""It takes the page's subjects, if there are any, and then `ax`."""
+
+
+@dataclass(frozen=True)
+class Section:
+    title: str
+    text: str
+    plots: Mapping[str, Plot] = field(default_factory=dict)
+    """By their alternative text."""
+    table: pd.DataFrame | None = None
+
+
+def page(template: str, *subjects: object, **content: object) -> str:
+    environment = jinja2.Environment(
+        loader=jinja2.PackageLoader("bayes_reperr.report", "templates"),
+        autoescape=True,
+        undefined=jinja2.StrictUndefined,
+    )
+    environment.filters["cell"] = lambda v: f"{v:.4g}" if isinstance(v, float) else v
+    environment.filters["image"] = lambda plot: _image(plot, subjects)
+    return environment.get_template(template).render(content)
+
+
+def _image(plot: Plot, subjects: tuple[object, ...]) -> str:
+    figure, buffer = Figure((5.2, 3.8), layout="compressed"), io.BytesIO()
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Glyph .* missing from")  # In a site's name.
+        plot(*subjects, ax=figure.subplots())
+        figure.savefig(buffer, format="png", dpi=140, bbox_inches="tight")
+    return "data:image/png;base64," + base64.b64encode(buffer.getvalue()).decode()
