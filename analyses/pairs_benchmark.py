@@ -58,11 +58,7 @@ def against_exact() -> None:
     )
     exact, gridded = (np.linalg.solve(s.normal[0], s.products[0]) for s in sums)
     errors = np.abs(gridded - exact).max(axis=(0, 1)) / exact.max(axis=(0, 1))
-    print(
-        "Largest error of the grid, over the largest covariance: innovations {:.2%}, ensemble {:.2%}".format(
-            *errors
-        )
-    )
+    print(f"The grid's largest error: innovations {errors[0]:.2%}, ensemble {errors[1]:.2%}")
 
 
 if __name__ == "__main__":
