@@ -18,16 +18,22 @@ from bayes_reperr.innovations import read
 from bayes_reperr.innovations.readers import dart
 
 NAMES = ["observation", "prior ensemble mean", "posterior ensemble mean", "DART quality control"]
-TYPES = {4: "GPSRO_REFRACTIVITY", 36: "DOPPLER_RADIAL_VELOCITY", 55: "RADIOSONDE_TEMPERATURE"}
+TYPES = {
+    7: "NOAA_19_AMSUA_TB",
+    4: "GPSRO_REFRACTIVITY",
+    36: "DOPPLER_RADIAL_VELOCITY",
+    55: "RADIOSONDE_TEMPERATURE",
+}
 PLACE = [np.pi, np.pi / 4, 50000.0, 2]
 EXTRAS = {
     4: ["gpsroref 1", [1.0, 2.0, 3.0, 4.0, 5.0, 6.0, 7.0], [3]],
+    7: [b"mw", [10.0, 20.0], [1, 19, 3, 5], [0.0, 0.0], [3.0, 5.0, 15.0, 0.1, 0.3], [1]],
     36: ["platform", "loc3d", PLACE, "dir3d", [0.6, -0.6, 0.0], [15.0], [1]],
 }
 
 
 def records(observations):
-    """Text is a line of a text file only; a list is a line or a record."""
+    """Text is a line of a text file only; anything else is a line or a record."""
     for n, (kind, values) in enumerate(observations, start=1):
         yield from (
             f" OBS {n}",
@@ -41,25 +47,28 @@ def records(observations):
 
 def as_text(observations, count=None):
     count = len(observations) if count is None else count
-    head = [" obs_sequence", "obs_kind_definitions", "3", *(f"{k} {v}" for k, v in TYPES.items())]
+    head = [" obs_sequence", "obs_kind_definitions", "4", *(f"{k} {v}" for k, v in TYPES.items())]
     head += [
         "num_copies: 3 num_qc: 1",
         f"num_obs: {count} max_num_obs: {count}",
         *NAMES,
         "first: 1",
     ]
-    body = (r if isinstance(r, str) else " ".join(map(repr, r)) for r in records(observations))
+    lines = (r.decode() if isinstance(r, bytes) else r for r in records(observations))
+    body = (r if isinstance(r, str) else " ".join(map(repr, r)) for r in lines)
     return "\n".join([*head, *body, ""]).encode()
 
 
 def as_binary(observations, count=None, order="<", real="d"):
     def packed(numbers):
+        if isinstance(numbers, bytes):
+            return numbers.ljust(5)
         return struct.pack(
             order + "".join("i" if type(x) is int else real for x in numbers), *numbers
         )
 
     count = len(observations) if count is None else count
-    parts = [b"obs_sequence", b"obs_type_definitions", packed([3])]
+    parts = [b"obs_sequence", b"obs_type_definitions", packed([4])]
     parts += [packed([k]) + v.ljust(31).encode() for k, v in TYPES.items()]
     parts += [packed([3, 1, count, count]), *(n.ljust(64).encode() for n in NAMES), packed([1, 1])]
     parts += [packed(r) for r in records(observations) if not isinstance(r, str)]
@@ -77,7 +86,7 @@ WRITERS = st.sampled_from(
 )
 NUMBER = st.floats(-1000, 1000, width=32)
 SEQUENCES = st.lists(
-    st.tuples(st.sampled_from([4, 36, 55, -7]), st.tuples(NUMBER, NUMBER, NUMBER, st.just(0))),
+    st.tuples(st.sampled_from([4, 7, 36, 55, -7]), st.tuples(NUMBER, NUMBER, NUMBER, st.just(0))),
     min_size=1,
     max_size=6,
 )
@@ -93,6 +102,7 @@ def test_dart_gives_back_what_was_written(observations, write):
         rows[["lon", "lat", "level", "error_sd"]], [[180, 45, 500, 2]] * len(rows), 1e-6
     )
     assert_allclose(rows[["azimuth", "nyquist"]], np.where(kinds[:, None] == 36, [135, 15], np.nan))
+    assert_allclose(rows["channel"], np.where(kinds == 7, 5, np.nan))
     assert (rows["time"] == pd.Timestamp("2011-09-09 01:00")).all()
 
 

@@ -7,7 +7,7 @@ import numpy as np
 from bayes_reperr.archive.notes import Notes
 from bayes_reperr.errors import listing
 
-_CODES = r"-?99+(\.9+)?|-?8888+|-?3276[678]"
+_CODES = r"-?99+(\.9+)?|-?8888+|-?3276[678]|-?[\d.]+e\+[2-9]\d"
 
 
 def without_codes(observed: np.ndarray, far: np.ndarray, notes: Notes) -> np.ndarray:

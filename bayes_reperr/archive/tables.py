@@ -31,6 +31,7 @@ USUAL_NAMES = {
     "forecast": "forecast background hofx",
     "elevation": "elevation elev altitude alt height",
     "analysis": "analysis",
+    "cycle": "cycle",
     "innovation": "innovation omb ombg omf fgdepar obsminusbackground",
     "residual": "residual oma oman andepar obsminusanalysis",
     "background_sd": "backgroundsd spread priorspread",

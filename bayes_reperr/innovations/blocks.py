@@ -40,12 +40,12 @@ def blocks_of(rows: pd.DataFrame, geometry: Geometry | None) -> Blocks:
     if len(cycles) >= _FEWEST_IN_TIME:
         count = np.clip(len(cycles) // _CYCLES_EACH, _FEWEST_IN_TIME, _MOST_IN_TIME)
         return Blocks(cycle * count // len(cycles), "runs of cycles")
-    if geometry and rows[list(geometry.names)].notna().all(axis=None):
-        labels, kind = _areas(geometry.embed(rows[list(geometry.names)].to_numpy())), "areas"
+    labels, kind = np.arange(len(rows)) * most // len(rows), "runs of rows"
+    points = rows[list(geometry.names if geometry else ())].to_numpy(float)
+    if geometry and 2 * (placed := np.isfinite(points).all(axis=1)).sum() > len(rows):
+        labels[placed], kind = _areas(geometry.embed(points[placed])), "areas"
     elif rows["site"].nunique() > 1:
         labels, kind = pd.factorize(rows["site"], sort=True)[0] % most, "sets of sites"
-    else:
-        labels, kind = np.arange(len(rows)) * most // len(rows), "runs of rows"
     return Blocks(pd.factorize(labels, sort=True)[0], kind)
 
 

@@ -87,13 +87,13 @@ def binned(
         fields |= {"+": Factor((ob + oa)[:, None], own), "-": Factor((ob - oa)[:, None], own)}
     places, beams = _cartesian(rows, geometry)
 
-    total = 0
-    for at in _simultaneous(rows):
+    total: np.ndarray | float = 0.0
+    for at in _simultaneous(rows, notes):
         values = [factor.table[factor.rows[at]] for factor in fields.values()]
         cloud = pairs.Cloud(
             places[at], None if beams is None else beams[at], values, blocks.labels[at]
         )
-        total += _sums(cloud, geometry, edges, blocks.size, notes)
+        total = total + _sums(cloud, geometry, edges, blocks.size, notes)
     if not np.ndim(total):
         return None
     packed = np.asarray(total)
@@ -138,11 +138,13 @@ def _solved(sums: pairs.Sums) -> np.ndarray:
     return np.where(sound[..., None, None], np.linalg.solve(normal, sums.products), np.nan)
 
 
-def _simultaneous(rows: pd.DataFrame) -> Iterator[np.ndarray]:
+def _simultaneous(rows: pd.DataFrame, notes: Notes) -> Iterator[np.ndarray]:
     """The positions of the rows in each cycle and layer. A profile has one row in a layer."""
     keys = rows[["cycle", "layer", "site"]].reset_index(drop=True)
     if not is_radial(rows):
         keys = keys[~keys.duplicated() | (keys["site"] == "")]
+        why = "from a site that has another in that cycle and layer, so not paired"
+        notes.add(len(rows) - len(keys), "observations", why)
     for positions in keys.groupby(["cycle", "layer"], observed=True).indices.values():
         if len(positions) > 1:
             yield keys.index[positions].to_numpy()

@@ -90,7 +90,12 @@ def cautions(diagnosis: "Diagnosis") -> list[str]:
     add(groups["count"] < _FEW, f"there are under {_FEW} observations, too few to rely on.")
     add(
         (groups["blocks"] != "runs of cycles") & (groups["count"] >= _FEW),
-        "with under ten cycles, the intervals leave out changes from one day to the next.",
+        "with under ten cycles, the intervals leave out changes from one day to the next. An error "
+        "that the whole area shares passes for bias, so covariances by distance come out too low.",
+    )
+    add(
+        groups["blocks"].isin(["runs of rows", "sets of sites"]) & (groups["count"] >= _FEW),
+        "there are no positions, so the intervals are too narrow if neighbours share errors.",
     )
     unsettled = [
         name

@@ -1,6 +1,6 @@
 """Divide the innovation table into the groups that are diagnosed."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from itertools import pairwise
 
 import numpy as np
@@ -13,12 +13,14 @@ GROUPINGS = ("type", "channel", "level", "region", "time", "site")
 _MOST_LEVELS, _LAYERS = 40, 10
 
 
-def with_layers(rows: pd.DataFrame, edges: Sequence[float] | None) -> pd.DataFrame:
+def with_layers(
+    rows: pd.DataFrame, edges: Sequence[float] | None, by: Sequence[str] | None
+) -> pd.DataFrame:
     """Add `layer`, a name for each level or range of levels, and `layer_order` to sort by."""
     if edges is not None and (len(set(edges)) < 2 or not np.isfinite(edges).all()):
         raise InputError(f"--layers needs two or more different edges, not {listing(edges)}.")
     names, order = np.full(len(rows), "", dtype=object), np.zeros(len(rows))
-    keys = ["variable", "type", "level_units"]
+    keys = ["variable", *["type"] * (by is None or "type" in by), "level_units"]
     for (*_, units), part in rows.dropna(subset="level").groupby(keys, observed=True)["level"]:
         distinct = np.unique(part)
         if edges is None and len(distinct) <= _MOST_LEVELS:
@@ -34,10 +36,8 @@ def with_layers(rows: pd.DataFrame, edges: Sequence[float] | None) -> pd.DataFra
     return rows.assign(layer=pd.Categorical(names), layer_order=order)
 
 
-def grouped(
-    rows: pd.DataFrame, by: Sequence[str] | None, notes: Notes
-) -> Iterator[tuple[str, pd.DataFrame]]:
-    """Each group's name and rows. Different variables are never mixed."""
+def grouped(rows: pd.DataFrame, by: Sequence[str] | None, notes: Notes) -> dict[str, pd.DataFrame]:
+    """Each group's rows, by its name. Different variables are never mixed."""
     keys = {"variable": rows["variable"]}
     for grouping in ("type", "channel") if by is None else by:
         key = _key(rows, grouping)
@@ -47,10 +47,14 @@ def grouped(
             continue
         keys |= {"layer_order": rows["layer_order"]} if grouping == "level" else {}
         keys[grouping] = key
+    groups = dict[str, pd.DataFrame]()
     for values, part in rows.groupby(list(keys.values()), observed=True, dropna=False):
         words = (_in_words(*pair) for pair in zip(keys, values, strict=True))
         name = " ".join(filter(None, words)) or "all"
-        yield name, _alike(part, name, notes)
+        while name in groups:
+            name += "'"
+        groups[name] = _alike(part, name, notes)
+    return groups
 
 
 def _key(rows: pd.DataFrame, grouping: str) -> pd.Series:

@@ -49,7 +49,11 @@ def _linked(
     doubled = rows.duplicated(["report", dim], keep=False)
     if (rows := rows[~doubled]).empty:
         return
-    rows = rows.assign(**{dim: rows[dim].astype(int if dim == "channel" else object)})
+    whole = dim == "channel" and (rows[dim] % 1 == 0).all()
+    departures = rows[["innovation", "residual"]]
+    departures -= departures.groupby([rows[dim], rows["type"]], observed=True).transform("mean")
+    labels = rows[dim].astype(int if whole else float if dim == "channel" else object)
+    rows = rows.assign(**departures, **{dim: labels})
     ob, oa = (rows.pivot(index="report", columns=dim, values=v) for v in ("innovation", "residual"))
     present = ob.notna().to_numpy(dtype=float)
     sets, label = connected_components(present.T @ present >= _FEWEST_REPORTS)

@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import TypeAlias
 
 import netCDF4
+import numpy as np
 import pandas as pd
 
 from bayes_reperr.archive.files import expand, readable
@@ -22,6 +23,7 @@ from bayes_reperr.innovations.table import Innovations, joined
 
 Sources: TypeAlias = TableSource | Sequence[TableSource]
 _USUAL_WINDOW, _SHORTEST_CYCLE = 6, pd.Timedelta(hours=1)
+_SMALLEST_SCAN = 200
 
 
 def read(
@@ -74,12 +76,7 @@ def in_windows(innovations: Innovations, window: float | None) -> Innovations:
     """Cycles centred on multiples of `window`. Scattered times have a default one."""
     rows = innovations.rows
     dated, cycles = rows["cycle"].dtype.kind == "M", rows["cycle"].nunique()
-    scattered = dated and 2 * cycles > len(rows)
-    if (
-        window is None
-        and scattered
-        and rows["cycle"].sort_values().diff().median() < _SHORTEST_CYCLE
-    ):
+    if window is None and dated and _scattered(innovations):
         window, why = _USUAL_WINDOW, f"gathered into cycles of {_USUAL_WINDOW} hours; see --window"
         innovations.notes.add(cycles, "scattered times", why)
     if window is None:
@@ -92,6 +89,17 @@ def in_windows(innovations: Innovations, window: float | None) -> Innovations:
     )
     cycle = origin + (time - origin + step / 2) // step * step
     return replace(innovations, rows=rows.assign(cycle=cycle))
+
+
+def _scattered(innovations: Innovations) -> bool:
+    """Whether times are close together, and each sees but little of the network."""
+    rows, geometry = innovations.rows, innovations.geometry
+    times = rows["cycle"].drop_duplicates().sort_values()
+    if not times.diff().median() < _SHORTEST_CYCLE:
+        return False
+    places = rows[["site", *(geometry.names if geometry else ())]]
+    seen = len(places.assign(cycle=rows["cycle"]).drop_duplicates()) / len(times)
+    return seen < np.clip(len(places.drop_duplicates()) / 5, 2, _SMALLEST_SCAN)
 
 
 def _distinct(files: Sources, notes: Notes) -> Iterator[tuple[TableSource, bytes]]:

@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
+from pandas.api.typing import DataFrameGroupBy
 from scipy.stats import median_abs_deviation
 
 from bayes_reperr.archive.notes import Notes
@@ -21,12 +22,19 @@ class Screened(NamedTuple):
 
 def screened(rows: pd.DataFrame, name: str, bias: str, outliers: float, notes: Notes) -> Screened:
     """`outliers` is in robust standard deviations, and zero keeps them all."""
-    what, folds = f"observations of {name}", folds_of(rows)
+    what, aimed = f"observations of {name}", rows["azimuth"].notna() & rows["channel"].isna()
+    if 2 * aimed.sum() > len(rows):
+        notes.add(aimed.sum(), what, "taken as radial winds; if they are not, rename 'azimuth'")
+        notes.add((~aimed).sum(), what, "without an azimuth, so not paired")
+        rows = rows[aimed]
+    else:
+        rows = rows.assign(azimuth=np.nan)
+    folds = folds_of(rows)
     notes.add((folds != 0).sum(), what, "folded, and unfolded for the covariances by distance")
     shift = (2 * rows["nyquist"] * folds).fillna(0)
     rows = rows.assign(innovation=rows["innovation"] - shift, residual=rows["residual"] - shift)
 
-    reports = rows.groupby("site", observed=True)["innovation"].transform("size")
+    reports = _alike(rows, "site")["innovation"].transform("size")
     reports = reports.where(rows["site"] != "", 0)
     if bias == "auto":
         repeated = reports.median() >= 2 * _FEWEST_AT_A_SITE and rows["cycle"].nunique() >= 10
@@ -57,12 +65,17 @@ def is_radial(rows: pd.DataFrame) -> bool:
     return bool(len(rows) and rows["azimuth"].notna().all())
 
 
+def _alike(rows: pd.DataFrame, key: str) -> DataFrameGroupBy:
+    """Rows that share one bias."""
+    return rows.groupby([key, "layer", "channel"], observed=True, dropna=False)
+
+
 def _unbiased(rows: pd.DataFrame, column: str, bias: str) -> pd.Series:
     """Scaled up for the degree of freedom that each mean takes."""
     values = rows[column]
     if bias == "none" or values.isna().all():
         return values
-    keys = [rows["site"]] if bias == "site" else [np.zeros(len(rows))]
+    keys = _alike(rows, "site" if bias == "site" else "type").ngroup()
 
     def centred(series: pd.Series) -> pd.Series:
         return series - series.groupby(keys, observed=True).transform("mean")

@@ -65,11 +65,16 @@ class Study:
 
     def __call__(self, innovations: Innovations, fitted: FittedError | None) -> Diagnosis:
         notes, geometry = Notes(innovations.notes), innovations.geometry
-        every = dict(grouped(with_layers(innovations.rows, self.layers), self.by, notes))
+        every = grouped(with_layers(innovations.rows, self.layers, self.by), self.by, notes)
         groups = {k: rows for k, rows in every.items() if (self.only or "").lower() in k.lower()}
         if not groups:
             raise InputError(f"--only '{self.only}' is in no group's name: {listing(every)}.")
         table = {name: self._summary(rows, innovations) for name, rows in groups.items()}
+
+        cycles = innovations.rows["cycle"]
+        brief = cycles.dtype.kind == "M" and cycles.max() - cycles.min() < pd.Timedelta(days=1)
+        why = "within one day, so the intervals leave out changes from day to day; see --window"
+        notes.add(cycles.nunique() * (brief and cycles.nunique() >= 10), "cycles", why)
 
         large = [name for name in groups if len(groups[name]) >= _FEWEST_TO_PAIR and geometry]
         paired = sorted(large, key=lambda name: -len(groups[name]))[:_MOST_PAIRED]

@@ -65,7 +65,7 @@ class Innovations:
             raise InputError("The rows hold an infinite value or a missing innovation.")
         for name in LABELS:
             text = rows[name].to_numpy() if name in rows else np.full(len(rows), "")
-            table[name] = pd.Series(text).fillna("").astype(str).astype("category")
+            table[name] = pd.Series(text, dtype=object).fillna("").astype(str).astype("category")
         time = rows.get("time", rows.get("cycle", pd.Series(np.zeros(len(rows)))))
         table["time"], table["cycle"] = time.to_numpy(), rows.get("cycle", time).to_numpy()
         if table["cycle"].isna().any():
@@ -105,7 +105,10 @@ def joined(parts: Sequence[Innovations], sources: Sequence[str], notes: Notes) -
     rows = rows.astype(dict.fromkeys(LABELS, "category"))
     for variable, units in rows.groupby("variable", observed=True)["units"].unique().items():
         if len(stated := [unit for unit in units if unit]) > 1:
-            raise InputError(f"'{variable}' comes in {listing(stated)}. Diagnose them apart.")
+            raise InputError(
+                f"{variable or 'The table'} comes in {listing(stated)}. Diagnose them apart, or "
+                "name each in a column 'variable'."
+            )
 
     ensembles = [part.anomalies for part in parts if part.anomalies is not None]
     anomalies = None
@@ -114,6 +117,10 @@ def joined(parts: Sequence[Innovations], sources: Sequence[str], notes: Notes) -
         for part, end in zip(parts, np.cumsum([len(part) for part in parts]), strict=True):
             own = np.full((1, 1), np.nan) if part.anomalies is None else part.anomalies
             anomalies[end - len(part) : end, : own.shape[1]] = own
+    if len(parts) > 1 and (repeated := _repeats(rows, list(map(len, parts)))).any():
+        notes.add(repeated.sum(), "observations", "repeats from an earlier file, left out")
+        rows = rows[~repeated].reset_index(drop=True)
+        anomalies = None if anomalies is None else anomalies[~repeated]
     return Innovations(rows, anomalies, parts[0].geometry, notes, tuple(sources))
 
 
@@ -124,6 +131,15 @@ def usable(name: str, faults: dict[str, np.ndarray | pd.Series], notes: Notes) -
         notes.add((kept & np.asarray(fault)).sum(), f"observations of {name}", why)
         kept = kept & ~np.asarray(fault)
     return kept
+
+
+def _repeats(rows: pd.DataFrame, lengths: list[int]) -> np.ndarray:
+    """Rows that an earlier file has too. Without a time or a place, they could agree by chance."""
+    placed = (rows["site"] != "") | ("lat" in rows or "x" in rows)
+    timed = rows["time"].dtype.kind == "M" or rows["time"].nunique() > 1
+    file = pd.Series(np.repeat(np.arange(len(lengths)), lengths))
+    first = file.groupby(pd.util.hash_pandas_object(rows, index=False)).transform("min")
+    return ((file > first) & placed & timed).to_numpy()
 
 
 def _anomalies(members: np.ndarray, rows: int) -> np.ndarray:

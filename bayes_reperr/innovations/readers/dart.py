@@ -67,7 +67,7 @@ def _description(sequence: ObsSequence, name: str, notes: Notes) -> pd.DataFrame
             raise InputError(f"{name}, observation {number}: its location is unlike the first's.")
     seconds, place = np.array([one.seconds for one in found]), _known([one.place for one in found])
     rows = pd.DataFrame({"variable": [types.get(one.kind, "identity") for one in found]})
-    rows["time"] = _EPOCH + seconds
+    rows["time"], rows["channel"] = _EPOCH + seconds, _known([one.channel for one in found])
     if place.shape[1] == 1:
         return rows.assign(x=place[:, 0])
     if place.shape[1] == 3:

@@ -7,6 +7,7 @@ observation is therefore delimited by the start of the next, and its time is fou
 import re
 import struct
 from collections.abc import Iterator
+from math import nan
 from typing import NamedTuple, NoReturn
 
 from bayes_reperr.errors import InputError
@@ -14,6 +15,8 @@ from bayes_reperr.errors import InputError
 RADIAL = "DOPPLER_RADIAL_VELOCITY"
 _TITLE = b"obs_sequence"
 _MOST_EXTRA_RECORDS = 1000
+_ANGLES = {b"mw": 2, b"visir": 4}
+"""After a radiance's header come so many angles, its platform, satellite, sensor and channel."""
 
 
 class Observation(NamedTuple):
@@ -23,6 +26,7 @@ class Observation(NamedTuple):
     kind: int
     beam: list[float]
     """Of a radial wind: its direction's eastward, northward and upward parts, and its Nyquist."""
+    channel: float
     seconds: int
     """Since the start of 1601."""
     variance: float
@@ -136,8 +140,11 @@ class _Text(_Parser):
                 word for line in rest[:-2] if not line[:1].isalpha() for word in line.split()
             )
             beam = [self._number(word) for word in numbers][len(place) :][:4]
+        channel = nan
+        if angles := _ANGLES.get(rest[0]):
+            channel = self._number(b"".join(b" ".join(rest[1:-2]).split()[angles + 3 : angles + 4]))
         seconds = self.seconds(int(time[1]), int(time[2]))
-        return Observation(values, place, kind, beam, seconds, self._number(rest[-1]))
+        return Observation(values, place, kind, beam, channel, seconds, self._number(rest[-1]))
 
     def _expect(self, pattern: bytes) -> re.Match[bytes]:
         line = self.take()
@@ -203,9 +210,13 @@ class _Binary(_Parser):
         if types.get(kind) == RADIAL:
             self._place()
             beam = [*self._unpack(3 * self.real), *self._unpack(self.real)]
+        channel = nan
+        if self.at < end - 2 and self.take().strip() in _ANGLES:
+            self.take()
+            channel = self._unpack("4i")[3]
         self.at = end - 2
         seconds = self.seconds(*self._unpack("2i"))
-        return Observation(values, place, kind, beam, seconds, self._unpack(self.real)[0])
+        return Observation(values, place, kind, beam, channel, seconds, self._unpack(self.real)[0])
 
     def _next_start(self, link: int, width: int) -> int:
         """Where records next have the lengths of those that led up to this observation's kind."""

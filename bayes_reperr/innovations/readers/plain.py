@@ -1,6 +1,7 @@
 """A table of departures, or of observations beside their background and analysis."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -37,44 +38,57 @@ def read(
         table.refuse(rows["nyquist"] == 0, "nyquist", "is zero")
     if "lat" in rows:
         table.refuse(rows["lat"].abs() > 90, "lat", "is not between -90 and 90")
-    if table.has("time"):
-        rows["time"] = _times(table)
+    for column in filter(table.has, ("time", "cycle")):
+        rows[column] = _times(table, column)
+    timed = "time" in rows or "cycle" in rows
+    notes.add(bool(axes) and not timed, f"times of {table.name}", "absent, so it is one cycle")
 
-    identified = table.has("time") and (axes or table.has("site"))
+    identified = timed and (axes or table.has("site"))
     faults = {
         "a quality flag that is not 0": table.numbers("qc") != 0 if table.has("qc") else False,
         "a missing value": rows["innovation"].isna(),
-        "repeats of an earlier row": table.cells.duplicated() & bool(identified),
+        "repeats of an earlier row": rows.duplicated() & bool(identified),
     }
     kept = usable(table.name, faults, notes)
     return Innovations.of(rows[kept], members[kept] if len(member_columns) > 1 else None)
 
 
 def _departures(table: Table, members: np.ndarray, notes: Notes) -> dict[str, pd.Series]:
-    found = {name: table.numbers(name) for name in ("innovation", "residual") if table.has(name)}
-    if table.has("value"):
-        value = table.numbers("value")
-        if members.size:
-            found["innovation"] = value - members.mean(axis=1)
-        for name, column in {"innovation": "forecast", "residual": "analysis"}.items():
-            if name not in found and table.has(column):
-                found[name] = value - table.numbers(column)
+    found = {}
+    for name, other in {"innovation": "forecast", "residual": "analysis"}.items():
+        if name == "innovation" and members.size and table.has("value"):
+            terms = np.column_stack([table.numbers("value"), members])
+        elif table.has(name):
+            terms = table.numbers(name).to_numpy()[:, None]
+        elif table.has("value") and table.has(other):
+            terms = np.column_stack([table.numbers("value"), table.numbers(other)])
+        else:
+            continue
+        found[name] = _difference(terms, table, notes)
     if "innovation" not in found:
         raise InputError(
             f"{table.name} has no background and no innovation among: {listing(table.cells, 20)}. "
             "Name the members with --forecast-columns, or use --column forecast=NAME."
         )
-    # Any number that went into a departure may be a code for a missing one.
-    written = filter(table.has, ("value", "forecast", "analysis", "innovation", "residual"))
-    numbers = np.column_stack([*map(table.numbers, written), *members.T])
-    sizes = pd.DataFrame(found).abs().max(axis=1)
-    usual = sizes.groupby(table.text("variable") if table.has("variable") else 0 * sizes.index)
-    far = (sizes > 15 * usual.transform("median")).to_numpy()[:, None] & np.isfinite(numbers)
-    coded = (np.isnan(without_codes(numbers, far, notes)) & far).any(axis=1)
-    return {name: values.mask(coded) for name, values in found.items()}
+    return found
 
 
-def _times(table: Table) -> np.ndarray:
+def _difference(terms: np.ndarray, table: Table, notes: Notes) -> pd.Series:
+    """The first column less the mean of any others. Each may be a code for a missing value."""
+    others = terms[:, 1:].mean(axis=1) if terms.shape[1] > 1 else 0
+    values, given = pd.Series(terms[:, 0] - others, table.cells.index), np.isfinite(terms)
+    suspects = (np.isnan(without_codes(terms, given, Notes())) & given).sum(axis=1)
+    variable = table.text("variable") if table.has("variable") else 0 * values.index
+    usual = values.abs().where(suspects == 0).groupby(variable).transform("median")
+    far = (~(values.abs() <= 15 * usual) | (suspects > 1)).to_numpy()[:, None] & given
+    return values.mask(np.isnan(without_codes(terms, far, notes)).any(axis=1))
+
+
+def _times(table: Table, column: str) -> np.ndarray:
+    named = {**table.options.columns, "time": table.text(column).name}
+    if column != "time":  # Alone, so that it is not joined with a time of day.
+        cells = table.text(column).to_frame()
+        table = replace(table, cells=cells, options=replace(table.options, columns=named))
     try:
         steps = table.numbers("time").min() < _LAST_STEP
     except InputError:
