@@ -93,7 +93,7 @@ def spectral_replicate(rng: np.random.Generator) -> Replicate:
     transfer = p["gain"] * np.exp(-p["damping"] * (model.coarse.wavenumbers / 4) ** 2 / 2)
     forecast = model.coarse.synthesise(model.coarse.analyse(smooth @ law.map.T) * transfer)
     noisy = rng.normal(smooth, p["white_sd"]), rng.normal(forecast, p["noise_sd"])
-    model = reduce_spectra(replace(archive, truth=noisy[0], forecast=noisy[1]))
+    model = reduce_spectra(replace(archive, series=noisy[0], forecast=noisy[1]))
     shells, variance = model.shells, model.scale**2
     shells = shells._replace(power=shells.power * variance, residual=shells.residual * variance)
     model = replace(model, form="gaussian", shells=shells, scale=1.0)

@@ -62,7 +62,9 @@ def test_distances():
     assert_allclose(Geometry(("x",), (10.0,)).distance(np.array([9.0]), np.array([1.0])), 2)
 
 
-def test_maximin_order_and_neighbours_equal_brute_force():
+@pytest.mark.parametrize("few", [16, 2048])
+def test_maximin_order_and_neighbours_equal_brute_force(few, monkeypatch):
+    monkeypatch.setattr("bayes_reperr.archive.geometry._FEW", few)
     points = np.random.default_rng(0).uniform(size=(200, 2))
     order, spacing = PLANE.maximin(points)
     distance = cdist(points[order], points[order])

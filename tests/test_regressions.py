@@ -122,3 +122,16 @@ def test_a_box_mean_is_recovered_where_a_coarse_cell_spans_many_fine_ones():
     }
     S, exact = model.draw(parameters, np.random.default_rng(0)).map, system.attractors.map
     assert np.abs(S - exact).sum() < 0.2 * exact.sum()
+
+
+def test_decoupled_regressions_follow_any_one_precision():
+    rng = np.random.default_rng(0)
+    series, precision = rng.normal(size=(3, 5, 400)), rng.uniform(50, 500, (3, 4))
+    gram = series @ series.mT
+    values, slopes = regressions.ridge_with_derivatives(gram, precision)
+    changed = precision * [1, 0.01, 1, 1]
+    found = regressions.Decoupled(precision, *values, *slopes).ridge(changed)
+    assert_allclose(found[0], regressions.ridge(gram, changed)[0], rtol=1e-12)
+    assert_allclose(
+        found[1] - values[1], regressions.ridge(gram, changed)[1] - values[1], rtol=0.01
+    )

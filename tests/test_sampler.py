@@ -58,3 +58,18 @@ def test_diagnostics_catch_each_kind_of_failure():
     assert not diagnose({"x": good}, 1).converged
     for bad in good + np.arange(4)[:, None], good[:, :50], np.where(good > 3, np.nan, good):
         assert not diagnose({"x": bad}, 0).converged
+
+
+def test_a_metropolis_test_makes_up_for_a_rough_sketch():
+    """The sketch's wave would raise the mean by 0.2. It is met to 4 Monte Carlo errors."""
+
+    def wavy(height):
+        x = numpyro.sample("x", Normal())
+        numpyro.factor("wave", height * (jnp.sin(x) - x))
+
+    result = sample(Target(wavy, 0.0, "a wave", sketches=[-0.45]), seed=0, draws=1000)
+    x, lp = result.draws["x"], result.statistics["lp"]
+    assert (lp + x**2 / 2).std() > 0.1, "the chain should have run on the sketch"
+    assert 4 * monte_carlo_error(x) < 0.15
+    for values, exact in (x, 0), (x**2, 1):
+        assert abs(values.mean() - exact) < 4 * monte_carlo_error(values)

@@ -23,7 +23,7 @@ from bayes_reperr.errors import InputError, listing, require_non_negative
 from bayes_reperr.inference.families.predictor import FamilyPredictor
 from bayes_reperr.inference.mixtures.predictor import MixturePredictor
 from bayes_reperr.inference.prediction import usable_forecast
-from bayes_reperr.inference.predictor import Predictor
+from bayes_reperr.inference.predictor import linear_predictor
 from bayes_reperr.inference.predictors import from_stored
 from bayes_reperr.inference.result import Fit
 from bayes_reperr.inference.storage import write_dataset
@@ -86,7 +86,7 @@ def assimilate(
     fit, notes = opened(fit), Notes()
     estimate, family = fit._estimate, fit._estimate.errors.family
     predictor = from_stored(estimate, fit.operators, fit.posterior)
-    if true_state and isinstance(predictor, FamilyPredictor):
+    if true_state and (isinstance(predictor, FamilyPredictor) or fit.summary.sparse):
         raise InputError("--true-state needs a Gaussian fit to a fine field. Leave it out.")
     if family.scale and background_error is not None:
         raise InputError(
@@ -172,7 +172,11 @@ def _reports(
     # With reports, R_f already holds the instrument error, whatever share of it that is.
     usual, stated = fit.operators["instrument_sd"].values, stated_instrument_sd(table, rows, sites)
     noise = np.broadcast_to(usual, values.shape)
-    if estimate.kind in ("field", "samples") and estimate.errors.gaussian:
+    if (
+        estimate.kind in ("field", "samples")
+        and estimate.errors.gaussian
+        and not fit.summary.sparse
+    ):
         default = usual if reading.instrument_sd is None else unit * reading.instrument_sd
         noise = np.where(np.isnan(stated), default, unit * stated)
     elif reading.instrument_sd is not None:
@@ -202,13 +206,13 @@ def _screened(
 ) -> np.ndarray:
     """Judged against their spread from climatology, which no sound background should exceed."""
     family, spread = fit._estimate.errors.family, fit.held_out["observed"].std().item()
-    linear = Predictor.from_operators(fit.operators, fit._estimate.cycles)
+    linear = linear_predictor(fit.operators, fit._estimate.cycles)
     expected = linear.mean(family.transform(state), dates)
     far = np.abs(observed - family.restore(expected)) > _SUSPECT * spread
     observed = family.checked(without_codes(observed, far, notes), "reports", notes)
 
     H, Pf = linear.operator, fit.operators["Pf"].values
-    sd = np.sqrt((H @ Pf * H).sum(axis=1) + linear.covariance.diagonal())
+    sd = np.sqrt((H @ Pf * H).sum(axis=1) + linear.sd**2)
     sizes = np.abs(family.transform(observed) - expected) / sd
     wild = family.name in ("student", "gross")
     if np.isfinite(sizes).sum() > 4 * wild and np.nanmedian(sizes) > _ABSURD:

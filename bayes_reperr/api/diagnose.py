@@ -112,6 +112,7 @@ def diagnose(
 
 def _fitted_error(source: "Fit | Location", innovations: Innovations) -> FittedError:
     from bayes_reperr.api.folders import opened
+    from bayes_reperr.inference.sparse_covariance import covariance_among, variances_of
     from bayes_reperr.theory.linalg import square_root
 
     fit = opened(source)
@@ -125,12 +126,14 @@ def _fitted_error(source: "Fit | Location", innovations: Innovations) -> FittedE
         )
     if len(units) > 1:
         raise InputError(f"A fit is for one variable, but these are in {listing(sorted(units))}.")
-    width = (operators["Rf_upper"] - operators["Rf_lower"]).values.diagonal()
-    variances = operators["Rf"].values.diagonal()
+    name = "Rf_diagonal" if fit.summary.sparse else "Rf"
+    width = (operators[f"{name}_upper"] - operators[f"{name}_lower"]).values
+    width, variances = width if width.ndim == 1 else width.diagonal(), variances_of(operators, "Rf")
     doubt = max(
         float(np.median(width[variances > 0] / variances[variances > 0])) / 3.29, _LEAST_DOUBT
     )
     unit = size_of_unit(fit.summary.units, next(iter(units), ""))
-    return FittedError(
-        operators.indexes["site"], unit * square_root(operators["R_predictive"].values), doubt
-    )
+    sites = np.flatnonzero(operators.indexes["site"].isin(innovations.rows["site"].unique()))
+    sites = sites if len(sites) else np.arange(1)
+    root = square_root(covariance_among(operators, "R_predictive", sites))
+    return FittedError(operators.indexes["site"][sites], unit * root, doubt)

@@ -49,7 +49,10 @@ def export(
         warnings.warn(f"These operators are for {scale}, and not for y.", DataWarning, stacklevel=2)
     if Path(out).suffix.lower() == ".csv":
         with new_file(out, overwrite=overwrite) as path:
-            spreadsheets.write_matrix(operators["R_predictive"], path)
+            if fit.summary.sparse:
+                spreadsheets.write_factor(operators, "R_predictive_whitening", path)
+            else:
+                spreadsheets.write_matrix(operators["R_predictive"], path)
     else:
         with new_folder(out, spreadsheets.MARKER, overwrite=overwrite) as folder:
             spreadsheets.write_all(operators, folder)

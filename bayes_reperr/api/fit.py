@@ -1,9 +1,10 @@
 """Fit an archive."""
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from typing import cast
 
+from bayes_reperr import cluster
 from bayes_reperr.api.folders import save
 from bayes_reperr.archive.files import Source
 from bayes_reperr.archive.notes import Notes
@@ -33,6 +34,7 @@ def fit(
     variance: Sequence[str] = (),
     regimes: int | None = None,
     map: Location | Callable | None = None,
+    sparse: bool = False,
     var: str | None = None,
     truth_var: str | None = None,
     forecast_var: str | None = None,
@@ -53,6 +55,7 @@ def fit(
     columns: Mapping[str, str] | None = None,
     encoding: str | None = None,
     decimal: str | None = None,
+    scheduler: str | None = None,
     seed: int = 0,
     overwrite: bool = False,
     progress: bool = True,
@@ -73,6 +76,7 @@ def fit(
         variance: Any of "gradient" and "level" of the forecast, for the error's size to depend on.
         regimes: The most regimes that the true attractor may have.
         map: "linear", "flexible", or your own map, as a function or its file.
+        sparse: For "sites": keep R_f as a sparse factor, as thousands of sites need.
         var: The variable, where a file holds several. `truth_var` and `forecast_var` override it.
         level: The vertical level, by value.
         select: Values of any other dimension, such as {"member": 0}.
@@ -89,6 +93,7 @@ def fit(
         timezone: That of a table's times which state none. By default, UTC.
         columns: The table's own names for its columns, such as {"site": "WMO number"}.
         encoding: The table's text encoding. `decimal` is its decimal mark.
+        scheduler: The address of a Dask scheduler. By default, any active client is used.
         seed: The same seed gives the same result.
         overwrite: Replace an earlier result in `out`.
         progress: Show progress bars on standard error.
@@ -141,22 +146,24 @@ def fit(
     cycles, notes = _names(cycles), Notes()
 
     extensions = Extensions(family, _names(variance), regimes, chosen_map(map))
-    choice = Choice.of(model, form, extensions, reports=obs is not None)
+    choice = replace(Choice.of(model, form, extensions, reports=obs is not None), sparse=sparse)
     extensions.check(choice.name, cycles, reports=obs is not None, noisy=truth_noise_sd > 0)
-    if obs is None:
-        fields = cast(Source, truth), cast(Source, forecast)
-        archive, inputs = reading.archive(*fields, notes, keep_gaps=choice.takes_gaps)
-        archive = choice.prepare(archive, notes)
-        network = reading.network(sites, archive.fine, archive.coarse, notes)
-        inputs["sites"] = (
-            None if sites is None else {"sources": [source_name(sites)], "variable": ""}
-        )
-    else:
-        archive, network, inputs = reading.reports(obs, forecast, notes, wild=family == "gross")
     settings = asdict(reading) | {"cycles": cycles, "form": form}
     settings |= vars(extensions) | {"map": getattr(map, "__name__", map and str(map))}
-    provenance = Provenance(choice.name, inputs, settings, notes)
-    with showing(progress):
+    with cluster.using(scheduler), showing(progress):
+        if obs is None:
+            fields = cast(Source, truth), cast(Source, forecast)
+            archive, inputs = reading.archive(
+                *fields, notes, keep_gaps=choice.takes_gaps, streamed=choice.takes_streams
+            )
+            archive = choice.prepare(archive, notes)
+            network = reading.network(sites, archive.fine, archive.coarse, notes)
+            inputs["sites"] = (
+                None if sites is None else {"sources": [source_name(sites)], "variable": ""}
+            )
+        else:
+            archive, network, inputs = reading.reports(obs, forecast, notes, wild=family == "gross")
+        provenance = Provenance(choice.name, inputs, settings, notes)
         result = fit_archive(choice.plan(archive, network, seed, notes), cycles, seed, provenance)
     if out is not None:
         save(result, out, overwrite=overwrite)

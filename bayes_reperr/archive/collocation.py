@@ -14,15 +14,10 @@ from bayes_reperr.archive.grid import Cells, Grid
 from bayes_reperr.archive.interpolation import interpolate
 from bayes_reperr.archive.network import SiteNetwork, operator_within
 from bayes_reperr.archive.notes import Notes
-from bayes_reperr.archive.pairing import (
-    Archive,
-    check_length,
-    usable_cells,
-    within_reach,
-    without_gaps,
-)
+from bayes_reperr.archive.pairing import Archive, check_length
 from bayes_reperr.archive.reports import Reports
 from bayes_reperr.archive.sites import Sites
+from bayes_reperr.archive.usable import Survey, usable_cells, within_reach, without_gaps
 from bayes_reperr.errors import InputError, listing
 
 _REACH = 4.0
@@ -39,9 +34,9 @@ def with_field(
     notes.add(len(forecast.dates) - len(in_forecast), "forecast dates", "without reports")
     check_length(len(in_reports))
     values, grid = forecast.values[in_forecast], forecast.grid
-    coarse = usable_cells(values, grid, "forecast", notes)
+    coarse = usable_cells(survey := Survey.of(values), grid, "forecast", notes)
     coarse = within_reach(coarse, reports.sites.points, _REACH * grid.spacing, "forecast", notes)
-    coarse, dates = without_gaps(values, coarse, np.arange(len(values)), "forecast", notes)
+    coarse, dates = without_gaps(values, survey, coarse, "forecast", notes)
     states = np.full((len(reports.dates), len(coarse)), np.nan)
     states[in_reports[dates]] = values[np.ix_(dates, coarse.index)]
     Hf = operator_within(reports.sites, coarse, "forecast", notes)
@@ -85,7 +80,7 @@ def at_sites(archive: Archive, network: SiteNetwork) -> tuple[Archive, SiteNetwo
     H, sites = network.truth_operator, network.sites
     archive = replace(
         archive,
-        truth=archive.truth @ H.T,
+        series=archive.seen_by(H),
         fine=_as_cells(sites, archive.fine.grid.geometry),
         noise_sd=np.sqrt(H**2 @ archive.noise_sd**2),
         kind="samples",

@@ -8,6 +8,7 @@ import numpy as np
 
 from bayes_reperr.archive.dates import Dates
 from bayes_reperr.archive.gaps import mean_of_present
+from bayes_reperr.archive.streams import Series, Stream, first_row, summed
 from bayes_reperr.errors import InputError, listing
 
 CYCLES = ("daily", "seasonal")
@@ -41,15 +42,21 @@ class Cycles:
         """The centred harmonics, (dates, terms)."""
         return _harmonics(self.names, dates) - self.centre
 
-    def amplitudes(self, values: np.ndarray, dates: Dates) -> np.ndarray:
+    def amplitudes(self, values: Series, dates: Dates) -> np.ndarray:
         """The cycles in the archive's series, (terms, series).
 
         A series with gaps is fitted on its own dates, and shrinks toward the cycle that all share.
         """
-        terms, present = self.terms(dates), np.isfinite(values)
+        terms = self.terms(dates)
+        if not self.names:
+            return np.zeros((0, len(first_row(values))))
+        if isinstance(values, Stream):  # Which has no gaps.
+            origin = first_row(values)
+            return self.inverse @ summed(lambda rows, own: own.T @ (rows - origin), values, terms)
+        present = np.isfinite(values)
         products = terms.T @ np.nan_to_num(values - mean_of_present(values))
         amplitudes = self.inverse @ products
-        if not self.names or present.all():
+        if present.all():
             return amplitudes
         grams = np.stack([(own := terms[p] - mean_of_present(terms[p])).T @ own for p in present.T])
         prior = _PRIOR_DATES * np.eye(len(self.centre))

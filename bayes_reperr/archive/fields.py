@@ -2,28 +2,32 @@
 
 from contextlib import ExitStack
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 import xarray as xr
 
+from bayes_reperr import cluster
 from bayes_reperr.archive import memory
 from bayes_reperr.archive.dates import Dates
 from bayes_reperr.archive.files import Source, open_source, readable
 from bayes_reperr.archive.grid import Cells, Grid
 from bayes_reperr.archive.layout import Selection, choose_variable, standardise
 from bayes_reperr.archive.notes import Notes
+from bayes_reperr.archive.streams import Series, Stream, first_row, gathered, joined, mapped
 from bayes_reperr.archive.units import convert
 from bayes_reperr.errors import InputError, listing
 
 _WORKING_COPIES = 6
 """How many arrays of a field's size a fit holds at its peak."""
+_MOST_HELD = 2**25
 
 
 @dataclass(frozen=True, eq=False)
 class Field:
     """A quantity on a grid, at ascending dates, with NaN where it is missing."""
 
-    values: np.ndarray
+    series: Series
     """(dates, cells)."""
     dates: Dates
     grid: Grid
@@ -32,6 +36,10 @@ class Field:
     sources: tuple[str, ...]
     axes: tuple[str, ...] = ()
     """The dimensions that the source had."""
+
+    @property
+    def values(self) -> np.ndarray:
+        return gathered(self.series)
 
     @property
     def provenance(self) -> dict[str, object]:
@@ -60,8 +68,10 @@ class Field:
     def in_units(self, units: str, notes: Notes) -> "Field":
         """The same field in other units, which are taken to be its own if either is unstated."""
         if units and self.units:
-            values = convert(self.values, self.units, units, listing(self.sources))
-            return replace(self, values=values, units=units)
+            change = partial(
+                convert, source=self.units, target=units, subject=listing(self.sources)
+            )
+            return replace(self, series=mapped(change, self.series), units=units)
         known = units or self.units
         notes.add(bool(known), "sources without units", f"taken to be in {known}, like the other")
         return replace(self, units=known)
@@ -78,8 +88,13 @@ class Field:
         return replace(self, grid=grid)
 
 
-def read_field(source: Source, role: str, selection: Selection, notes: Notes) -> Field:
-    """Read the selected part of a source. `role` is its name in messages and in options."""
+def read_field(
+    source: Source, role: str, selection: Selection, notes: Notes, *, streamed: bool = False
+) -> Field:
+    """Read the selected part of a source. `role` is its name in messages and in options.
+
+    With `streamed`, the values stay in their files if they are many, or if a cluster is in use.
+    """
     with ExitStack() as stack:
         parts, unread = [], []
         for name, arrays in open_source(source, role, stack):
@@ -96,24 +111,37 @@ def read_field(source: Source, role: str, selection: Selection, notes: Notes) ->
             raise InputError(
                 f"The {role} has no dates in the chosen period. Check --start and --end."
             )
+        size = sum(variable.size for variable in unread)
+        streamed = streamed and (size > _MOST_HELD or cluster.in_use())
         memory.require(
-            _WORKING_COPIES * sum(variable.size for variable in unread),
+            _WORKING_COPIES * size * (not streamed),
             f"Working with the {role}",
             "Choose a shorter period with --start and --end, or cut the files to a smaller region.",
         )
-        parts = [
-            replace(part, values=_load(variable, part.sources[0], notes))
-            for part, variable in zip(parts, unread, strict=True)
-        ]
-    return _join(parts, role, notes)
+        for i, variable in enumerate(unread):
+            name, rows = parts[i].sources[0], np.arange(variable.shape[0])
+            stream = Stream(partial(_load, variable, name, None), rows, variable.size // len(rows))
+            values = stream if streamed else _load(variable, name, notes, rows)
+            parts[i] = replace(parts[i], series=values)
+        return _join(parts, role, notes)
 
 
-def _load(variable: xr.Variable, name: str, notes: Notes) -> np.ndarray:
+def _load(variable: xr.Variable, name: str, notes: Notes | None, rows: np.ndarray) -> np.ndarray:
+    run = slice(rows[0], rows[-1] + 1) if (np.diff(rows) == 1).all() else rows
     with readable(name):
-        values = np.array(variable.values, dtype=float).reshape(variable.shape[0], -1)
-    undeclared = (np.abs(values) >= 1e19) | (values == -9999)
-    notes.add(undeclared.sum(), f"values of {name}", "taken as missing: -9999, or beyond 1e19")
-    values[undeclared] = np.nan
+        stored = variable[run].values.reshape(len(rows), -1)
+    values = np.array(stored, dtype=float)
+    if (
+        not -9999
+        < float(np.fmin.reduce(stored, None))
+        <= float(np.fmax.reduce(stored, None))
+        < 1e19
+    ):
+        undeclared = (np.abs(values) >= 1e19) | (values == -9999)
+        values[undeclared] = np.nan
+        if notes is not None:
+            why = "taken as missing: -9999, or beyond 1e19"
+            notes.add(undeclared.sum(), f"values of {name}", why)
     return values
 
 
@@ -134,16 +162,17 @@ def _join(parts: list[Field], role: str, notes: Notes) -> Field:
                 f"{first.sources[0]} and {part.sources[0]} have different {what}. The {role} "
                 "files must differ only in their dates."
             )
-    values = np.concatenate([part.in_units(first.units, notes).values for part in parts])
+    values = joined([part.in_units(first.units, notes).series for part in parts])
     dates = Dates(np.concatenate([part.dates.values for part in parts]))
 
     _, kept, copy_of = np.unique(dates.labels, return_index=True, return_inverse=True)
     for repeat in np.setdiff1d(np.arange(len(dates)), kept):
-        if not np.array_equal(values[repeat], values[kept[copy_of[repeat]]], equal_nan=True):
+        one, other = (first_row(values[row:]) for row in (repeat, kept[copy_of[repeat]]))
+        if not np.array_equal(one, other, equal_nan=True):
             raise InputError(
                 f"The {role} has two different fields for {dates.labels[repeat]}. Remove one, or "
                 "check that the files belong to one run."
             )
     notes.add(len(dates) - len(kept), f"{role} dates", "repeated with the same values")
     sources = tuple(part.sources[0] for part in parts)
-    return replace(first, values=values[kept], dates=dates[kept], sources=sources)
+    return replace(first, series=values[kept], dates=dates[kept], sources=sources)

@@ -9,6 +9,7 @@ from pathlib import Path
 from typing import Any, TypeAlias
 
 import xarray as xr
+from scipy.io import netcdf_file
 
 from bayes_reperr.errors import InputError, missing_extra
 
@@ -76,12 +77,12 @@ def _open(path: Path) -> list[xr.Dataset]:
         head = file.read(1024)
     if head.startswith((b"CDF\x01", b"CDF\x02")):
         # The NetCDF library reads the missing end of a classic file as zeros; SciPy refuses it.
-        return [xr.open_dataset(path, engine="scipy", mmap=False, **_DECODING)]
+        netcdf_file(path, mmap=True).close()
     if head.startswith(b"CDF\x05"):
         with xr.open_dataset(path, engine="netcdf4", decode_cf=False) as raw:
             if raw.nbytes > path.stat().st_size:
                 raise EOFError("it is shorter than its header says")
-    if head.startswith(b"CDF\x05") or b"\x89HDF" in head:
+    if head.startswith((b"CDF\x01", b"CDF\x02", b"CDF\x05")) or b"\x89HDF" in head:
         return [xr.open_dataset(path, engine="netcdf4", **_DECODING)]
     if b"GRIB" in head:
         if not find_spec("cfgrib"):

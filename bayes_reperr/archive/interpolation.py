@@ -35,15 +35,18 @@ def interpolate(grid: Grid, cells: np.ndarray, points: np.ndarray) -> Interpolat
     weights = np.where(corners < 0, 0.0, weights)
 
     stranded = weights.sum(axis=1) == 0
-    distance, nearest = grid.geometry.nearest(points, grid.points[cells])
-    corners[stranded, 0], weights[stranded, 0] = nearest[stranded, 0], 1.0
+    displacement = np.zeros(len(points))
+    if stranded.any():
+        distance, nearest = grid.geometry.nearest(points[stranded], grid.points[cells])
+        corners[stranded, 0], weights[stranded, 0] = nearest[:, 0], 1.0
+        displacement[stranded] = distance[:, 0]
     weights /= weights.sum(axis=1, keepdims=True)
 
     used = weights > 0
     matrix = coo_array(
         (weights[used], (used.nonzero()[0], corners[used])), (len(points), len(cells))
     )
-    return Interpolation(matrix.tocsr(), inside, np.where(stranded, distance[:, 0], 0.0))
+    return Interpolation(matrix.tocsr(), inside, displacement)
 
 
 def containing_cell(grid: Grid, points: np.ndarray) -> np.ndarray:

@@ -7,15 +7,18 @@ grid's modes are the leading ones of the fine grid.
 
 from dataclasses import dataclass, replace
 from functools import cached_property
+from itertools import product
 from typing import NamedTuple
 
 import numpy as np
 from scipy import fft
+from scipy.sparse import csr_array
 
 from bayes_reperr.archive.geometry import EARTH_RADIUS_KM
 from bayes_reperr.archive.grid import Cells
 from bayes_reperr.archive.notes import Notes
 from bayes_reperr.archive.pairing import Archive
+from bayes_reperr.archive.streams import columns
 from bayes_reperr.errors import InputError
 
 _REMEDY = "Use the grid model, which takes any layout."
@@ -33,18 +36,44 @@ class Axis(NamedTuple):
         column = np.arange(self.size)
         return np.pi / self.length * (2 * ((column + 1) // 2) if self.periodic else column)
 
-    def analyse(self, values: np.ndarray) -> np.ndarray:
+    def analyse(self, values: np.ndarray, axis: int = -1) -> np.ndarray:
         if not self.periodic:
-            return fft.dct(values, norm="ortho")
-        waves = np.ascontiguousarray(fft.rfft(values, norm="ortho").conj() * self._factors)
-        return np.delete(waves.view(float), 1, axis=-1)[..., : self.size]
+            return fft.dct(values, axis=axis, norm="ortho")
+        # Views with the axis last, over memory that keeps the order in which it is quick to walk.
+        waves = fft.rfft(values, axis=axis, norm="ortho").swapaxes(axis, -1)
+        # The padding spares the next axis a stride of a power of two, which defeats the cache.
+        amplitudes = np.empty((*values.shape[:-1], values.shape[-1] + 8))[..., :-8].swapaxes(
+            axis, -1
+        )
+        waves *= self._factors.conj()
+        amplitudes[..., 0], amplitudes[..., 1::2] = waves[..., 0].real, waves[..., 1:].real
+        np.negative(waves[..., 1 : (self.size + 1) // 2].imag, out=amplitudes[..., 2::2])
+        return amplitudes.swapaxes(axis, -1)
 
-    def synthesise(self, amplitudes: np.ndarray) -> np.ndarray:
+    def synthesise(self, amplitudes: np.ndarray, axis: int = -1) -> np.ndarray:
         if not self.periodic:
-            return fft.idct(amplitudes, norm="ortho")
-        parts = np.insert(amplitudes, [1] if self.size % 2 else [1, self.size], 0, axis=-1)
-        waves = np.ascontiguousarray(parts).view(complex) / self._factors
-        return fft.irfft(waves.conj(), self.size, norm="ortho")
+            return fft.idct(amplitudes, axis=axis, norm="ortho")
+        amplitudes = amplitudes.swapaxes(axis, -1)
+        waves = np.zeros_like(amplitudes[..., : self.size // 2 + 1], complex)
+        waves.real[..., 0], waves.real[..., 1:] = amplitudes[..., 0], amplitudes[..., 1::2]
+        np.negative(amplitudes[..., 2::2], out=waves.imag[..., 1 : (self.size + 1) // 2])
+        waves *= 1 / self._factors.conj()
+        return fft.irfft(waves.swapaxes(axis, -1), self.size, axis, norm="ortho")
+
+    def by_lag(self, variances: np.ndarray, axis: int) -> np.ndarray:
+        """The covariance at each of `lags`, where a wave's cosine and sine have one variance."""
+        if self.periodic:
+            variances = variances.take(np.r_[0, 1 : self.size : 2], axis)
+        period = self.size if self.periodic else 2 * self.size
+        return fft.irfft(variances, period, axis).take(np.arange(period // 2 + 1), axis)
+
+    def lags(self, points: np.ndarray) -> list[np.ndarray]:
+        """Those that add up to the covariance of each pair. A wall adds the mirror image's."""
+        direct, mirrored = abs(points[:, None] - points), points[:, None] + points + 1
+        lags, period = (
+            ([direct], self.size) if self.periodic else ([direct, mirrored], 2 * self.size)
+        )
+        return [np.minimum(lag, period - lag) for lag in lags]
 
     @property
     def _factors(self) -> np.ndarray:
@@ -80,11 +109,37 @@ class Modes:
         """Where these modes are among those of a finer grid."""
         return np.ravel_multi_index(tuple(np.indices(self.shape)), fine.shape).ravel()
 
+    def basis(self, cells: np.ndarray, leading: tuple[int, ...]) -> np.ndarray:
+        """So many leading modes along each axis, at these cells: (cells, modes)."""
+        values, points = np.ones((len(cells), 1)), np.unravel_index(cells, self.shape)
+        for axis, at, count in zip(self.axes, points, leading, strict=True):
+            own = axis.analyse(1.0 * (at[:, None] == np.arange(axis.size)))[:, :count]
+            values = (values[:, :, None] * own[:, None]).reshape(len(cells), -1)
+        return values
+
+    def covariance(
+        self, variances: np.ndarray, H: csr_array, cells: np.ndarray, leading: tuple[int, ...]
+    ) -> np.ndarray:
+        """That of H x at these cells, if the modes of x are independent.
+
+        Past the `leading` ones, each wave's cosine and sine must have one variance. Their part
+        then depends on the lag alone, and one transform gives it for all pairs.
+        """
+        leading = tuple(min(n | 1, size) for n, size in zip(leading, self.shape, strict=True))
+        box, table = tuple(map(slice, leading)), variances.reshape(self.shape).copy()
+        rows = H @ self.basis(cells, leading)
+        long_waves = (rows * table[box].ravel()) @ rows.T
+        table[box] = 0
+        for position, axis in enumerate(self.axes):
+            table = axis.by_lag(table, position)
+        lags = map(Axis.lags, self.axes, np.unravel_index(cells, self.shape))
+        return long_waves + H @ (H @ sum(table[lag] for lag in product(*lags))).T
+
     def _along_axes(self, flat: np.ndarray, *, inverse: bool) -> np.ndarray:
         array = flat.reshape(-1, *self.shape)
-        for position, axis in enumerate(self.axes, start=1):
+        for position, axis in reversed(list(enumerate(self.axes, start=1))):
             transform = axis.synthesise if inverse else axis.analyse
-            array = transform(array.swapaxes(position, -1)).swapaxes(position, -1)
+            array = transform(array, position)
         return array.reshape(flat.shape)
 
 
@@ -132,7 +187,7 @@ def cropped(archive: Archive, notes: Notes) -> Archive:
         notes.add((~mask).sum(), f"{role} cells", "outside the rectangle that both fields cover")
     return replace(
         archive,
-        truth=archive.truth[:, kept],
+        series=columns(archive.series, np.flatnonzero(kept)),
         forecast=archive.forecast[:, coarse_kept],
         fine=Cells(fine.grid, fine.index[kept]),
         coarse=Cells(coarse.grid, coarse.index[coarse_kept]),

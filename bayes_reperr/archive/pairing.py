@@ -4,11 +4,14 @@ from dataclasses import dataclass, replace
 from typing import Literal, TypeAlias
 
 import numpy as np
+from scipy.sparse import csr_array
 
 from bayes_reperr.archive.dates import Dates, match
 from bayes_reperr.archive.fields import Field
 from bayes_reperr.archive.grid import Cells, Grid
 from bayes_reperr.archive.notes import Notes
+from bayes_reperr.archive.streams import Series, columns, gathered, mapped
+from bayes_reperr.archive.usable import Survey, usable_cells, within_reach, without_gaps
 from bayes_reperr.errors import InputError
 
 Kind: TypeAlias = Literal["field", "samples", "reports", "columns"]
@@ -26,8 +29,8 @@ _REACH = 2.0
 class Archive:
     """Truth and forecast on the same dates and in the same units."""
 
-    truth: np.ndarray
-    """(dates, fine cells), with NaN in any gaps that were kept."""
+    series: Series
+    """The truth, (dates, fine cells), with NaN in any gaps that were kept."""
     forecast: np.ndarray
     """(dates, coarse cells)."""
     dates: Dates
@@ -40,10 +43,21 @@ class Archive:
     covariates: np.ndarray | None = None
     """What is known of each site, with NaN where it is not: (fine cells, any)."""
 
+    @property
+    def truth(self) -> np.ndarray:
+        """In memory, for the models that cannot take a stream."""
+        return gathered(self.series)
+
+    def seen_by(self, operator: csr_array) -> np.ndarray:
+        """H x_t, (dates, sites)."""
+        used = np.unique(operator.indices)
+        weights = operator[:, used].T
+        return gathered(mapped(lambda rows: rows @ weights, columns(self.series, used)))
+
     def on(self, dates: np.ndarray) -> "Archive":
         """The archive on some of its dates."""
         return replace(
-            self, truth=self.truth[dates], forecast=self.forecast[dates], dates=self.dates[dates]
+            self, series=self.series[dates], forecast=self.forecast[dates], dates=self.dates[dates]
         )
 
 
@@ -59,20 +73,21 @@ def pair(
     notes.add(len(forecast.dates) - len(in_truth), "forecast dates", "absent from the truth")
     check_length(len(in_truth))
 
-    fine_values, coarse_values = truth.values[in_truth], forecast.values[in_forecast]
-    fine = usable_cells(fine_values, truth.grid, "truth", notes)
-    coarse = usable_cells(coarse_values, forecast.grid, "forecast", notes)
+    fine_values, coarse_values = truth.series[in_truth], forecast.values[in_forecast]
+    fine = usable_cells(survey := Survey.of(fine_values), truth.grid, "truth", notes)
+    coarse = usable_cells(Survey.of(coarse_values), forecast.grid, "forecast", notes)
     reach = _REACH * forecast.grid.spacing
     fine = within_reach(fine, coarse.points, reach, "truth", notes)
     coarse = within_reach(coarse, fine.points, reach, "forecast", notes)
 
     dates = np.arange(len(in_truth))
     if not keep_gaps:
-        fine, dates = without_gaps(fine_values, fine, dates, "truth", notes)
-    coarse, dates = without_gaps(coarse_values, coarse, dates, "forecast", notes)
-    check_length(len(dates))
+        fine, dates = without_gaps(fine_values, survey, fine, "truth", notes)
+    remaining = coarse_values[dates]
+    coarse, complete = without_gaps(remaining, Survey.of(remaining), coarse, "forecast", notes)
+    check_length(len(dates := dates[complete]))
     return Archive(
-        fine_values[np.ix_(dates, fine.index)],
+        columns(fine_values[dates], fine.index),
         coarse_values[np.ix_(dates, coarse.index)],
         truth.dates[in_truth[dates]],
         fine,
@@ -88,46 +103,6 @@ def check_length(dates: int) -> None:
             f"Too few dates: the sources share {dates} usable ones, and a fit needs at least "
             f"{FEWEST_DATES}. Give a longer archive."
         )
-
-
-def usable_cells(values: np.ndarray, grid: Grid, role: str, notes: Notes) -> Cells:
-    """The cells whose values vary."""
-    spread = np.fmax.reduce(values, axis=0) - np.fmin.reduce(values, axis=0)
-    notes.add(np.isnan(spread).sum(), f"{role} cells", "empty on every date")
-    notes.add((spread == 0).sum(), f"{role} cells", "constant in time")
-    if not (spread > 0).any():
-        raise InputError(f"Every cell of the {role} is empty or constant. Check the variable.")
-    return Cells(grid, np.flatnonzero(spread > 0))
-
-
-def within_reach(cells: Cells, others: np.ndarray, reach: float, role: str, notes: Notes) -> Cells:
-    near = cells.grid.geometry.nearest(cells.points, others)[0][:, 0] <= reach
-    if not near.any():
-        raise InputError("The two sources do not overlap in space. Check their coordinates.")
-    notes.add((~near).sum(), f"{role} cells", "too far from the other source")
-    return Cells(cells.grid, cells.index[near])
-
-
-def without_gaps(
-    values: np.ndarray, cells: Cells, dates: np.ndarray, role: str, notes: Notes
-) -> tuple[Cells, np.ndarray]:
-    """Drop the gappiest cells, and then the dates with gaps, so as to keep the most values."""
-    missing = np.isnan(values[np.ix_(dates, cells.index)])
-    order = np.argsort(missing.sum(axis=0), kind="stable")
-    spoiled = np.logical_or.accumulate(missing[:, order], axis=1)
-    kept_values = (~spoiled).sum(axis=0) * np.arange(1, len(order) + 1)
-    last = kept_values.argmax()
-    if kept_values[last] < 0.5 * (~missing).sum():
-        raise InputError(
-            f"The {role} has so many scattered gaps that complete cells and dates hold less than "
-            "half of its values. Choose a period without gaps with --start and --end."
-        )
-    complete, index = dates[~spoiled[:, last]], cells.index[np.sort(order[: last + 1])]
-    varying = np.ptp(values[np.ix_(complete, index)], axis=0) > 0
-    notes.add(len(order) - last - 1, f"{role} cells", "missing on some dates")
-    notes.add(len(dates) - len(complete), "dates", f"incomplete in the {role}")
-    notes.add((~varying).sum(), f"{role} cells", "constant on the complete dates")
-    return Cells(cells.grid, index[varying]), complete
 
 
 def _check_grids(fine: Grid, coarse: Grid) -> None:

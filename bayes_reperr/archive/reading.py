@@ -60,7 +60,15 @@ class Reading:
     def __post_init__(self) -> None:
         require_non_negative(instrument_sd=self.instrument_sd, truth_noise_sd=self.truth_noise_sd)
 
-    def field(self, source: Source, role: str, notes: Notes, *, timeless: bool = False) -> Field:
+    def field(
+        self,
+        source: Source,
+        role: str,
+        notes: Notes,
+        *,
+        timeless: bool = False,
+        streamed: bool = False,
+    ) -> Field:
         """Read the truth or the forecast. `var` need not match a file that has only one field."""
         own = self.truth_var if role == "truth" else self.forecast_var
         selection = Selection(
@@ -73,13 +81,19 @@ class Reading:
             self.periodic,
             timeless,
         )
-        return read_field(source, role, selection, notes)
+        return read_field(source, role, selection, notes, streamed=streamed)
 
     def archive(
-        self, truth: Source, forecast: Source, notes: Notes, *, keep_gaps: bool = False
+        self,
+        truth: Source,
+        forecast: Source,
+        notes: Notes,
+        *,
+        keep_gaps: bool = False,
+        streamed: bool = False,
     ) -> tuple[Archive, dict]:
         """The paired fields, and a record of where each came from."""
-        fields = {"truth": self.field(truth, "truth", notes)}
+        fields = {"truth": self.field(truth, "truth", notes, streamed=streamed)}
         fields["forecast"] = self.field(forecast, "forecast", notes)
         self.check_used(list(fields.values()))
         archive = pair(

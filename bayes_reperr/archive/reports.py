@@ -177,4 +177,4 @@ def _elevation(table: Table, notes: Notes) -> list[str]:
 def _rows(table: Table, kept: pd.Series | np.ndarray) -> Table:
     if not kept.any():
         raise InputError(f"{table.name} has no usable rows. Check its values, --start and --end.")
-    return replace(table, cells=table.cells[kept])
+    return table if kept.all() else replace(table, cells=table.cells[kept])

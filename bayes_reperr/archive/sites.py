@@ -65,7 +65,7 @@ def site_columns(table: Table, geometry: Geometry, instrument_sd: float | None) 
 
 def spread_sites(fine: Cells, instrument_sd: float | None) -> Sites:
     """Evenly spread fine cells, for a user who names no sites: half of them, and at most 200."""
-    order, _ = fine.grid.geometry.maximin(fine.points)
-    chosen = np.sort(order[: min(_DEFAULT_SITES, (len(fine) + 1) // 2)])
+    count = min(_DEFAULT_SITES, (len(fine) + 1) // 2)
+    chosen = np.sort(fine.grid.geometry.maximin(fine.points, count)[0])
     names = np.array([f"cell{i}" for i in fine.index[chosen]], dtype=object)
     return Sites(names, fine.points[chosen], np.full(len(chosen), instrument_sd or 0.0))

@@ -5,7 +5,7 @@ import csv
 import gzip
 import io
 import re
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from importlib.util import find_spec
 from pathlib import Path
 
@@ -14,7 +14,7 @@ import charset_normalizer
 from bayes_reperr.archive.files import readable
 from bayes_reperr.errors import InputError, missing_extra
 
-Rows = list[tuple[int, list[str]]]
+Rows = Iterable[tuple[int, list[str]]]
 """Line numbers with their cells."""
 
 _DELIMITERS = ",;\t| "
@@ -75,16 +75,19 @@ def decode(content: bytes, encoding: str | None, name: str) -> tuple[str, str | 
 def splittings(text: str, name: str) -> Iterator[Rows]:
     """The rows under each possible delimiter. The caller keeps the one whose header it knows."""
     text = text.replace("\ufeff", "").replace("\x1a", "").replace("\x00", "")
-    for delimiter in (d for d in _DELIMITERS if d in text):
-        reader = csv.reader(
-            io.StringIO(text, newline=None), delimiter=delimiter, skipinitialspace=True
-        )
-        try:
-            yield [(reader.line_num, row) for row in reader]
-        except csv.Error as error:
-            raise InputError(
-                f"{name}, line {reader.line_num}: {error}. Look for an unclosed quotation mark."
-            ) from None
+    content = text.encode(errors="surrogatepass")  # A StringIO would take four bytes a letter.
+    return iter([_split(content, d, name) for d in _DELIMITERS if d in text])
+
+
+def _split(content: bytes, delimiter: str, name: str) -> Rows:
+    lines = io.TextIOWrapper(io.BytesIO(content), "utf-8", "surrogatepass")
+    reader = csv.reader(lines, delimiter=delimiter, skipinitialspace=True)
+    try:
+        yield from ((reader.line_num, row) for row in reader)
+    except csv.Error as error:
+        raise InputError(
+            f"{name}, line {reader.line_num}: {error}. Look for an unclosed quotation mark."
+        ) from None
 
 
 def _code_page(content: bytes) -> str | None:

@@ -2,8 +2,11 @@
 
 import re
 import unicodedata
+from array import array
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
+from functools import lru_cache
+from itertools import chain, islice
 from os import PathLike
 from pathlib import Path
 from typing import NoReturn, TypeAlias
@@ -14,6 +17,7 @@ import pandas as pd
 
 from bayes_reperr.archive import table_files
 from bayes_reperr.archive.notes import Notes
+from bayes_reperr.archive.table_files import Rows
 from bayes_reperr.errors import InputError, listing
 
 TableSource: TypeAlias = str | PathLike[str] | pd.DataFrame
@@ -50,7 +54,7 @@ USUAL_NAMES = {
 """For each column, what it may be called, best first, ignoring case, punctuation and units."""
 
 _MISSING = {"", "na", "n/a", "#n/a", "nan", "null", "none", "-", "--", "?", ".", "missing", "<na>"}
-_HEADER_WITHIN = 100
+_HEADER_WITHIN, _BATCH = 100, 100_000
 _SUFFIXES = {".csv", ".tsv", ".txt", ".xlsx"}
 
 
@@ -176,40 +180,40 @@ def read_table(
 ) -> Table:
     """Read a file or a data frame with the `required` standard columns, or `otherwise` those."""
     name = source_name(source)
-    if isinstance(source, pd.DataFrame):
-        levels = [level for level in source.index.names if level and level not in source]
-        frame = source.reset_index(levels) if levels else source
-        cells = frame.astype(object).where(frame.notna(), "").astype(str).to_numpy().tolist()
-        candidates: Iterable[table_files.Rows] = [
-            list(enumerate([list(map(str, frame)), *cells], 1))
-        ]
-    else:
-        content = table_files.read_bytes(Path(source).expanduser())
-        if table_files.is_workbook(content):
-            candidates = table_files.sheets(content, name)
-        else:
-            text, guess = table_files.decode(content, options.encoding, name)
-            notes.add(bool(guess), f"encodings of {name}", f"taken as {guess}; see --encoding")
-            candidates = table_files.splittings(text, name)
-
     closest: tuple[list[str], list[str]] = (list(required), [])
-    for rows in candidates:
-        for position, (_, header) in enumerate(rows[:_HEADER_WITHIN]):
+    for rows in map(iter, _candidates(source, options, notes)):
+        above = 0
+        for _, header in islice(rows, _HEADER_WITHIN):
             absent = [column for column in required if _locate(column, header, options) is None]
             if not absent or (
                 otherwise and None not in (_locate(c, header, options) for c in otherwise)
             ):
-                notes.add(
-                    sum(any(row) for _, row in rows[:position]),
-                    f"lines of {name}",
-                    "above the header",
-                )
-                table = Table(_body(header, rows[position + 1 :], name, notes), name, options)
+                notes.add(above, f"lines of {name}", "above the header")
+                table = Table(_body(header, rows, name, notes), name, options)
                 _note_choices(table, otherwise if absent else required, notes)
                 return table
+            above += any(header)
             if len(absent) < len(closest[0]) or not any(closest[1]):
                 closest = (absent, header)
     raise _no_column(name, *closest)
+
+
+def _candidates(source: TableSource, options: TableOptions, notes: Notes) -> Iterable[Rows]:
+    """The rows under each way in which the source might be read."""
+    if isinstance(source, pd.DataFrame):
+        levels = [level for level in source.index.names if level and level not in source]
+        frame = source.reset_index(levels) if levels else source
+        parts = (frame.iloc[start : start + _BATCH] for start in range(0, len(frame), _BATCH))
+        cells = (
+            p.astype(object).where(p.notna(), "").astype(str).to_numpy().tolist() for p in parts
+        )
+        return [enumerate(chain([list(map(str, frame))], chain.from_iterable(cells)), 1)]
+    name, content = str(source), table_files.read_bytes(Path(source).expanduser())
+    if table_files.is_workbook(content):
+        return table_files.sheets(content, name)
+    text, guess = table_files.decode(content, options.encoding, name)
+    notes.add(bool(guess), f"encodings of {name}", f"taken as {guess}; see --encoding")
+    return table_files.splittings(text, name)
 
 
 def _note_choices(table: Table, columns: Sequence[str], notes: Notes) -> None:
@@ -222,13 +226,13 @@ def _note_choices(table: Table, columns: Sequence[str], notes: Notes) -> None:
         notes.add(len(others), f"columns of {table.name}", why)
 
 
-def _body(header: list[str], rows: table_files.Rows, name: str, notes: Notes) -> pd.DataFrame:
+def _body(header: list[str], rows: Rows, name: str, notes: Notes) -> pd.DataFrame:
     header = [_clean(cell) for cell in header]
     width = max(i for i, cell in enumerate(header, start=1) if cell)
-    body = {}
-    skipped = 0
+    body, lines, skipped = list[str](), array("q"), 0
+    clean = lru_cache(2**18)(_clean)  # Equal cells then share one string, which saves most memory.
     for line, cells in rows:
-        row = [cell.strip() if cell.isascii() else _clean(cell) for cell in cells]
+        row = list(map(clean, cells))
         if not any(row):
             continue
         if row[:width] == header[:width] or (row[0].startswith("#") and not any(row[1:])):
@@ -239,14 +243,18 @@ def _body(header: list[str], rows: table_files.Rows, name: str, notes: Notes) ->
                 "quotation marks around any value that holds the delimiter."
             )
         else:
-            body[line] = (row + [""] * width)[:width]
+            body += row if len(row) == width else (row + [""] * width)[:width]
+            lines.append(line)
     notes.add(skipped, f"lines of {name}", "comments or repeats of the header")
     if not body:
         raise InputError(f"{name} has a header but no rows.")
-    return pd.DataFrame(list(body.values()), list(body), header[:width], dtype=object)
+    table = np.array(body, dtype=object).reshape(-1, width)
+    return pd.DataFrame(table, np.array(lines), header[:width], dtype=object, copy=False)
 
 
 def _clean(cell: str) -> str:
+    if cell.isascii():
+        return cell.strip()
     return unicodedata.normalize("NFC", cell.replace("\u00a0", " ").replace("\u200b", "")).strip()
 
 

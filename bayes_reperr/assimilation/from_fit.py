@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.linalg import solve_triangular
 from scipy.sparse import csr_array, eye_array
 
 from bayes_reperr.archive.dates import Dates
@@ -12,12 +13,15 @@ from bayes_reperr.errors import InputError
 from bayes_reperr.inference.diagnostics import rhat
 from bayes_reperr.inference.families.predictor import FamilyPredictor
 from bayes_reperr.inference.posterior import thin
-from bayes_reperr.inference.predictor import Predictor
+from bayes_reperr.inference.predictor import SparsePredictor, linear_predictor
 from bayes_reperr.inference.protocol import Draw, MapDraw
 from bayes_reperr.inference.result import Fit
+from bayes_reperr.inference.sparse_covariance import SparseCovariance, by_pattern
+from bayes_reperr.inference.sparse_operators import SparseDraw, sparse_draws
 from bayes_reperr.inference.states.family_chain import FamilyStates
 from bayes_reperr.theory import converse_density
 from bayes_reperr.theory.linalg import pseudo_inverse, row_norms
+from bayes_reperr.threads import in_parallel
 
 _DRAWS, _STATE_DRAWS = 40, 400
 Fields = dict[str, np.ndarray]
@@ -40,11 +44,14 @@ class Cases:
 
 def linear(fit: Fit, cases: Cases) -> Fields:
     """BLUE with R_predictive: the best linear analysis, given that the operator is uncertain."""
-    predictor = Predictor.from_operators(fit.operators, fit._estimate.cycles)
-    R = predictor.covariance - np.diag(fit.operators["instrument_sd"].values ** 2)
+    predictor = linear_predictor(fit.operators, fit._estimate.cycles)
     innovations = cases.observed - predictor.mean(cases.background, cases.dates)
     seen = predictor.operator @ cases.root
-    increment, variance = _update(cases.root, seen, R, cases.instrument_sd, innovations)
+    if isinstance(predictor, SparsePredictor):
+        increment, variance = _sparse_update(cases.root, seen, predictor.covariance, innovations)
+    else:
+        R = predictor.covariance - np.diag(fit.operators["instrument_sd"].values ** 2)
+        increment, variance = _update(cases.root, seen, R, cases.instrument_sd, innovations)
     analysis = cases.background + increment
     return {
         "analysis": analysis,
@@ -133,8 +140,32 @@ def _parameter_sd(fit: Fit, cases: Cases) -> np.ndarray:
         seen = law.corrected_operator @ cases.root
         return _update(cases.root, seen, R, sd, observed - expected)[0]
 
-    parameters = thin(fit.posterior, _DRAWS)[0]
-    return np.std(list(estimate.map_draws(increment, parameters, fit.summary.seed)), axis=0, ddof=1)
+    def sparse_increment(draw: SparseDraw) -> np.ndarray:
+        one = draw.predictor(estimate)
+        innovations = observed - one.mean(forecast, cases.dates)
+        return _sparse_update(cases.root, one.operator @ cases.root, one.covariance, innovations)[0]
+
+    parameters, seed = thin(fit.posterior, _DRAWS)[0], fit.summary.seed
+    if fit.summary.sparse:
+        increments = in_parallel(sparse_increment, sparse_draws(estimate, parameters, seed))
+    else:
+        increments = estimate.map_draws(increment, parameters, seed)
+    return np.std(list(increments), axis=0, ddof=1)
+
+
+def _sparse_update(
+    root: np.ndarray, seen: np.ndarray, R: SparseCovariance, innovations: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """As `_update`, but solved for the background's own variables, so that R stays sparse."""
+    increments = np.zeros((len(innovations), len(root)))
+    variances = np.tile(row_norms(root) ** 2, (len(innovations), 1))
+    for present, dates in by_pattern(innovations):
+        white = R.whitened(np.hstack([seen, innovations[dates].T]), present)[0]
+        Z, misses = np.split(white, [seen.shape[1]], axis=1)
+        factor = np.linalg.cholesky(np.eye(Z.shape[1]) + Z.T @ Z)
+        after, pull = (solve_triangular(factor, a, lower=True) for a in (root.T, Z.T @ misses))
+        increments[dates], variances[dates] = pull.T @ after, (after**2).sum(axis=0)
+    return increments, variances
 
 
 def _update(

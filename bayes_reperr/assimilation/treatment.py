@@ -7,6 +7,7 @@ import numpy as np
 
 from bayes_reperr.errors import InputError, listing
 from bayes_reperr.inference.result import Fit
+from bayes_reperr.inference.sparse_covariance import covariance_among
 from bayes_reperr.theory.checked import checked, checked_covariance, checked_observations
 from bayes_reperr.theory.linalg import square_root
 
@@ -74,18 +75,11 @@ class Treatment:
             raise InputError(f"These sites are unknown to the fit: {listing(unknown)}.")
         fit.warn_if_failed()
         operators = fit.operators.sel(site=list(sites), site_=list(sites))
-        Hf, HGp, bias, mean, R, Pbb, sd = (
-            operators[name].values
-            for name in (
-                "Hf",
-                "HGp",
-                "bias_offset",
-                "forecast_mean",
-                "R_predictive",
-                "Pbb",
-                "instrument_sd",
-            )
-        )
+        names = "Hf", "HGp", "bias_offset", "forecast_mean", "Pf", "instrument_sd"
+        Hf, HGp, bias, mean, Pf, sd = (operators[name].values for name in names)
+        chosen = fit.operators.indexes["site"].get_indexer(list(sites))
+        R = covariance_among(fit.operators, "R_predictive", chosen)
+        Pbb = operators["Pbb"].values if "Pbb" in operators else (HGp - Hf) @ Pf @ (HGp - Hf).T
         H, error, offset = {
             "instrument": (Hf, np.diag(sd**2), 0.0),
             "inflated": (Hf, np.diag((R + Pbb).diagonal()), bias),

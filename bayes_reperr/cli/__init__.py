@@ -1,9 +1,12 @@
 """The command line. It exits 0 when done, 2 on bad input, and 3 if a result failed its checks."""
 
 import io
+import os
 import sys
 import warnings
 from collections.abc import Sequence
+from contextlib import suppress
+from pathlib import Path
 
 from bayes_reperr.cli.commands import app
 from bayes_reperr.cli.options import repeat_file_options
@@ -13,6 +16,7 @@ from bayes_reperr.errors import ConvergenceWarning, DataWarning, InputError
 def main(arguments: Sequence[str] | None = None) -> None:
     """Run one command and exit."""
     failed = False
+    _keep_compiled_code()
     if isinstance(sys.stdout, io.TextIOWrapper):  # A site's name may not suit the terminal.
         sys.stdout.reconfigure(errors="backslashreplace")
 
@@ -38,3 +42,18 @@ def main(arguments: Sequence[str] | None = None) -> None:
             sys.exit(2)
         except SystemExit as done:
             sys.exit(done.code or (3 if failed else 0))
+
+
+def _keep_compiled_code() -> None:
+    """JAX reads these settings on import. A program that has loaded it keeps its own."""
+    if "jax" in sys.modules:
+        return
+    os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0")
+    if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
+        with suppress(OSError, RuntimeError):  # With no home to write to, there is no cache.
+            folder = Path(
+                os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache", "bayes-reperr"
+            )
+            folder.mkdir(parents=True, exist_ok=True)
+            if os.access(folder, os.W_OK):
+                os.environ["JAX_COMPILATION_CACHE_DIR"] = str(folder)

@@ -51,6 +51,7 @@ def fit(
     map: Annotated[
         str | None, Option(metavar="NAME|FILE.py", help="linear, flexible or your own.")
     ] = None,
+    sparse: Annotated[bool, Option("--sparse", help="For thousands of sites.")] = False,
     var: o.Var = None,
     truth_var: Annotated[str | None, Option(metavar="NAME", help="Overrides --var.")] = None,
     forecast_var: Annotated[str | None, Option(metavar="NAME", help="Overrides --var.")] = None,
@@ -73,6 +74,7 @@ def fit(
     column: o.Column = None,
     encoding: o.Encoding = None,
     decimal: o.Decimal = None,
+    scheduler: Annotated[str | None, Option(metavar="ADDRESS", help="A Dask scheduler.")] = None,
     seed: o.Seed = 0,
     overwrite: o.Overwrite = False,
     quiet: o.Quiet = False,
@@ -95,6 +97,7 @@ def fit(
         variance=o.words(variance),
         regimes=regimes,
         map=map,
+        sparse=sparse,
         truth_noise_sd=truth_noise_sd,
         var=var,
         truth_var=truth_var,
@@ -110,6 +113,7 @@ def fit(
         columns=o.pairs(column, "--column"),
         encoding=encoding,
         decimal=decimal,
+        scheduler=scheduler,
         seed=seed,
         overwrite=overwrite,
         progress=not quiet,

@@ -11,14 +11,16 @@ from numpyro.infer.hmc import HMCState, hmc
 from numpyro.infer.util import ParamInfo
 
 from bayes_reperr.inference.density import Density, Evidence, Frame
-from bayes_reperr.inference.threads import in_parallel
 from bayes_reperr.progress import stage
+from bayes_reperr.threads import in_parallel
 
 CHAINS = 4
 _STRIDE = 25
 """Iterations per compiled call, between which progress is shown and Ctrl-C is heard."""
 _LONGEST_STEP = 0.9
 """On a standard normal, longer steps just reflect the position, and the variances mix slowly."""
+_Carry = tuple[HMCState, Any]
+"""A chain's state, and by how much the exact potential exceeds the sketch's there."""
 
 
 class Tuning(NamedTuple):
@@ -36,10 +38,16 @@ class Chains:
     frame: Frame
     tuning: Tuning
     rng: np.random.Generator
+    exact: Evidence | None = None
+    """If `evidence` is only a sketch of this, a Metropolis test of each move makes up for that.
+
+    It is Liu's (2001) surrogate transition, which needs one exact density for a whole trajectory.
+    """
 
     def __post_init__(self) -> None:
         begin, self._advance = _kernel(self.density, self.tuning)
         self._states = [self._begin(begin) for _ in range(CHAINS)]
+        self._misfits = [np.float64(np.inf)] * CHAINS
         self._visited: list[list[dict[str, np.ndarray]]] = [[] for _ in range(CHAINS)]
         self.length = -self.tuning.warmup
 
@@ -49,8 +57,9 @@ class Chains:
 
         @jax.enable_x64(True)
         def stride(chain: int) -> None:
-            state, visited = self._advance(self._states[chain], self.frame, self.evidence)
-            self._states[chain] = state
+            carry = self._states[chain], self._misfits[chain]
+            carry, visited = self._advance(carry, self.frame, self.evidence, self.exact)
+            self._states[chain], self._misfits[chain] = carry[0], np.float64(carry[1])
             self._visited[chain].append(jax.device_get(visited))
 
         with stage(description, strides) as advance:
@@ -99,6 +108,15 @@ class Chains:
         return begin(ParamInfo(z, np.float64(value), gradient), key, self.frame, self.evidence)
 
 
+def _metropolis(old: _Carry, new: _Carry) -> _Carry:
+    key, own = jax.random.split(new[0].rng_key)
+    accept = jax.random.exponential(own) > new[1] - old[1]
+    place = {name: getattr(old[0], name) for name in ("z", "z_grad", "potential_energy")}
+    stay = new[0]._replace(**place), old[1]
+    state, misfit = jax.lax.cond(accept, lambda: new, lambda: stay)
+    return state._replace(rng_key=key), misfit
+
+
 @lru_cache(maxsize=32)
 def _kernel(density: Density, tuning: Tuning) -> tuple[Callable[..., HMCState], Callable]:
     """Compiled functions to begin a chain, and to advance it by one stride."""
@@ -119,10 +137,13 @@ def _kernel(density: Density, tuning: Tuning) -> tuple[Callable[..., HMCState], 
             rng_key=key,
         )
 
-    def advance(state: HMCState, frame: Frame, evidence: Evidence) -> tuple[HMCState, Any]:
-        def step(state: HMCState, _: None) -> tuple[HMCState, dict[str, Any]]:
-            state = transition(state, model_args=(frame, evidence))
-            return state, {
+    def advance(carry: _Carry, frame: Frame, evidence: Evidence, exact: Evidence | None) -> Any:
+        def step(carry: _Carry, _: None) -> tuple[_Carry, dict[str, Any]]:
+            state, misfit = transition(carry[0], model_args=(frame, evidence)), carry[1]
+            if exact:
+                misfit = potential(frame, exact)(state.z) - state.potential_energy
+                state, misfit = _metropolis(carry, (state, misfit))
+            return (state, misfit), {
                 "position": frame.position(state.z),
                 "lp": -state.potential_energy,
                 "energy": state.energy,
@@ -132,6 +153,6 @@ def _kernel(density: Density, tuning: Tuning) -> tuple[Callable[..., HMCState], 
                 "step_size": state.adapt_state.step_size,
             }
 
-        return jax.lax.scan(step, state, length=_STRIDE)
+        return jax.lax.scan(step, carry, length=_STRIDE)
 
     return jax.jit(begin), jax.jit(advance)

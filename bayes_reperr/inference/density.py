@@ -3,6 +3,7 @@
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import partial
+from threading import RLock
 from typing import Any, Literal, NamedTuple
 
 import jax
@@ -13,10 +14,13 @@ from numpyro.infer import init_to_median
 from numpyro.infer.util import constrain_fn, potential_energy
 from scipy.optimize import minimize
 
-from bayes_reperr.inference.threads import TRACING
+from bayes_reperr.threads import in_parallel
 
 _WIDEST_SD = 10.0
 _MOST_ROUNDS = 30
+_LARGE = 200_000
+TRACING = RLock()
+"""Held while a NumPyro model is traced, since all threads share NumPyro's stack of handlers."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,7 +37,12 @@ class Target:
     metric: Literal["laplace", "adapted"] = "laplace"
     """The curvature at the mode suits collapsed models. With latent states, the mode misleads."""
     sketches: Sequence[Any] = ()
-    """Cheaper stand-ins for `data`, smallest first, such as weighted subsets of it."""
+    """Cheaper stand-ins for `data`, smallest first, such as weighted subsets of it.
+
+    One may be a function of the unconstrained parameters at the mode.
+    """
+    rough: Any = None
+    """A stand-in on which to begin the search for the mode."""
     start: Mapping[str, np.ndarray] = field(default_factory=dict)
     """Where to begin the search for the mode, for sites whose prior's median will not do."""
     tether: Mapping[str, np.ndarray] = field(default_factory=dict)
@@ -120,12 +129,15 @@ class Density:
     def expansion(self, x: np.ndarray, data: Any) -> Correction:
         """The potential to second order. Differencing the gradient spares another compilation."""
 
+        @jax.enable_x64(True)
         def gradient(x: np.ndarray) -> np.ndarray:
             return self.value_and_gradient(x, Evidence(data))[1]
 
-        step = 1e-4
-        changes = np.array([gradient(x + e) - gradient(x - e) for e in step * np.eye(len(x))])
-        return Correction(x, gradient(x), np.nan_to_num(changes + changes.T) / (4 * step))
+        step, slope = 1e-4, gradient(x)
+        each = in_parallel if sum(map(np.size, jax.tree.leaves(data))) > _LARGE else map
+        steps = step * np.eye(len(x))
+        changes = np.array(list(each(lambda e: gradient(x + e) - gradient(x - e), steps)))
+        return Correction(x, slope, np.nan_to_num(changes + changes.T) / (4 * step))
 
     def sketched(self, sketch: Any, full: Correction) -> Evidence:
         """A sketch as a control variate, which has to supply only the terms past second order."""
@@ -170,13 +182,13 @@ def find_mode(density: Density, data: Any, frame: Frame, tolerance: float = 0.05
     return frame.position(found.x)
 
 
-def find_peak(density: Density, data: Any, start: np.ndarray) -> Correction:
+def find_peak(density: Density, data: Any, start: np.ndarray | Frame) -> Correction:
     """The expansion at the mode.
 
     Nearly noise-free data make some directions a million times stiffer than others, so the search
     is repeated in the metric of the last curvature until it has nothing left to gain.
     """
-    frame = Frame(start, np.eye(len(start)))
+    frame = start if isinstance(start, Frame) else Frame(start, np.eye(len(start)))
     for _ in range(_MOST_ROUNDS):
         peak = density.expansion(find_mode(density, data, frame), data)
         frame = whitening(peak)

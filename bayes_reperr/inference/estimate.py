@@ -2,7 +2,8 @@
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
-from typing import NamedTuple, TypeAlias, TypeVar
+from functools import cached_property
+from typing import TypeAlias, TypeVar
 
 import numpy as np
 import xarray as xr
@@ -13,25 +14,34 @@ from bayes_reperr.archive.grid import Cells
 from bayes_reperr.archive.interpolation import interpolate
 from bayes_reperr.archive.network import SiteNetwork
 from bayes_reperr.archive.pairing import Archive, Kind
+from bayes_reperr.archive.streams import mapped
 from bayes_reperr.errors import InputError
 from bayes_reperr.inference.families.adaptation import Adapted, FamilyReducer
 from bayes_reperr.inference.families.family import Family
 from bayes_reperr.inference.families.law import ErrorLaw
 from bayes_reperr.inference.models.recorded import RecordedModel
 from bayes_reperr.inference.protocol import Draw, Model, Parameters
-from bayes_reperr.inference.threads import in_parallel
+from bayes_reperr.threads import in_parallel
 
 Reducer: TypeAlias = Callable[[Archive], Model] | FamilyReducer
 Result = TypeVar("Result")
 
 
-class Plan(NamedTuple):
+@dataclass(frozen=True, eq=False)
+class Plan:
     """What is to be fitted, where it is observed, and how it becomes a model."""
 
     archive: Archive
     network: SiteNetwork
     reducer: Reducer
-    family: Family = Family()
+    family: Family = field(default_factory=Family)
+    sparse: bool = False
+    """Whether covariances between the sites are kept as sparse factors."""
+
+    @cached_property
+    def observed(self) -> np.ndarray:
+        """The archive's values at the sites, (dates, sites)."""
+        return self.archive.seen_by(self.network.truth_operator)
 
     def estimate(self, cycles: Sequence[str] = (), dates: np.ndarray | None = None) -> "Estimate":
         """From all the archive's dates, or from some."""
@@ -73,18 +83,21 @@ class Estimate:
         basis, dates = Cycles.over(cycles, archive.dates), archive.dates
         of_forecast = basis.amplitudes(archive.forecast, dates)
         wild = family.hides or family.stretches
-        if cycles and (wild or np.isnan(archive.truth).any()):
+        gappy = isinstance(archive.series, np.ndarray) and np.isnan(archive.series).any()
+        if cycles and (wild or gappy):
             # On a site's own dates the weather would pass for a cycle. The innovations lack it.
             Hf = interpolate(archive.coarse.grid, archive.coarse.index, archive.fine.points).weights
             innovations = archive.truth - archive.forecast @ Hf.T
             innovations = _tamed(innovations) if wild else innovations
             of_truth = of_forecast @ Hf.T + basis.amplitudes(innovations, dates)
         else:
-            of_truth = basis.amplitudes(archive.truth, dates)
+            of_truth = basis.amplitudes(archive.series, dates)
         if cycles:
-            truth = archive.truth - basis.terms(dates) @ of_truth
+            truth = mapped(
+                lambda rows, own: rows - own @ of_truth, archive.series, basis.terms(dates)
+            )
             forecast = archive.forecast - basis.terms(dates) @ of_forecast
-            archive = replace(archive, truth=truth, forecast=forecast)
+            archive = replace(archive, series=truth, forecast=forecast)
         if isinstance(reducer, FamilyReducer):
             adapted = reducer(archive, family)
             model: Model = adapted.model

@@ -18,12 +18,13 @@ from bayes_reperr.inference.families.gross import Gross
 from bayes_reperr.inference.families.variance import FEATURES, StateVariance
 from bayes_reperr.inference.field_operators import field_operators
 from bayes_reperr.inference.held_out import METHODS, cross_validate
-from bayes_reperr.inference.operators import check_memory, site_operators
-from bayes_reperr.inference.predictor import Predictor
+from bayes_reperr.inference.operators import check_memory, check_sparse_memory, site_operators
+from bayes_reperr.inference.predictor import LinearPredictor
 from bayes_reperr.inference.result import Fit
 from bayes_reperr.inference.sampler import sample
 from bayes_reperr.inference.scores import Scores
 from bayes_reperr.inference.shape_checks import ShapeCheck, advice, shape_checks
+from bayes_reperr.inference.sparse_operators import sparse_operators
 from bayes_reperr.inference.summary import Sizes, Summary, versions
 from bayes_reperr.progress import stage
 
@@ -48,7 +49,10 @@ def fit_archive(
     archive, network = plan.archive, plan.network
     counts = len(archive.fine), len(archive.coarse), len(network.sites)
     check_cycles(cycles, archive.dates)
-    check_memory(*counts)
+    if plan.sparse:
+        check_sparse_memory(len(archive.dates), *counts[1:])
+    else:
+        check_memory(*counts, by_modes=provenance.model == "spectral")
     with stage("Reducing the archive", 1) as advance, threadpool_limits(1):
         estimate = plan.estimate(cycles)
         advance(1)
@@ -63,12 +67,11 @@ def fit_archive(
     scores = {method: Scores.of(held_out.sel(predictor=method)) for method in METHODS}
 
     predictor = predictors.from_stored(estimate, operators, tree)
-    observed = archive.truth @ network.truth_operator.T
-    residuals = predictor.normal_scores(observed, archive.forecast, archive.dates)
+    residuals = predictor.normal_scores(plan.observed, archive.forecast, archive.dates)
     trends = drift(residuals, estimate.model.effective_dates)
     checks = (
         _shape_checks(plan, estimate, predictor, residuals)
-        if isinstance(predictor, Predictor)
+        if isinstance(predictor, LinearPredictor)
         else {}
     )
     diagnostics = worst([part.diagnostics for part in samples])
@@ -89,14 +92,15 @@ def fit_archive(
         cautions=[
             *estimate.model.remarks,
             *verdict.of_split(archive.kind, operators, network.sites.instrument_sd),
-            *(advice(checks, observed) if checks else ()),
+            *(advice(checks, plan.observed) if checks else ()),
             *verdict.of_tails(tree, estimate.errors.family.name),
             *verdict.of_drift(trends),
             *verdict.cautions(held_out),
         ],
         drift=trends,
         family=estimate.errors.family.name,
-        gaussian=isinstance(predictor, Predictor),
+        gaussian=isinstance(predictor, LinearPredictor),
+        sparse=plan.sparse,
         checks=checks,
     )
     return Fit(operators, tree, held_out, summary, estimate)
@@ -106,7 +110,8 @@ def _derive(estimate: Estimate, plan: Plan, tree: xr.DataTree, seed: int) -> xr.
     """The operators. Whatever else follows from the draws is added to their tree."""
     archive, network = plan.archive, plan.network
     parameters, kept = posterior.thin(tree, _draw_count(len(archive.coarse) + len(network.sites)))
-    at_sites, traces = site_operators(estimate, parameters, network, seed)
+    derive = sparse_operators if plan.sparse else site_operators
+    at_sites, traces = derive(estimate, parameters, network, seed)
     tree["derived"] = traces.assign_coords(chain=tree["posterior"]["chain"], draw=kept)
     if mixture := predictors.mixture_of(estimate, parameters):
         tree["mixture"] = predictors.mixture_to_dataset(mixture)
@@ -120,15 +125,18 @@ def _derive(estimate: Estimate, plan: Plan, tree: xr.DataTree, seed: int) -> xr.
 
 
 def _shape_checks(
-    plan: Plan, estimate: Estimate, predictor: Predictor, residuals: np.ndarray
+    plan: Plan, estimate: Estimate, predictor: LinearPredictor, residuals: np.ndarray
 ) -> dict[str, ShapeCheck]:
     archive, Hf = plan.archive, plan.network.forecast_operator
-    if not np.isfinite(predictor.covariance).all():
+    if not np.isfinite(predictor.sd).all():
         return {}
     forecast = archive.forecast - estimate.cycles.terms(archive.dates) @ estimate.forecast_cycle
     features = StateVariance.over(FEATURES, forecast, archive.coarse, Hf)
     gradient, level = np.moveaxis(features.features(forecast), -1, 0)
-    correlation = predictor.covariance / predictor.sd / predictor.sd[:, None]
+
+    def correlation(sites: np.ndarray) -> np.ndarray:
+        return predictor.among(sites) / predictor.sd[sites] / predictor.sd[sites, None]
+
     return shape_checks(residuals, correlation, gradient, level)
 
 

@@ -7,26 +7,27 @@ import xarray as xr
 
 from bayes_reperr.archive.cycles import Cycles
 from bayes_reperr.archive.gaps import mean_of_present, variance_of_present
-from bayes_reperr.archive.network import SiteNetwork
-from bayes_reperr.archive.pairing import Archive
+from bayes_reperr.cluster import spread
 from bayes_reperr.inference.approximate import draws_near
 from bayes_reperr.inference.estimate import Estimate, Plan
 from bayes_reperr.inference.families.law import ErrorLaw
 from bayes_reperr.inference.families.positive import Censored
 from bayes_reperr.inference.families.predictor import FamilyPredictor
 from bayes_reperr.inference.predictive import Predictive, Scored
-from bayes_reperr.inference.predictor import Predictor
+from bayes_reperr.inference.predictor import Predictor, SparsePredictor
 from bayes_reperr.inference.predictors import from_draws
 from bayes_reperr.inference.sampler import Samples
+from bayes_reperr.inference.sparse_covariance import SparseCovariance
+from bayes_reperr.inference.sparse_operators import averaged, sparse_draws
 from bayes_reperr.inference.states.study import study
-from bayes_reperr.inference.threads import in_parallel
 from bayes_reperr.progress import stage
 
 FOLDS = 5
 METHODS = ("fit", "practice")
 POINT_MASS = "point_mass_at_zero"
 """Marks log scores that give each zero a probability in place of a density."""
-_DRAWS = 40
+_DRAWS, _DRAWS_OF_LARGE_FIELDS, _LARGE = 40, 10, 10**7
+"""Large is in fine cells times coarse ones. Few draws make the scores a little pessimistic."""
 _FEWEST_REPORTS = 5
 
 
@@ -38,22 +39,28 @@ def cross_validate(
     Returns the predictions with their scores, and any analyses of the last block's states.
     """
     archive, network = plan.archive, plan.network
-    observed = archive.truth @ network.truth_operator.T
+    observed = plan.observed
     interpolated = archive.forecast @ network.forecast_operator.T
     point_mass = isinstance(plan.family, Censored) and bool((observed == 0).any())
     scored, results = network.independent, []
     splits = folds(len(archive.dates), whole.model.effective_dates)
     if any(part.target.metric == "adapted" for part in samples):
         splits = splits[-1:]
+    count = _DRAWS if len(archive.fine) * len(archive.coarse) < _LARGE else _DRAWS_OF_LARGE_FIELDS
 
     def predict(fold: int) -> tuple[xr.Dataset, xr.Dataset | None]:
         train, test = splits[fold]
         estimate = plan.estimate(whole.cycles.names, train)
-        parameters = draws_near(estimate.model.targets, samples, _DRAWS, seed)
-        predictor = from_draws(estimate, parameters, network, seed)
-        rival = _practice(archive.on(train), network, point_mass=point_mass)
+        parameters = draws_near(estimate.model.targets, samples, count, seed)
+        predictor: Predictive
+        if plan.sparse:
+            draws = averaged(estimate, list(sparse_draws(estimate, parameters, seed)))
+            predictor = draws[1].predictor(estimate, network)
+        else:
+            predictor = from_draws(estimate, parameters, network, seed)
+        rival = _practice(plan, observed[train] - interpolated[train], point_mass=point_mass)
         cases = observed[test], archive.forecast[test], archive.dates[test], scored
-        methods = [_as_dataset(one.score(*cases)) for one in (predictor, rival)]
+        methods = [_as_dataset(one.score(*cases), single=plan.sparse) for one in (predictor, rival)]
         result = xr.concat(methods, "predictor").assign(
             observed=(("time", "site"), observed[test]),
             interpolated=(("time", "site"), interpolated[test]),
@@ -65,7 +72,7 @@ def cross_validate(
         return result.assign_coords(time=archive.dates.values[test]), states
 
     with stage("Scoring held-out dates", len(splits)) as advance:
-        for result in in_parallel(predict, range(len(splits))[::-1]):  # The longest job first.
+        for result in spread(predict, range(len(splits))[::-1]):  # The longest job first.
             results.append(result)
             advance(1)
     held_out = xr.concat([scores for scores, _ in results[::-1]], "time")
@@ -97,16 +104,22 @@ def practice(innovations: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     )
 
 
-def _practice(archive: Archive, network: SiteNetwork, *, point_mass: bool) -> Predictive:
+def _practice(plan: Plan, innovations: np.ndarray, *, point_mass: bool) -> Predictive:
     """Where the fit gives zero a probability, practice must too: it is then clipped at zero."""
-    Hf = network.forecast_operator.toarray()
-    bias, variance = practice(archive.truth @ network.truth_operator.T - archive.forecast @ Hf.T)
-    (sites, cells), none = Hf.shape, Cycles.over((), archive.dates)
-    plain = Predictor(bias, Hf, np.zeros(cells), none, np.zeros((sites, 0)), np.diag(variance))
+    Hf, (bias, variance) = plan.network.forecast_operator.toarray(), practice(innovations)
+    (sites, cells), none = Hf.shape, Cycles.over((), plan.archive.dates)
+    mean = bias, Hf, np.zeros(cells), none, np.zeros((sites, 0))
+    if plan.sparse:
+        return SparsePredictor(*mean, SparseCovariance.of_variances(variance))
+    plain = Predictor(*mean, np.diag(variance))
     if point_mass:
         return FamilyPredictor(plain, ErrorLaw(Censored(power=1)), np.zeros((0, cells)))
     return plain
 
 
-def _as_dataset(scored: Scored) -> xr.Dataset:
-    return xr.Dataset({k: (("time", "site")[: v.ndim], v) for k, v in scored._asdict().items()})
+def _as_dataset(scored: Scored, *, single: bool) -> xr.Dataset:
+    """With `single`, what is given for each site is in single precision, to halve its memory."""
+    arrays = {
+        k: v.astype("f4") if single and v.ndim == 2 else v for k, v in scored._asdict().items()
+    }
+    return xr.Dataset({k: (("time", "site")[: v.ndim], v) for k, v in arrays.items()})

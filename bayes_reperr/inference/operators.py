@@ -1,7 +1,7 @@
 """Push posterior draws through the closed forms, and gather the results in one dataset."""
 
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 import xarray as xr
@@ -15,9 +15,9 @@ from bayes_reperr.inference.intervals import PROBABILITY, Accumulator
 from bayes_reperr.inference.predictor import PredictorSum, centre_of, cycle_of
 from bayes_reperr.inference.protocol import Parameters
 from bayes_reperr.inference.quantities import variable, with_interval
-from bayes_reperr.inference.threads import in_parallel, workers
 from bayes_reperr.progress import stage
 from bayes_reperr.theory import ObservationLaw, forecast_terms
+from bayes_reperr.threads import in_parallel, workers
 
 _TRACED = ("representation_sd", "bias_offset")
 """The quantities whose draws go into the posterior."""
@@ -67,14 +67,23 @@ def site_operators(
                 sums[name].add(value)
             advance(1)
 
-    fixed = {
-        "R_predictive": predictive.predictor().covariance,
-        "Hf": Hf,
-        "forecast_mean": estimate.forecast_mean,
-    }
+    fixed = {"R_predictive": predictive.predictor().covariance}
     if estimate.errors.stretches:
         fixed["R_latent"] = fixed["R_predictive"]
         fixed["R_predictive"] = fixed["R_latent"] + sums["Rf"].mean - predictive.mean_error
+    return as_datasets(estimate, network, fixed, sums, len(parameters))
+
+
+def as_datasets(
+    estimate: Estimate,
+    network: SiteNetwork,
+    fixed: dict[str, np.ndarray],
+    sums: Mapping[str, Accumulator],
+    draws: int,
+) -> tuple[xr.Dataset, xr.Dataset]:
+    """The operators, with intervals for the `sums`; and the draws of a few."""
+    sites, Hf = network.sites, network.forecast_operator.toarray()
+    fixed = fixed | {"Hf": Hf, "forecast_mean": estimate.forecast_mean}
     labels = {
         "site": sites.names,
         "site_": sites.names,
@@ -93,17 +102,26 @@ def site_operators(
 
     dims, shape = ("chain", "draw", "site"), (CHAINS, -1, len(sites))
     traces = {name: (dims, sums[name].draws.reshape(shape)) for name in _TRACED}
-    attrs: dict[str, object] = {"credible_interval": PROBABILITY, "draws": len(parameters)}
+    attrs: dict[str, object] = {"credible_interval": PROBABILITY, "draws": draws}
     if scale := estimate.errors.family.scale:
         attrs["scale"] = scale
     return xr.Dataset(variables, labels, attrs), xr.Dataset(traces, {"site": sites.names})
 
 
-def check_memory(fine: int, coarse: int, sites: int) -> None:
-    """Refuse sizes whose dense matrices will not fit."""
-    rows = coarse + sites
+def check_sparse_memory(dates: int, coarse: int, sites: int) -> None:
     memory.require(
-        (2 * workers() + 2) * (3 * rows * fine + 12 * rows**2) + 25 * rows**2 + 4000 * fine,
+        sites * (25 * dates + 15 * coarse + 10_000) + 4 * coarse**2,
+        f"A sparse fit of {sites} sites and {coarse} coarse cells on {dates} dates",
+        "Cut the files to a smaller region or period, or list fewer sites.",
+    )
+
+
+def check_memory(fine: int, coarse: int, sites: int, *, by_modes: bool = False) -> None:
+    """Refuse sizes whose dense matrices will not fit. A model `by_modes` has none for the truth."""
+    rows = coarse + sites
+    each = 20 if by_modes else 3 * rows + 700
+    memory.require(
+        (2 * workers() + 2) * (each * fine + 12 * rows**2) + 25 * rows**2,
         f"A fit of {fine} fine cells, {coarse} coarse cells and {sites} sites",
         "Cut the files to a smaller region, or list fewer sites.",
     )

@@ -1,5 +1,6 @@
 """The Gaussian law of the observations given a forecast, averaged over the posterior."""
 
+from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -13,12 +14,13 @@ from bayes_reperr.archive.network import SiteNetwork
 from bayes_reperr.inference.estimate import Estimate
 from bayes_reperr.inference.predictive import Description, Scored
 from bayes_reperr.inference.scores import crps, joint_log_score
+from bayes_reperr.inference.sparse_covariance import SparseCovariance, is_sparse
 from bayes_reperr.theory import ObservationLaw
 
 
 @dataclass(frozen=True, eq=False)
-class Predictor:
-    """y ~ Normal(centre + operator (x_f - forecast_mean) + cycle terms(t), covariance)."""
+class LinearPredictor(ABC):
+    """y ~ Normal(centre + operator (x_f - forecast_mean) + cycle terms(t), some covariance)."""
 
     centre: np.ndarray
     operator: np.ndarray
@@ -26,16 +28,22 @@ class Predictor:
     cycles: Cycles
     cycle: np.ndarray
     """(sites, terms)."""
-    covariance: np.ndarray
+
+    @property
+    @abstractmethod
+    def sd(self) -> np.ndarray: ...
+
+    @abstractmethod
+    def among(self, sites: np.ndarray) -> np.ndarray:
+        """The covariance of some sites."""
+
+    @abstractmethod
+    def _log_score(self, errors: np.ndarray, scored: np.ndarray) -> np.ndarray: ...
 
     def mean(self, forecast: np.ndarray, dates: Dates) -> np.ndarray:
         """(dates, sites)."""
         cycle = self.cycles.terms(dates) @ self.cycle.T
         return self.centre + (forecast - self.forecast_mean) @ self.operator.T + cycle
-
-    @property
-    def sd(self) -> np.ndarray:
-        return np.sqrt(self.covariance.diagonal().clip(np.finfo(float).tiny))
 
     def describe(self, forecast: np.ndarray, dates: Dates, levels: Sequence[float]) -> Description:
         mean = self.mean(forecast, dates)
@@ -43,7 +51,8 @@ class Predictor:
         return Description(mean, np.broadcast_to(self.sd, mean.shape), quantiles)
 
     def covariance_at(self, forecast: np.ndarray, dates: Dates) -> np.ndarray:
-        return np.broadcast_to(self.covariance, (len(forecast), *self.covariance.shape))
+        covariance = self.among(np.arange(len(self.centre)))
+        return np.broadcast_to(covariance, (len(forecast), *covariance.shape))
 
     def normal_scores(self, observed: np.ndarray, forecast: np.ndarray, dates: Dates) -> np.ndarray:
         return (observed - self.mean(forecast, dates)) / self.sd
@@ -51,24 +60,55 @@ class Predictor:
     def score(
         self, observed: np.ndarray, forecast: np.ndarray, dates: Dates, scored: np.ndarray
     ) -> Scored:
-        mean = self.mean(forecast, dates)
+        mean, sd = self.mean(forecast, dates), self.sd
         errors = observed - mean
-        joint = joint_log_score(errors[:, scored], self.covariance[np.ix_(scored, scored)])
-        return Scored(
-            mean, 0 * mean + self.sd, ndtr(errors / self.sd), crps(errors, self.sd), joint
-        )
+        joint = self._log_score(errors, scored)
+        return Scored(mean, 0 * mean + sd, ndtr(errors / sd), crps(errors, sd), joint)
 
-    @classmethod
-    def from_operators(cls, operators: xr.Dataset, cycles: Cycles) -> "Predictor":
-        forecast_mean, offset = operators["forecast_mean"].values, operators["bias_offset"].values
-        return cls(
-            operators["Hf"].values @ forecast_mean + offset,
-            operators["HGp"].values,
-            forecast_mean,
-            cycles,
-            operators["bias_cycle"].values if cycles.names else np.zeros((len(offset), 0)),
-            operators.get("R_latent", operators["R_predictive"]).values,
-        )
+
+@dataclass(frozen=True, eq=False)
+class Predictor(LinearPredictor):
+    covariance: np.ndarray
+
+    @property
+    def sd(self) -> np.ndarray:
+        return np.sqrt(self.covariance.diagonal().clip(np.finfo(float).tiny))
+
+    def among(self, sites: np.ndarray) -> np.ndarray:
+        return self.covariance[np.ix_(sites, sites)]
+
+    def _log_score(self, errors: np.ndarray, scored: np.ndarray) -> np.ndarray:
+        return joint_log_score(errors[:, scored], self.among(scored))
+
+
+@dataclass(frozen=True, eq=False)
+class SparsePredictor(LinearPredictor):
+    covariance: SparseCovariance
+
+    @property
+    def sd(self) -> np.ndarray:
+        return np.sqrt(self.covariance.diagonal)
+
+    def among(self, sites: np.ndarray) -> np.ndarray:
+        return self.covariance.among(sites)
+
+    def _log_score(self, errors: np.ndarray, scored: np.ndarray) -> np.ndarray:
+        counted = np.isin(np.arange(len(self.centre)), scored)
+        return self.covariance.log_score(np.where(counted, errors, np.nan))
+
+
+def linear_predictor(operators: xr.Dataset, cycles: Cycles) -> Predictor | SparsePredictor:
+    forecast_mean, offset = operators["forecast_mean"].values, operators["bias_offset"].values
+    mean = (
+        operators["Hf"].values @ forecast_mean + offset,
+        operators["HGp"].values,
+        forecast_mean,
+        cycles,
+        operators["bias_cycle"].values if cycles.names else np.zeros((len(offset), 0)),
+    )
+    if is_sparse(operators):
+        return SparsePredictor(*mean, SparseCovariance.from_operators(operators, "R_predictive"))
+    return Predictor(*mean, operators.get("R_latent", operators["R_predictive"]).values)
 
 
 class PredictorSum:
@@ -101,16 +141,19 @@ class PredictorSum:
 
     def predictor(self) -> Predictor:
         estimate = self._estimate
-        # Each fitted harmonic costs about one effective date's worth of variance.
-        leverage = len(estimate.cycles.centre) / estimate.model.effective_dates
         return Predictor(
             self._centre,
             self._operator,
             estimate.forecast_mean,
             estimate.cycles,
             cycle_of(self._operator, estimate, self._network),
-            (1 + leverage) * self.mean_error + self._spread / (self._count - 1),
+            (1 + leverage_of_cycles(estimate)) * self.mean_error + self._spread / (self._count - 1),
         )
+
+
+def leverage_of_cycles(estimate: Estimate) -> float:
+    """Each fitted harmonic costs about one effective date's worth of variance."""
+    return len(estimate.cycles.centre) / estimate.model.effective_dates
 
 
 def centre_of(law: ObservationLaw, estimate: Estimate) -> np.ndarray:

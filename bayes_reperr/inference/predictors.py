@@ -11,7 +11,7 @@ from bayes_reperr.inference.families.predictor import FamilyPredictor
 from bayes_reperr.inference.mixtures.predictor import MixturePredictor
 from bayes_reperr.inference.models.recorded import RecordedModel
 from bayes_reperr.inference.predictive import Predictive
-from bayes_reperr.inference.predictor import Predictor, PredictorSum
+from bayes_reperr.inference.predictor import Predictor, PredictorSum, linear_predictor
 from bayes_reperr.inference.protocol import Draw, Parameters
 from bayes_reperr.inference.quantities import variable
 from bayes_reperr.theory import GaussianMixture, ObservationLaw
@@ -53,7 +53,8 @@ def from_stored(estimate: Estimate, operators: xr.Dataset, posterior: xr.DataTre
     if mixture := stored_mixture(posterior):
         noise = np.diag(operators["instrument_sd"].values ** 2)
         return MixturePredictor(mixture, operators["H"].values, noise)
-    return _with_family(Predictor.from_operators(operators, estimate.cycles), estimate)
+    linear = linear_predictor(operators, estimate.cycles)
+    return _with_family(linear, estimate) if isinstance(linear, Predictor) else linear
 
 
 def from_draws(

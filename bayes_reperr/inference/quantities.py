@@ -19,6 +19,9 @@ class Quantity(NamedTuple):
 QUANTITIES = {
     "Rf": Quantity("site site_", 2, "observation error covariance seen by the forecast"),
     "R_predictive": Quantity("site site_", 2, "Rf plus the uncertainty of the operator"),
+    "Rf_diagonal": Quantity("site", 2, "variances in Rf"),
+    "R_predictive_diagonal": Quantity("site", 2, "variances in R_predictive"),
+    "site_rank": Quantity("site", 0, "place in the order that makes the sparse factors triangular"),
     "R_latent": Quantity("site site_", 2, "R_predictive of the family's latent Gaussian values"),
     "Rf_average": Quantity(
         "site site_", 2, "mean over the forecast's states of Rf given the state"

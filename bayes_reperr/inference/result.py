@@ -92,7 +92,8 @@ class Fit:
         network = reading.network(sites, estimate.fine, estimate.coarse, notes)
         network = without_instrument_error(network, estimate.errors.family, notes)
         notes.warn()
-        check_memory(len(estimate.fine), len(estimate.coarse), len(network.sites))
+        sizes = len(estimate.fine), len(estimate.coarse), len(network.sites)
+        check_memory(*sizes, by_modes=self.summary.model == "spectral")
         parameters, _ = thin(self.posterior, self.operators.attrs["draws"])
         new, _ = site_operators(estimate, parameters, network, self.summary.seed)
         mixture, seed = stored_mixture(self.posterior), self.summary.seed

@@ -6,6 +6,7 @@ from math import prod
 import jax
 import numpy as np
 from scipy.linalg import block_diag
+from threadpoolctl import threadpool_limits
 
 from bayes_reperr.inference.chains import CHAINS, Chains, Tuning
 from bayes_reperr.inference.density import (
@@ -26,6 +27,8 @@ SKETCH_TOLERANCE = 0.05
 To first order, no posterior mean moves by more than this many posterior standard deviations, which
 is the Monte Carlo error at the least ESS that counts as converged.
 """
+_ROUGHEST = 0.7
+"""The largest spread at which a Metropolis test accepts enough moves: about three in five."""
 _DRAWS = {"laplace": 300, "adapted": 600}
 """Per chain. The largest R-hat among thousands of latent states needs more."""
 _WARMUP = {"laplace": 50, "adapted": 500}
@@ -63,7 +66,9 @@ def sample(target: Target, *, seed: int, draws: int | None = None) -> Samples:
             exact, Frame(start, np.ones_like(start))
         )
 
-    peak = find_peak(density, exact.data, start)
+    with threadpool_limits(1):  # LAPACK's own threads only slow matrices as small as these.
+        rough = target.rough and whitening(find_peak(density, jax.device_put(target.rough), start))
+        peak = find_peak(density, exact.data, rough or start)
     try:
         return _Job(target, density, exact, draws, seed).about(peak)
     except _Wandering:
@@ -89,19 +94,25 @@ class _Job:
     seed: int
 
     def about(self, peak: Correction) -> Samples:
-        """On the smallest sketch that is accurate enough."""
+        """On the cheapest sketch that is accurate enough, or else on one with a Metropolis test."""
         frame, rng = whitening(peak), np.random.default_rng(self.seed)
         nearby = peak.centre + rng.normal(size=(1, 11, len(peak.centre))) @ frame.root.T
+        rough = None
         for sketch in self.target.sketches:
+            sketch = sketch(self.density.unpack(peak.centre)) if callable(sketch) else sketch
             evidence = self.density.sketched(jax.device_put(sketch), peak)
-            if self._sketch_error(evidence, nearby) > 3 * SKETCH_TOLERANCE:
+            error = self._sketch_error(evidence, nearby)
+            rough = rough or (evidence if error < _ROUGHEST else None)
+            if error > 1.5 * SKETCH_TOLERANCE:
                 continue
             samples = self.run(evidence, frame)
             if samples.sketch_error <= SKETCH_TOLERANCE:
                 return samples
+        if rough and (samples := self.run(rough, frame, self.exact)).diagnostics.converged:
+            return samples
         return self.run(self.exact, frame)
 
-    def run(self, evidence: Evidence, frame: Frame) -> Samples:
+    def run(self, evidence: Evidence, frame: Frame, exact: Evidence | None = None) -> Samples:
         target, collapsed = self.target, self.target.metric == "laplace"
         untethered = target.tether and not self.exact.correction
         for attempt, acceptance in enumerate(_ACCEPTANCE, start=1):
@@ -109,7 +120,7 @@ class _Job:
             if last and untethered:
                 raise _Wandering
             tuning = Tuning(_WARMUP[target.metric] * attempt, acceptance, not collapsed)
-            chains = Chains(self.density, evidence, frame, tuning, rng)
+            chains = Chains(self.density, evidence, frame, tuning, rng, exact)
             for length in _LENGTHS:
                 label = f"Sampling {target.name}" + (", further" if chains.length > 0 else "")
                 # Other models may call batched LAPACK routines, which JAX 0.10 cannot thread.
@@ -141,7 +152,7 @@ class _Job:
             statistics,
             diagnose(sampled, int(statistics["diverging"].sum())),
             chains.length,
-            self._sketch_error(chains.evidence, positions),
+            0.0 if chains.exact else self._sketch_error(chains.evidence, positions),
             chains.frame,
             tethered=self.exact.correction is not None,
         )

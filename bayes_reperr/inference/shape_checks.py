@@ -4,6 +4,7 @@ Each statistic of the residuals is held against the same statistic of replicates
 the same correlation in space and time and the same gaps.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -40,14 +41,20 @@ class ShapeCheck:
 
 
 def shape_checks(
-    scores: np.ndarray, correlation: np.ndarray, gradient: np.ndarray, level: np.ndarray
+    scores: np.ndarray,
+    correlation: Callable[[np.ndarray], np.ndarray],
+    gradient: np.ndarray,
+    level: np.ndarray,
 ) -> dict[str, ShapeCheck]:
-    """`scores` are standardised residuals, and the features those of `StateVariance`."""
+    """`scores` are standardised residuals, and the features those of `StateVariance`.
+
+    `correlation` gives that of any sites.
+    """
     best = np.argsort(-np.isfinite(scores).sum(axis=0), kind="stable")
     best = best[: max(len(best) // 2, min(len(best), 40))]
     sites = best[:: 1 + len(best) * len(scores) // _MOST_VALUES][:100]
     scores, rng = scores[:, sites], np.random.default_rng(0)
-    present, root = np.isfinite(scores), square_root(correlation[np.ix_(sites, sites)])
+    present, root = np.isfinite(scores), square_root(correlation(sites))
     features = [gradient[:, sites], level[:, sites], level[:, sites] ** 2]
     features.append(level[:, sites] ** 3 - 3 * level[:, sites])
     features = [_standardised(np.where(present, f, np.nan)) for f in features]

@@ -1,8 +1,15 @@
-"""Sparse matrices: two that the models share, and their storage in coordinate form."""
+"""Sparse matrices: what the models share, and their storage in coordinate form."""
 
 import numpy as np
 import xarray as xr
 from scipy.sparse import coo_array, csr_array, diags_array, eye_array
+
+POSITIVE_DEFINITE = {
+    "permc_spec": "MMD_AT_PLUS_A",
+    "diag_pivot_thresh": 0,
+    "options": {"SymmetricMode": True},
+}
+"""The settings under which `splu` does the work of a sparse Cholesky factor."""
 
 
 def averages(rows: np.ndarray, columns: np.ndarray, shape: tuple[int, int]) -> csr_array:

@@ -30,7 +30,7 @@ def write_dataset(dataset: xr.Dataset, path: Path) -> None:
     for name, array in dataset.items():
         rough = array.size > _LARGEST_IN_DOUBLE and str(name).endswith(("_lower", "_upper"))
         if array.dtype.kind == "f":
-            encoding[name] = {"zlib": True, "complevel": 1, "dtype": "f4" if rough else "f8"}
+            encoding[name] = {"zlib": True, "complevel": 1, "dtype": "f4" if rough else array.dtype}
     dataset.to_netcdf(path, engine="netcdf4", encoding=encoding)
 
 

@@ -12,8 +12,8 @@ from bayes_reperr.inference.diagnostics import Diagnostics
 from bayes_reperr.inference.scores import Scores
 from bayes_reperr.inference.shape_checks import ShapeCheck
 
-FORMAT_VERSION = 2
-"""Format 2 adds the non-Gaussian fits. A Gaussian fit is still written as format 1."""
+FORMAT_VERSION = 3
+"""Format 2 adds non-Gaussian fits, and 3 sparse ones. A fit takes the lowest that can hold it."""
 _LIBRARIES = ("bayes-reperr", "numpyro", "jax", "arviz", "numpy", "scipy", "xarray")
 
 
@@ -53,6 +53,8 @@ class Summary:
     """Whether the observations are Gaussian given the forecast, with one covariance."""
     checks: dict[str, ShapeCheck] = field(default_factory=dict)
     """The posterior predictive checks of a Gaussian fit."""
+    sparse: bool = False
+    """Whether covariances between the sites are kept as sparse factors."""
 
     @property
     def converged(self) -> bool:
@@ -60,7 +62,7 @@ class Summary:
 
     def to_json(self) -> str:
         """Strict JSON, in which NaN is null."""
-        version = 1 if self.gaussian else FORMAT_VERSION
+        version = 3 if self.sparse else 1 if self.gaussian else 2
         content = {"format_version": version, "converged": self.converged, **asdict(self)}
         strict = json.loads(json.dumps(content, default=str), parse_constant=lambda _: None)
         return json.dumps(strict, indent=2, ensure_ascii=False) + "\n"

@@ -7,6 +7,7 @@ from bayes_reperr.errors import listing
 from bayes_reperr.inference import drift
 from bayes_reperr.inference.diagnostics import LARGEST_RHAT, SMALLEST_ESS, Diagnostics
 from bayes_reperr.inference.scores import COVER, Scores, mean_with_error
+from bayes_reperr.inference.sparse_covariance import variances_of
 from bayes_reperr.inference.states.blue_loss import loss_table
 from bayes_reperr.inference.summary import Summary
 
@@ -78,7 +79,7 @@ def of_split(kind: str, operators: xr.Dataset, instrument_sd: np.ndarray) -> lis
             f"No instrument error was given{where}, and reports alone cannot identify it. The "
             "representation error shown is all of R_f. Give --instrument-sd to split it."
         )
-    if len(excess := names[instrument_sd**2 > operators["Rf"].values.diagonal()]):
+    if len(excess := names[instrument_sd**2 > variances_of(operators, "Rf")]):
         found.append(
             f"The instrument error given exceeds the whole error found at {listing(excess)}. "
             "R_f is as the data say, and the representation error there is shown as about zero."

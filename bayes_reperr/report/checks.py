@@ -6,6 +6,7 @@ from matplotlib.axes import Axes
 
 from bayes_reperr.inference.result import Fit
 from bayes_reperr.inference.scores import normal_scores_of
+from bayes_reperr.inference.sparse_covariance import covariance_among
 from bayes_reperr.report.style import DATA, FIT, METHOD_STYLES, PRACTICE, axes, labelled, literal
 
 _MOST_SITES = 300
@@ -29,8 +30,9 @@ def correlation_by_distance(fit: Fit, ax: Axes | None = None) -> Axes:
 
 def site_pairs(fit: Fit) -> pd.DataFrame:
     """The distance and the fitted and held-out correlation of pairs of sites, nearest first."""
-    some = slice(None, None, 1 + fit.operators.sizes["site"] // _MOST_SITES)
-    geometry, Rf = fit._estimate.coarse.grid.geometry, fit.operators["Rf"].values[some, some]
+    count, geometry = fit.operators.sizes["site"], fit._estimate.coarse.grid.geometry
+    some = np.arange(0, count, 1 + count // _MOST_SITES)
+    Rf = covariance_among(fit.operators, "Rf", some)
     points = np.column_stack([fit.operators[name] for name in geometry.names])[some]
     errors = normal_scores_of(fit.held_out["pit"].sel(predictor="fit").values[:, some])
     i, j = np.triu_indices(len(points), 1)
@@ -47,8 +49,9 @@ def bias_by_state(fit: Fit, ax: Axes | None = None) -> Axes:
     """Innovations against the forecast, at the site whose bias varies most with its own state."""
     ax, operators, units = axes(ax), fit.operators, fit.summary.units
     Hf = operators["Hf"].values
-    covariance = (Hf * operators["Pfb"].values.T).sum(axis=1)
-    variance = (Hf @ operators["Pf"].values * Hf).sum(axis=1)
+    HfPf = Hf @ operators["Pf"].values
+    variance = (HfPf * Hf).sum(axis=1)
+    covariance = (HfPf * operators["HGp"].values).sum(axis=1) - variance
     counts = fit.held_out["observed"].count("time").values
     site = int((covariance**2 / variance * (counts >= np.median(counts))).argmax())
 

@@ -72,18 +72,27 @@ def _map(
         field = np.full(fine.grid.shape, np.nan)
         field.flat[fine.index] = at_cells
         mesh = _plane(fine.grid.points, fine).reshape(*field.shape, 2)
-        ax.pcolormesh(mesh[0, :, 0], mesh[:, 0, 1], field, norm=norm, cmap=cmap)
+        x, y = mesh[0, :, 0], mesh[:, 0, 1]
+        if min(field.shape) > 200:  # Much quicker, and the cells are no larger than pixels.
+            ax.pcolorfast(_edges(x), _edges(y), field, norm=norm, cmap=cmap)
+        else:
+            ax.pcolormesh(x, y, field, norm=norm, cmap=cmap)
     elif at_cells is not None:
         x, y = cells.T
         ax.scatter(x, y, 4e4 / len(x), at_cells, marker="s", norm=norm, cmap=cmap, lw=0)
     else:
-        ax.plot(*cells.T, ".", color="#dddddd", markersize=2, zorder=0)
+        ax.plot(*cells[:: 1 + len(cells) // 30_000].T, ".", color="#dddddd", markersize=2, zorder=0)
     if at_sites is not None:
         (x, y), size = sites.T, np.clip(8000 / len(sites), 3, 40)
         ax.scatter(x, y, size, at_sites, norm=norm, cmap=cmap, edgecolors="k", lw=size / 80)
     extend = "neither" if top == shown.max() else "both" if signed else "max"
     ax.figure.colorbar(ScalarMappable(norm, cmap), ax=ax, label=label, shrink=0.8, extend=extend)
     return ax
+
+
+def _edges(centres: np.ndarray) -> np.ndarray:
+    padded = np.pad(centres, 1, "reflect", reflect_type="odd")
+    return (padded[1:] + padded[:-1]) / 2
 
 
 def _plane(points: np.ndarray, fine: Cells) -> np.ndarray:

@@ -2,13 +2,13 @@
 
 from functools import partial
 
-import numpy as np
 import pandas as pd
 
 from bayes_reperr.inference import verdict
 from bayes_reperr.inference.diagnostics import parameter_table
 from bayes_reperr.inference.exact import against_exact
 from bayes_reperr.inference.result import Fit
+from bayes_reperr.inference.sparse_covariance import variances_of
 from bayes_reperr.report import checks, maps, parameters, shapes
 from bayes_reperr.report.html import Section
 
@@ -150,7 +150,9 @@ def _states(fit: Fit) -> Section | None:
 def _bias(fit: Fit) -> Section | None:
     if "scale" in fit.operators.attrs:
         return None
-    varying, rest = (np.trace(fit.operators[name].values) for name in ("Pbb", "Rf"))
+    slope = (fit.operators["HGp"] - fit.operators["Hf"]).values
+    varying = (slope @ fit.operators["Pf"].values * slope).sum()
+    rest = variances_of(fit.operators, "Rf").sum()
     return Section(
         "The bias depends on the state",
         f"Under plain interpolation, {varying / (varying + rest):.0%} of the error variance is a "

@@ -6,6 +6,8 @@ from pathlib import Path
 import pandas as pd
 import xarray as xr
 
+from bayes_reperr.inference.sparse_covariance import is_sparse
+
 MARKER = "contents.csv"
 _TABLES = {
     "site": "sites",
@@ -29,6 +31,9 @@ def write_all(operators: xr.Dataset, folder: Path) -> None:
             write_matrix(array, folder / file)
         elif array.dims[0] in _TABLES:
             file = f"{_TABLES[str(array.dims[0])]}.csv"
+        elif str(name).endswith("_whitening") and is_sparse(operators):
+            file = f"{name}.csv"
+            write_factor(operators, str(name), folder / file)
         else:
             continue
         contents.append((name, file, array.attrs["units"], array.attrs["long_name"]))
@@ -47,6 +52,12 @@ def write_matrix(matrix: xr.DataArray, path: Path) -> None:
     table = pd.DataFrame(matrix.values, columns=columns.values)
     table.insert(0, str(rows.name), rows.values, allow_duplicates=True)
     write_table(table, path)
+
+
+def write_factor(operators: xr.Dataset, name: str, path: Path) -> None:
+    """A line for each entry of a sparse matrix between sites."""
+    sites = {end: operators["site"].values[operators[f"{name}_{end}"]] for end in ("row", "column")}
+    write_table(pd.DataFrame(sites | {name: operators[name].values}), path)
 
 
 def write_table(table: pd.DataFrame, path: Path) -> None:

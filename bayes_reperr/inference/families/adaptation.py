@@ -64,7 +64,7 @@ class FamilyReducer:
         for left in reversed(range(_ROUNDS)):
             hidden = _hidden(errors, archive, pilot)
             latent = _first_latent(hidden, latent, pilot, rng)
-            run = self.sites.start(replace(archive, truth=latent), of_model, rng, hidden)
+            run = self.sites.start(replace(archive, series=latent), of_model, rng, hidden)
             run.settle()
             pilot, latent = _pilot_of(run, archive, rng), run.latent
             errors = replace(
@@ -167,4 +167,4 @@ def _target(errors: ErrorLaw, archive: Archive, pilot: _Pilot) -> Target:
 
 def _transformed_again(archive: Archive, old: Family, new: Family) -> Archive:
     truth, forecast = (new.transform(old.restore(x)) for x in (archive.truth, archive.forecast))
-    return replace(archive, truth=truth, forecast=forecast)
+    return replace(archive, series=truth, forecast=forecast)

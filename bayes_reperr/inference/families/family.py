@@ -67,8 +67,10 @@ class Family:
         return values
 
     def applied_to(self, archive: Archive) -> Archive:
+        if not self.scale:
+            return archive
         truth, forecast = map(self.transform, (archive.truth, archive.forecast))
-        return replace(archive, truth=truth, forecast=forecast)
+        return replace(archive, series=truth, forecast=forecast)
 
     def restore(self, values: np.ndarray) -> np.ndarray:
         """The inverse of `transform`."""

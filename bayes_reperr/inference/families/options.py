@@ -73,11 +73,13 @@ class Extensions:
         """The archive, checked against the family's range; and the family, suited to it."""
         if "gradient" in self.variance and len(archive.coarse) < 2:
             raise InputError("A forecast of one cell has no gradient. Use --variance level.")
+        if self.family == "gaussian":
+            return archive, Family()
         family = FAMILIES[self.family]().suited_to(archive.truth)
         role = "truth" if archive.kind == "field" else "reports"
         archive = replace(
             archive,
-            truth=family.checked(archive.truth, role, notes),
+            series=family.checked(archive.truth, role, notes),
             forecast=family.checked(archive.forecast, "forecast", notes),
             noise_sd=archive.noise_sd * (not family.scale),
         )

@@ -19,9 +19,8 @@ import numpyro
 from numpyro import handlers
 from scipy.stats import qmc
 
-from bayes_reperr.inference.density import Target
+from bayes_reperr.inference.density import TRACING, Target
 from bayes_reperr.inference.protocol import Parameters
-from bayes_reperr.inference.threads import TRACING
 from bayes_reperr.theory import GaussianMixture
 from bayes_reperr.theory.linalg import Array
 

@@ -9,9 +9,11 @@ from scipy.sparse import coo_array, csr_array
 
 from bayes_reperr.archive.gaps import mean_of_present
 from bayes_reperr.archive.serial import persistence
+from bayes_reperr.archive.streams import Series, gathered, mapped, moments, summed
 from bayes_reperr.inference.density import Target
 from bayes_reperr.inference.models import regressions
 from bayes_reperr.inference.models.regressions import Regressions
+from bayes_reperr.inference.models.sketches import sketches, subset
 
 NOISE_FLOOR = 1e-4
 """Every series is taken to carry independent noise of this share of its standard deviation.
@@ -19,7 +21,6 @@ NOISE_FLOOR = 1e-4
 Without it, an exact map leaves a sum of squares that cancels to nothing, or to less.
 """
 _FEWEST_EFFECTIVE_DATES = 5
-_SKETCHES = (48, 192, 768)
 _RIDGES = 10 ** np.arange(-8, 1, 0.5)
 _DIMS = {
     "gram": ("point", "column", "column_"),
@@ -57,7 +58,8 @@ class Block:
             self.data,
             f"the {self.name}",
             prefix=f"{self.name}_",
-            sketches=[regressions.sketch(self.data, n) for n in _SKETCHES if 2 * n <= points],
+            sketches=sketches(self.data),
+            rough=subset(self.data, 192) if points > 1500 else None,
             dims=dict.fromkeys(regressions.BY_GROUP, (dim,)),
             coords={dim: list(self.group_names)},
         )
@@ -98,16 +100,16 @@ class Block:
         )
 
 
-def standardise(values: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+def standardise(series: Series) -> tuple[Series, np.ndarray, np.ndarray]:
     """Series of zero mean and unit variance, with the means and standard deviations taken out."""
-    mean, sd = values.mean(axis=0), values.std(axis=0)
+    mean, sd = moments(series)
     sd = np.where(sd > 0, sd, sd.mean())  # A cell can be constant within one fold.
-    return (values - mean) / sd, mean, sd
+    return mapped(lambda rows: (rows - mean) / sd, series), mean, sd
 
 
 def reduce_block(
     name: str,
-    series: np.ndarray,
+    series: Series,
     groups: Mapping[str, np.ndarray],
     spacing: np.ndarray,
     days: np.ndarray,
@@ -125,7 +127,7 @@ def reduce_block(
     """
     predictors = np.hstack(list(groups.values()))
     dates, points = len(series), len(predictors)
-    observed, counted = masks or (np.ones((dates, points), dtype=bool), None)
+    observed, counted = masks or (np.broadcast_to(True, (dates, points)), None)
     share = np.ones(points) if counted is None else (counted.sum(axis=0) - 1).clip(0) / (dates - 1)
     typical = np.median(spacing[spacing > 0]) if spacing.any() else 1.0
     log_spacing = np.log((spacing / typical).clip(0.1))
@@ -133,31 +135,33 @@ def reduce_block(
     gram = _floored_gram(series, predictors, counted)
     centre = np.zeros(predictors.shape) if guesses is None else _pooled(gram, guesses, log_spacing)
     gram = _about(centre, gram)
-    per_date = gram / (dates * share).clip(1)[:, None, None]
+
+    def path_of(chosen: np.ndarray | slice) -> _RidgePath:
+        return _RidgePath(gram[chosen] / (dates * share[chosen]).clip(1)[:, None, None])
 
     # The weight comes from the residuals, and the fit that leaves them depends on the weight.
     some = np.flatnonzero(share == share.max())[:: 1 + points // 256]
-    path, count, table = (
-        _RidgePath(per_date[some]),
-        dates / 2,
-        np.vstack([series.T, np.zeros(dates)]),
-    )
+    path, count = path_of(some), dates / 2
+    table, columns = _extract(series, np.column_stack([predictors[some], some]))
+    signals = table[columns[:, -1]].T
     # On few dates a point's own fit absorbs their correlation, where the pooled one cannot.
     own_share = 1.0 if guesses is None else float(dates >= 4 * predictors.shape[1])
     for _ in range(3):
         weights = centre[some] + own_share * path.best(count)[0]
-        fitted = [w @ table[columns] for w, columns in zip(weights, predictors[some], strict=True)]
-        residuals = np.where(observed[:, some], series[:, some] - np.transpose(fitted), np.nan)
-        inflation = persistence(residuals - mean_of_present(residuals), series[:, some], days)
+        fitted = [w @ table[own[:-1]] for w, own in zip(weights, columns, strict=True)]
+        residuals = np.where(observed[:, some], signals - np.transpose(fitted), np.nan)
+        inflation = persistence(residuals - mean_of_present(residuals), signals, days)
         count = max((dates - inflation.mean) / inflation.moments, _FEWEST_EFFECTIVE_DATES)
 
     # A point with few dates takes its first estimate mostly from the others.
-    pilot = _RidgePath(per_date).best(count * share)[1]
+    pilot = np.concatenate(
+        [path_of(b).best(count * share[b])[1] for b in regressions.batches(points)]
+    )
     trust = np.where(share == 1, 1, count * share / (count * share + _FEWEST_EFFECTIVE_DATES))
     date_weight = count / (dates - min(inflation.mean, dates / 2))
     sizes = [group.shape[1] for group in groups.values()]
     data = Regressions(
-        gram=date_weight * gram,
+        gram=np.multiply(gram, date_weight, out=gram),
         count=count * share,
         pilot=pilot**trust * np.median(pilot[some]) ** (1 - trust),
         log_spacing=log_spacing,
@@ -167,11 +171,18 @@ def reduce_block(
     )
     slowest = inflation.mean
     if dates >= 4 * predictors.shape[1]:
-        few = some[:: 1 + len(some) // 32]
-        columns = np.column_stack([predictors[few], few])
-        residuals = _across_halves(table, columns, centre[few], observed[:, few], count)
-        slowest = max(slowest, min(persistence(residuals, series[:, few], days).mean, dates / 4))
+        few = slice(None, None, 1 + len(some) // 32)
+        cases = columns[few], centre[some[few]], observed[:, some[few]]
+        residuals = _across_halves(table, *cases, count)
+        slowest = max(slowest, min(persistence(residuals, signals[:, few], days).mean, dates / 4))
     return Block(name, data, predictors, tuple(groups), float(slowest / dates), date_weight, centre)
+
+
+def _extract(series: Series, columns: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """These columns as the rows of a table, with zeros for -1; and where each is in that table."""
+    needed, position = np.unique(columns, return_inverse=True)
+    table = gathered(mapped(lambda rows: rows[:, needed] * (needed >= 0), series))
+    return np.ascontiguousarray(table.T), position
 
 
 def _across_halves(
@@ -191,34 +202,38 @@ def _across_halves(
     return residuals - mean_of_present(residuals)
 
 
-def _floored_gram(
-    series: np.ndarray, predictors: np.ndarray, counted: np.ndarray | None
-) -> np.ndarray:
-    """Sums of products of each point's predictors and itself, centred over its counted dates."""
+def _floored_gram(series: Series, predictors: np.ndarray, counted: np.ndarray | None) -> np.ndarray:
+    """Sums of products of each point's predictors and itself, centred over any counted dates."""
     columns = np.column_stack([predictors, range(len(predictors))])
-    table = np.vstack([series.T, np.zeros(len(series))])
-    if (counted is None or counted.all()) and len(table) ** 2 < columns.size * columns.shape[1]:
-        # The points share so many predictors that one product of the whole table is cheaper.
-        table -= 0 if counted is None else table.mean(axis=1, keepdims=True)
-        gram = (table @ table.T)[columns[:, :, None], columns[:, None, :]]
-    else:
-        gram = _gram_by_point(table, columns, counted)
+    gram = summed(lambda rows: _gram(rows, columns, counted), series)
     diagonal = range(columns.shape[1])
     gram[:, diagonal, diagonal] += NOISE_FLOOR**2 * len(series) * (columns >= 0)
     return gram
 
 
+def _gram(series: np.ndarray, columns: np.ndarray, counted: np.ndarray | None) -> np.ndarray:
+    table = np.vstack([series.T, np.zeros(len(series))])
+    if counted is not None and counted.all():
+        table, counted = table - table.mean(axis=1, keepdims=True), None
+    if counted is None and len(table) ** 2 < columns.size * columns.shape[1]:
+        # The points share so many predictors that one product of the whole table is cheaper.
+        return (table @ table.T)[columns[:, :, None], columns[:, None, :]]
+    return _gram_by_point(np.ascontiguousarray(table), columns, counted)
+
+
 def _gram_by_point(
     table: np.ndarray, columns: np.ndarray, counted: np.ndarray | None
 ) -> np.ndarray:
-    grams, chunks = [], 1 + columns.size * table.shape[1] // 2**20
-    for chunk in np.array_split(np.arange(len(columns)), chunks):
+    gram = np.empty((*columns.shape, columns.shape[1]))
+    for chunk in np.array_split(
+        np.arange(len(columns)), 1 + columns.size * table.shape[1] // 2**18
+    ):
         rows = table[columns[chunk]]
         if counted is not None:
             mask = counted.T[chunk, None].astype(float)
             rows = mask * (rows - rows @ mask.mT / mask.sum(axis=2, keepdims=True).clip(1))
-        grams.append(rows @ rows.mT)
-    return np.concatenate(grams)
+        gram[chunk] = rows @ rows.mT
+    return gram
 
 
 def _about(centre: np.ndarray, gram: np.ndarray) -> np.ndarray:

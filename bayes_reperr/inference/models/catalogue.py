@@ -5,6 +5,8 @@ from functools import partial
 from os import PathLike
 from pathlib import Path
 
+import numpy as np
+
 from bayes_reperr.archive.collocation import at_sites
 from bayes_reperr.archive.modes import cropped
 from bayes_reperr.archive.network import SiteNetwork
@@ -24,6 +26,7 @@ from bayes_reperr.inference.models.sites import SitesModel
 from bayes_reperr.inference.models.spectra import FORMS
 from bayes_reperr.inference.models.spectral import SpectralModel, SpectralReducer
 from bayes_reperr.inference.models.user import UserModel, check_map, load_function, reduce_user
+from bayes_reperr.inference.operators import check_memory
 from bayes_reperr.inference.protocol import Model
 
 STORED: dict[str, type[Model]] = {
@@ -42,6 +45,7 @@ class Choice:
     form: str | None = None
     function: UserModel | None = None
     extensions: Extensions = field(default_factory=Extensions)
+    sparse: bool = False
 
     @classmethod
     def of(
@@ -72,6 +76,10 @@ class Choice:
     @property
     def takes_gaps(self) -> bool:
         return self.name not in ("grid", "spectral") and not self.extensions.of_attractors
+
+    @property
+    def takes_streams(self) -> bool:
+        return self.name in ("grid", "spectral") and self.extensions.family == "gaussian"
 
     def prepare(self, archive: Archive, notes: Notes) -> Archive:
         """The part of an archive that the model can take."""
@@ -111,7 +119,32 @@ class Choice:
         if family.scale:
             between = ((network.truth_operator != 0).sum(axis=1) > 1).sum()
             notes.add(between, "sites between fine cells", "predicted as their geometric mean")
-        return Plan(archive, network, reducer, family)
+        return Plan(archive, network, reducer, family, self._is_sparse(archive, network, notes))
+
+    def _is_sparse(self, archive: Archive, network: SiteNetwork, notes: Notes) -> bool:
+        """If asked for, or if dense matrices would not fit."""
+        gaussian = self.extensions.family == "gaussian" and not self.extensions.variance
+        needs = {
+            "--model sites": self.name == "sites",
+            "--family gaussian, without --variance": gaussian,
+            "a gridded forecast": archive.kind != "columns",
+            "no instrument error on top of --truth": np.allclose(
+                network.sites.instrument_sd**2,
+                network.truth_operator**2 @ archive.noise_sd**2,
+                atol=0,
+            ),
+        }
+        if lacking := [need for need, met in needs.items() if not met]:
+            if self.sparse:
+                raise InputError(f"--sparse needs {' and '.join(lacking)}.")
+            return False
+        try:
+            check_memory(len(archive.fine), len(archive.coarse), len(network.sites))
+        except InputError:
+            why = "too many for dense matrices in this memory, so fitted with --sparse"
+            notes.add(len(network.sites) * (not self.sparse), "sites", why)
+            return True
+        return self.sparse
 
 
 def chosen_map(map: str | PathLike[str] | Map | None) -> Map | str | None:

@@ -17,6 +17,7 @@ from scipy.sparse.linalg import spsolve_triangular
 from bayes_reperr.archive.grid import Cells
 from bayes_reperr.archive.interpolation import containing_cell
 from bayes_reperr.archive.pairing import Archive
+from bayes_reperr.archive.streams import gathered, mapped
 from bayes_reperr.inference import sparse
 from bayes_reperr.inference.density import Target
 from bayes_reperr.inference.models.blocks import Block, reduce_block, standardise
@@ -141,16 +142,15 @@ class GridReducer:
 
     def __call__(self, archive: Archive) -> GridModel:
         days = archive.dates.days
-        truth, *truth_moments = standardise(archive.truth[:, self.fine_order])
+        truth, *truth_moments = standardise(mapped(lambda x: x[:, self.fine_order], archive.series))
         forecast, *forecast_moments = standardise(archive.forecast[:, self.coarse_order])
-        features, _, feature_sd = standardise(archive.truth @ self.features.T)
+        features, _, feature_sd = standardise(mapped(lambda x: x @ self.features.T, archive.series))
+        table = mapped(lambda own, coarse: np.hstack([coarse, own]), features, gathered(forecast))
         return GridModel(
             reduce_block(
                 "truth", truth, {"fine neighbours": self.truth_neighbours}, self.fine_spacing, days
             ),
-            reduce_block(
-                "map", np.hstack([forecast, features]), self.map_groups, self.coarse_spacing, days
-            ),
+            reduce_block("map", table, self.map_groups, self.coarse_spacing, days),
             diags_array(1 / feature_sd) @ self.features,
             self.fine_order,
             truth_moments[0],

@@ -60,37 +60,46 @@ class Regressions(NamedTuple):
     """The log of each predictor's rank by distance within its group, (k,)."""
 
 
-def sketch(data: Regressions, size: int) -> Regressions:
-    """A weighted subset: the first points, which set the trends, and an even sample of the rest."""
-    points, head = len(data.count), size // 4
-    rest = head + ((np.arange(size - head) + 0.5) * (points - head) / (size - head)).astype(int)
-    chosen = np.r_[:head, rest]
-    return data._replace(
-        gram=data.gram[chosen],
-        count=data.count[chosen],
-        pilot=data.pilot[chosen],
-        log_spacing=data.log_spacing[chosen],
-        weight=np.where(chosen < head, 1, (points - head) / len(rest)),
-    )
+class Decoupled(NamedTuple):
+    """Stands in for the Gram matrices near some precisions, at a cost of k for each point.
+
+    It is exact where any one precision changes alone, which is an update of rank one. That suits
+    predictors that explain next to nothing, whose prior the data leave free to change a lot.
+    """
+
+    precision: Array
+    log_determinant: Array
+    squares: Array
+    inverse_diagonal: Array
+    squared_coefficients: Array
+
+    def ridge(self, precision: Array) -> tuple[Array, Array]:
+        informed = jnp.maximum(1 - self.precision * self.inverse_diagonal, 0)
+        factor = informed + precision * self.inverse_diagonal
+        change = ((precision - self.precision) * self.squared_coefficients / factor).sum(axis=1)
+        squares = self.squares * jnp.exp(change / self.squares)  # Which keeps them positive.
+        return self.log_determinant + jnp.log(factor).sum(axis=1), squares
 
 
 def model(
-    data: Regressions,
+    data: Regressions | list[Regressions],
     prior: Mapping[str, tuple[float, float]] = PRIOR,
     kinship: Mapping[str, float] | None = None,
 ) -> None:
     """The NumPyro model of the shared parameters.
 
-    `kinship` gives a parameter's prior correlation among all groups but the first.
+    A sketch may be a list of parts. `kinship` gives a parameter's prior correlation among all
+    groups but the first.
     """
-    shared, later = {}, np.arange(data.groups.shape[1]) > 0
+    parts = data if isinstance(data, list) else [data]
+    shared, later = {}, np.arange(parts[0].groups.shape[1]) > 0
     for name, (mean, sd) in prior.items():
         law = Normal(mean, sd).expand(later.shape if name in BY_GROUP else ())
         if kinship and name in kinship:
             correlation = np.maximum(np.eye(len(later)), kinship[name] * np.outer(later, later))
             law = MultivariateNormal(law.mean, sd**2 * correlation)
         shared[name] = numpyro.sample(name, law)
-    numpyro.factor("evidence", data.weight @ log_evidence(data, shared))
+    numpyro.factor("evidence", sum(part.weight @ log_evidence(part, shared) for part in parts))
 
 
 def conjugate_prior(data: Regressions, shared: Mapping[str, Array]) -> tuple[Array, Array, Array]:
@@ -108,7 +117,8 @@ def conjugate_prior(data: Regressions, shared: Mapping[str, Array]) -> tuple[Arr
 def log_evidence(data: Regressions, shared: Mapping[str, Array]) -> Array:
     """Each point's log likelihood, with its coefficients and its variance integrated out."""
     shape, scale, precision = conjugate_prior(data, shared)
-    log_determinant, squares = ridge(data.gram, precision)
+    solve = Decoupled.ridge if isinstance(data.gram, Decoupled) else ridge
+    log_determinant, squares = solve(data.gram, precision)
     half = data.count / 2
     return (
         (jnp.log(precision).sum(axis=1) - log_determinant) / 2
@@ -127,10 +137,10 @@ def ridge(gram: Array, precision: Array) -> tuple[Array, Array]:
     coefficients, which cost far less than differentiating through the Cholesky factor. The Gram
     matrices are data, and get no derivative.
     """
-    return _ridge_with_derivatives(gram, precision)[0]
+    return ridge_with_derivatives(gram, precision)[0]
 
 
-def _ridge_with_derivatives(gram: Array, precision: Array) -> tuple[tuple, tuple]:
+def ridge_with_derivatives(gram: Array, precision: Array) -> tuple[tuple, tuple]:
     def one(point: tuple[Array, Array]) -> tuple[tuple, tuple]:
         gram, precision = point
         factor = jnp.linalg.cholesky(
@@ -146,7 +156,7 @@ def _ridge_with_derivatives(gram: Array, precision: Array) -> tuple[tuple, tuple
 
 
 ridge.defvjp(
-    _ridge_with_derivatives,
+    ridge_with_derivatives,
     lambda slopes, bars: (None, bars[0][:, None] * slopes[0] + bars[1][:, None] * slopes[1]),
 )
 
@@ -156,12 +166,30 @@ def draw(
 ) -> tuple[np.ndarray, np.ndarray]:
     """An exact draw of the coefficients, (points, k), and of the residual standard deviations."""
     shape, scale, precision = conjugate_prior(data, shared)
-    k = precision.shape[1]
-    penalised = data.gram.copy()
+    gamma, normal = rng.gamma(shape + data.count / 2), rng.standard_normal(precision.shape)
+    each = data.gram, precision, scale, gamma, normal
+    parts = [_draw(*(array[some] for array in each)) for some in batches(len(gamma))]
+    coefficients, sd = map(np.concatenate, zip(*parts, strict=True))
+    return coefficients, sd
+
+
+def batches(points: int) -> list[slice]:
+    """Few enough that their Gram matrices are cheap to copy."""
+    return [slice(start, start + 512) for start in range(0, points, 512)]
+
+
+def _draw(
+    gram: np.ndarray,
+    precision: np.ndarray,
+    scale: np.ndarray,
+    gamma: np.ndarray,
+    normal: np.ndarray,
+) -> tuple[np.ndarray, np.ndarray]:
+    k, penalised = precision.shape[1], gram.copy()
     penalised[:, range(k), range(k)] += precision
     factor = np.linalg.cholesky(penalised)
-    sd = np.sqrt((scale + factor[:, k, k] ** 2 / 2) / rng.gamma(shape + data.count / 2))
-    coefficients = factor[:, k, :k] + sd[:, None] * rng.standard_normal(precision.shape)
+    sd = np.sqrt((scale + factor[:, k, k] ** 2 / 2) / gamma)
+    coefficients = factor[:, k, :k] + sd[:, None] * normal
     for j in reversed(range(k)):  # Back-substitution, which NumPy does not offer for a batch.
         coefficients[:, j] /= factor[:, j, j]
         coefficients[:, :j] -= coefficients[:, j, None] * factor[:, j, :j]

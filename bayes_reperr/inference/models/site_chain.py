@@ -18,12 +18,15 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg import cho_solve, cholesky
 from scipy.sparse import csr_array, diags_array
+from scipy.sparse.linalg import LinearOperator, cg, splu
 
 from bayes_reperr.inference.conditionals import Move, gibbs_pass
 from bayes_reperr.inference.models.blocks import Block
 from bayes_reperr.inference.protocol import Parameters
-from bayes_reperr.inference.sparse import whitening
+from bayes_reperr.inference.sparse import POSITIVE_DEFINITE, whitening
 
+_MOST_DENSE = 1500
+"""With more sites, no matrix of sites by sites is formed."""
 UNDERSMOOTHING = 3.0
 """The prior variance of the forecast's coefficients, as a multiple of what the evidence chooses.
 
@@ -90,7 +93,9 @@ class SiteSeries:
         """r, (dates, sites), with zero where it is not counted."""
         completed = self.innovations + state.shift
         completed[self.gaps] = state.imputed
-        return np.nan_to_num(completed - state.bias / self.scale)
+        completed -= state.bias / self.scale
+        completed[~self.counted] = 0
+        return completed
 
     def table(self, state: State) -> np.ndarray:
         """The series that the regressions are of and on."""
@@ -118,18 +123,12 @@ class SiteSeries:
         self, state: State, block: Block, regression: Regression, rng: np.random.Generator
     ) -> State:
         """All sites at once, so that each makes up for the dates that its neighbours lack."""
-        A, weight = (
-            regression.whiten @ diags_array(1 / self.scale),
-            1 / (block.mean_variance * len(self.forcing)),
-        )
-        precision = (
-            weight * (A.T @ diags_array(self.counted.sum(axis=0), dtype=float) @ A).toarray()
-        )
-        precision[np.diag_indices(len(precision))] += 1 / state.prior_variance
-        pull = weight * self._whitened(state, regression).sum(axis=0) @ A
+        weight, counts = 1 / (block.mean_variance * len(self.forcing)), self.counted.sum(axis=0)
+        A = regression.whiten @ diags_array(1 / self.scale)
+        pull = weight * self._whitened_sum(state, regression) @ A
         pull += (state.prior_mean - state.bias) / state.prior_variance
-        factor = cholesky(precision, lower=True, check_finite=False)
-        change = cho_solve((factor, True), pull + factor @ rng.standard_normal(len(pull)))
+        draw = _by_iteration if len(pull) > _MOST_DENSE else _by_cholesky
+        change = draw(A, weight * counts, state.prior_variance, pull, rng)
         return state._replace(bias=state.bias + change)
 
     def _draw_prior(self, state: State, rng: np.random.Generator) -> State:
@@ -146,16 +145,31 @@ class SiteSeries:
         """Perturb the whitened residuals, and solve for each date's gaps by least squares."""
         W, dense = regression.whiten[self.dense_sites], self.dense_sites
         misfit = self._whitened(state, regression)[:, dense]
-        pull, precision = (rng.standard_normal(misfit.shape) - misfit) @ W, (W.T @ W).toarray()
+        pull, precision = (rng.standard_normal(misfit.shape) - misfit) @ W, (W.T @ W).tocsc()
         change = np.zeros_like(pull)
-        for dates, sites in self._batches:
-            blocks = precision[sites[:, :, None], sites[:, None, :]]
-            change[dates, sites] = np.linalg.solve(blocks, pull[dates, sites][..., None])[..., 0]
+        if len(dense) > _MOST_DENSE:
+            for date in np.flatnonzero(self.gaps.any(axis=1)):
+                sites = np.flatnonzero(self.gaps[date])
+                factor = splu(precision[:, sites][sites], **POSITIVE_DEFINITE)
+                change[date, sites] = factor.solve(pull[date, sites])
+        else:
+            precision = precision.toarray()
+            for dates, sites in self._batches:
+                blocks, own = precision[sites[:, :, None], sites[:, None, :]], pull[dates, sites]
+                change[dates, sites] = np.linalg.solve(blocks, own[..., None])[..., 0]
         return state._replace(imputed=state.imputed + change[self.gaps])
 
     def _whitened(self, state: State, regression: Regression) -> np.ndarray:
         white = self.residuals(state) @ regression.whiten.T - self.forcing @ regression.forcing.T
         return white * self.counted
+
+    def _whitened_sum(self, state: State, regression: Regression) -> np.ndarray:
+        """Over the dates. Those of a well-observed site all count, so they can be summed first."""
+        (W, F), r, few = regression, self.residuals(state), np.flatnonzero(~self.dense_sites)
+        total = W @ r.sum(axis=0) - F @ self.forcing.sum(axis=0)
+        if len(few):
+            total[few] = ((r @ W[few].T - self.forcing @ F[few].T) * self.counted[:, few]).sum(0)
+        return total
 
     @cached_property
     def _batches(self) -> list[tuple[np.ndarray, np.ndarray]]:
@@ -163,3 +177,28 @@ class SiteSeries:
         counts = self.gaps.sum(axis=1)
         groups = [np.flatnonzero(counts == n) for n in np.unique(counts[counts > 0])]
         return [(g[:, None], self.gaps[g].nonzero()[1].reshape(len(g), -1)) for g in groups]
+
+
+def _by_cholesky(
+    A: csr_array, weights: np.ndarray, variance: float, pull: np.ndarray, rng: np.random.Generator
+) -> np.ndarray:
+    """A draw from the normal law with precision A' weights A + I / variance, and this pull."""
+    precision = (A.T @ diags_array(weights) @ A).toarray() + np.eye(len(pull)) / variance
+    factor = cholesky(precision, lower=True, check_finite=False)
+    return cho_solve((factor, True), pull + factor @ rng.standard_normal(len(pull)))
+
+
+def _by_iteration(
+    A: csr_array, weights: np.ndarray, variance: float, pull: np.ndarray, rng: np.random.Generator
+) -> np.ndarray:
+    """The same by conjugate gradients, in coordinates in which the reports' precision is I."""
+    noise, size = rng.standard_normal((2, len(pull))), len(pull)
+    pull = pull + np.sqrt(weights) * noise[0] @ A + noise[1] / np.sqrt(variance)
+    root = splu((diags_array(np.sqrt(weights)) @ A).tocsc(), "NATURAL", diag_pivot_thresh=0)
+    precision = LinearOperator(
+        (size, size), lambda z: z + root.solve(root.solve(z), "T") / variance
+    )
+    solution, unfinished = cg(precision, root.solve(pull, "T"), rtol=1e-6)
+    if unfinished:
+        raise np.linalg.LinAlgError("The draw of the sites' biases did not converge.")
+    return root.solve(solution)

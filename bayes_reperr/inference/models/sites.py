@@ -98,8 +98,7 @@ class SitesModel:
     def draw(self, parameters: Parameters, rng: np.random.Generator) -> SitesDraw:
         index, rank = int(rng.integers(len(self.states))), np.argsort(self.order)
         block, series = self._blocks[index], self.series
-        regression = Regression.draw(block, parameters, series.columns, rng)
-        bias = series.draw_bias(self.states[index], block, regression, rng).bias[rank]
+        regression, bias = self.regression(self.states[index], block, parameters, rng)
 
         inverse = solve_triangular(regression.whiten.toarray(), np.eye(len(rank)), lower=True)
         root = (series.scale[:, None] * inverse)[rank]
@@ -115,15 +114,25 @@ class SitesModel:
             ObservationLaw(
                 self.forecast_mean + shift,
                 F @ np.transpose(np.linalg.qr(mixing, mode="r")),
-                self.interpolation @ self.forecast_mean + bias + operator @ shift,
+                self.interpolation @ self.forecast_mean + bias[rank] + operator @ shift,
                 operator,
                 root @ root.T - np.diag(self.noise_sd**2),
             )
         )
 
+    def regression(
+        self, state: State, block: Block, parameters: Parameters, rng: np.random.Generator
+    ) -> tuple[Regression, np.ndarray]:
+        """A draw of the regressions and of the biases, in their own order."""
+        regression = Regression.draw(block, parameters, self.series.columns, rng)
+        return regression, self.series.draw_bias(state, block, regression, rng).bias
+
+    def block_in(self, state: State) -> Block:
+        return self.block.on(self.series.table(state), self.series.counted)
+
     @cached_property
     def _blocks(self) -> list[Block]:
-        return [self.block.on(self.series.table(s), self.series.counted) for s in self.states]
+        return list(map(self.block_in, self.states))
 
     def to_tree(self) -> xr.DataTree:
         arrays = vars(self) | vars(self.series)

@@ -14,13 +14,13 @@ from bayes_reperr.archive.serial import persistence
 from bayes_reperr.inference import protocol
 from bayes_reperr.inference.approximate import log_evidence
 from bayes_reperr.inference.density import Target
+from bayes_reperr.inference.models.mode_sums import ModeSummer, shells_of
 from bayes_reperr.inference.models.spectra import FORMS, Shells, interpolation, spectra
 from bayes_reperr.inference.protocol import Fields, Parameters
 from bayes_reperr.theory import ObservationLaw, TwoAttractors
 
 NOISE_FLOOR = 1e-6
 """Both fields are taken to carry white noise of this share of the truth's standard deviation."""
-_MOST_SHELLS = 1500
 _DESCRIPTIONS = {
     "gaussian": "the paper's Gaussian spectrum and smoother",
     "power": "a power-law spectrum and a Gaussian smoother",
@@ -66,7 +66,12 @@ class SpectralModel:
 
     @cached_property
     def shell_of(self) -> np.ndarray:
-        return _shell_of(self.fine, self.coarse)
+        return shells_of(self.fine, self.coarse)
+
+    @cached_property
+    def coarse_basis(self) -> np.ndarray:
+        """(cells, modes)."""
+        return self.coarse.basis(np.arange(len(self.resolved)), self.coarse.shape)
 
     def draw(self, parameters: Parameters, rng: np.random.Generator) -> "SpectralDraw":
         shells, law = self.shells, spectra(self.shells, parameters)
@@ -80,7 +85,9 @@ class SpectralModel:
         unresolved = (unexplained - self.noise_variance).clip(0)
 
         own = self.shell_of[self.resolved]
-        shift = rng.normal(0, np.sqrt(self.mean_variance * power[self.shell_of]))
+        shift = np.sqrt(self.mean_variance * power)[self.shell_of] * rng.standard_normal(
+            len(self.shell_of)
+        )
         forecast_shift = rng.normal(
             T * law.slope[own] * shift[self.resolved], np.sqrt(self.mean_variance * residual[own])
         )
@@ -137,13 +144,15 @@ class SpectralDraw:
 
     def observed_by(self, truth_operator: csr_array) -> ObservationLaw:
         model = self.model
-        rows, own = model.fine.analyse(truth_operator.toarray()), model.shell_of[model.resolved]
+        cells, own = np.unique(truth_operator.indices), model.shell_of[model.resolved]
+        H, variances = truth_operator[:, cells], self.unresolved[model.shell_of]
+        rows = H @ model.fine.basis(cells, model.coarse.shape)
         return ObservationLaw(
             self.forecast_mean,
             self._coarse_root(self.forecast),
             truth_operator @ self.truth_mean,
-            model.coarse.synthesise(rows[:, model.resolved] * self.regression[own]),
-            (rows * self.unresolved[model.shell_of]) @ rows.T,
+            model.coarse.synthesise(rows * self.regression[own]),
+            model.fine.covariance(variances, H, cells, model.coarse.shape),
         )
 
     def attractors(self) -> TwoAttractors:
@@ -190,12 +199,12 @@ class SpectralDraw:
     def _map_rows(self, rows: np.ndarray) -> np.ndarray:
         model = self.model
         amplitudes = np.zeros((len(rows), len(self.truth_mean)))
-        amplitudes[:, model.resolved] = model.coarse.analyse(np.eye(len(model.resolved))[rows])
+        amplitudes[:, model.resolved] = model.coarse_basis[rows]
         return model.fine.synthesise(amplitudes * self._forward[1][model.shell_of])
 
     def _coarse_root(self, variance: np.ndarray) -> np.ndarray:
         sd = np.sqrt(variance[self.model.shell_of[self.model.resolved]])
-        return self.model.coarse.synthesise(np.diag(sd)).T
+        return self.model.coarse_basis * sd
 
 
 class SpectralReducer:
@@ -203,36 +212,46 @@ class SpectralReducer:
 
     def __init__(self, form: str | None) -> None:
         self.form, self.chosen = form, form is None
+        self._summer: ModeSummer | None = None
 
     def __call__(self, archive: Archive) -> SpectralModel:
-        model = reduce_spectra(archive)
+        self._summer = self._summer or ModeSummer(*modes_of(archive.fine, archive.coarse))
+        model = reduce_spectra(archive, self._summer)
         self.form = self.form or max(
             FORMS, key=lambda form: log_evidence(replace(model, form=form).targets[0])
         )
         return replace(model, form=self.form, chosen=self.chosen)
 
 
-def reduce_spectra(archive: Archive) -> SpectralModel:
+def reduce_spectra(archive: Archive, summer: ModeSummer | None = None) -> SpectralModel:
     """The statistics of an archive, under the free form."""
-    fine, coarse = modes_of(archive.fine, archive.coarse)
-    truth_mean, forecast_mean = archive.truth.mean(axis=0), archive.forecast.mean(axis=0)
-    scale, resolved = float(np.sqrt(archive.truth.var(axis=0).mean())), coarse.among(fine)
-    T, shell_of = np.sqrt(len(forecast_mean) / len(truth_mean)), _shell_of(fine, coarse)
-    truth = fine.analyse(archive.truth - truth_mean) / scale
+    summer = summer or ModeSummer(*modes_of(archive.fine, archive.coarse))
+    fine, coarse, sums, dates = (
+        summer.fine,
+        summer.coarse,
+        summer(archive.series),
+        len(archive.dates),
+    )
+    truth_mean, forecast_mean = sums.origin + sums.total / dates, archive.forecast.mean(axis=0)
+    squares = sums.squares.sum(axis=0) - summer.by_shell(fine.analyse(sums.total) ** 2) / dates
+    scale = float(np.sqrt(squares.sum() / dates / len(truth_mean)))
+    T, shell_of = np.sqrt(len(forecast_mean) / len(truth_mean)), shells_of(fine, coarse)
+    leading = (sums.leading - sums.leading.mean(axis=0)) / scale
+    truth = leading[:, : len(forecast_mean)]
     forecast = coarse.analyse(archive.forecast - forecast_mean) / (scale * T)
-    modes, own = np.bincount(shell_of), shell_of[resolved]
+    modes, own = np.bincount(shell_of), shell_of[coarse.among(fine)]
 
-    def by_shell(a: np.ndarray, b: np.ndarray, shells: np.ndarray) -> np.ndarray:
-        return np.bincount(shells, np.einsum("tm,tm->m", a, b), len(modes)) / modes
+    def by_shell(a: np.ndarray, b: np.ndarray) -> np.ndarray:
+        return np.bincount(own, np.einsum("tm,tm->m", a, b), len(modes)) / modes
 
-    energetic = truth[:, np.argsort(-truth.var(axis=0))[: 4 * len(resolved)]]
+    energetic = leading[:, np.argsort(-leading.var(axis=0))]
     energetic = energetic[:, energetic.std(axis=0) > NOISE_FLOOR]
-    inflation, dates = persistence(energetic, energetic, archive.dates.days), len(truth)
+    inflation = persistence(energetic, energetic, archive.dates.days)
     freedom = dates - min(inflation.mean, dates / 2)
 
-    power = by_shell(truth, truth, shell_of) / freedom + NOISE_FLOOR**2
-    slope = by_shell(truth[:, resolved], forecast, own) / freedom / power
-    residuals = forecast - slope[own] * truth[:, resolved]
+    power = squares.clip(0) / scale**2 / modes / freedom + NOISE_FLOOR**2
+    slope = by_shell(truth, forecast) / freedom / power
+    residuals = forecast - slope[own] * truth
     floor = NOISE_FLOOR**2 * (slope**2 + T**-2)
     unit = coarse.wavenumbers.max()
     wavenumber = np.bincount(shell_of, fine.wavenumbers) / modes / unit
@@ -243,7 +262,7 @@ def reduce_spectra(archive: Archive) -> SpectralModel:
         resolved=is_resolved,
         power=power,
         slope=slope,
-        residual=by_shell(residuals, residuals, own) / freedom + floor,
+        residual=by_shell(residuals, residuals) / freedom + floor,
         count=np.float64(freedom / inflation.moments),
         unit=np.float64(unit),
         knots=interpolation(wavenumber, modes),
@@ -254,14 +273,3 @@ def reduce_spectra(archive: Archive) -> SpectralModel:
     return SpectralModel(
         "bands", shells, fine, coarse, *means, scale, noise_variance, float(inflation.mean / dates)
     )
-
-
-def _shell_of(fine: Modes, coarse: Modes) -> np.ndarray:
-    """Group the fine modes by wavenumber: exactly, or to 0.5% where there are too many."""
-    log_k = np.log(fine.wavenumbers.clip(1e-3 * fine.wavenumbers[1]))
-    key = np.rint(log_k / 1e-9)
-    if len(np.unique(key)) > _MOST_SHELLS:
-        key = np.rint(log_k / 0.005)
-    unresolved = np.ones(len(key))
-    unresolved[coarse.among(fine)] = 0
-    return np.unique(2 * key + unresolved, return_inverse=True)[1]

@@ -7,7 +7,6 @@ need no setting before JAX starts, and the results do not depend on their number
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
-from threading import RLock
 from typing import TypeVar
 
 import psutil
@@ -15,8 +14,6 @@ from threadpoolctl import threadpool_limits
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
-TRACING = RLock()
-"""Held while a NumPyro model is traced, since all threads share NumPyro's stack of handlers."""
 
 
 def workers() -> int:

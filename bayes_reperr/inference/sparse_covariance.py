@@ -1,0 +1,114 @@
+"""A covariance between sites that is never formed, but kept as a sparse factor of its inverse."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import xarray as xr
+from scipy.sparse import csr_array, diags_array
+from scipy.sparse.linalg import splu, spsolve_triangular
+
+from bayes_reperr.archive import memory
+from bayes_reperr.inference import sparse
+
+_COLUMNS = 256
+"""Of the factor's inverse, to hold at once."""
+
+
+@dataclass(frozen=True, eq=False)
+class SparseCovariance:
+    """R = (W' W)^-1. Arguments and results are in the sites' own order."""
+
+    triangle: csr_array
+    """W, with its rows and columns in the order that makes it lower triangular."""
+    rank: np.ndarray
+    """Each site's place in that order."""
+    known_diagonal: np.ndarray | None = None
+
+    @classmethod
+    def of_variances(cls, variances: np.ndarray) -> "SparseCovariance":
+        return cls(diags_array(variances**-0.5).tocsr(), np.arange(len(variances)), variances)
+
+    @cached_property
+    def whitening(self) -> csr_array:
+        return self.triangle[self.rank][:, self.rank]
+
+    @cached_property
+    def diagonal(self) -> np.ndarray:
+        if self.known_diagonal is not None:
+            return self.known_diagonal
+        variances = np.zeros(len(self.rank))
+        for start in range(0, len(variances), _COLUMNS):
+            rest = self.triangle[start:, start:]
+            root = spsolve_triangular(rest, np.eye(rest.shape[0], _COLUMNS, order="F"))
+            variances[start:] += np.einsum("ij,ij->i", root, root)
+        return variances[self.rank]
+
+    def among(self, sites: np.ndarray) -> np.ndarray:
+        """The dense covariance of some sites."""
+        units = 1.0 * (np.arange(len(self.rank))[:, None] == self.rank[sites])
+        root = spsolve_triangular(self.triangle.T, units, lower=False)
+        return root.T @ root
+
+    def whitened(self, values: np.ndarray, present: np.ndarray) -> tuple[np.ndarray, float]:
+        """Z with Z' Z = values' R^-1 values, and log |R|, both over the present sites alone.
+
+        Marginalising the absent sites is the same as giving them their least-squares values.
+        """
+        white = self.whitening @ np.where(present[:, None], values, 0)
+        log_determinant = -2 * np.log(self.triangle.diagonal()).sum()
+        if present.all():
+            return white, log_determinant
+        absent = self.whitening[:, np.flatnonzero(~present)]
+        factor = splu((absent.T @ absent).tocsc(), **sparse.POSITIVE_DEFINITE)
+        log_determinant += np.log(np.abs(factor.U.diagonal())).sum()
+        return white - absent @ factor.solve(absent.T @ white), log_determinant
+
+    def log_score(self, errors: np.ndarray) -> np.ndarray:
+        """The negative log density of each row of (dates, sites), with any NaN marginalised."""
+        scores = np.zeros(len(errors))
+        for present, dates in by_pattern(errors):
+            white, log_determinant = self.whitened(errors[dates].T, present)
+            constant = log_determinant + present.sum() * np.log(2 * np.pi)
+            scores[dates] = (constant + (white**2).sum(axis=0)) / 2
+        return scores
+
+    @classmethod
+    def from_operators(cls, operators: xr.Dataset, name: str) -> "SparseCovariance":
+        W, rank = (
+            sparse.from_variables(f"{name}_whitening", operators),
+            operators["site_rank"].values,
+        )
+        order = np.argsort(rank)
+        return cls(W[order][:, order], rank, operators[f"{name}_diagonal"].values)
+
+
+def by_pattern(values: np.ndarray) -> list[tuple[np.ndarray, list[int]]]:
+    """Each set of sites that report together, as a mask, with the dates on which they do."""
+    present, dates = np.isfinite(values), dict[bytes, list[int]]()
+    for date in np.flatnonzero(present.any(axis=1)).tolist():
+        dates.setdefault(present[date].tobytes(), []).append(date)
+    return [(present[alike[0]], alike) for alike in dates.values()]
+
+
+def is_sparse(operators: xr.Dataset) -> bool:
+    return "site_rank" in operators
+
+
+def variances_of(operators: xr.Dataset, name: str) -> np.ndarray:
+    """The diagonal of "Rf" or "R_predictive", however it is stored."""
+    if is_sparse(operators):
+        return operators[f"{name}_diagonal"].values
+    return operators[name].values.diagonal()
+
+
+def covariance_among(operators: xr.Dataset, name: str, sites: np.ndarray) -> np.ndarray:
+    """A dense block of "Rf" or "R_predictive", however it is stored."""
+    if not is_sparse(operators):
+        return operators[name].values[np.ix_(sites, sites)]
+    memory.require(
+        3 * len(sites) * operators.sizes["site"],
+        f"A dense {name} between {len(sites)} sites",
+        f"Use its sparse factor, {name}_whitening.",
+    )
+    return SparseCovariance.from_operators(operators, name).among(sites)
