@@ -6,7 +6,7 @@ BIN := $(VENV)/bin
 .PHONY: test demo lint
 
 test: $(VENV)/.dev
-	$(BIN)/python -m pytest -n auto --maxprocesses 4 --dist loadfile
+	OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest -n auto --maxprocesses 4 --dist loadfile
 
 demo: $(VENV)/.core
 	$(BIN)/bayes-reperr demo --out demo --overwrite

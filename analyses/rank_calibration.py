@@ -7,6 +7,7 @@ test cannot allow, so the scales are held fixed here.
 python analyses/rank_calibration.py [REPLICATES [MODEL...]]
 """
 
+import os
 import sys
 from collections.abc import Callable
 from dataclasses import replace
@@ -20,6 +21,7 @@ from numpyro.infer import Predictive
 from scipy import stats
 from scipy.sparse import csr_array
 
+from bayes_reperr import cluster
 from bayes_reperr.archive.notes import Notes
 from bayes_reperr.archive.pairing import Archive
 from bayes_reperr.archive.reading import Reading
@@ -150,8 +152,18 @@ def grid_replicate(rng: np.random.Generator) -> Replicate:
     return targets, summarise(of_truth | of_map, [truth_last, map_last]), quantities
 
 
+def replicated(
+    replicate: Callable[[np.random.Generator], Replicate], count: int
+) -> list[pd.Series]:
+    """On the Dask cluster that DASK_SCHEDULER_ADDRESS names, or else one after the other."""
+    with cluster.using(os.environ.get("DASK_SCHEDULER_ADDRESS")):
+        each = cluster.spread if cluster.in_use() else map
+        return list(each(partial(ranks, replicate), range(count)))
+
+
 def ranks(replicate: Callable[[np.random.Generator], Replicate], seed: int) -> pd.Series:
     """Each true value's rank, spread evenly over the unit interval."""
+    jax.config.update("jax_enable_x64", True)
     rng = np.random.default_rng(seed)
     targets, true, quantities = replicate(rng)
     samples = [sample(target, seed=seed) for target in targets]
@@ -163,7 +175,6 @@ def ranks(replicate: Callable[[np.random.Generator], Replicate], seed: int) -> p
 
 
 if __name__ == "__main__":
-    jax.config.update("jax_enable_x64", True)
     count = int(sys.argv[1]) if sys.argv[1:] else 200
     band, (figure, axes) = stats.kstwo.ppf(0.95, count), panels(1, 3, sharey=True)
     figure.set_figheight(4.4)
@@ -171,7 +182,7 @@ if __name__ == "__main__":
     for ax, (name, replicate) in zip(axes, studies.items(), strict=True):
         if sys.argv[2:] and name not in sys.argv[2:]:
             continue
-        table = pd.DataFrame([ranks(replicate, seed) for seed in range(count)])
+        table = pd.DataFrame(replicated(replicate, count))
         print(f"{name}: {table.pop('converged').sum():.0f} of {count} converged; band {band:.3f}")
         ax.axhspan(-band, band, color=GREY, alpha=0.15, linewidth=0)
         for quantity, values in table.items():

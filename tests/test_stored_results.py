@@ -1,9 +1,10 @@
 """Result folders from each released format must open, whole, in every later release.
 
-Those under stored/ were written from `simulate("example-c", fine=8, coarse=4, ...)`, less their
-reports. Never write them again: add a folder for a new format instead.
+Those under stored/ come from small simulated archives, and lack only their reports. Never
+write them again: add a folder for a new format instead.
 """
 
+import json
 from pathlib import Path
 
 import numpy as np
@@ -13,6 +14,7 @@ from numpy.testing import assert_allclose
 from scipy.sparse import csr_array
 
 import bayes_reperr
+import bayes_reperr.innovations
 from bayes_reperr.inference.posterior import thin
 
 STORED = Path(__file__).parent / "stored"
@@ -34,3 +36,23 @@ def test_format_1(model, tmp_path):
 
     bayes_reperr.export(fit, to="csv", out=tmp_path / "tables")
     assert "practice" in bayes_reperr.compare(fit).index
+
+
+@pytest.mark.parametrize("name", ["format-2/student", "format-2/regimes", "format-3/sparse"])
+def test_later_formats(name, tmp_path):
+    fit, expected = bayes_reperr.load(STORED / name), xr.load_dataset(STORED / name / "expected.nc")
+    predicted = bayes_reperr.predict(fit, expected["forecast"].rename("state"))
+    assert_allclose(predicted["quantiles"], expected["quantiles"], rtol=1e-8)
+    bayes_reperr.save(fit, tmp_path / "again")
+    assert f'"format_version": {name[7]}' in (tmp_path / "again" / "summary.json").read_text()
+
+
+def test_diagnosis_of_format_1():
+    """The NetCDF file still gives every number that the JSON file was written with."""
+    folder = STORED / "diagnosis-1"
+    found = bayes_reperr.innovations.load(folder)
+    assert (
+        json.loads(found.to_json())["groups"]
+        == json.loads((folder / "diagnosis.json").read_text())["groups"]
+    )
+    assert (len(found.posteriors), found.matrices["channels 1, 2"]["R"].shape) == (2, (2, 2))

@@ -14,6 +14,7 @@ from numpyro.infer import init_to_median
 from numpyro.infer.util import constrain_fn, potential_energy
 from scipy.optimize import minimize
 
+from bayes_reperr.theory.linalg import namespace
 from bayes_reperr.threads import in_parallel
 
 _WIDEST_SD = 10.0
@@ -72,10 +73,17 @@ class Correction(NamedTuple):
     centre: Any
     slope: Any
     curvature: Any
+    reach: Any = 1e9
+    """The quadratic term levels off this far along each parameter, or it could lure chains away."""
 
     def at(self, x: Any) -> Any:
         step = x - self.centre
-        return step @ (self.slope + self.curvature @ step / 2)
+        near = self.reach * namespace(step).tanh(step / self.reach)
+        return step @ self.slope + near @ self.curvature @ near / 2
+
+    def slope_at(self, x: np.ndarray) -> np.ndarray:
+        near = np.tanh((x - self.centre) / self.reach)
+        return self.slope + (1 - near**2) * (self.curvature @ (self.reach * near))
 
 
 class Evidence(NamedTuple):
@@ -107,7 +115,7 @@ class Density:
         value, gradient = jax.device_get(self._value_and_gradient(x, evidence.data))
         if correction := evidence.correction:
             value = value + correction.at(x)
-            gradient = gradient + correction.slope + correction.curvature @ (x - correction.centre)
+            gradient = gradient + correction.slope_at(x)
         return value, gradient
 
     @partial(jax.jit, static_argnums=0)
@@ -143,7 +151,7 @@ class Density:
         """A sketch as a control variate, which has to supply only the terms past second order."""
         own = self.expansion(full.centre, sketch)
         difference = full.slope - own.slope, full.curvature - own.curvature
-        return Evidence(sketch, Correction(full.centre, *difference))
+        return Evidence(sketch, Correction(full.centre, *difference, reach=1.0))
 
 
 def density_of(target: Target) -> tuple[Density, np.ndarray]:

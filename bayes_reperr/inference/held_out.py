@@ -5,9 +5,9 @@ from collections.abc import Sequence
 import numpy as np
 import xarray as xr
 
+from bayes_reperr import cluster
 from bayes_reperr.archive.cycles import Cycles
 from bayes_reperr.archive.gaps import mean_of_present, variance_of_present
-from bayes_reperr.cluster import spread
 from bayes_reperr.inference.approximate import draws_near
 from bayes_reperr.inference.estimate import Estimate, Plan
 from bayes_reperr.inference.families.law import ErrorLaw
@@ -72,7 +72,9 @@ def cross_validate(
         return result.assign_coords(time=archive.dates.values[test]), states
 
     with stage("Scoring held-out dates", len(splits)) as advance:
-        for result in spread(predict, range(len(splits))[::-1]):  # The longest job first.
+        # A sparse fold keeps the cores busy by itself, and two at once would double the memory.
+        each = map if plan.sparse and not cluster.in_use() else cluster.spread
+        for result in each(predict, range(len(splits))[::-1]):  # The longest job first.
             results.append(result)
             advance(1)
     held_out = xr.concat([scores for scores, _ in results[::-1]], "time")

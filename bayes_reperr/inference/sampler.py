@@ -54,6 +54,8 @@ class Samples:
     """Zero where the exact density was sampled."""
     frame: Frame
     tethered: bool
+    positions: np.ndarray
+    """The draws as flat, unconstrained vectors."""
 
 
 @jax.enable_x64(True)
@@ -108,6 +110,8 @@ class _Job:
             samples = self.run(evidence, frame)
             if samples.sketch_error <= SKETCH_TOLERANCE:
                 return samples
+            if samples.sketch_error < _ROUGHEST:  # Its draws then try the next one more fairly.
+                nearby = samples.positions
         if rough and (samples := self.run(rough, frame, self.exact)).diagnostics.converged:
             return samples
         return self.run(self.exact, frame)
@@ -155,6 +159,7 @@ class _Job:
             0.0 if chains.exact else self._sketch_error(chains.evidence, positions),
             chains.frame,
             tethered=self.exact.correction is not None,
+            positions=positions,
         )
 
     def _sketch_error(self, evidence: Evidence, positions: np.ndarray) -> float:

@@ -105,13 +105,17 @@ def model(
 def conjugate_prior(data: Regressions, shared: Mapping[str, Array]) -> tuple[Array, Array, Array]:
     """The inverse gamma's shape and scales, and the coefficients' precisions times sigma^2."""
     xp = namespace(*shared.values())
-    h = data.log_spacing[:, None]
-    own = {name: (data.groups @ shared[name])[None, :] for name in BY_GROUP}
-    level = own["level"] + own["level_trend"] * h
-    decay = xp.logaddexp(0, own["decay"] + own["decay_trend"] * h)
     shape = xp.exp(shared["log_shape"])
     scale = shape * xp.exp(shared["residual_level"] + shared["residual_trend"] * data.log_spacing)
-    return shape, scale, data.pilot[:, None] * xp.exp(decay * data.log_rank[None, :] - level)
+    return shape, scale, xp.exp(_log_precision(data, shared))
+
+
+def _log_precision(data: Regressions, shared: Mapping[str, Array]) -> Array:
+    xp, h = namespace(*shared.values()), data.log_spacing[:, None]
+    own = {name: shared[name][None, :] for name in BY_GROUP}
+    level = own["level"] + own["level_trend"] * h - xp.log(data.pilot)[:, None]
+    decay = xp.logaddexp(0, own["decay"] + own["decay_trend"] * h)
+    return decay @ (data.groups * data.log_rank[:, None]).T - level @ data.groups.T
 
 
 def log_evidence(data: Regressions, shared: Mapping[str, Array]) -> Array:
@@ -121,7 +125,7 @@ def log_evidence(data: Regressions, shared: Mapping[str, Array]) -> Array:
     log_determinant, squares = solve(data.gram, precision)
     half = data.count / 2
     return (
-        (jnp.log(precision).sum(axis=1) - log_determinant) / 2
+        (_log_precision(data, shared).sum(axis=1) - log_determinant) / 2
         - shape * jnp.log1p(squares / (2 * scale))
         - half * jnp.log(np.pi * (2 * scale + squares))
         + gammaln(shape + half)

@@ -23,7 +23,10 @@ def sketches(data: Regressions) -> list[Regressions | Callable]:
     """Cheapest first."""
     points = len(data.count)
     plain = [subset(data, size) for size in _SIZES if _DECOUPLED_GAIN * size <= points]
-    return [*plain, *(partial(_blend, data, size) for size in _SIZES if 2 * size <= points)]
+    # A subset that costs far less than the decoupled part would give up accuracy for nothing.
+    worthwhile = (size for size in _SIZES if 2 * size <= points <= 2 * _DECOUPLED_GAIN * size)
+    blends = [partial(_blend, data, size) for size in worthwhile]
+    return [*plain, *blends]
 
 
 def subset(data: Regressions, size: int) -> Regressions:
@@ -42,14 +45,14 @@ def _blend(data: Regressions, size: int, shared: Mapping[str, Array]) -> list[Re
     """Every point decoupled about these parameters, and a subset to estimate what that misses."""
     (chosen, standing_for), weight = _choose(len(data.count), size), np.ones(len(data.count))
     weight[chosen] -= standing_for
-    return [data._replace(gram=_decoupled(data, shared), weight=weight), subset(data, size)]
+    return [_decoupled(data, shared)._replace(weight=weight), subset(data, size)]
 
 
 @jax.jit
-def _decoupled(data: Regressions, shared: Mapping[str, Array]) -> Decoupled:
+def _decoupled(data: Regressions, shared: Mapping[str, Array]) -> Regressions:
     precision = conjugate_prior(data, shared)[2]
     values, slopes = ridge_with_derivatives(data.gram, precision)
-    return Decoupled(precision, *values, *slopes)
+    return data._replace(gram=Decoupled(precision, *values, *slopes))
 
 
 def _choose(points: int, size: int) -> tuple[np.ndarray, np.ndarray]:
