@@ -96,6 +96,8 @@ class Choice:
             needed |= dict.fromkeys(("dense", "user"), "a gridded forecast")
         if archive.kind != "field" and self.name in needed:
             raise InputError(f"The {self.name} model needs {needed[self.name]}. Use --model sites.")
+        if self.sparse and self.name != "sites":
+            raise InputError("--sparse needs --model sites.")
         extensions = self.extensions
         archive, family = extensions.applied(archive, notes)
         network = without_instrument_error(network, family, notes)
@@ -119,13 +121,13 @@ class Choice:
         if family.scale:
             between = ((network.truth_operator != 0).sum(axis=1) > 1).sum()
             notes.add(between, "sites between fine cells", "predicted as their geometric mean")
-        return Plan(archive, network, reducer, family, self._is_sparse(archive, network, notes))
+        sparse = self.name == "sites" and self._is_sparse(archive, network, notes)
+        return Plan(archive, network, reducer, family, sparse)
 
     def _is_sparse(self, archive: Archive, network: SiteNetwork, notes: Notes) -> bool:
         """If asked for, or if dense matrices would not fit."""
         gaussian = self.extensions.family == "gaussian" and not self.extensions.variance
         needs = {
-            "--model sites": self.name == "sites",
             "--family gaussian, without --variance": gaussian,
             "a gridded forecast": archive.kind != "columns",
             "no instrument error on top of --truth": np.allclose(
