@@ -1,6 +1,7 @@
 """Open NetCDF, GRIB and Zarr lazily, recognising each by its content."""
 
 import glob
+import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from importlib.util import find_spec
@@ -65,6 +66,16 @@ def expand(path: Path) -> list[Path]:
     return matches
 
 
+def _classic_fault(path: Path) -> str:
+    """The NetCDF library reads the missing end of a classic file as zeros; SciPy refuses it."""
+    with warnings.catch_warnings(action="ignore"):  # It also warns as it drops a half-opened file.
+        try:
+            netcdf_file(path, mmap=True).close()
+        except Exception as error:
+            return str(error) or type(error).__name__
+    return ""
+
+
 def _open(path: Path) -> list[xr.Dataset]:
     if path.is_dir():
         if not any((path / name).exists() for name in ("zarr.json", ".zgroup")):
@@ -75,9 +86,8 @@ def _open(path: Path) -> list[xr.Dataset]:
 
     with path.open("rb") as file:
         head = file.read(1024)
-    if head.startswith((b"CDF\x01", b"CDF\x02")):
-        # The NetCDF library reads the missing end of a classic file as zeros; SciPy refuses it.
-        netcdf_file(path, mmap=True).close()
+    if head.startswith((b"CDF\x01", b"CDF\x02")) and (fault := _classic_fault(path)):
+        raise EOFError(fault)
     if head.startswith(b"CDF\x05"):
         with xr.open_dataset(path, engine="netcdf4", decode_cf=False) as raw:
             if raw.nbytes > path.stat().st_size:

@@ -9,7 +9,7 @@ from bayes_reperr.inference.scores import normal_scores_of
 from bayes_reperr.inference.sparse_covariance import covariance_among
 from bayes_reperr.report.style import DATA, FIT, METHOD_STYLES, PRACTICE, axes, labelled, literal
 
-_MOST_SITES = 300
+MOST_SITES = 200
 _MOST_DOTS = 4000
 
 
@@ -31,9 +31,11 @@ def correlation_by_distance(fit: Fit, ax: Axes | None = None) -> Axes:
 def site_pairs(fit: Fit) -> pd.DataFrame:
     """The distance and the fitted and held-out correlation of pairs of sites, nearest first."""
     count, geometry = fit.operators.sizes["site"], fit._estimate.coarse.grid.geometry
-    some = np.arange(0, count, 1 + count // _MOST_SITES)
-    Rf = covariance_among(fit.operators, "Rf", some)
-    points = np.column_stack([fit.operators[name] for name in geometry.names])[some]
+    points = np.column_stack([fit.operators[name] for name in geometry.names])
+    # A sample of a large network, with each one's nearest neighbour, so that close pairs remain.
+    spread = np.arange(0, count, 1 + (count - 1) // MOST_SITES)
+    some = np.union1d(spread, geometry.nearest(points[spread], points, 2)[1])
+    points, Rf = points[some], covariance_among(fit.operators, "Rf", some)
     errors = normal_scores_of(fit.held_out["pit"].sel(predictor="fit").values[:, some])
     i, j = np.triu_indices(len(points), 1)
     sd = np.sqrt(Rf.diagonal().clip(np.finfo(float).tiny))

@@ -79,7 +79,7 @@ def _correlation(fit: Fit) -> Section | None:
     pairs = checks.site_pairs(fit)
     if pairs.empty:
         return None
-    near = pairs["fitted"].iloc[: fit.summary.sizes.sites].mean()
+    near = pairs["fitted"].iloc[: min(fit.summary.sizes.sites, checks.MOST_SITES)].mean()
     return Section(
         "Correlation between sites",
         f"The errors of the closest sites have a mean correlation of {near:.2f}, which a diagonal "

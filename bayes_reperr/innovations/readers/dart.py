@@ -67,7 +67,10 @@ def _description(sequence: ObsSequence, name: str, notes: Notes) -> pd.DataFrame
             raise InputError(f"{name}, observation {number}: its location is unlike the first's.")
     seconds, place = np.array([one.seconds for one in found]), _known([one.place for one in found])
     rows = pd.DataFrame({"variable": [types.get(one.kind, "identity") for one in found]})
-    rows["time"], rows["channel"] = _EPOCH + seconds, _known([one.channel for one in found])
+    rows["time"], rows["channel"] = (
+        _EPOCH + seconds.astype("m8[s]"),
+        _known([one.channel for one in found]),
+    )
     if place.shape[1] == 1:
         return rows.assign(x=place[:, 0])
     if place.shape[1] == 3:
@@ -79,7 +82,7 @@ def _description(sequence: ObsSequence, name: str, notes: Notes) -> pd.DataFrame
     else:
         notes.add(len(rows), f"locations of {name}", "of an unknown kind, and not used")
     if np.ptp(seconds) <= _LONGEST_CYCLE and "lat" in rows:
-        rows["cycle"] = _EPOCH + int(np.median(seconds))
+        rows["cycle"] = _EPOCH + np.timedelta64(int(np.median(seconds)), "s")
     beams = _known([one.beam if len(one.beam) == 4 else [np.nan] * 4 for one in found])
     east, north, up, nyquist = beams.T
     return rows.assign(
