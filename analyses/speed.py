@@ -20,7 +20,7 @@ from bayes_reperr.inference.diagnostics import diagnose
 
 PEERS, LIMIT = Path(__file__).parent / "peers", 400
 NAMES = "smooth_sd", "length", "gain", "damping", "white_sd", "noise_sd"
-ITERATIONS = {"dense": 150, "latent": 40}
+ITERATIONS = {"dense": 150, "latent": 20}
 """Of warm-up, and as many again of sampling, in each of two chains."""
 
 

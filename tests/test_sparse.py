@@ -56,6 +56,7 @@ def random_triangle(rng, size):
 
 def test_the_factor_gives_the_variances_blocks_and_densities_of_its_matrix(monkeypatch):
     monkeypatch.setattr(sparse_covariance, "_COLUMNS", 5)
+    monkeypatch.setattr(sparse_covariance, "_BAND", 3)
     rng = np.random.default_rng(0)
     W, rank = random_triangle(rng, 12), rng.permutation(12)
     covariance, R = SparseCovariance(csr_array(W), rank), np.linalg.inv(W.T @ W)[rank][:, rank]

@@ -1,4 +1,4 @@
-"""Moments of series with gaps, (dates, series). A series may have no values at all."""
+"""Series with gaps, (dates, series). A series may have no values at all."""
 
 import numpy as np
 
@@ -33,6 +33,14 @@ def robust_moments(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     centre = quantile(values, 0.5)
     sd = quantile(np.abs(values - centre), 0.8) / 1.28
     return centre, sd.clip(np.median(sd) / 10 or np.nanstd(values))
+
+
+def by_pattern(values: np.ndarray) -> list[tuple[np.ndarray, np.ndarray]]:
+    """Each set of sites that report together, as a mask, with the dates on which they do."""
+    present, dates = np.isfinite(values), dict[bytes, list[int]]()
+    for date in np.flatnonzero(present.any(axis=1)).tolist():
+        dates.setdefault(present[date].tobytes(), []).append(date)
+    return [(present[alike[0]], np.array(alike)) for alike in dates.values()]
 
 
 def from_neighbours(anomalies: np.ndarray, geometry: Geometry, points: np.ndarray) -> np.ndarray:

@@ -6,7 +6,7 @@ depend on the cores or the cluster, so neither do the results.
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from functools import reduce
+from functools import partial, reduce
 from operator import add
 from typing import Any, TypeAlias
 
@@ -40,11 +40,7 @@ def mapped(function: Callable[..., np.ndarray], series: Series, *beside: np.ndar
     """A function that treats each date by itself. It also gets the same rows of `beside`."""
     if not isinstance(series, Stream):
         return function(series, *beside)
-
-    def read(rows: np.ndarray) -> np.ndarray:
-        return function(series.read(series.positions[rows]), *(other[rows] for other in beside))
-
-    return Stream(read, np.arange(len(series)), series.width)
+    return Stream(partial(_on_rows, function, series, beside), np.arange(len(series)), series.width)
 
 
 def columns(series: Series, kept: np.ndarray) -> Series:
@@ -71,9 +67,7 @@ def summed(function: Callable[..., Any], series: Series, *beside: np.ndarray) ->
     """The sum of a function over chunks of dates, in their order."""
     if not isinstance(series, Stream):
         return function(series, *beside)
-
-    def of_chunk(rows: np.ndarray) -> Any:
-        return function(series.read(series.positions[rows]), *(other[rows] for other in beside))
+    of_chunk = partial(_on_rows, function, series, beside)
 
     def job(rows: np.ndarray) -> Any:
         return reduce(add, map(of_chunk, _cut(rows, len(rows) * series.width / _CHUNK_VALUES)))
@@ -103,6 +97,12 @@ def moments(series: Series) -> tuple[np.ndarray, np.ndarray]:
 
     mean, square = summed(sums, series) / len(series)
     return origin + mean, np.sqrt((square - mean**2).clip(0))
+
+
+def _on_rows(
+    function: Callable[..., Any], series: Stream, beside: Sequence[np.ndarray], rows: np.ndarray
+) -> Any:
+    return function(series.read(series.positions[rows]), *(other[rows] for other in beside))
 
 
 def _cut(rows: np.ndarray, parts: float) -> list[np.ndarray]:

@@ -7,6 +7,7 @@ from scipy.linalg import solve_triangular
 from scipy.sparse import csr_array, eye_array
 
 from bayes_reperr.archive.dates import Dates
+from bayes_reperr.archive.gaps import by_pattern
 from bayes_reperr.archive.interpolation import interpolate
 from bayes_reperr.archive.notes import Notes
 from bayes_reperr.errors import InputError
@@ -16,7 +17,7 @@ from bayes_reperr.inference.posterior import thin
 from bayes_reperr.inference.predictor import SparsePredictor, linear_predictor
 from bayes_reperr.inference.protocol import Draw, MapDraw
 from bayes_reperr.inference.result import Fit
-from bayes_reperr.inference.sparse_covariance import SparseCovariance, by_pattern
+from bayes_reperr.inference.sparse_covariance import SparseCovariance
 from bayes_reperr.inference.sparse_operators import SparseDraw, sparse_draws
 from bayes_reperr.inference.states.family_chain import FamilyStates
 from bayes_reperr.theory import converse_density

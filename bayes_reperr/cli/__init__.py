@@ -1,5 +1,6 @@
 """The command line. It exits 0 when done, 2 on bad input, and 3 if a result failed its checks."""
 
+import gc
 import io
 import os
 import sys
@@ -16,7 +17,9 @@ from bayes_reperr.errors import ConvergenceWarning, DataWarning, InputError
 def main(arguments: Sequence[str] | None = None) -> None:
     """Run one command and exit."""
     failed = False
-    _keep_compiled_code()
+    if "jax" not in sys.modules:  # A program that has loaded it keeps its own settings.
+        _keep_compiled_code()
+        gc.set_threshold(100_000)  # The usual 700 spends a second on the imports' objects.
     if isinstance(sys.stdout, io.TextIOWrapper):  # A site's name may not suit the terminal.
         sys.stdout.reconfigure(errors="backslashreplace")
 
@@ -45,9 +48,7 @@ def main(arguments: Sequence[str] | None = None) -> None:
 
 
 def _keep_compiled_code() -> None:
-    """JAX reads these settings on import. A program that has loaded it keeps its own."""
-    if "jax" in sys.modules:
-        return
+    """JAX reads these settings on import."""
     os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0")
     if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
         with suppress(OSError, RuntimeError):  # With no home to write to, there is no cache.

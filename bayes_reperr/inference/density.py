@@ -37,6 +37,8 @@ class Target:
     """Put before each parameter's name in the posterior."""
     metric: Literal["laplace", "adapted"] = "laplace"
     """The curvature at the mode suits collapsed models. With latent states, the mode misleads."""
+    draws: int | None = None
+    """To keep from each chain, where they are so cheap that more than the usual are worth it."""
     sketches: Sequence[Any] = ()
     """Cheaper stand-ins for `data`, smallest first, such as weighted subsets of it.
 

@@ -120,7 +120,7 @@ def _derive(estimate: Estimate, plan: Plan, tree: xr.DataTree, seed: int) -> xr.
         probability = {"gross_probability": (tuple(labels), estimate.adapted.hidden_share)}
         tree["reports"] = xr.Dataset(probability, labels)
     at_sites = at_sites.assign(predictors.mixture_operators(mixture, network, archive.units, seed))
-    fields = field_operators(estimate, parameters, seed)
+    fields = xr.Dataset() if plan.sparse else field_operators(estimate, parameters, seed)
     return xr.merge([at_sites, fields], combine_attrs="no_conflicts")
 
 

@@ -62,7 +62,8 @@ class Samples:
 def sample(target: Target, *, seed: int, draws: int | None = None) -> Samples:
     """Sample a posterior, keeping `draws` per chain. The result says whether it converged."""
     density, start = density_of(target)
-    exact, draws = Evidence(jax.device_put(target.data)), draws or _DRAWS[target.metric]
+    exact = Evidence(jax.device_put(target.data))
+    draws = draws or target.draws or _DRAWS[target.metric]
     if target.metric == "adapted":
         return _Job(target, density, exact, draws, seed).run(
             exact, Frame(start, np.ones_like(start))

@@ -7,6 +7,8 @@ import xarray as xr
 from scipy.linalg import solve_triangular
 from scipy.stats import norm
 
+from bayes_reperr.archive.gaps import by_pattern
+
 COVER = 0.9
 _BLOCKS = 20
 
@@ -36,14 +38,12 @@ class Scores:
 def joint_log_score(errors: np.ndarray, covariance: np.ndarray) -> np.ndarray:
     """The negative log density of each row of (dates, sites), with any NaN marginalised."""
     scores = np.zeros(len(errors))
-    patterns, pattern_of = np.unique(np.isfinite(errors), axis=0, return_inverse=True)
-    for index, present in enumerate(patterns):
-        if present.any():
-            block, dates = covariance[np.ix_(present, present)], pattern_of == index
-            # A relative floor, for systems so exact that the covariance is singular.
-            factor = np.linalg.cholesky(block + 1e-10 * np.diag(block.diagonal()))
-            white = solve_triangular(factor, errors[np.ix_(dates, present)].T, lower=True)
-            scores[dates] = np.log(factor.diagonal()).sum() - norm.logpdf(white).sum(axis=0)
+    for present, dates in by_pattern(errors):
+        block = covariance[np.ix_(present, present)]
+        # A relative floor, for systems so exact that the covariance is singular.
+        factor = np.linalg.cholesky(block + 1e-10 * np.diag(block.diagonal()))
+        white = solve_triangular(factor, errors[np.ix_(dates, present)].T, lower=True)
+        scores[dates] = np.log(factor.diagonal()).sum() - norm.logpdf(white).sum(axis=0)
     return scores
 
 

@@ -5,19 +5,22 @@ from functools import cached_property
 
 import numpy as np
 import xarray as xr
+from scipy.linalg.lapack import dtrtri
 from scipy.sparse import csr_array, diags_array
 from scipy.sparse.linalg import splu, spsolve_triangular
 
 from bayes_reperr.archive import memory
+from bayes_reperr.archive.gaps import by_pattern
 from bayes_reperr.inference import sparse
 
-_COLUMNS = 256
+_COLUMNS = 128
 """Of the factor's inverse, to hold at once."""
+_BAND = 128
 
 
 @dataclass(frozen=True, eq=False)
 class SparseCovariance:
-    """R = (W' W)^-1. Arguments and results are in the sites' own order."""
+    """R = (W' W)^-1. But for `solve`, arguments and results are in the sites' own order."""
 
     triangle: csr_array
     """W, with its rows and columns in the order that makes it lower triangular."""
@@ -39,10 +42,25 @@ class SparseCovariance:
             return self.known_diagonal
         variances = np.zeros(len(self.rank))
         for start in range(0, len(variances), _COLUMNS):
-            rest = self.triangle[start:, start:]
-            root = spsolve_triangular(rest, np.eye(rest.shape[0], _COLUMNS, order="F"))
+            root = self.solve(np.eye(len(variances), _COLUMNS, -start), start)[start:]
             variances[start:] += np.einsum("ij,ij->i", root, root)
         return variances[self.rank]
+
+    def solve(self, values: np.ndarray, start: int = 0) -> np.ndarray:
+        """Overwrite many columns with `triangle`^-1 times them. Rows before `start` are zero.
+
+        SciPy's solver takes the columns one by one, which is several times slower.
+        """
+        for rows, earlier, inverse in self._bands[start // _BAND :]:
+            values[rows] = inverse @ (values[rows] - earlier @ values[: rows.start])
+        return values
+
+    @cached_property
+    def _bands(self) -> list[tuple[slice, csr_array, np.ndarray]]:
+        """Runs of rows, with their entries in earlier columns and the inverse of their own."""
+        W = self.triangle
+        bands = [slice(start, start + _BAND) for start in range(0, len(self.rank), _BAND)]
+        return [(b, W[b, : b.start], dtrtri(W[b, b].toarray(), lower=True)[0]) for b in bands]
 
     def among(self, sites: np.ndarray) -> np.ndarray:
         """The dense covariance of some sites."""
@@ -81,14 +99,6 @@ class SparseCovariance:
         )
         order = np.argsort(rank)
         return cls(W[order][:, order], rank, operators[f"{name}_diagonal"].values)
-
-
-def by_pattern(values: np.ndarray) -> list[tuple[np.ndarray, list[int]]]:
-    """Each set of sites that report together, as a mask, with the dates on which they do."""
-    present, dates = np.isfinite(values), dict[bytes, list[int]]()
-    for date in np.flatnonzero(present.any(axis=1)).tolist():
-        dates.setdefault(present[date].tobytes(), []).append(date)
-    return [(present[alike[0]], alike) for alike in dates.values()]
 
 
 def is_sparse(operators: xr.Dataset) -> bool:

@@ -55,7 +55,7 @@ class SparseDraw(NamedTuple):
         model = _model_of(estimate)
         covariance, sites = self.covariance(model), len(self.sd)
         forcing = diags_array(-1 / self.sd) @ self.weights[:, sites:] @ model.features
-        slope = spsolve_triangular(covariance.triangle, forcing.toarray(order="F"))[covariance.rank]
+        slope = covariance.solve(forcing.toarray())[covariance.rank]
         operator = slope + (model.interpolation + model.shared_slope)
         centre = model.interpolation @ model.forecast_mean + self.bias[covariance.rank]
         cycle = np.zeros((sites, len(estimate.cycles.centre)))
@@ -77,7 +77,8 @@ def sparse_draws(
 
     for first, state in enumerate(model.states[: len(parameters)]):
         indices = range(first, len(parameters), len(model.states))
-        yield from in_parallel(partial(draw, state, model.block_in(state)), indices)
+        block = model.block if state is model.states[-1] else model.block_in(state)
+        yield from in_parallel(partial(draw, state, block), indices)
 
 
 def averaged(estimate: Estimate, draws: Sequence[SparseDraw]) -> tuple[SparseDraw, SparseDraw]:

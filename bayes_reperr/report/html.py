@@ -40,5 +40,5 @@ def _image(plot: Plot, subjects: tuple[object, ...]) -> str:
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing from")  # In a site's name.
         plot(*subjects, ax=figure.subplots())
-        figure.savefig(buffer, format="png", dpi=140, bbox_inches="tight")
+        figure.savefig(buffer, format="png", dpi=140, pil_kwargs={"compress_level": 3})
     return "data:image/png;base64," + base64.b64encode(buffer.getvalue()).decode()

@@ -22,7 +22,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import numpyro
-from jax.scipy.linalg import solve_triangular
+from jax.lax.linalg import cholesky, triangular_solve
 from jax.scipy.special import gammaln
 from numpyro.distributions import MultivariateNormal, Normal
 
@@ -145,18 +145,17 @@ def ridge(gram: Array, precision: Array) -> tuple[Array, Array]:
 
 
 def ridge_with_derivatives(gram: Array, precision: Array) -> tuple[tuple, tuple]:
-    def one(point: tuple[Array, Array]) -> tuple[tuple, tuple]:
+    def one(point: tuple[Array, Array]) -> tuple[Array, Array, Array]:
         gram, precision = point
-        factor = jnp.linalg.cholesky(
-            gram + jnp.diag(jnp.append(precision, 0)), symmetrize_input=False
-        )
-        inverse = solve_triangular(factor[:-1, :-1], jnp.eye(len(precision)), lower=True)
-        coefficients = (factor[-1, :-1, None] * inverse).sum(axis=0)
-        values = 2 * jnp.log(jnp.diagonal(factor)[:-1]).sum(), factor[-1, -1] ** 2
-        return values, ((inverse**2).sum(axis=0), coefficients**2)
+        # The transpose spares a copy into LAPACK's layout, and its solve from the right is quicker.
+        factor = cholesky(gram.T + jnp.diag(jnp.append(precision, 0)), symmetrize_input=False)
+        inverse = triangular_solve(factor, jnp.eye(len(gram)), left_side=False, lower=True)
+        return jnp.diagonal(inverse), (inverse[:-1] ** 2).sum(axis=0), inverse[-1]
 
     # Not vmap: JAX 0.10 deadlocks when several threads call its batched LAPACK routines at once.
-    return jax.lax.map(one, (gram, precision))
+    diagonal, inverse_diagonal, last_row = jax.lax.map(one, (gram, precision))
+    values = -2 * jnp.log(diagonal[:, :-1]).sum(axis=1), diagonal[:, -1] ** -2
+    return values, (inverse_diagonal[:, :-1], (last_row[:, :-1] / last_row[:, -1:]) ** 2)
 
 
 ridge.defvjp(

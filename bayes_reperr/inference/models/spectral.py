@@ -58,7 +58,8 @@ class SpectralModel:
 
     @property
     def targets(self) -> list[Target]:
-        return [Target(FORMS[self.form], self.shells, "the spectra")]
+        draws = None if self.form == "bands" else 1000
+        return [Target(FORMS[self.form], self.shells, "the spectra", draws=draws)]
 
     @cached_property
     def resolved(self) -> np.ndarray:
