@@ -1,6 +1,6 @@
 """Time and memory of whole commands on large simulated archives.
 
-python analyses/scale.py FOLDER [spectral|sites|gaps|grid|ratio ...]
+python analyses/scale.py FOLDER [spectral|sites|grid|ratio ...]
 
 The archives take 6 GB in FOLDER, and are kept for the next run.
 """
@@ -22,7 +22,6 @@ DATES = 1000
 CASES = {
     "spectral": ((1024, 1024), 32),
     "sites": ((200, 200), 10),
-    "gaps": ((200, 200), 10),
     "grid": ((100, 200), 5),
     "ratio": ((120, 180), 30),
 }
@@ -66,7 +65,7 @@ def write(folder: Path, case: str) -> None:
     for file in files:
         file.close()
 
-    rng, count = np.random.default_rng(1), 10_000 if case in ("sites", "gaps") else 100
+    rng, count = np.random.default_rng(1), 10_000 if case == "sites" else 100
     y, x = np.unravel_index(rng.choice(np.prod(shape), count, replace=False), shape)
     sites = pd.DataFrame({"site": [f"S{i:05d}" for i in range(count)], "y": y + 0.5, "x": x + 0.5})
     sites.to_csv(folder / "sites.csv", index=False)
@@ -74,13 +73,12 @@ def write(folder: Path, case: str) -> None:
         truth = xr.load_dataarray(folder / "truth.nc")
         rows = truth["time"].to_dataframe(name="t")[[]].reset_index().merge(sites, how="cross")
         rows["value"] = rng.normal(truth.values[:, y, x], 0.5).round(2).ravel()
-        rows = rows[rng.random(len(rows)) > 0.1 * (case == "gaps")]
         rows.to_csv(folder / "obs.csv", index=False)
         rows[rows["time"] == rows["time"].max()].to_csv(folder / "last.csv", index=False)
 
 
 def run(folder: Path, case: str) -> None:
-    out, reports = folder / "fit", case in ("sites", "gaps")
+    out, reports = folder / "fit", case == "sites"
     given = ["--truth", folder / "truth.nc", "--sites", folder / "sites.csv"]
     given = ["--obs", folder / "obs.csv", "--sparse"] if reports else given
     given += ["--model", "spectral", "--periodic"] * (case == "spectral")
@@ -92,7 +90,7 @@ def run(folder: Path, case: str) -> None:
         print(
             "Reading and transforming:", measure(sys.executable, "-c", READ_AND_TRANSFORM, given[1])
         )
-    if case == "sites":
+    if reports:
         last = ["--start", "2002-09-26", "--out", folder / "used.nc", "--overwrite"]
         print("predict:", product("predict", out, "--forecast", folder / "forecast.nc", *last))
         inputs = "--background", folder / "forecast.nc", "--obs", folder / "last.csv"

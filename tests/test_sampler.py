@@ -73,3 +73,19 @@ def test_a_metropolis_test_makes_up_for_a_rough_sketch():
     assert 4 * monte_carlo_error(x) < 0.15
     for values, exact in (x, 0), (x**2, 1):
         assert abs(values.mean() - exact) < 4 * monte_carlo_error(values)
+
+
+def test_a_posterior_much_wider_than_its_peak_needs_no_longer_chains():
+    """Nearly Laplace's law, beside 20 normals. Its variance is met to 4 Monte Carlo errors."""
+
+    def pointed(rounding):
+        numpyro.sample("rest", Normal().expand([20]))
+        x = numpyro.sample("x", Normal(0, 5))
+        numpyro.factor("point", -jnp.hypot(rounding, x))
+
+    result = sample(Target(pointed, 0.1, "a point"), seed=0)
+    grid, squares = np.linspace(-30, 30, 6001), result.draws["x"] ** 2
+    exact = np.average(grid**2, weights=np.exp(-np.hypot(0.1, grid) - grid**2 / 50))
+    assert abs(squares.mean() - exact) < 4 * monte_carlo_error(squares)
+    print(result.iterations, result.diagnostics)
+    assert result.iterations <= 600

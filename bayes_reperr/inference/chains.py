@@ -19,6 +19,8 @@ _STRIDE = 25
 """Iterations per compiled call, between which progress is shown and Ctrl-C is heard."""
 _LONGEST_STEP = 0.9
 """On a standard normal, longer steps just reflect the position, and the variances mix slowly."""
+_WIDE = 2.0
+"""As a multiple of the largest variance that chance gives among independent standard normals."""
 _Carry = tuple[HMCState, Any]
 """A chain's state, and by how much the exact potential exceeds the sketch's there."""
 
@@ -46,6 +48,7 @@ class Chains:
 
     def __post_init__(self) -> None:
         begin, self._advance = _kernel(self.density, self.tuning)
+        self._frame = self.frame
         self._states = [self._begin(begin) for _ in range(CHAINS)]
         self._misfits = [np.float64(np.inf)] * CHAINS
         self._visited: list[list[dict[str, np.ndarray]]] = [[] for _ in range(CHAINS)]
@@ -58,7 +61,7 @@ class Chains:
         @jax.enable_x64(True)
         def stride(chain: int) -> None:
             carry = self._states[chain], self._misfits[chain]
-            carry, visited = self._advance(carry, self.frame, self.evidence, self.exact)
+            carry, visited = self._advance(carry, self._frame, self.evidence, self.exact)
             self._states[chain], self._misfits[chain] = carry[0], np.float64(carry[1])
             self._visited[chain].append(jax.device_get(visited))
 
@@ -69,6 +72,7 @@ class Chains:
                 self.length += _STRIDE
                 if self.length == 0 and not self.tuning.adapt_metric:
                     self._pool_step_sizes()
+                    self._widen()
                 if self.diverged and not tolerant:
                     break
 
@@ -83,9 +87,9 @@ class Chains:
         statistics["diverging"] = np.logical_or.reduceat(self._history("diverging"), kept, axis=1)
         return statistics.pop("position"), statistics
 
-    def _history(self, name: str) -> np.ndarray:
+    def _history(self, name: str, *, warmup: bool = False) -> np.ndarray:
         chains = [np.concatenate([stride[name] for stride in chain]) for chain in self._visited]
-        return np.stack(chains)[:, self.tuning.warmup :]
+        return np.stack(chains)[:, 0 if warmup else self.tuning.warmup :]
 
     def _pool_step_sizes(self) -> None:
         """Chains with one metric share a step size, which a short warm-up then pins down better."""
@@ -95,6 +99,26 @@ class Chains:
             state._replace(adapt_state=state.adapt_state._replace(step_size=step))
             for state in self._states
         ]
+
+    def _widen(self) -> None:
+        """Stretch the frame where the warm-up spread much further than the mode's curvature says.
+
+        Trajectories end when the narrow directions turn, so NUTS only diffuses along a wide one.
+        """
+        centre, root = self.frame
+        z = np.linalg.solve(
+            root, (np.concatenate(self._history("position", warmup=True)) - centre).T
+        )
+        variances, axes = np.linalg.eigh(np.atleast_2d(np.cov(z)))
+        wide = variances > _WIDE * (1 + np.sqrt(z.shape[0] / z.shape[1])) ** 2
+        if wide.any():
+            # Not the whole way, since such a posterior is still narrow about its mode.
+            stretch = axes * np.where(wide, variances, 1) ** (1 / 3) @ axes.T
+            self._frame = Frame(centre, root @ stretch)
+            self._states = [
+                s._replace(z=jax.numpy.linalg.solve(stretch, s.z), z_grad=s.z_grad @ stretch)
+                for s in self._states
+            ]
 
     def _begin(self, begin: Callable[..., HMCState]) -> HMCState:
         """Start at a random point of the frame, drawn in towards its centre if that is invalid."""

@@ -131,13 +131,14 @@ def _shape_checks(
     if not np.isfinite(predictor.sd).all():
         return {}
     forecast = archive.forecast - estimate.cycles.terms(archive.dates) @ estimate.forecast_cycle
-    features = StateVariance.over(FEATURES, forecast, archive.coarse, Hf)
-    gradient, level = np.moveaxis(features.features(forecast), -1, 0)
+
+    def features(sites: np.ndarray) -> np.ndarray:
+        return StateVariance.over(FEATURES, forecast, archive.coarse, Hf[sites]).features(forecast)
 
     def correlation(sites: np.ndarray) -> np.ndarray:
         return predictor.among(sites) / predictor.sd[sites] / predictor.sd[sites, None]
 
-    return shape_checks(residuals, correlation, gradient, level)
+    return shape_checks(residuals, correlation, features)
 
 
 def _draw_count(size: int) -> int:

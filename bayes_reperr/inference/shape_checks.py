@@ -43,20 +43,19 @@ class ShapeCheck:
 def shape_checks(
     scores: np.ndarray,
     correlation: Callable[[np.ndarray], np.ndarray],
-    gradient: np.ndarray,
-    level: np.ndarray,
+    features_at: Callable[[np.ndarray], np.ndarray],
 ) -> dict[str, ShapeCheck]:
-    """`scores` are standardised residuals, and the features those of `StateVariance`.
+    """`scores` are standardised residuals.
 
-    `correlation` gives that of any sites.
+    The two functions give the correlation, and the features of `StateVariance`, for any sites.
     """
     best = np.argsort(-np.isfinite(scores).sum(axis=0), kind="stable")
     best = best[: max(len(best) // 2, min(len(best), 40))]
     sites = best[:: 1 + len(best) * len(scores) // _MOST_VALUES][:100]
     scores, rng = scores[:, sites], np.random.default_rng(0)
     present, root = np.isfinite(scores), square_root(correlation(sites))
-    features = [gradient[:, sites], level[:, sites], level[:, sites] ** 2]
-    features.append(level[:, sites] ** 3 - 3 * level[:, sites])
+    gradient, level = np.moveaxis(features_at(sites), -1, 0)
+    features = [gradient, level, level**2, level**3 - 3 * level]
     features = [_standardised(np.where(present, f, np.nan)) for f in features]
 
     z = _standardised(scores)
