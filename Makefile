@@ -3,7 +3,12 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: test demo lint
+STUDIES := archive_length blue_loss coverage cullen diagnostics engine false_alarms families \
+	held_out lorenz96 pairs_benchmark paper_figures radar rain rank_calibration scale speed \
+	stations twins
+
+.PHONY: test demo lint figures always
+.NOTPARALLEL:  # Some studies measure time.
 
 test: $(VENV)/.dev
 	OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest -n auto --maxprocesses 4 --dist loadfile
@@ -15,6 +20,22 @@ lint: $(VENV)/.dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+	$(BIN)/lint-imports
+
+figures: $(STUDIES:%=numbers/%.txt)
+
+numbers/%.txt: analyses/%.py $(VENV)/.dev always
+	mkdir -p numbers
+	$(BIN)/python $< $(ARGUMENTS) > $@
+
+numbers/scale.txt: ARGUMENTS = numbers/archives
+numbers/speed.txt: ARGUMENTS = .venv-peers/bin/python dense latent
+numbers/speed.txt: .venv-peers/.ready
+
+.venv-peers/.ready:
+	$(PYTHON) -m venv .venv-peers
+	.venv-peers/bin/python -m pip install --quiet pymc nutpie netCDF4
+	touch $@
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)

@@ -11,10 +11,9 @@ import splits
 from figures import panels, save
 from scipy.linalg import solve_discrete_are, solve_discrete_lyapunov
 
-from bayes_reperr import diagnose
+from bayes_reperr import diagnose, plots
 from bayes_reperr.assimilation import Treatment, kalman_filter
 from bayes_reperr.innovations import Innovations
-from bayes_reperr.report import innovation_plots
 
 MEMBERS = ["CMCG", "ETA", "GASP", "GFS", "JMA", "NGPS", "TCWB", "UKMO"]
 SPIN_UP, REPLICATES = 30, 400
@@ -66,8 +65,8 @@ def srft() -> None:
     print(found, table.round(2).to_string(), sep="\n")
     figure, axes = panels(1, 2)
     figure.set_size_inches(9, 3.4)
-    innovation_plots.by_distance(binned, "", "K²", axes[0])
-    innovation_plots.split(found.posteriors["all"], "", "K²", axes[1])
+    plots.covariance_by_distance(found, axes[0]).set(title="", ylabel="covariance (K²)")
+    plots.split(found, axes[1]).set(title="", xlabel="variance (K²)")
     save(figure, "srft")
 
 

@@ -9,8 +9,10 @@ import numpy as np
 import pandas as pd
 import rivals
 import splits
+from figures import panels, save
 
 import bayes_reperr
+from bayes_reperr import plots
 
 
 def study(name: str, models: list[str]) -> pd.DataFrame:
@@ -37,9 +39,19 @@ def study(name: str, models: list[str]) -> pd.DataFrame:
         mean = bayes_reperr.predict(fit, split.forecast[test])["mean"].values
         rows[model] = mean, fit.operators["R_predictive"].values
         print(f"{name}, {model}: {fit.summary.diagnostics}", *fit.summary.cautions, sep="\n  ")
+        if (name, model) == ("iberia-interleaved", "grid"):
+            draw(fit)
         if name == "era5" and "S" in fit.operators:
             print(f"Largest error of S: {box_mean_error(fit):.2g}")
     return pd.DataFrame({k: rivals.scores(observed[test], v) for k, v in rows.items()}).T
+
+
+def draw(fit: bayes_reperr.Fit) -> None:
+    figure, axes = panels(1, 2)
+    figure.set_size_inches(9, 3)
+    plots.error_map(fit, axes[0])
+    plots.correlation_by_distance(fit, axes[1])
+    save(figure, "iberia")
 
 
 def box_mean_error(fit: bayes_reperr.Fit) -> float:

@@ -30,7 +30,7 @@ from bayes_reperr.inference.density import Target
 from bayes_reperr.inference.models import dense, regressions, spectra
 from bayes_reperr.inference.models.blocks import Block
 from bayes_reperr.inference.models.grid import GridReducer
-from bayes_reperr.inference.models.spectral import reduce_spectra
+from bayes_reperr.inference.models.spectral_reducer import reduce_spectra
 from bayes_reperr.inference.sampler import sample
 from bayes_reperr.systems import example_c
 

@@ -2,8 +2,9 @@
 
 python analyses/speed.py PYTHON [dense] [latent]
 
-PYTHON is an interpreter that has pymc, nutpie and netCDF4. A first run warms its caches and
+PYTHON is an interpreter that has pymc, nutpie and netCDF4. Run 0 warms its caches and
 ours. The two slow peers run only if they are named, and each is stopped after 400 s.
+The latent one needs 15 GiB.
 """
 
 import subprocess
@@ -41,12 +42,12 @@ if __name__ == "__main__":
         simulate("example-c", out=folder, dates=500, coarse=16, beta=1 / 6, **noise)
         files = [f"--{path.stem}={path}" for path in folder.glob("[tfs]*")]
         options = "--model=spectral --form=gaussian --periodic --quiet --overwrite".split()  # noqa: SIM905
-        for run in ("first", "second", "third"):
+        for run in range(6):
             cost = product("fit", *files, *options, "--out", folder.parent / "fit")
             draws = xr.load_dataset(folder.parent / "fit" / "posterior.nc", group="posterior")
-            show(f"bayes-reperr fit, {run} run", cost, draws)
+            show(f"bayes-reperr fit, run {run}", cost, draws)
             cost = measure(sys.argv[1], PEERS / "expert.py", folder)
-            show(f"PyMC with nutpie, {run} run", cost, np.load(folder / "draws.npz"))
+            show(f"PyMC with nutpie, run {run}", cost, np.load(folder / "draws.npz"))
         for model in sys.argv[2:]:
             try:
                 cost = measure(

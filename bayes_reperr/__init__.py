@@ -1,6 +1,7 @@
 """Bayesian estimates of representation error for data assimilation.
 
 The names below load on first use, so importing the package is quick and leaves JAX untouched.
+They and the names that its five public subpackages export are the whole API.
 """
 
 from importlib import import_module
@@ -21,8 +22,10 @@ if TYPE_CHECKING:
     from bayes_reperr.api.validate import validate
     from bayes_reperr.inference.models.user import ModelData
     from bayes_reperr.inference.result import Fit
+    from bayes_reperr.innovations import Diagnosis
 
 _HOMES = {
+    "Diagnosis": "innovations",
     "Fit": "inference.result",
     "ModelData": "inference.models.user",
     "assimilate": "api.assimilate",
@@ -37,10 +40,13 @@ _HOMES = {
     "simulate": "api.simulate",
     "validate": "api.validate",
 }
+_SUBPACKAGES = ("assimilation", "innovations", "plots", "systems", "theory")
+
 __all__ = [
     "AssimilationError",
     "ConvergenceWarning",
     "DataWarning",
+    "Diagnosis",
     "Fit",
     "InputError",
     "ModelData",
@@ -59,10 +65,12 @@ __all__ = [
 
 
 def __getattr__(name: str) -> Any:
+    if name in _SUBPACKAGES:
+        return import_module(f"bayes_reperr.{name}")
     if name not in _HOMES:
         raise AttributeError(f"module 'bayes_reperr' has no attribute '{name}'")
     return getattr(import_module(f"bayes_reperr.{_HOMES[name]}"), name)
 
 
 def __dir__() -> list[str]:
-    return __all__
+    return [*__all__, *_SUBPACKAGES]

@@ -1,5 +1,8 @@
 """Small archives for the tests."""
 
+import re
+from pathlib import Path
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -9,6 +12,8 @@ from bayes_reperr.archive.notes import Notes
 from bayes_reperr.archive.reading import Reading
 from bayes_reperr.cli import main
 
+ROOT = Path(__file__).parents[1]
+STORED = ROOT / "tests" / "stored"
 SITES = np.array([0.2, 0.7, 1.3, 1.9, 2.4, 2.9])
 ERRORS = np.outer(*2 * [np.linspace(0.7, 1.2, 6)]) * np.exp(-1.2 * np.abs(SITES[:, None] - SITES))
 
@@ -78,3 +83,9 @@ def run(capsys, *arguments):
     with pytest.raises(SystemExit) as done:
         main([str(argument) for argument in arguments])
     return done.value.code, "".join(capsys.readouterr())
+
+
+def code_blocks(page):
+    """The language and the text of each fenced block in a page of the docs."""
+    text = (ROOT / page).read_text(encoding="utf-8")
+    return re.findall(r"^```(python|sh)\n(.*?)^```", text, re.MULTILINE | re.DOTALL)

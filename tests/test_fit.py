@@ -17,6 +17,7 @@ import bayes_reperr
 from bayes_reperr.inference import diagnostics, field_operators, protocol, sparse, verdict
 from bayes_reperr.inference.exact import against_exact, with_exact
 from bayes_reperr.inference.posterior import thin
+from bayes_reperr.report.page import render
 from bayes_reperr.systems import terrain
 from bayes_reperr.theory import closed_forms
 
@@ -44,6 +45,11 @@ def test_the_closed_forms_lie_within_the_posterior(fit, name):
     assert fit.converged
     assert (abs(operators[name] - operators[f"{name}_exact"]) <= 4.5 * sd).all()
     assert against_exact(operators)["relative error"][name] < 0.25
+
+
+def test_a_report_shows_the_closed_forms_where_they_are_known(fit):
+    page = render(with_exact(fit, SYSTEM))
+    assert page.count("against its closed form.") == 4
 
 
 def test_predictions_of_new_dates_are_calibrated(fit):

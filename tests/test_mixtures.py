@@ -1,11 +1,9 @@
 """Regimes and nonlinear maps."""
 
 import numpy as np
-import numpyro
 import pytest
-from builders import read
+from builders import code_blocks, read
 from numpy.testing import assert_allclose
-from numpyro.distributions import Normal
 from scipy import stats
 
 import bayes_reperr
@@ -13,7 +11,7 @@ from bayes_reperr.archive.notes import Notes
 from bayes_reperr.inference import posterior
 from bayes_reperr.inference.families.options import Extensions
 from bayes_reperr.inference.mixtures.predictor import MixturePredictor
-from bayes_reperr.inference.models.catalogue import Choice
+from bayes_reperr.inference.models.catalogue import Choice, chosen_map
 from bayes_reperr.inference.sampler import sample
 from bayes_reperr.systems import folded, two_regimes
 from bayes_reperr.theory import Network, TwoAttractors, closed_forms, converse_mixture
@@ -105,12 +103,9 @@ def test_a_fit_gives_the_converse_density_and_beats_the_gaussian(system, options
     assert_allclose(noisy["sd"] ** 2, found["sd"] ** 2 + 1)
 
 
-def test_a_users_map_may_have_parameters():
-    def quadratic(truth):
-        mean = truth.mean(axis=1, keepdims=True)
-        return mean + numpyro.sample("bend", Normal()) * mean**2
-
-    _, samples, joint, _ = joint_law(folded(), Extensions(map=quadratic))
+def test_the_users_map_in_the_docs_has_its_parameter_inferred(tmp_path):
+    (file := tmp_path / "square.py").write_text(dict(code_blocks("docs/non-gaussian.md"))["python"])
+    _, samples, joint, _ = joint_law(folded(), Extensions(map=chosen_map(file)))
     assert abs(samples.draws["bend"].mean() - 1) < 4 * samples.draws["bend"].std() < 0.1
     variance = joint.given([2], STATES[:, None]).covariance[:, 0, 0]
     assert_allclose(variance, by_quadrature(folded(), STATES)[1], rtol=0.25)

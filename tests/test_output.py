@@ -1,7 +1,30 @@
+import subprocess
+import sys
+from itertools import count
+
 import pytest
 
 from bayes_reperr import InputError
 from bayes_reperr.output import new_file, new_folder
+
+KILLED = """
+import os, signal, sys
+from bayes_reperr import output
+
+folder, left, swaps = sys.argv[1], int(sys.argv[2]), sys.argv[3] == "True"
+if not swaps:
+    output._exchanged = lambda a, b: False
+
+def die_at_the_last(event, arguments):
+    global left
+    if event in ("open", "os.rename", "os.remove", "os.rmdir") and not (left := left - 1):
+        os.kill(os.getpid(), signal.SIGKILL)
+
+sys.addaudithook(die_at_the_last)
+with output.new_folder(folder, "marker", overwrite=True) as new:
+    for name in "marker", "data":
+        (new / name).write_text("new")
+"""
 
 
 def write(folder, text, *, overwrite=False, then=None):
@@ -44,3 +67,31 @@ def test_a_file_appears_only_when_it_is_complete(tmp_path):
         path.write_text("whole")
         assert not (tmp_path / "out.nc").exists()
     assert (tmp_path / "out.nc").read_text() == "whole"
+
+
+@pytest.mark.parametrize("swaps", [True, False] if sys.platform == "linux" else [False])
+def test_a_kill_at_any_step_leaves_a_whole_result_and_the_next_write_tidies_up(tmp_path, swaps):
+    old, outcomes = {"marker": "old", "data": "old", "notes": "mine"}, set()
+    new = old | {"marker": "new", "data": "new"}
+    for step in count(1):
+        (out := tmp_path / str(step) / "out").mkdir(parents=True)
+        for name, text in old.items():
+            (out / name).write_text(text)
+        code = subprocess.call([sys.executable, "-c", KILLED, out, str(step), str(swaps)])
+        for folder in (visible := list(out.parent.glob("[!.]*"))):
+            assert {file.name: file.read_text() for file in folder.iterdir()} in (old, new)
+        assert out.exists() if swaps else visible
+        outcomes.add((out / "data").read_text() if out.exists() else "moved aside")
+        write(out, "next", overwrite=True)
+        assert not list(out.parent.glob(".*"))
+        if code >= 0:
+            break
+    assert code == 0
+    assert outcomes == ({"old", "new"} if swaps else {"old", "moved aside", "new"})
+
+
+def test_a_live_writers_workspace_is_left_alone(tmp_path):
+    with new_folder(tmp_path / "out", "marker", overwrite=True) as first:
+        (first / "marker").write_text("first")
+        write(tmp_path / "out", "second")
+    assert (tmp_path / "out" / "marker").read_text() == "first"

@@ -87,5 +87,4 @@ def test_a_posterior_much_wider_than_its_peak_needs_no_longer_chains():
     grid, squares = np.linspace(-30, 30, 6001), result.draws["x"] ** 2
     exact = np.average(grid**2, weights=np.exp(-np.hypot(0.1, grid) - grid**2 / 50))
     assert abs(squares.mean() - exact) < 4 * monte_carlo_error(squares)
-    print(result.iterations, result.diagnostics)
     assert result.iterations <= 600

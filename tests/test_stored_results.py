@@ -5,19 +5,18 @@ write them again: add a folder for a new format instead.
 """
 
 import json
-from pathlib import Path
 
+import arviz
 import numpy as np
 import pytest
 import xarray as xr
+from builders import STORED, lat_lon_pair
 from numpy.testing import assert_allclose
 from scipy.sparse import csr_array
 
 import bayes_reperr
 import bayes_reperr.innovations
 from bayes_reperr.inference.posterior import thin
-
-STORED = Path(__file__).parent / "stored"
 
 
 @pytest.mark.parametrize("model", ["grid", "sites", "spectral", "dense"])
@@ -56,3 +55,23 @@ def test_diagnosis_of_format_1():
         == json.loads((folder / "diagnosis.json").read_text())["groups"]
     )
     assert (len(found.posteriors), found.matrices["channels 1, 2"]["R"].shape) == (2, (2, 2))
+
+
+@pytest.mark.parametrize(("name", "writer"), [("format-1/sites", "0.23"), ("arviz-1", "1.3")])
+def test_a_result_opens_whichever_arviz_wrote_it(name, writer):
+    """CI runs this under both, which makes all four pairs."""
+    summary = bayes_reperr.load(STORED / name).summary
+    assert summary.versions["arviz"].startswith(writer)
+    rhats = arviz.rhat(arviz.from_netcdf(STORED / name / "posterior.nc"))
+    largest = max(float(rhats[name].max()) for name in rhats.data_vars)
+    assert largest == pytest.approx(summary.diagnostics.rhat)
+
+
+def test_a_result_from_the_newer_libraries_predicts_as_it_did():
+    predicted = bayes_reperr.predict(STORED / "arviz-1", lat_lon_pair(80)[1][:3])
+    xr.testing.assert_allclose(predicted, xr.load_dataset(STORED / "arviz-1" / "expected.nc"))
+
+
+def test_a_diagnosis_is_not_taken_for_a_fit():
+    with pytest.raises(bayes_reperr.InputError, match=r"innovations\.load"):
+        bayes_reperr.load(STORED / "diagnosis-1")

@@ -19,7 +19,7 @@ from bayes_reperr.archive.streams import Stream, mapped, moments
 from bayes_reperr.inference.estimate import Estimate
 from bayes_reperr.inference.families.family import Family
 from bayes_reperr.inference.models.grid import GridReducer
-from bayes_reperr.inference.models.spectral import SpectralReducer
+from bayes_reperr.inference.models.spectral_reducer import SpectralReducer
 
 MODELS = ["grid", "spectral"]
 LOOPBACK = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}

@@ -11,12 +11,13 @@ from bayes_reperr.validation.checks import CLAIMS, CONTROLS, SAMPLER, Check, jud
 pytestmark = pytest.mark.usefixtures("broadcasting")
 
 
-def test_validate_passes_and_detects_its_controls(capsys):
+def test_json_has_every_verdict(capsys, monkeypatch):
+    """The whole command runs with its tutorial, in test_docs.py."""
+    monkeypatch.setattr("bayes_reperr.api.validate._STUDIES", (claims.claims,))
     code, printed = run(capsys, "validate", "--json", "--quiet")
     result = json.loads(printed)
     assert (code, result["passed"]) == (0, True), printed
-    controls = [check["verdict"] for check in result["checks"] if check["group"] == CONTROLS]
-    assert controls == ["detected"] * 5
+    assert {check["verdict"] for check in result["checks"]} == {"pass"}
 
 
 def test_a_wrong_closed_form_exits_3(capsys, monkeypatch):

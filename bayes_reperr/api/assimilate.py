@@ -26,8 +26,8 @@ from bayes_reperr.inference.prediction import usable_forecast
 from bayes_reperr.inference.predictor import linear_predictor
 from bayes_reperr.inference.predictors import from_stored
 from bayes_reperr.inference.result import Fit
-from bayes_reperr.inference.storage import write_dataset
 from bayes_reperr.output import Location, check_file, new_file
+from bayes_reperr.records import write_dataset
 from bayes_reperr.theory.linalg import square_root
 
 _HELD = "This fit's error already holds the instrument's"

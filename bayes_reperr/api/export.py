@@ -12,6 +12,8 @@ from bayes_reperr.innovations import Diagnosis, diagnosis, jedi
 from bayes_reperr.output import Location, new_file, new_folder
 from bayes_reperr.report import spreadsheets
 
+_GROSS = "gross_probability.csv"
+
 
 def export(
     fit: Fit | Diagnosis | Location,
@@ -54,10 +56,11 @@ def export(
             else:
                 spreadsheets.write_matrix(operators["R_predictive"], path)
     else:
-        with new_folder(out, spreadsheets.MARKER, overwrite=overwrite) as folder:
+        outdated = {_GROSS, *spreadsheets.listed_in(Path(out).expanduser())}
+        with new_folder(out, spreadsheets.MARKER, overwrite=overwrite, outdated=outdated) as folder:
             spreadsheets.write_all(operators, folder)
             if fit.summary.family == "gross":
-                spreadsheets.write_matrix(fit.gross_probability, folder / "gross_probability.csv")
+                spreadsheets.write_matrix(fit.gross_probability, folder / _GROSS)
 
 
 def _chosen(found: Diagnosis, text: str | None) -> xr.DataArray:

@@ -2,6 +2,7 @@
 
 from pathlib import Path
 
+from bayes_reperr.errors import InputError
 from bayes_reperr.inference import storage
 from bayes_reperr.inference.result import Fit
 from bayes_reperr.output import Location, new_folder
@@ -23,6 +24,10 @@ def load(folder: Location) -> Fit:
 
 def opened(fit: Fit | Location) -> Fit:
     """For functions that take either a fit or its folder."""
-    fit = fit if isinstance(fit, Fit) else storage.read(Path(fit).expanduser())
+    if not isinstance(fit, Fit):
+        folder = Path(fit).expanduser()
+        if (folder / "diagnosis.json").is_file():
+            raise InputError(f"{fit} is a diagnosis, not a fit. Open it with innovations.load.")
+        fit = storage.read(folder)
     fit.warn_if_failed()
     return fit

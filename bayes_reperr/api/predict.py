@@ -11,8 +11,8 @@ from bayes_reperr.archive.notes import Notes
 from bayes_reperr.archive.tables import TableOptions, TableSource
 from bayes_reperr.inference.prediction import predict_states
 from bayes_reperr.inference.result import Fit
-from bayes_reperr.inference.storage import write_dataset
 from bayes_reperr.output import Location, check_file, new_file
+from bayes_reperr.records import write_dataset
 
 
 def predict(

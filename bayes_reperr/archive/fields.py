@@ -13,7 +13,7 @@ from bayes_reperr.archive.dates import Dates
 from bayes_reperr.archive.files import Source, open_source, readable
 from bayes_reperr.archive.grid import Cells, Grid
 from bayes_reperr.archive.layout import Selection, choose_variable, standardise
-from bayes_reperr.archive.notes import Notes
+from bayes_reperr.archive.notes import OUTSIDE_PERIOD, Notes
 from bayes_reperr.archive.streams import Series, Stream, first_row, gathered, joined, mapped
 from bayes_reperr.archive.units import convert
 from bayes_reperr.errors import InputError, listing
@@ -101,7 +101,7 @@ def read_field(
             array = choose_variable(arrays, selection, name, role)
             variable, dates, grid = standardise(array, selection, name)
             wanted = np.flatnonzero(dates.within(selection.start, selection.end))
-            notes.add(len(dates) - len(wanted), f"dates of {name}", "outside the chosen period")
+            notes.add(len(dates) - len(wanted), f"dates of {name}", OUTSIDE_PERIOD)
             if len(wanted):
                 units = str(array.attrs.get("units", ""))
                 about = str(array.name or ""), units, (name,), tuple(map(str, array.dims))

@@ -34,7 +34,9 @@ def open_source(
             parts.append((f"the {role} dataset", list(item.data_vars.values())))
         elif isinstance(item, str | PathLike):
             for path in expand(Path(item).expanduser()):
-                with readable(str(path)):
+                with readable(str(path)), warnings.catch_warnings():
+                    # A variable saved on its own still names the bounds that it left behind.
+                    warnings.filterwarnings("ignore", r"Variable\(s\) referenced in")
                     opened = [stack.enter_context(dataset) for dataset in _open(path)]
                 parts.append((str(path), [a for one in opened for a in one.data_vars.values()]))
         else:

@@ -5,6 +5,9 @@ from dataclasses import dataclass
 
 from bayes_reperr.errors import DataWarning
 
+OUTSIDE_PERIOD = "outside the chosen period"
+"""The user asked for that, so it is counted but never warned of."""
+
 
 @dataclass(frozen=True)
 class Note:
@@ -28,5 +31,5 @@ class Notes(list[Note]):
 
     def warn(self) -> None:
         """Pass the notes on as warnings, where there is no summary to hold them."""
-        for note in self:
+        for note in (note for note in self if note.why != OUTSIDE_PERIOD):
             warnings.warn(str(note), DataWarning, stacklevel=3)

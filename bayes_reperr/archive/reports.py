@@ -9,7 +9,7 @@ import pandas as pd
 from bayes_reperr.archive import memory
 from bayes_reperr.archive.dates import Dates, match
 from bayes_reperr.archive.geometry import Geometry
-from bayes_reperr.archive.notes import Notes
+from bayes_reperr.archive.notes import OUTSIDE_PERIOD, Notes
 from bayes_reperr.archive.sites import NO_INSTRUMENT_SD, Sites, site_columns
 from bayes_reperr.archive.table_dates import read_times
 from bayes_reperr.archive.tables import Table
@@ -51,7 +51,7 @@ def read_rows(
     rows["time"] = read_times(table, calendar)
     codes, times = pd.factorize(rows["time"])
     wanted = Dates(np.asarray(times)).within(*period)[codes]
-    notes.add((~wanted).sum(), what, "outside the chosen period")
+    notes.add((~wanted).sum(), what, OUTSIDE_PERIOD)
 
     distinct = rows[wanted].drop_duplicates()
     notes.add(wanted.sum() - len(distinct), what, "repeats of an earlier row, kept once")

@@ -16,42 +16,12 @@ import numpy as np
 import pandas as pd
 
 from bayes_reperr.archive import table_files
+from bayes_reperr.archive.column_names import USUAL_NAMES, key_of, locate, no_column
 from bayes_reperr.archive.notes import Notes
 from bayes_reperr.archive.table_files import Rows
 from bayes_reperr.errors import InputError, listing
 
 TableSource: TypeAlias = str | PathLike[str] | pd.DataFrame
-
-USUAL_NAMES = {
-    "site": "site station siteid stationid sitename stationname stid stn id name identifier",
-    "lat": "lat latitude",
-    "lon": "lon longitude long lng",
-    "y": "y northing",
-    "x": "x easting",
-    "instrument_sd": "instrumentsd",
-    "time": "validtime validdate obstime datetime datetimeutc timestamp date dateutc timeutc time",
-    "hour": "time timeutc hour hourutc",
-    "value": "value observation obs observed obsvalue measurement",
-    "forecast": "forecast background hofx",
-    "elevation": "elevation elev altitude alt height",
-    "analysis": "analysis",
-    "cycle": "cycle",
-    "innovation": "innovation omb ombg omf fgdepar obsminusbackground",
-    "residual": "residual oma oman andepar obsminusanalysis",
-    "background_sd": "backgroundsd spread priorspread",
-    "error_sd": "errorsd obserrorsd obssd",
-    "variable": "variable",
-    "type": "type obstype",
-    "region": "region",
-    "units": "units unit",
-    "level": "level",
-    "channel": "channel",
-    "qc": "qc",
-    "azimuth": "azimuth",
-    "tilt": "tilt elevationangle",
-    "nyquist": "nyquist nyquistvelocity",
-}
-"""For each column, what it may be called, best first, ignoring case, punctuation and units."""
 
 _MISSING = {"", "na", "n/a", "#n/a", "nan", "null", "none", "-", "--", "?", ".", "missing", "<na>"}
 _HEADER_WITHIN, _BATCH = 100, 100_000
@@ -94,17 +64,20 @@ class Table:
     options: TableOptions
 
     def has(self, column: str) -> bool:
-        return _locate(column, list(self.cells), self.options) is not None
+        return locate(column, list(self.cells), self.options.columns) is not None
 
     def text(self, column: str) -> pd.Series:
         """A standard column, or any other by its own name."""
-        position = _locate(column, list(self.cells), self.options)
+        position = locate(column, list(self.cells), self.options.columns)
         if position is None:
-            raise _no_column(self.name, [column], list(self.cells))
+            raise no_column(self.name, [column], list(self.cells))
         header = self.cells.columns[position]
         named = self.options.columns.get(column, column) == header
         if (
-            sum(other == header if named else _key(other) == _key(header) for other in self.cells)
+            sum(
+                other == header if named else key_of(other) == key_of(header)
+                for other in self.cells
+            )
             > 1
         ):
             raise InputError(f"{self.name} has two columns named '{header}'. Rename or remove one.")
@@ -184,9 +157,11 @@ def read_table(
     for rows in map(iter, _candidates(source, options, notes)):
         above = 0
         for _, header in islice(rows, _HEADER_WITHIN):
-            absent = [column for column in required if _locate(column, header, options) is None]
+            absent = [
+                column for column in required if locate(column, header, options.columns) is None
+            ]
             if not absent or (
-                otherwise and None not in (_locate(c, header, options) for c in otherwise)
+                otherwise and None not in (locate(c, header, options.columns) for c in otherwise)
             ):
                 notes.add(above, f"lines of {name}", "above the header")
                 table = Table(_body(header, rows, name, notes), name, options)
@@ -195,7 +170,7 @@ def read_table(
             above += any(header)
             if len(absent) < len(closest[0]) or not any(closest[1]):
                 closest = (absent, header)
-    raise _no_column(name, *closest)
+    raise no_column(name, *closest)
 
 
 def _candidates(source: TableSource, options: TableOptions, notes: Notes) -> Iterable[Rows]:
@@ -221,7 +196,7 @@ def _note_choices(table: Table, columns: Sequence[str], notes: Notes) -> None:
     for column in (c for c in columns if c not in table.options.columns):
         usual = set(USUAL_NAMES[column].split()) - set(USUAL_NAMES["hour"].split())
         taken = table.text(column).name
-        others = [header for header in table.cells if _key(header) in usual and header != taken]
+        others = [header for header in table.cells if key_of(header) in usual and header != taken]
         why = f"'{taken}' is taken for {column}, and not {listing(others)}; see --column"
         notes.add(len(others), f"columns of {table.name}", why)
 
@@ -256,25 +231,3 @@ def _clean(cell: str) -> str:
     if cell.isascii():
         return cell.strip()
     return unicodedata.normalize("NFC", cell.replace("\u00a0", " ").replace("\u200b", "")).strip()
-
-
-def _key(header: str) -> str:
-    return re.sub(r"[\W_]", "", re.sub(r"[(\[].*?[)\]]", "", header).casefold())
-
-
-def _locate(column: str, header: list[str], options: TableOptions) -> int | None:
-    chosen = options.columns.get(column)
-    names = (
-        [chosen] if chosen else USUAL_NAMES[column].split() if column in USUAL_NAMES else [column]
-    )
-    if names[0] in header:
-        return header.index(names[0])
-    keys = [_key(cell) for cell in header]
-    return next((keys.index(_key(name)) for name in names if _key(name) in keys), None)
-
-
-def _no_column(name: str, absent: list[str], header: list[str]) -> InputError:
-    return InputError(
-        f"{name} has no column for {listing(absent)}. Its header seems to be: "
-        f"{listing(header, 20)}. Rename the column, or name it with --column {absent[0]}=NAME."
-    )

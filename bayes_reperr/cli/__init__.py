@@ -1,5 +1,6 @@
 """The command line. It exits 0 when done, 2 on bad input, and 3 if a result failed its checks."""
 
+import atexit
 import gc
 import io
 import os
@@ -20,6 +21,7 @@ def main(arguments: Sequence[str] | None = None) -> None:
     if "jax" not in sys.modules:  # A program that has loaded it keeps its own settings.
         _keep_compiled_code()
         gc.set_threshold(100_000)  # The usual 700 spends a second on the imports' objects.
+        atexit.register(gc.freeze)  # And a last collection of them would spend another.
     if isinstance(sys.stdout, io.TextIOWrapper):  # A site's name may not suit the terminal.
         sys.stdout.reconfigure(errors="backslashreplace")
 

@@ -1,6 +1,5 @@
 """Commands that make a fit, or an archive to fit."""
 
-import textwrap
 from pathlib import Path
 from typing import Annotated
 
@@ -144,6 +143,5 @@ def simulate(
 
 
 def _close(result: "bayes_reperr.Fit", out: Path) -> None:
-    for paragraph in repr(result).splitlines():
-        print(textwrap.fill(paragraph, 100, subsequent_indent="  "))
+    print(result)
     print(f"The report is {out / 'report.html'}")

@@ -2,11 +2,12 @@
 
 import warnings
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass, replace
+from dataclasses import asdict, dataclass, replace
 
 import pandas as pd
 import xarray as xr
 
+from bayes_reperr import display
 from bayes_reperr.archive.notes import Notes
 from bayes_reperr.archive.reading import Reading
 from bayes_reperr.archive.tables import TableOptions, TableSource
@@ -37,7 +38,22 @@ class Fit:
     _estimate: Estimate
 
     def __repr__(self) -> str:
-        return "\n".join(in_words(self.summary, self.operators, self.posterior, self.held_out))
+        return "\n".join(self._paragraphs())
+
+    def __str__(self) -> str:
+        return display.as_text(self._paragraphs(), {})
+
+    def _repr_html_(self) -> str:
+        return display.as_html(self._paragraphs(), {"Held-out dates": self.scores.round(3)})
+
+    def _paragraphs(self) -> list[str]:
+        return in_words(self.summary, self.operators, self.posterior, self.held_out)
+
+    @property
+    def scores(self) -> pd.DataFrame:
+        """The log score, CRPS, RMSE and 90% cover on held-out dates, beside today's practice."""
+        rows = {method: asdict(scores) for method, scores in self.summary.held_out.items()}
+        return pd.DataFrame.from_dict(rows, "index")
 
     @property
     def gross_probability(self) -> xr.DataArray:

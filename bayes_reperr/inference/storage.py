@@ -3,17 +3,15 @@
 import json
 from pathlib import Path
 
-import xarray as xr
-
 from bayes_reperr.archive.files import readable
 from bayes_reperr.errors import InputError
 from bayes_reperr.inference.estimate import Estimate
 from bayes_reperr.inference.models.catalogue import STORED
 from bayes_reperr.inference.result import Fit
 from bayes_reperr.inference.summary import FORMAT_VERSION, Summary
+from bayes_reperr.records import read_tree, write_dataset
 
 MARKER = "summary.json"
-_LARGEST_IN_DOUBLE = 1_000_000
 
 
 def write(fit: Fit, folder: Path) -> None:
@@ -22,16 +20,6 @@ def write(fit: Fit, folder: Path) -> None:
     write_dataset(fit.held_out, folder / "held_out.nc")
     fit.posterior.to_netcdf(folder / "posterior.nc", engine="netcdf4")
     fit._estimate.to_tree().to_netcdf(folder / "model.nc", engine="netcdf4")
-
-
-def write_dataset(dataset: xr.Dataset, path: Path) -> None:
-    """Compressed NetCDF-4. The interval bounds of very large arrays are in single precision."""
-    encoding = {}
-    for name, array in dataset.items():
-        rough = array.size > _LARGEST_IN_DOUBLE and str(name).endswith(("_lower", "_upper"))
-        if array.dtype.kind == "f":
-            encoding[name] = {"zlib": True, "complevel": 1, "dtype": "f4" if rough else array.dtype}
-    dataset.to_netcdf(path, engine="netcdf4", encoding=encoding)
 
 
 def read(folder: Path) -> Fit:
@@ -46,13 +34,7 @@ def read(folder: Path) -> Fit:
             )
         summary = Summary.from_content(content)
     operators, posterior, held_out, model = (
-        _read_tree(folder / f"{name}.nc")
-        for name in ("operators", "posterior", "held_out", "model")
+        read_tree(folder / f"{name}.nc") for name in ("operators", "posterior", "held_out", "model")
     )
     estimate = Estimate.from_tree(model, STORED[summary.model])
     return Fit(operators.to_dataset(), posterior, held_out.to_dataset(), summary, estimate)
-
-
-def _read_tree(path: Path) -> xr.DataTree:
-    with readable(str(path)), xr.open_datatree(path, engine="netcdf4") as tree:
-        return tree.load()

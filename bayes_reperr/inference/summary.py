@@ -1,6 +1,5 @@
 """The record of a fit that summary.json holds."""
 
-import json
 import math
 import platform
 from dataclasses import asdict, dataclass, field
@@ -11,6 +10,7 @@ from bayes_reperr.archive.notes import Note
 from bayes_reperr.inference.diagnostics import Diagnostics
 from bayes_reperr.inference.scores import Scores
 from bayes_reperr.inference.shape_checks import ShapeCheck
+from bayes_reperr.records import strict_json
 
 FORMAT_VERSION = 3
 """Format 2 adds non-Gaussian fits, and 3 sparse ones. A fit takes the lowest that can hold it."""
@@ -64,8 +64,7 @@ class Summary:
         """Strict JSON, in which NaN is null."""
         version = 3 if self.sparse else 1 if self.gaussian else 2
         content = {"format_version": version, "converged": self.converged, **asdict(self)}
-        strict = json.loads(json.dumps(content, default=str), parse_constant=lambda _: None)
-        return json.dumps(strict, indent=2, ensure_ascii=False) + "\n"
+        return strict_json(content, ensure_ascii=False) + "\n"
 
     @classmethod
     def from_content(cls, content: dict[str, Any]) -> "Summary":

@@ -120,7 +120,7 @@ def worth(summary: Summary, held_out: xr.Dataset) -> str:
     return (
         f"On held-out dates, the RMSE is {fit.rmse:.3g}{_spaced(summary.units)}, against "
         f"{practice.rmse:.3g} for interpolation with a diagonal R. The log score is "
-        f"{'better' if gain > 0 else 'worse'} by {abs(gain):.3f} +/- {error:.3f} nats per "
+        f"{'better' if gain > 0 else 'worse'} by {abs(gain):.3f} +/- {error:.2g} nats per "
         f"observation, and the {COVER:.0%} intervals hold {fit.cover:.0%} of the values."
     )
 

@@ -8,11 +8,13 @@ from typing import Any
 import pandas as pd
 import xarray as xr
 
+from bayes_reperr import display
 from bayes_reperr.archive.files import readable
 from bayes_reperr.archive.notes import Note
 from bayes_reperr.errors import InputError
 from bayes_reperr.innovations import findings
 from bayes_reperr.output import Location
+from bayes_reperr.records import read_tree, strict_json
 
 MARKER = "diagnosis.json"
 FORMAT_VERSION = 1
@@ -36,7 +38,10 @@ class Diagnosis:
     dropped: list[Note]
 
     def __repr__(self) -> str:
-        return findings.in_words(self)
+        return display.as_text(findings.paragraphs(self), findings.tables(self))
+
+    def _repr_html_(self) -> str:
+        return display.as_html(findings.paragraphs(self), findings.tables(self))
 
     @property
     def cautions(self) -> list[str]:
@@ -57,8 +62,7 @@ class Diagnosis:
             "inputs": self.inputs,
             "settings": self.settings,
         }
-        strict = json.loads(json.dumps(content, default=str), parse_constant=lambda _: None)
-        return json.dumps(strict, indent=2)
+        return strict_json(content)
 
 
 def write(diagnosis: Diagnosis, folder: Path) -> None:
@@ -86,9 +90,7 @@ def load(folder: Location) -> Diagnosis:
         if content["format_version"] > FORMAT_VERSION:
             raise InputError(f"{folder} comes from a newer bayes-reperr. Upgrade the package.")
         record = content["inputs"], content["settings"], [Note(**n) for n in content["dropped"]]
-    file = path / "diagnosis.nc"
-    with readable(str(file)), xr.open_datatree(file, engine="netcdf4") as stored:
-        tree = stored.load()
+    tree = read_tree(path / "diagnosis.nc")
 
     def named(collection: str) -> dict[str, xr.DataTree]:
         nodes = tree.children[collection].children if collection in tree.children else {}

@@ -1,6 +1,5 @@
 """A diagnosis in words: what its numbers mean, and where to doubt them."""
 
-import textwrap
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -13,7 +12,7 @@ if TYPE_CHECKING:
     from bayes_reperr.innovations.diagnosis import Diagnosis
 
 _FEW = 30
-_MOST_ROWS = 60
+_MOST_NOTES = 20
 DESROZIERS = {
     "mean_innovation": "mean innovation",
     "innovation_variance": "variance",
@@ -126,19 +125,17 @@ def tables(diagnosis: "Diagnosis") -> dict[str, pd.DataFrame]:
     return {title: table.rename_axis(None) for title, table in found.items() if table.size}
 
 
-def in_words(diagnosis: "Diagnosis") -> str:
-    def wrapped(lines: list[str]) -> str:
-        return "\n".join(textwrap.fill(line, 100, subsequent_indent="  ") for line in lines)
-
-    parts = [
-        f"{title}\n{table.to_string(max_rows=_MOST_ROWS)}"
-        for title, table in tables(diagnosis).items()
-    ]
-    parts.append(wrapped(["Brackets hold 90% intervals.", *meaning(diagnosis)]))
-    parts.append(wrapped([f"Caution. {caution}" for caution in diagnosis.cautions]))
+def paragraphs(diagnosis: "Diagnosis") -> list[str]:
+    """What goes under the tables."""
     notes = [f"Note. {note}" for note in diagnosis.dropped]
-    more = [f"There are {len(notes) - 20} more notes, in --json."] * (len(notes) > 20)
-    return "\n\n".join(filter(None, [*parts, wrapped(notes[:20] + more)]))
+    more = len(notes) - _MOST_NOTES
+    return [
+        "Brackets hold 90% intervals.",
+        *meaning(diagnosis),
+        *(f"Caution. {caution}" for caution in diagnosis.cautions),
+        *notes[:_MOST_NOTES],
+        *[f"There are {more} more notes, in --json."] * (more > 0),
+    ]
 
 
 def _not_identified(diagnosis: "Diagnosis") -> list[str]:

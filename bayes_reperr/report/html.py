@@ -3,8 +3,8 @@
 import base64
 import io
 import warnings
-from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 
 import jinja2
 import pandas as pd
@@ -12,33 +12,40 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 Plot = Callable[..., Axes]
-"""It takes the page's subjects, if there are any, and then `ax`."""
+"""It takes the page's subject, and then `ax`."""
+
+
+@dataclass(frozen=True)
+class Panel:
+    title: str
+    plot: Plot
+    conclusion: str
+    """What to make of the plot."""
 
 
 @dataclass(frozen=True)
 class Section:
     title: str
     text: str
-    plots: Mapping[str, Plot] = field(default_factory=dict)
-    """By their alternative text."""
+    panels: Sequence[Panel]
     table: pd.DataFrame | None = None
 
 
-def page(template: str, *subjects: object, **content: object) -> str:
+def page(template: str, subject: object, **content: object) -> str:
     environment = jinja2.Environment(
         loader=jinja2.PackageLoader("bayes_reperr.report", "templates"),
         autoescape=True,
         undefined=jinja2.StrictUndefined,
     )
     environment.filters["cell"] = lambda v: f"{v:.4g}" if isinstance(v, float) else v
-    environment.filters["image"] = lambda plot: _image(plot, subjects)
+    environment.filters["image"] = lambda plot: _image(plot, subject)
     return environment.get_template(template).render(content)
 
 
-def _image(plot: Plot, subjects: tuple[object, ...]) -> str:
+def _image(plot: Plot, subject: object) -> str:
     figure, buffer = Figure((5.2, 3.8), layout="compressed"), io.BytesIO()
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing from")  # In a site's name.
-        plot(*subjects, ax=figure.subplots())
+        plot(subject, ax=figure.subplots())
         figure.savefig(buffer, format="png", dpi=140, pil_kwargs={"compress_level": 3})
     return "data:image/png;base64," + base64.b64encode(buffer.getvalue()).decode()

@@ -4,13 +4,15 @@ from functools import partial
 
 import pandas as pd
 
+from bayes_reperr import plots
 from bayes_reperr.inference import verdict
 from bayes_reperr.inference.diagnostics import parameter_table
 from bayes_reperr.inference.exact import against_exact
 from bayes_reperr.inference.result import Fit
 from bayes_reperr.inference.sparse_covariance import variances_of
-from bayes_reperr.report import checks, maps, parameters, shapes
-from bayes_reperr.report.html import Section
+from bayes_reperr.plots.checks import MOST_SITES, site_pairs
+from bayes_reperr.plots.shapes import varies_with_state
+from bayes_reperr.report.html import Panel, Section
 
 _MOST_ROWS = 40
 _METHOD_NAMES = {"fit": "This fit", "practice": "Interpolation, mean bias, diagonal R"}
@@ -30,14 +32,15 @@ def _exact(fit: Fit) -> Section | None:
         "Posterior beside closed form",
         "This archive is simulated, so the answers are known. The first four columns are for each "
         "quantity's largest entry. The last two are over all entries: the error of the posterior "
-        "mean in Frobenius norm, and the share of true values inside the 90% intervals. In the "
-        "plots, the intervals should cross the diagonal.",
-        {
-            f"{name}, posterior against closed form": partial(
-                checks.posterior_against_exact, name=name
+        "mean in Frobenius norm, and the share of true values inside the 90% intervals.",
+        [
+            Panel(
+                f"{name} against its closed form",
+                partial(plots.posterior_against_exact, name=name),
+                f"90% of the intervals should cross the diagonal; {table.covered[name]:.0%} do.",
             )
             for name in table.index.intersection(["Rf", "HGp", "G2", "S"])
-        },
+        ],
         table,
     )
 
@@ -47,12 +50,25 @@ def _scores(fit: Fit) -> Section:
         _METHOD_NAMES[method]: (s.log_score, s.crps, s.rmse, f"{s.cover:.0%}")
         for method, s in fit.summary.held_out.items()
     }
+    by_fold = fit.held_out["log_score"].groupby(fit.held_out["fold"]).sum()
+    won = by_fold.sel(predictor="fit") < by_fold.sel(predictor="practice")
     return Section(
         "Held-out dates" + (", at the sites of the original fit" if fit.has_new_sites else ""),
         "Each block of dates is predicted by a fit that has not seen it. Lower scores are better. "
-        "The log score judges all sites jointly, so it rewards the right correlations. A "
-        "calibration curve below the diagonal means intervals that are too narrow.",
-        {"Log score by block": checks.score_by_fold, "Calibration": checks.calibration},
+        "The log score judges all sites jointly, so it rewards the right correlations.",
+        [
+            Panel(
+                "Log score by block",
+                plots.score_by_fold,
+                f"The fit is the better of the two in {int(won.sum())} of {len(won)}.",
+            ),
+            Panel(
+                "Calibration",
+                plots.calibration,
+                f"The 90% intervals hold {fit.scores['cover']['fit']:.0%}. A curve below the "
+                "diagonal means intervals that are too narrow.",
+            ),
+        ],
         pd.DataFrame.from_dict(rows, "index", columns=["log score", "CRPS", "RMSE", "90% cover"]),
     )
 
@@ -68,23 +84,40 @@ def _where(fit: Fit) -> Section:
     return Section(
         "Where the error is",
         "The representation error is what the forecast cannot tell of the truth, even through the "
-        "corrected operator. Reports deserve less weight where it is large. The table has the "
-        "sites where it is largest.",
-        {"Map of the representation error": maps.error_map, "Map of the mean bias": maps.bias_map},
+        "corrected operator. The table has the sites where it is largest.",
+        [
+            Panel(
+                "Representation error",
+                plots.error_map,
+                "Reports deserve less weight where it is large.",
+            ),
+            Panel(
+                "Mean bias",
+                plots.bias_map,
+                "Where it is positive, the interpolated forecast lies below the observations.",
+            ),
+        ],
         table.nlargest(5, "error, sd"),
     )
 
 
 def _correlation(fit: Fit) -> Section | None:
-    pairs = checks.site_pairs(fit)
+    pairs = site_pairs(fit)
     if pairs.empty:
         return None
-    near = pairs["fitted"].iloc[: min(fit.summary.sizes.sites, checks.MOST_SITES)].mean()
+    near = pairs["fitted"].iloc[: min(fit.summary.sizes.sites, MOST_SITES)].mean()
     return Section(
         "Correlation between sites",
         f"The errors of the closest sites have a mean correlation of {near:.2f}, which a diagonal "
-        "R takes to be zero. The held-out points should follow the fitted line.",
-        {"Correlation against distance": checks.correlation_by_distance},
+        "R takes to be zero.",
+        [
+            Panel(
+                "Correlation against distance",
+                plots.correlation_by_distance,
+                "The held-out points should follow the fitted line. Reports can be thinned to the "
+                "distance at which both reach zero.",
+            )
+        ],
     )
 
 
@@ -96,12 +129,17 @@ def _shape(fit: Fit) -> Section:
     columns = ["observed", "replicates, 2.5%", "97.5%", "acceptable"]
     return Section(
         "The shape of the errors",
-        "If the errors have the fitted shape, the points follow the diagonal. Steeper ends "
-        "mean heavier tails."
-        + " The table holds statistics of the errors against replicates from the fit. Where one is "
+        "The table holds statistics of the errors against replicates from the fit. Where one is "
         "far enough out to matter, a caution at the top of this page names what to try."
         * bool(rows),
-        {"Quantiles of the held-out errors": shapes.normal_quantiles},
+        [
+            Panel(
+                "Quantiles of the held-out errors",
+                plots.normal_quantiles,
+                "If the errors have the fitted shape, the points follow the diagonal. Steeper ends "
+                "mean heavier tails.",
+            )
+        ],
         pd.DataFrame.from_dict(rows, "index", columns=columns).round(3) if rows else None,
     )
 
@@ -117,21 +155,34 @@ def _gross(fit: Fit) -> Section | None:
     worst = table.nlargest(10, ["probability", "miss"]).drop(columns="miss")
     return Section(
         "Gross errors",
-        "Each report is judged against the forecast and against the other sites, so a moderate "
-        "error can be gross where its neighbours disagree. The table has the clearest cases.",
-        {"Probability of a gross error": shapes.gross_errors},
+        "Each report is judged against the forecast and against the other sites. The table has "
+        "the clearest cases.",
+        [
+            Panel(
+                "Probability of a gross error",
+                plots.gross_errors,
+                "Reports near the top are best rejected. A moderate error can be among them, where "
+                "its neighbours disagree.",
+            )
+        ],
         worst.set_axis([f"{site}, {time}" for time, site in worst.index]),
     )
 
 
 def _by_state(fit: Fit) -> Section | None:
-    if not (fit.summary.settings.get("variance") or "Rf_average" in fit.operators):
+    if not varies_with_state(fit):
         return None
     return Section(
         "The error depends on the state",
-        "Held-out errors are binned by the variance that R_f(x_f) gave them. Points on the "
-        "diagonal mean that it holds on new dates. One R_f for all dates would be the dashed line.",
-        {"Variance on new dates": shapes.variance_reliability},
+        "Held-out errors are binned by the variance that R_f(x_f) gave them.",
+        [
+            Panel(
+                "Variance on new dates",
+                plots.variance_reliability,
+                "Points on the diagonal mean that it holds. One R_f for all dates would be the "
+                "dashed line.",
+            )
+        ],
     )
 
 
@@ -140,9 +191,14 @@ def _states(fit: Fit) -> Section | None:
         return None
     return Section(
         "What BLUE loses",
-        f"{verdict.blue_loss(fit.states)} Both start from climatology. The plot shows the case in "
-        "which they differ most.",
-        {"One posterior beside BLUE": shapes.state_posterior},
+        f"{verdict.blue_loss(fit.states)} Both start from climatology.",
+        [
+            Panel(
+                "The case in which they differ most",
+                plots.state_posterior,
+                "If the dashed curve follows the bars even here, BLUE loses little.",
+            )
+        ],
         fit.blue_loss().set_axis(["sampled", "BLUE", "difference", "standard error"], axis=1),
     )
 
@@ -156,10 +212,19 @@ def _bias(fit: Fit) -> Section | None:
     return Section(
         "The bias depends on the state",
         f"Under plain interpolation, {varying / (varying + rest):.0%} of the error variance is a "
-        "bias that the forecast itself predicts, and that the corrected operator removes. The "
-        "first plot shows the clearest site. In the second, points on the diagonal mean that the "
-        "predicted bias holds on new dates.",
-        {"Bias at one site": checks.bias_by_state, "Bias on new dates": checks.bias_reliability},
+        "bias that the forecast itself predicts, and that the corrected operator removes.",
+        [
+            Panel(
+                "Bias at the clearest site",
+                plots.bias_by_state,
+                "A sloping line is a bias that no constant correction can remove.",
+            ),
+            Panel(
+                "Bias on new dates",
+                plots.bias_reliability,
+                "Points on the diagonal mean that the predicted bias holds.",
+            ),
+        ],
     )
 
 
@@ -170,9 +235,16 @@ def _rows(fit: Fit) -> Section | None:
     return Section(
         "The map S",
         "Each plot is one row of S: the weights that the coarse cell at the cross gives to the "
-        f"fine cells. These rows sum to {', '.join(f'{total:.2f}' for total in sums)}. A plain "
-        "average sums to 1, and less means that the forecast damps the truth.",
-        {f"Row {i + 1} of S": partial(maps.map_row, example=i) for i in range(len(sums))},
+        "fine cells. A plain average sums to 1.",
+        [
+            Panel(
+                f"Example {i + 1}",
+                partial(plots.map_row, example=i),
+                f"The weights sum to {total:.2f}, so the forecast shows {total:.0%} of a uniform "
+                "change in the truth.",
+            )
+            for i, total in enumerate(sums)
+        ],
     )
 
 
@@ -181,9 +253,19 @@ def _spectra(fit: Fit) -> Section | None:
         return None
     return Section(
         "Spectra",
-        "The truth's variance at wavenumbers that the map drops is the representation error. A "
-        "transfer below 1 at the others is smoothing, which the corrected operator undoes.",
-        {"True spectrum": parameters.spectrum, "Transfer function": parameters.transfer},
+        "The map drops the waves to the right of the dashed line.",
+        [
+            Panel(
+                "True spectrum",
+                plots.spectrum,
+                "The variance of the dropped waves is the representation error.",
+            ),
+            Panel(
+                "Transfer function",
+                plots.transfer,
+                "Below 1, the map smooths a wave, which the corrected operator undoes.",
+            ),
+        ],
     )
 
 
@@ -192,14 +274,15 @@ def _prior(fit: Fit) -> Section | None:
         return None
     return Section(
         "Prior against posterior",
-        "Each pair of bars gives the 50% and 90% intervals of one entry. Where the posterior "
-        "coincides with the prior, the data have not identified that entry.",
-        {
-            f"{name}, prior against posterior": partial(
-                parameters.prior_against_posterior, name=name
+        "Each pair of bars gives the 50% and 90% intervals of one entry.",
+        [
+            Panel(
+                name,
+                partial(plots.prior_against_posterior, name=name),
+                "Where the two coincide, the data have not identified that entry.",
             )
             for name in map(str, fit.posterior.children["prior"].data_vars)
-        },
+        ],
     )
 
 
@@ -207,8 +290,13 @@ def _sampler(fit: Fit) -> Section:
     table = parameter_table(fit.posterior["posterior"].to_dataset(), _MOST_ROWS)
     return Section(
         "Sampler diagnostics",
-        f"The worst values over all sampled parameters are {fit.summary.diagnostics}. The four "
-        "chains should overlap, with no trend.",
-        {"Log density along each chain": checks.chain_traces},
+        f"The worst values over all sampled parameters are {fit.summary.diagnostics}.",
+        [
+            Panel(
+                "Log density along each chain",
+                plots.chain_traces,
+                "The four chains should overlap, with no trend.",
+            )
+        ],
         table,
     )

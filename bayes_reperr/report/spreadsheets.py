@@ -1,6 +1,7 @@
 """The operators as CSV files that are safe to open in a spreadsheet."""
 
 import csv
+import re
 from pathlib import Path
 
 import pandas as pd
@@ -45,6 +46,13 @@ def write_all(operators: xr.Dataset, folder: Path) -> None:
     write_table(
         pd.DataFrame(contents, columns=["name", "file", "units", "meaning"]), folder / MARKER
     )
+
+
+def listed_in(folder: Path) -> set[str]:
+    """The files of any earlier export, even if a spreadsheet has since saved its index."""
+    index = folder / MARKER
+    text = index.read_text(encoding="latin-1").replace("\0", "") if index.is_file() else ""
+    return {*re.findall(r"\w+\.csv", text), *(f"{table}.csv" for table in _TABLES.values() if text)}
 
 
 def write_matrix(matrix: xr.DataArray, path: Path) -> None:

@@ -15,7 +15,7 @@ from bayes_reperr.inference import posterior
 from bayes_reperr.inference.chains import CHAINS
 from bayes_reperr.inference.models import dense
 from bayes_reperr.inference.models.recorded import RecordedModel
-from bayes_reperr.inference.models.spectral import SpectralReducer
+from bayes_reperr.inference.models.spectral_reducer import SpectralReducer
 from bayes_reperr.inference.protocol import MapDraw, Model
 from bayes_reperr.inference.sampler import Samples, sample
 from bayes_reperr.systems import GaussianSystem, example_b, example_c

@@ -24,7 +24,8 @@ from bayes_reperr.inference.models.recorded import RecordedModel
 from bayes_reperr.inference.models.site_reducer import SitesReducer, Stencil
 from bayes_reperr.inference.models.sites import SitesModel
 from bayes_reperr.inference.models.spectra import FORMS
-from bayes_reperr.inference.models.spectral import SpectralModel, SpectralReducer
+from bayes_reperr.inference.models.spectral import SpectralModel
+from bayes_reperr.inference.models.spectral_reducer import SpectralReducer
 from bayes_reperr.inference.models.user import UserModel, check_map, load_function, reduce_user
 from bayes_reperr.inference.operators import check_memory
 from bayes_reperr.inference.protocol import Model

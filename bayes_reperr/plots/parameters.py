@@ -1,17 +1,18 @@
-"""Plots of a model's own parameters. Each takes a fit, and takes and returns Matplotlib axes."""
+"""Plots of a model's own parameters."""
 
 import numpy as np
 from matplotlib.axes import Axes
 
 from bayes_reperr.inference.result import Fit
-from bayes_reperr.report.style import FIT, PRACTICE, axes, labelled
+from bayes_reperr.plots.requirements import chosen, require
+from bayes_reperr.plots.style import FIT, PRACTICE, axes, labelled
 
 _MOST_ENTRIES = 12
 
 
 def spectrum(fit: Fit, ax: Axes | None = None) -> Axes:
     """The variance of the truth's modes, by wavenumber."""
-    ax = _by_wavenumber(fit, axes(ax), "truth_spectrum", "variance of a mode")
+    ax = _by_wavenumber(fit, ax, "truth_spectrum", "variance of a mode")
     top = fit.operators["truth_spectrum_upper"].max().item()
     ax.set(
         yscale="log",
@@ -22,12 +23,14 @@ def spectrum(fit: Fit, ax: Axes | None = None) -> Axes:
 
 def transfer(fit: Fit, ax: Axes | None = None) -> Axes:
     """The share of each wave's amplitude that the map keeps."""
-    return _by_wavenumber(fit, axes(ax), "transfer", "transfer function")
+    return _by_wavenumber(fit, ax, "transfer", "transfer function")
 
 
 def prior_against_posterior(fit: Fit, ax: Axes | None = None, *, name: str = "S") -> Axes:
     """The 50% and 90% intervals of the first entries of one quantity."""
-    ax = axes(ax)
+    prior = fit.posterior.children.get("prior")
+    names = [str(one) for one in prior.data_vars] if prior else []
+    name, ax = chosen(name, names, "a fit of the dense model"), axes(ax)
     for group, colour, shift in ("prior", PRACTICE, -0.15), ("posterior", FIT, 0.15):
         draws = np.concatenate(fit.posterior.children[group].dataset[name].values)
         entries = draws.reshape(len(draws), -1)[:, :_MOST_ENTRIES]
@@ -44,8 +47,9 @@ def prior_against_posterior(fit: Fit, ax: Axes | None = None, *, name: str = "S"
     return ax
 
 
-def _by_wavenumber(fit: Fit, ax: Axes, name: str, label: str) -> Axes:
-    operators, k = fit.operators, fit.operators["wavenumber"]
+def _by_wavenumber(fit: Fit, ax: Axes | None, name: str, label: str) -> Axes:
+    require(name in fit.operators, "a fit of the spectral model")
+    ax, operators, k = axes(ax), fit.operators, fit.operators["wavenumber"]
     low, high = operators[f"{name}_lower"], operators[f"{name}_upper"]
     ax.fill_between(k, low, high, color=FIT, alpha=0.3, label="90% interval")
     ax.plot(k, operators[name], color=FIT, label="posterior mean")

@@ -1,4 +1,4 @@
-"""Plots over the domain. Each takes a fit, and takes and returns Matplotlib axes."""
+"""Plots over the domain."""
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -6,9 +6,9 @@ from matplotlib.cm import ScalarMappable
 from matplotlib.colors import Normalize
 
 from bayes_reperr.archive.grid import Cells
-from bayes_reperr.errors import InputError
 from bayes_reperr.inference.result import Fit
-from bayes_reperr.report.style import DATA, FIT, axes, labelled, scale_of
+from bayes_reperr.plots.requirements import require
+from bayes_reperr.plots.style import DATA, FIT, axes, labelled, scale_of
 
 
 def error_map(fit: Fit, ax: Axes | None = None) -> Axes:
@@ -26,8 +26,9 @@ def bias_map(fit: Fit, ax: Axes | None = None) -> Axes:
 
 def map_row(fit: Fit, ax: Axes | None = None, *, example: int = 0) -> Axes:
     """The weights that one coarse cell, marked by a cross, gives to the fine cells."""
-    if "S_rows" not in fit.operators:
-        raise InputError(f"The {fit.summary.model} model has no map S.")
+    require("S_rows" in fit.operators, f"a map S, which the {fit.summary.model} model lacks")
+    count = fit.operators.sizes["example"]
+    require(example in range(count), f"an example from 0 to {count - 1}")
     row = fit.operators["S_rows"].isel(example=example)
     ax = _map(fit, axes(ax), "weight in S", row.values, None, signed=True)
     centre = _plane(fit._estimate.coarse.points, fit._estimate.fine)[int(row["example"])]

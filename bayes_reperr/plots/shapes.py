@@ -1,4 +1,4 @@
-"""Plots of what is not Gaussian. Each takes a fit, and takes and returns Matplotlib axes."""
+"""Plots of what is not Gaussian."""
 
 import numpy as np
 import pandas as pd
@@ -7,7 +7,8 @@ from scipy.stats import norm
 
 from bayes_reperr.inference.result import Fit
 from bayes_reperr.inference.scores import normal_scores_of
-from bayes_reperr.report.style import DATA, FIT, PRACTICE, axes, labelled
+from bayes_reperr.plots.requirements import require
+from bayes_reperr.plots.style import DATA, FIT, PRACTICE, axes, labelled
 
 _MOST_DOTS = 5000
 
@@ -26,10 +27,10 @@ def normal_quantiles(fit: Fit, ax: Axes | None = None) -> Axes:
 
 def gross_errors(fit: Fit, ax: Axes | None = None) -> Axes:
     """Each report's probability of being gross, against its error."""
+    probability = fit.gross_probability.values.ravel()
     ax, held = axes(ax), fit.held_out
     errors = (held["observed"] - held["mean"].sel(predictor="fit")).values.ravel()
     some = slice(None, None, 1 + len(errors) // _MOST_DOTS)
-    probability = fit.gross_probability.values.ravel()
     ax.plot(errors[some], probability[some], ".", color=FIT, alpha=0.4, markersize=4)
     ax.set_xlabel(labelled("report minus its expected value", fit.summary.units))
     ax.set_ylabel("probability of a gross error")
@@ -38,6 +39,7 @@ def gross_errors(fit: Fit, ax: Axes | None = None) -> Axes:
 
 def variance_reliability(fit: Fit, ax: Axes | None = None) -> Axes:
     """Held-out squared errors against the predicted variance, both over each site's average."""
+    require(varies_with_state(fit), "a fit whose error depends on the state, as with --variance")
     ax, held = axes(ax), fit.held_out.sel(predictor="fit")
     average = (held["sd"] ** 2).mean("time")
     ratios = {"predicted": held["sd"] ** 2, "found": (held["observed"] - held["mean"]) ** 2}
@@ -53,9 +55,13 @@ def variance_reliability(fit: Fit, ax: Axes | None = None) -> Axes:
     return ax
 
 
+def varies_with_state(fit: Fit) -> bool:
+    return bool(fit.summary.settings.get("variance") or "Rf_average" in fit.operators)
+
+
 def state_posterior(fit: Fit, ax: Axes | None = None) -> Axes:
     """The sampled posterior and BLUE, at the date and the cell where their means differ most."""
-    ax, states = axes(ax), fit.states
+    states, ax = fit.states, axes(ax)
     apart = np.abs(states["mean"].diff("analysis").values[0])
     date, cell = np.unravel_index(apart.argmax(), apart.shape)
     case = states.isel(time=date, coarse_cell=cell)

@@ -1,16 +1,19 @@
-"""Plots of a diagnosis. Each takes and returns Matplotlib axes."""
+"""Plots of a diagnosis."""
 
 import numpy as np
 import pandas as pd
-import xarray as xr
 from matplotlib.axes import Axes
 
+from bayes_reperr.archive.units import squared
+from bayes_reperr.innovations import Diagnosis
 from bayes_reperr.innovations.correlations import CORRELATIONS
 from bayes_reperr.innovations.extrapolation import curve
 from bayes_reperr.innovations.findings import SPLIT
-from bayes_reperr.report.style import DATA, FIT, PRACTICE, axes, labelled, literal
+from bayes_reperr.plots.requirements import chosen, require
+from bayes_reperr.plots.style import DATA, FIT, PRACTICE, axes, labelled, literal
 
 _MOST_GROUPS, _MOST_LABELS = 30, 16
+_TITLES = {"R_raw": "R, as diagnosed", "R": "R, repaired", "innovation_covariance": "innovations"}
 _CURVES = {
     "innovation": ("innovations", DATA, "o"),
     "ensemble": ("ensemble", FIT, "s"),
@@ -20,9 +23,10 @@ _CURVES = {
 }
 
 
-def against_assumed(groups: pd.DataFrame, ax: Axes | None = None) -> Axes:
+def against_assumed(diagnosis: Diagnosis, ax: Axes | None = None) -> Axes:
     """Each group's diagnosed R over that which the system assumed, and its consistency ratio."""
-    ax, rows = axes(ax), groups[groups.index.isin(groups["count"].nlargest(_MOST_GROUPS).index)]
+    require(states_its_errors(diagnosis), "files that hold the errors which the system assumed")
+    ax, rows = axes(ax), _largest(diagnosis.groups)
     assumed = rows["assumed_R"].where(rows["assumed_R"] > 0)
     marks = [
         ("R", assumed, "R over assumed R", FIT, "o"),
@@ -40,8 +44,14 @@ def against_assumed(groups: pd.DataFrame, ax: Axes | None = None) -> Axes:
     return ax
 
 
-def mean_innovations(groups: pd.DataFrame, ax: Axes | None = None) -> Axes:
-    ax, rows = axes(ax), groups[groups.index.isin(groups["count"].nlargest(_MOST_GROUPS).index)]
+def states_its_errors(diagnosis: Diagnosis) -> bool:
+    groups = diagnosis.groups
+    return ((groups["R"] * groups["assumed_R"]).notna() | groups["consistency_ratio"].notna()).any()
+
+
+def mean_innovations(diagnosis: Diagnosis, ax: Axes | None = None) -> Axes:
+    """Each group's mean innovation, in its own standard deviations."""
+    ax, rows = axes(ax), _largest(diagnosis.groups)
     sd = np.sqrt(rows["innovation_variance"].where(rows["innovation_variance"] > 0))
     value, lower = rows["mean_innovation"] / sd, rows["mean_innovation_lower"] / sd
     ax.errorbar(value, range(len(rows)), xerr=value - lower, fmt="o", color=FIT, ms=4)
@@ -51,8 +61,12 @@ def mean_innovations(groups: pd.DataFrame, ax: Axes | None = None) -> Axes:
     return ax
 
 
-def by_distance(binned: xr.Dataset, name: str, units: str = "", ax: Axes | None = None) -> Axes:
-    """Each covariance with its interval, and its variance at zero. Transverse parts are dashed."""
+def covariance_by_distance(
+    diagnosis: Diagnosis, ax: Axes | None = None, *, name: str | None = None
+) -> Axes:
+    """A group's covariances, with their variances at zero. Transverse parts are dashed."""
+    name = chosen(name, diagnosis.by_distance, "observations with positions")
+    binned, units = diagnosis.by_distance[name], squared(diagnosis.groups["units"][name])
     ax, distance, radial = axes(ax), binned["distance"].values, "part" in binned.dims
     for quantity in (quantity for quantity in _CURVES if quantity in binned):
         label, colour, marker = _CURVES[quantity]
@@ -77,7 +91,15 @@ def by_distance(binned: xr.Dataset, name: str, units: str = "", ax: Axes | None 
     return ax
 
 
-def correlations(matrix: xr.DataArray, title: str, ax: Axes | None = None) -> Axes:
+def correlation_matrix(
+    diagnosis: Diagnosis, ax: Axes | None = None, *, name: str | None = None, raw: bool = False
+) -> Axes:
+    """Between channels or variables: of R, repaired unless `raw`, or else of the innovations."""
+    found = diagnosis.matrices[
+        chosen(name, diagnosis.matrices, "channels or variables that are reported together")
+    ]
+    kind = "innovation_covariance" if "R" not in found else "R_raw" if raw else "R"
+    matrix = found[kind]
     ax, variances = axes(ax), matrix.values.diagonal()
     sd, labels = np.sqrt(np.where(variances > 0, variances, np.nan)), matrix[matrix.dims[0]].values
     image = ax.imshow(matrix.values / np.outer(sd, sd), cmap="RdBu_r", vmin=-1, vmax=1)
@@ -86,14 +108,16 @@ def correlations(matrix: xr.DataArray, title: str, ax: Axes | None = None) -> Ax
     slanted: dict = {"rotation": 30, "ha": "right"} if "variable" in matrix.dims else {}
     ax.set_xticks(ticks, names, fontsize=8, **slanted)
     ax.set_yticks(ticks, names, fontsize=8)
-    ax.set(title=title, xlabel="channel" * ("channel" in matrix.dims))
+    ax.set(title=_TITLES[kind], xlabel="channel" * ("channel" in matrix.dims))
     ax.figure.colorbar(image, ax=ax, label="correlation")
     return ax
 
 
-def split(draws: xr.DataTree, name: str, units: str = "", ax: Axes | None = None) -> Axes:
-    """The posterior of each part's variance."""
-    ax, posterior = axes(ax), draws.children["posterior"].dataset
+def split(diagnosis: Diagnosis, ax: Axes | None = None, *, name: str | None = None) -> Axes:
+    """The posterior variance of each part of a group's innovations."""
+    name = chosen(name, diagnosis.posteriors, "a diagnosis with --split")
+    units = squared(diagnosis.groups["units"][name])
+    ax, posterior = axes(ax), diagnosis.posteriors[name].children["posterior"].dataset
     parts = {
         t: n
         for k, t in SPLIT.items()
@@ -107,6 +131,10 @@ def split(draws: xr.DataTree, name: str, units: str = "", ax: Axes | None = None
     _rows(ax, list(parts))
     ax.set(xlabel=labelled("variance", units), xlim=0, title=literal(name, 45))
     return ax
+
+
+def _largest(groups: pd.DataFrame) -> pd.DataFrame:
+    return groups[groups.index.isin(groups["count"].nlargest(_MOST_GROUPS).index)]
 
 
 def _rows(ax: Axes, names: list[str]) -> None:

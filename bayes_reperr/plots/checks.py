@@ -1,4 +1,4 @@
-"""Plots that hold a fit against data. Each takes a fit, and takes and returns Matplotlib axes."""
+"""Plots that hold a fit against data."""
 
 import numpy as np
 import pandas as pd
@@ -7,15 +7,18 @@ from matplotlib.axes import Axes
 from bayes_reperr.inference.result import Fit
 from bayes_reperr.inference.scores import normal_scores_of
 from bayes_reperr.inference.sparse_covariance import covariance_among
-from bayes_reperr.report.style import DATA, FIT, METHOD_STYLES, PRACTICE, axes, labelled, literal
+from bayes_reperr.plots.requirements import chosen, require
+from bayes_reperr.plots.style import DATA, FIT, METHOD_STYLES, PRACTICE, axes, labelled, literal
 
 MOST_SITES = 200
 _MOST_DOTS = 4000
+_OWN_SITES = "the fit at its own sites, since its held-out values are there"
 
 
 def correlation_by_distance(fit: Fit, ax: Axes | None = None) -> Axes:
     """The correlations in R_f between pairs of sites, and those of the held-out errors."""
-    ax, pairs = axes(ax), site_pairs(fit)
+    require(fit.operators.sizes["site"] > 1, "two sites or more")
+    pairs, ax = site_pairs(fit), axes(ax)
     dots = pairs.iloc[:: 1 + len(pairs) // _MOST_DOTS]
     ax.plot(dots["distance"], dots["fitted"], ".", color=FIT, alpha=0.25, markersize=3)
     binned = pairs.groupby(np.sqrt(np.linspace(0, 15**2, len(pairs), endpoint=False)) // 1).mean()
@@ -30,6 +33,7 @@ def correlation_by_distance(fit: Fit, ax: Axes | None = None) -> Axes:
 
 def site_pairs(fit: Fit) -> pd.DataFrame:
     """The distance and the fitted and held-out correlation of pairs of sites, nearest first."""
+    require(not fit.has_new_sites, _OWN_SITES)
     count, geometry = fit.operators.sizes["site"], fit._estimate.coarse.grid.geometry
     points = np.column_stack([fit.operators[name] for name in geometry.names])
     # A sample of a large network, with each one's nearest neighbour, so that close pairs remain.
@@ -49,6 +53,8 @@ def site_pairs(fit: Fit) -> pd.DataFrame:
 
 def bias_by_state(fit: Fit, ax: Axes | None = None) -> Axes:
     """Innovations against the forecast, at the site whose bias varies most with its own state."""
+    require(not fit.has_new_sites, _OWN_SITES)
+    require("scale" not in fit.operators.attrs, "a fit without a transform")
     ax, operators, units = axes(ax), fit.operators, fit.summary.units
     Hf = operators["Hf"].values
     HfPf = Hf @ operators["Pf"].values
@@ -122,7 +128,10 @@ def chain_traces(fit: Fit, ax: Axes | None = None) -> Axes:
 
 def posterior_against_exact(fit: Fit, ax: Axes | None = None, *, name: str = "Rf") -> Axes:
     """Entries of one quantity, with their intervals, against the closed form."""
-    ax, operators = axes(ax), fit.operators
+    operators = fit.operators
+    known = [str(n).removesuffix("_exact") for n in operators if str(n).endswith("_exact")]
+    name = chosen(name, known, "a fit with known answers, as from demo")
+    ax = axes(ax)
     mean, lower, upper, exact = (
         operators[name + end].values.ravel() for end in ("", "_lower", "_upper", "_exact")
     )

@@ -1,0 +1,25 @@
+"""Results as paragraphs and titled tables, for a terminal and for a notebook."""
+
+import textwrap
+from collections.abc import Iterable, Mapping
+from html import escape
+
+import pandas as pd
+
+_WIDTH, _MOST_ROWS = 100, 60
+
+
+def as_text(paragraphs: Iterable[str], tables: Mapping[str, pd.DataFrame]) -> str:
+    shown = [f"{title}\n{one.to_string(max_rows=_MOST_ROWS)}" for title, one in tables.items()]
+    lines = (textwrap.fill(text, _WIDTH, subsequent_indent="  ") for text in paragraphs)
+    return "\n\n".join([*shown, "\n".join(lines)])
+
+
+def as_html(paragraphs: Iterable[str], tables: Mapping[str, pd.DataFrame]) -> str:
+    """Its classes stop a notebook from taking the dollar signs in a name for mathematics."""
+    shown = [
+        f"<h4>{escape(title)}</h4>{one.to_html(max_rows=_MOST_ROWS, border=0)}"
+        for title, one in tables.items()
+    ]
+    shown += (f"<p>{escape(text)}</p>" for text in paragraphs)
+    return f'<div class="tex2jax_ignore mathjax_ignore">{"".join(shown)}</div>'

@@ -1,0 +1,55 @@
+"""The plots of the reports, for figures of your own.
+
+Each takes a `Fit` or a `Diagnosis`, draws on the Matplotlib axes `ax` or on new ones, and returns
+them. One that does not apply to a result raises an `InputError`.
+"""
+
+from bayes_reperr.plots.checks import (
+    bias_by_state,
+    bias_reliability,
+    calibration,
+    chain_traces,
+    correlation_by_distance,
+    posterior_against_exact,
+    score_by_fold,
+)
+from bayes_reperr.plots.innovations import (
+    against_assumed,
+    correlation_matrix,
+    covariance_by_distance,
+    mean_innovations,
+    split,
+)
+from bayes_reperr.plots.maps import bias_map, error_map, map_row
+from bayes_reperr.plots.parameters import prior_against_posterior, spectrum, transfer
+from bayes_reperr.plots.shapes import (
+    gross_errors,
+    normal_quantiles,
+    state_posterior,
+    variance_reliability,
+)
+
+__all__ = [
+    "against_assumed",
+    "bias_by_state",
+    "bias_map",
+    "bias_reliability",
+    "calibration",
+    "chain_traces",
+    "correlation_by_distance",
+    "correlation_matrix",
+    "covariance_by_distance",
+    "error_map",
+    "gross_errors",
+    "map_row",
+    "mean_innovations",
+    "normal_quantiles",
+    "posterior_against_exact",
+    "prior_against_posterior",
+    "score_by_fold",
+    "spectrum",
+    "split",
+    "state_posterior",
+    "transfer",
+    "variance_reliability",
+]

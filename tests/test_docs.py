@@ -1,0 +1,108 @@
+"""Run the docs' examples, with any warning as an error, and check what their text claims."""
+
+import re
+import shlex
+from pathlib import Path
+from types import SimpleNamespace
+
+import pytest
+import xarray as xr
+from builders import ROOT, code_blocks, run
+from matplotlib import pyplot
+from typer.main import get_command
+
+import bayes_reperr
+from bayes_reperr.cli.commands import app
+
+pytestmark = [pytest.mark.usefixtures("broadcasting"), pytest.mark.filterwarnings("error")]
+PAGES = ["README.md", *(f"docs/{path.name}" for path in sorted((ROOT / "docs").glob("*.md")))]
+
+
+@pytest.fixture
+def follow(tmp_path, monkeypatch, capsys):
+    """Do as a page says, in an empty folder. A block that starts with a file's name is saved."""
+
+    def follow(page, *, commands=True):
+        names = {"printed": ""}
+        for language, code in code_blocks(page):
+            if file := re.match(r"# (\w+\.py)\n", code):
+                Path(file[1]).write_text(code)
+            elif language == "python":
+                exec(compile(code, page, "exec"), names)
+            elif commands:
+                for line in code.splitlines():
+                    status, printed = run(capsys, *shlex.split(line, comments=True)[1:])
+                    assert status == 0, printed
+                    assert "Warning" not in printed
+                    names["printed"] += printed
+        return SimpleNamespace(**names)
+
+    monkeypatch.chdir(tmp_path)
+    yield follow
+    pyplot.close("all")
+
+
+def test_readme(follow):
+    page = follow("README.md", commands=False)
+    assert page.R.shape == (40, 40)
+    assert page.expected.shape == (1500, 40)
+    assert Path("error.png").exists()
+
+
+def test_tutorial_fit(follow):
+    page = follow("docs/tutorial-fit.md")
+    sd = page.fit.operators["representation_sd"].to_series()
+    assert (sd.idxmin(), sd.idxmax()) == ("Phoenix", "Denver")
+    assert [sd.min(), sd.max()] == pytest.approx([0.09, 0.26], abs=0.007)
+    assert list(page.fit.scores["rmse"]) == pytest.approx([0.20, 0.25], abs=0.007)
+    assert page.shared > 0.9
+    assert xr.load_dataset("expected.nc")["mean"].shape == (30, 8)
+
+
+def test_tutorial_validate(follow):
+    """The regression's standard error is 0.0003."""
+    page = follow("docs/tutorial-validate.md")
+    assert page.forms.observation_error == pytest.approx(10 / 7)
+    assert page.forms.corrected_operator == pytest.approx(10 / 7)
+    assert page.gain == pytest.approx(0.5, abs=0.0012)
+    assert page.low < page.value < page.high
+    assert "97 of 97 checks passed" in page.printed
+    assert page.printed.count("detected") == 5
+
+
+def test_tutorial_non_gaussian(follow):
+    page = follow("docs/tutorial-non-gaussian.md")
+    assert any("--" in caution for caution in page.plain.summary.cautions)
+    plain = page.ranking.loc["1: dense"]
+    assert plain["log_score_difference"] > 5 * plain["log_score_error"] > 0
+    assert page.sd.max() > 1.3 * page.sd.min()
+
+
+def test_own_model(follow):
+    follow("docs/own-model.md")
+    weights = bayes_reperr.load("mine").posterior["posterior"]["weights"][..., 0]
+    assert abs(weights.mean() - 0.5) < 4 * weights.std() < 0.1
+
+
+def test_assimilation(follow):
+    assert follow("docs/assimilation.md", commands=False).run.consistency_ratio(
+        50
+    ) == pytest.approx(1, abs=0.1)
+
+
+def test_every_page_with_python_is_run():
+    tests = "".join(path.read_text(encoding="utf-8") for path in ROOT.glob("tests/*.py"))
+    assert [p for p in PAGES if "python" in dict(code_blocks(p)) and f'("{p}"' not in tests] == []
+
+
+@pytest.mark.parametrize("page", PAGES)
+def test_every_option_and_link_exists(page):
+    text, commands = (ROOT / page).read_text(encoding="utf-8"), get_command(app).commands
+    options = {flag for one in commands.values() for p in one.params for flag in p.opts}
+    assert set(re.findall(r"(?<=[ `])--[a-z][a-z-]*", text)) <= {*options, "--help"}
+    for file, anchor in re.findall(r"\]\(([^)#]*)#?([^)]*)\)", text):
+        target = (ROOT / page).parent / (file or Path(page).name)
+        assert target.exists()
+        if anchor:
+            titles = re.findall(r"^#+ (.*)", target.read_text(encoding="utf-8").lower(), re.M)
+            assert anchor in [re.sub(r"[^\w -]", "", title).replace(" ", "-") for title in titles]
