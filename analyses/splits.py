@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-DATA = Path(os.environ.get("BAYES_REPERR_DATA", Path(__file__).parents[2] / "shared" / "data"))
+DATA = Path(os.environ.get("BAYES_REPERR_DATA", "data"))
 NAMES = ("iberia-short", "iberia-long", "iberia-interleaved", "era5")
 
 

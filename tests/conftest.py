@@ -1,3 +1,4 @@
+import gc
 import os
 from pathlib import Path
 
@@ -5,6 +6,18 @@ import hypothesis
 import jax
 import pytest
 
+from bayes_reperr import threads
+
+if "PYTEST_XDIST_WORKER" in os.environ and hasattr(os, "sched_setaffinity"):
+    # JAX's threads waste a third of the time if the workers share cores. Ours still run in pairs.
+    cores, worker = sorted(os.sched_getaffinity(0)), int(os.environ["PYTEST_XDIST_WORKER"][2:])
+    os.sched_setaffinity(0, {cores[worker % len(cores)]})
+    threads.workers = lambda: 2
+gc.set_threshold(100_000)  # As the command does.
+if jax.__version_info__ < (0, 11):  # Later ones lack the first flag.
+    # Half of the tests' time is compilation, which these halve.
+    flags = "--xla_cpu_use_fusion_emitters=false --xla_cpu_parallel_codegen_split_count=1"
+    os.environ.setdefault("XLA_FLAGS", flags)
 jax.config.update("jax_numpy_rank_promotion", "raise")
 hypothesis.settings.register_profile(
     "seeded", derandomize=True, deadline=None, max_examples=60, database=None
@@ -28,8 +41,6 @@ def broadcasting():
 
 @pytest.fixture(scope="session")
 def real_data():
-    default = Path(__file__).parents[2] / "shared" / "data"
-    folder = Path(os.environ.get("BAYES_REPERR_DATA", default))
-    if not folder.is_dir():
+    if not (folder := os.environ.get("BAYES_REPERR_DATA")):
         pytest.skip("the real archives are absent: set BAYES_REPERR_DATA to their folder")
-    return folder
+    return Path(folder)

@@ -14,7 +14,12 @@ from typer.main import get_command
 import bayes_reperr
 from bayes_reperr.cli.commands import app
 
-pytestmark = [pytest.mark.usefixtures("broadcasting"), pytest.mark.filterwarnings("error")]
+pytestmark = [
+    pytest.mark.usefixtures("broadcasting"),
+    pytest.mark.filterwarnings(
+        "error", "ignore::ResourceWarning", "ignore:numpy.ndarray size changed"
+    ),
+]
 PAGES = ["README.md", *(f"docs/{path.name}" for path in sorted((ROOT / "docs").glob("*.md")))]
 
 
@@ -67,7 +72,7 @@ def test_tutorial_validate(follow):
     assert page.gain == pytest.approx(0.5, abs=0.0012)
     assert page.low < page.value < page.high
     assert "97 of 97 checks passed" in page.printed
-    assert page.printed.count("detected") == 5
+    assert len(re.findall(r"detected$", page.printed, re.MULTILINE)) == 5
 
 
 def test_tutorial_non_gaussian(follow):

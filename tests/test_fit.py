@@ -18,7 +18,7 @@ from bayes_reperr.inference import diagnostics, field_operators, protocol, spars
 from bayes_reperr.inference.exact import against_exact, with_exact
 from bayes_reperr.inference.posterior import thin
 from bayes_reperr.report.page import render
-from bayes_reperr.systems import terrain
+from bayes_reperr.systems import example_b, terrain
 from bayes_reperr.theory import closed_forms
 
 SYSTEM = terrain((3, 3))
@@ -148,11 +148,10 @@ def test_the_report_needs_no_network_and_shows_names_as_text(fit, tmp_path):
 def test_an_unconverged_fit_exits_3_and_so_does_every_use_of_it(tmp_path, capsys, monkeypatch):
     monkeypatch.setattr(diagnostics, "SMALLEST_ESS", np.inf)
     monkeypatch.setattr("bayes_reperr.inference.sampler._LENGTHS", (1,))
-    for field, name in zip(SYSTEM.simulate(100), ("truth", "forecast"), strict=True):
+    for field, name in zip(example_b().simulate(100), ("truth", "forecast"), strict=True):
         field.to_netcdf(tmp_path / name)
-    code, printed = run(
-        capsys, "fit", *(f"--{n}={tmp_path / n}" for n in ("truth", "forecast", "out"))
-    )
+    files = (f"--{n}={tmp_path / n}" for n in ("truth", "forecast", "out"))
+    code, printed = run(capsys, "fit", *files, "--model=dense")
     assert code == 3
     assert "Do not use this fit" in printed
     assert "Do not use this fit" in (tmp_path / "out" / "report.html").read_text(encoding="utf-8")

@@ -23,6 +23,7 @@ pytestmark = pytest.mark.skipif(not CHROMIUM, reason="Chromium is not on the PAT
 HOSTILE = "<img src=x onerror=alert(1)>" + "W" * 150
 MEASURE = """() => ({
     overflow: document.documentElement.scrollWidth - innerWidth,
+    hidden: [...document.querySelectorAll(".table")].map(t => t.scrollWidth - t.clientWidth),
     height: document.documentElement.scrollHeight,
     images: [...document.images].map(image => image.naturalWidth && image.alt ? image.width : 0),
     captions: [...document.querySelectorAll("figcaption")].map(one => one.lastChild.length),
@@ -72,6 +73,7 @@ def test_a_report_is_whole_and_fits_the_screen(browser, case, tmp_path):
         found = page.evaluate(MEASURE)
         assert events == [file.as_uri()]
         assert found["overflow"] <= 0
+        assert max(found["hidden"]) == 0 or case == "diagnosis"  # Whose tables scroll sideways.
         assert found["height"] < 12_000
         assert len(found["images"]) == len(found["captions"]) >= 5
         assert min(found["images"]) > 300

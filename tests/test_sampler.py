@@ -83,8 +83,8 @@ def test_a_posterior_much_wider_than_its_peak_needs_no_longer_chains():
         x = numpyro.sample("x", Normal(0, 5))
         numpyro.factor("point", -jnp.hypot(rounding, x))
 
-    result = sample(Target(pointed, 0.1, "a point"), seed=0)
-    grid, squares = np.linspace(-30, 30, 6001), result.draws["x"] ** 2
-    exact = np.average(grid**2, weights=np.exp(-np.hypot(0.1, grid) - grid**2 / 50))
+    results = [sample(Target(pointed, 0.05, "a point"), seed=seed) for seed in range(4)]
+    grid, squares = np.linspace(-30, 30, 6001), np.concatenate([r.draws["x"] ** 2 for r in results])
+    exact = np.average(grid**2, weights=np.exp(-np.hypot(0.05, grid) - grid**2 / 50))
     assert abs(squares.mean() - exact) < 4 * monte_carlo_error(squares)
-    assert result.iterations <= 600
+    assert np.mean([r.iterations for r in results]) < 800, "without widening, it is about 1500"

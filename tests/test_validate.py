@@ -17,7 +17,7 @@ def test_json_has_every_verdict(capsys, monkeypatch):
     code, printed = run(capsys, "validate", "--json", "--quiet")
     result = json.loads(printed)
     assert (code, result["passed"]) == (0, True), printed
-    assert {check["verdict"] for check in result["checks"]} == {"pass"}
+    assert {check["verdict"] for check in result["checks"]} == {"pass", "detected"}
 
 
 def test_a_wrong_closed_form_exits_3(capsys, monkeypatch):

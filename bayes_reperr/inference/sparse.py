@@ -2,7 +2,7 @@
 
 import numpy as np
 import xarray as xr
-from scipy.sparse import coo_array, csr_array, diags_array, eye_array
+from scipy.sparse import coo_array, csr_array, eye_array
 
 POSITIVE_DEFINITE = {
     "permc_spec": "MMD_AT_PLUS_A",
@@ -19,7 +19,13 @@ def averages(rows: np.ndarray, columns: np.ndarray, shape: tuple[int, int]) -> c
 
 def whitening(coefficients: csr_array, residual_sd: np.ndarray) -> csr_array:
     """From regressions on earlier values, the triangle that gives their standardised residuals."""
-    return (diags_array(1 / residual_sd) @ (eye_array(len(residual_sd)) - coefficients)).tocsr()
+    return rows_over(eye_array(len(residual_sd), format="csr") - coefficients, residual_sd)
+
+
+def rows_over(matrix: csr_array, divisors: np.ndarray) -> csr_array:
+    """Several times quicker than a product with a diagonal matrix, which tells in a Gibbs sweep."""
+    entries = matrix.data / np.repeat(divisors, np.diff(matrix.indptr))
+    return csr_array((entries, matrix.indices, matrix.indptr), matrix.shape)
 
 
 def to_variables(name: str, matrix: csr_array) -> dict[str, xr.Variable]:

@@ -12,6 +12,7 @@ from bayes_reperr.inference.result import Fit
 from bayes_reperr.inference.sparse_covariance import variances_of
 from bayes_reperr.plots.checks import MOST_SITES, site_pairs
 from bayes_reperr.plots.shapes import varies_with_state
+from bayes_reperr.plots.style import labelled, scale_of
 from bayes_reperr.report.html import Panel, Section
 
 _MOST_ROWS = 40
@@ -74,8 +75,9 @@ def _scores(fit: Fit) -> Section:
 
 
 def _where(fit: Fit) -> Section:
+    size = labelled("error, sd", scale_of(fit))
     names = {
-        "representation_sd": "error, sd",
+        "representation_sd": size,
         "representation_sd_lower": "5%",
         "representation_sd_upper": "95%",
         "bias_offset": "mean bias",
@@ -97,7 +99,7 @@ def _where(fit: Fit) -> Section:
                 "Where it is positive, the interpolated forecast lies below the observations.",
             ),
         ],
-        table.nlargest(5, "error, sd"),
+        table.nlargest(5, size),
     )
 
 
@@ -114,8 +116,8 @@ def _correlation(fit: Fit) -> Section | None:
             Panel(
                 "Correlation against distance",
                 plots.correlation_by_distance,
-                "The held-out points should follow the fitted line. Reports can be thinned to the "
-                "distance at which both reach zero.",
+                "The held-out points should follow the fitted line. Reports count as independent "
+                "only beyond the distance at which both reach zero.",
             )
         ],
     )

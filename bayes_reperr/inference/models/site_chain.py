@@ -23,7 +23,7 @@ from scipy.sparse.linalg import LinearOperator, cg, splu
 from bayes_reperr.inference.conditionals import Move, gibbs_pass
 from bayes_reperr.inference.models.blocks import Block
 from bayes_reperr.inference.protocol import Parameters
-from bayes_reperr.inference.sparse import POSITIVE_DEFINITE, whitening
+from bayes_reperr.inference.sparse import POSITIVE_DEFINITE, rows_over, whitening
 
 _MOST_DENSE = 1500
 """With more sites, no matrix of sites by sites is formed."""
@@ -58,7 +58,7 @@ class Regression(NamedTuple):
         wider = {**shared, name: shared[name] + np.log(UNDERSMOOTHING) * of_forecast}
         weights, sd = block.draw(wider, columns, rng)
         sites = len(sd)
-        return cls(whitening(weights[:, :sites], sd), diags_array(1 / sd) @ weights[:, sites:])
+        return cls(whitening(weights[:, :sites], sd), rows_over(weights[:, sites:], sd))
 
 
 @dataclass(frozen=True, eq=False)
@@ -183,7 +183,7 @@ def _by_cholesky(
     A: csr_array, weights: np.ndarray, variance: float, pull: np.ndarray, rng: np.random.Generator
 ) -> np.ndarray:
     """A draw from the normal law with precision A' weights A + I / variance, and this pull."""
-    precision = (A.T @ diags_array(weights) @ A).toarray() + np.eye(len(pull)) / variance
+    precision = A.T @ (weights[:, None] * A.toarray()) + np.eye(len(pull)) / variance
     factor = cholesky(precision, lower=True, check_finite=False)
     return cho_solve((factor, True), pull + factor @ rng.standard_normal(len(pull)))
 
