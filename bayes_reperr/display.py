@@ -6,7 +6,7 @@ from html import escape
 
 import pandas as pd
 
-_WIDTH, _MOST_ROWS = 100, 60
+_WIDTH, _MOST_ROWS, _NUMBER = 100, 60, "{:.4g}".format
 
 
 def as_text(paragraphs: Iterable[str], tables: Mapping[str, pd.DataFrame]) -> str:
@@ -18,7 +18,7 @@ def as_text(paragraphs: Iterable[str], tables: Mapping[str, pd.DataFrame]) -> st
 def as_html(paragraphs: Iterable[str], tables: Mapping[str, pd.DataFrame]) -> str:
     """Its classes stop a notebook from taking the dollar signs in a name for mathematics."""
     shown = [
-        f"<h4>{escape(title)}</h4>{one.to_html(max_rows=_MOST_ROWS, border=0)}"
+        f"<h4>{escape(title)}</h4>{one.to_html(max_rows=_MOST_ROWS, border=0, float_format=_NUMBER)}"
         for title, one in tables.items()
     ]
     shown += (f"<p>{escape(text)}</p>" for text in paragraphs)

@@ -80,6 +80,9 @@ def test_tutorial_non_gaussian(follow):
     assert any("--" in caution for caution in page.plain.summary.cautions)
     plain = page.ranking.loc["1: dense"]
     assert plain["log_score_difference"] > 5 * plain["log_score_error"] > 0
+    loss = page.regimes.blue_loss()
+    assert loss["blue"]["mean squared error"] < 1.1 * loss["sampled"]["mean squared error"]
+    assert loss["difference"]["log score"] > 5 * loss["error"]["log score"]
     assert page.sd.max() > 1.3 * page.sd.min()
 
 

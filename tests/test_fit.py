@@ -17,6 +17,7 @@ import bayes_reperr
 from bayes_reperr.inference import diagnostics, field_operators, protocol, sparse, verdict
 from bayes_reperr.inference.exact import against_exact, with_exact
 from bayes_reperr.inference.posterior import thin
+from bayes_reperr.plots.checks import site_pairs
 from bayes_reperr.report.page import render
 from bayes_reperr.systems import example_b, terrain
 from bayes_reperr.theory import closed_forms
@@ -45,6 +46,12 @@ def test_the_closed_forms_lie_within_the_posterior(fit, name):
     assert fit.converged
     assert (abs(operators[name] - operators[f"{name}_exact"]) <= 4.5 * sd).all()
     assert against_exact(operators)["relative error"][name] < 0.25
+
+
+def test_held_out_correlations_are_set_beside_rf_with_the_same_instrument_error(fit):
+    """Each has a sampling error of 0.03. Without the instrument's, they differ by 0.1 or more."""
+    closest = site_pairs(fit).head(20).mean()
+    assert closest["held_out"] == pytest.approx(closest["fitted"], abs=0.04)
 
 
 def test_a_report_shows_the_closed_forms_where_they_are_known(fit):

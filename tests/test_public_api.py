@@ -58,6 +58,6 @@ def test_results_print_in_a_terminal_and_in_a_notebook():
     assert "at Añón" in str(fit)
     assert max(map(len, str(fit).splitlines())) <= 100
     assert "&lt;b&gt;" in fit._repr_html_()
-    assert f"<td>{fit.summary.held_out['fit'].rmse:.3f}</td>" in fit._repr_html_()
+    assert f"<td>{fit.summary.held_out['fit'].rmse:.4g}</td>" in fit._repr_html_()
     for shown in repr(found), found._repr_html_():
         assert "consistency ratio" in shown

@@ -44,7 +44,7 @@ class Fit:
         return display.as_text(self._paragraphs(), {})
 
     def _repr_html_(self) -> str:
-        return display.as_html(self._paragraphs(), {"Held-out dates": self.scores.round(3)})
+        return display.as_html(self._paragraphs(), {"Held-out dates": self.scores})
 
     def _paragraphs(self) -> list[str]:
         return in_words(self.summary, self.operators, self.posterior, self.held_out)

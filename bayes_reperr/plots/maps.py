@@ -32,7 +32,7 @@ def map_row(fit: Fit, ax: Axes | None = None, *, example: int = 0) -> Axes:
     row = fit.operators["S_rows"].isel(example=example)
     ax = _map(fit, axes(ax), "weight in S", row.values, None, signed=True)
     centre = _plane(fit._estimate.coarse.points, fit._estimate.fine)[int(row["example"])]
-    ax.plot(*(centre if len(centre) == 2 else (centre[0], 0)), "k+", markersize=10)
+    ax.plot(*(centre if len(centre) == 2 else (centre[0], 0)), "P", color="w", mec="k", ms=8)
     return ax
 
 

@@ -128,11 +128,11 @@ def _shape(fit: Fit) -> Section:
         name: (check.observed, check.lower, check.upper, "no" if check.failed else "yes")
         for name, check in fit.summary.checks.items()
     }
-    columns = ["observed", "replicates, 2.5%", "97.5%", "acceptable"]
+    columns = ["found", "2.5%", "97.5%", "fine"]
     return Section(
         "The shape of the errors",
-        "The table holds statistics of the errors against replicates from the fit. Where one is "
-        "far enough out to matter, a caution at the top of this page names what to try."
+        "The table holds statistics of the errors against their range in replicates from the fit. "
+        "Where one is far enough out to matter, a caution at the top of this page names what to try."
         * bool(rows),
         [
             Panel(
