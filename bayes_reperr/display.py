@@ -17,9 +17,7 @@ def as_text(paragraphs: Iterable[str], tables: Mapping[str, pd.DataFrame]) -> st
 
 def as_html(paragraphs: Iterable[str], tables: Mapping[str, pd.DataFrame]) -> str:
     """Its classes stop a notebook from taking the dollar signs in a name for mathematics."""
-    shown = [
-        f"<h4>{escape(title)}</h4>{one.to_html(max_rows=_MOST_ROWS, border=0, float_format=_NUMBER)}"
-        for title, one in tables.items()
-    ]
+    style = {"max_rows": _MOST_ROWS, "border": 0, "float_format": _NUMBER}
+    shown = [f"<h4>{escape(title)}</h4>{one.to_html(**style)}" for title, one in tables.items()]
     shown += (f"<p>{escape(text)}</p>" for text in paragraphs)
     return f'<div class="tex2jax_ignore mathjax_ignore">{"".join(shown)}</div>'

@@ -72,7 +72,8 @@ def test_tutorial_validate(follow):
     assert page.gain == pytest.approx(0.5, abs=0.0012)
     assert page.low < page.value < page.high
     assert "97 of 97 checks passed" in page.printed
-    assert len(re.findall(r"detected$", page.printed, re.MULTILINE)) == 5
+    controls = page.printed.partition("Negative controls, which must be detected")[2]
+    assert len(re.findall(r"detected$", controls, re.MULTILINE)) == 5
 
 
 def test_tutorial_non_gaussian(follow):

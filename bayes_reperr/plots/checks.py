@@ -44,12 +44,11 @@ def site_pairs(fit: Fit) -> pd.DataFrame:
     i, j = np.triu_indices(len(points), 1)
     sd = np.sqrt(Rf.diagonal().clip(np.finfo(float).tiny))
     share = _share_held_out(fit, some)
+    found = pd.DataFrame(errors).corr(min_periods=10).to_numpy() * np.outer(share, share)
     columns = {
         "distance": geometry.distance(points[i], points[j]),
         "fitted": Rf[i, j] / sd[i] / sd[j],
-        "held_out": pd.DataFrame(errors).corr(min_periods=10).to_numpy()[i, j]
-        * share[i]
-        * share[j],
+        "held_out": found[i, j],
     }
     return pd.DataFrame(columns).sort_values("distance")
 
@@ -58,9 +57,10 @@ def _share_held_out(fit: Fit, sites: np.ndarray) -> np.ndarray:
     """Of each error's deviation. A fine field lacks the instrument error that R_f includes."""
     if fit._estimate.kind in ("reports", "columns"):
         return np.ones(len(sites))
-    held = (fit.held_out["sd"].sel(predictor="fit").isel(site=sites) ** 2).mean("time").values
+    held = fit.held_out.sel(predictor="fit").isel(site=sites)
+    seen = ((held["observed"] - held["mean"]) ** 2).mean("time").values + np.finfo(float).tiny
     added = fit.operators["instrument_sd"].values[sites] ** 2 - np.mean(fit._estimate.noise_sd**2)
-    return np.sqrt(held / (held + added.clip(0)))
+    return np.sqrt(seen / (seen + added.clip(0)))
 
 
 def bias_by_state(fit: Fit, ax: Axes | None = None) -> Axes:

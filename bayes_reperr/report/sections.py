@@ -132,7 +132,7 @@ def _shape(fit: Fit) -> Section:
     return Section(
         "The shape of the errors",
         "The table holds statistics of the errors against their range in replicates from the fit. "
-        "Where one is far enough out to matter, a caution at the top of this page names what to try."
+        "Where one is far enough out to matter, a caution at the top names what to try."
         * bool(rows),
         [
             Panel(
