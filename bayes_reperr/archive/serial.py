@@ -5,6 +5,8 @@ from typing import NamedTuple
 import numpy as np
 
 _LONGEST_LAG = 200
+_REACHES = (8, 40, _LONGEST_LAG)
+"""Tried in turn, since most residuals forget within a few steps."""
 _MOST_SERIES = 256
 
 
@@ -25,15 +27,20 @@ def persistence(residuals: np.ndarray, signals: np.ndarray, days: np.ndarray) ->
     `signals` stand for the regressors. Lags are measured in time, so gaps are respected, and the
     sums stop where the residual's autocorrelation first reaches zero.
     """
-    of_residuals, pairs = autocorrelation(residuals, days)
-    of_signals, _ = autocorrelation(signals, days)
-    kept = np.logical_and.accumulate((of_residuals > 0) | (pairs == 0))
+    for reach in _REACHES:
+        of_residuals, pairs = autocorrelation(residuals, days, reach)
+        kept = np.logical_and.accumulate((of_residuals > 0) | (pairs == 0))
+        if not kept.all():
+            break
+    of_signals, _ = autocorrelation(signals, days, reach)
     terms = 2 * (pairs * of_residuals)[kept]
     return Persistence(1 + terms @ np.maximum(of_residuals, of_signals)[kept], 1 + terms.sum())
 
 
-def autocorrelation(series: np.ndarray, days: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """At lags of 1, 2, ... typical steps: the pooled autocorrelation, and the pairs per value.
+def autocorrelation(
+    series: np.ndarray, days: np.ndarray, reach: int
+) -> tuple[np.ndarray, np.ndarray]:
+    """At lags of 1 to `reach` typical steps: the pooled autocorrelation, and the pairs per value.
 
     The series must be centred, and may hold NaN.
     """
@@ -45,9 +52,12 @@ def autocorrelation(series: np.ndarray, days: np.ndarray) -> tuple[np.ndarray, n
 
     longest = max(1, min(_LONGEST_LAG, len(days) // 3))
     step = np.median(np.diff(days))
-    products, pairs = np.zeros(longest + 2), np.zeros(longest + 2)
+    reach = min(reach, longest)
+    products, pairs = np.zeros(reach + 2), np.zeros(reach + 2)
     for shift in range(1, longest + 1):
-        lag = np.rint((days[shift:] - days[:-shift]) / step).clip(1, longest + 1).astype(int)
+        lag = np.rint((days[shift:] - days[:-shift]) / step).clip(1, reach + 1).astype(int)
+        if lag.min() > reach:
+            break
         for total, values in ((products, series), (pairs, present)):
             total += np.bincount(
                 lag, np.einsum("ij,ij->i", values[shift:], values[:-shift]), len(total)
