@@ -2,16 +2,20 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
+PYTEST := OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest -n auto --maxprocesses 4
 
 STUDIES := archive_length blue_loss coverage cullen diagnostics engine false_alarms families \
 	held_out lorenz96 pairs_benchmark paper_figures radar rain rank_calibration scale speed \
 	stations twins
 
-.PHONY: test demo lint figures always
+.PHONY: test test-slow demo lint figures always
 .NOTPARALLEL:  # Some studies measure time.
 
 test: $(VENV)/.dev
-	OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest -n auto --maxprocesses 4 --dist loadfile
+	$(PYTEST) --dist loadfile -m "not slow"
+
+test-slow: $(VENV)/.dev
+	$(PYTEST) --dist worksteal -m slow
 
 demo: $(VENV)/.core
 	$(BIN)/bayes-reperr demo --out demo --overwrite

@@ -9,7 +9,7 @@ import pytest
 from bayes_reperr import threads
 
 if "PYTEST_XDIST_WORKER" in os.environ and hasattr(os, "sched_setaffinity"):
-    # JAX's threads waste a third of the time if the workers share cores. Ours still run in pairs.
+    # Fits take longer if the workers' threads share cores. Our own threads still run in pairs.
     cores, worker = sorted(os.sched_getaffinity(0)), int(os.environ["PYTEST_XDIST_WORKER"][2:])
     os.sched_setaffinity(0, {cores[worker % len(cores)]})
     threads.workers = lambda: 2

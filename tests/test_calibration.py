@@ -15,6 +15,7 @@ SYSTEM = terrain((3, 3))
 ARCHIVES = 12
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("model", ["grid", "sites"])
 def test_intervals_hold_under_serial_correlation(model):
     """One archive's cover scatters by up to 0.07, so the mean's standard error is 0.02."""

@@ -133,6 +133,7 @@ def test_the_split_recovers_every_part_and_is_stored(tmp_path):
     assert "cannot tell model error from an ensemble" in repr(found)
 
 
+@pytest.mark.slow
 def test_a_fit_keeps_representation_error_out_of_the_model_error():
     """The model has no error here. Without the fit, over half of the 1.5 is put down to it."""
     rows, members = network(600, lambda r: 1.5 * (1 + r) * np.exp(-r))

@@ -84,6 +84,7 @@ def test_the_generating_family_wins_and_the_gaussian_fit_points_to_it(family, tm
     assert loss.loc["90% cover", "sampled"] == pytest.approx(0.9, abs=0.05)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("family", ["student", "gross"])
 def test_gaussian_data_give_the_gaussian_answer(family):
     """To half a posterior deviation; and the family is not better by two standard errors."""

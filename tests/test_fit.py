@@ -182,6 +182,7 @@ def test_a_newer_or_damaged_folder_is_refused(folder, tmp_path):
         bayes_reperr.load(copy)
 
 
+@pytest.mark.slow
 def test_a_seasonal_cycle_that_the_forecast_lacks_goes_into_the_bias():
     """The cycle's standard error is about 0.05 at each site."""
 

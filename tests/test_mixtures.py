@@ -74,6 +74,7 @@ def test_quantiles_and_crps_are_those_of_draws():
     assert_allclose(scored.pit[0], (draws < y).mean(axis=0), atol=0.007)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("system", "options"), [(two_regimes(), {"regimes": 3}), (folded(), {"map": "flexible"})]
 )
@@ -111,6 +112,7 @@ def test_the_users_map_in_the_docs_has_its_parameter_inferred(tmp_path):
     assert_allclose(variance, by_quadrature(folded(), STATES)[1], rtol=0.25)
 
 
+@pytest.mark.slow
 def test_gaussian_data_give_one_regime_and_a_straight_map():
     """Least squares on the same archive, to a tenth of a deviation."""
     model, _, joint, archive = joint_law(folded(0), Extensions(regimes=2, map="flexible"))

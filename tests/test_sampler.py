@@ -32,6 +32,7 @@ def test_skewed_conjugate_posterior(metric):
     assert jnp.zeros(1).dtype == np.float32, "the caller's precision must be left alone"
 
 
+@pytest.mark.slow
 def test_sketch_gives_the_posterior_of_the_exact_density():
     """Each mean agrees to 4 Monte Carlo standard errors."""
     archive, _ = read_system(terrain((3, 4)), 200)

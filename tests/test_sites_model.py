@@ -152,6 +152,7 @@ def test_each_kind_of_drift_is_named(kind, change):
     assert [name for name, p in drift(change(noise, late), 1000).items() if p < LEVEL] == [kind]
 
 
+@pytest.mark.slow
 def test_groups_that_span_the_same_forecast_do_not_stall_the_sampler():
     """Here each group of predictors could do all the work, so the posterior has several modes."""
     twin = advection_twin()

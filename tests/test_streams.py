@@ -122,6 +122,7 @@ def test_a_cluster_gives_the_same_statistics_though_a_worker_dies(model, address
     assert_same(found, statistics(held, reducer_of(model, held)))
 
 
+@pytest.mark.slow
 def test_an_active_client_runs_the_sums_and_the_folds_of_a_fit(address):
     truth, forecast = lat_lon_pair(100)
     given = {"truth": truth, "forecast": forecast, "sites": sites_table(), "progress": False}

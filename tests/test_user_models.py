@@ -37,6 +37,7 @@ def test_every_file_is_tested():
     assert {path.name for path in MODELS.glob("*.py")} == {*TWINS, *NOT_GAUSSIAN, "local_map.py"}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("file", TWINS)
 def test_latent_states_give_the_posterior_of_the_collapsed_twin(file):
     """To 0.4 posterior deviations, of which Monte Carlo error takes about 0.15."""
@@ -65,6 +66,7 @@ def test_latent_states_give_the_posterior_of_the_collapsed_twin(file):
     assert latent.std(0) == pytest.approx(collapsed.std(0), rel=0.2)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("file", NOT_GAUSSIAN)
 def test_a_file_that_is_not_gaussian_recovers_its_system_and_gives_a_mixture(file):
     """To 4 posterior deviations. The mixture must beat the archive's own best Gaussian."""
@@ -95,6 +97,7 @@ def test_a_mixture_is_refused_with_cycles():
         bayes_reperr.fit(truth=truth, forecast=forecast, **options)
 
 
+@pytest.mark.slow
 def test_a_model_file_gets_the_usual_outputs_and_is_not_needed_to_open_them(tmp_path):
     """Its length scale is 2, and its blur 1, to 4 posterior deviations."""
     rng, x, X = np.random.default_rng(0), np.arange(6.0), np.array([1.0, 4.0])
