@@ -153,12 +153,17 @@ def test_each_kind_of_drift_is_named(kind, change):
 
 
 @pytest.mark.slow
-def test_groups_that_span_the_same_forecast_do_not_stall_the_sampler():
-    """Here each group of predictors could do all the work, so the posterior has several modes."""
+def test_groups_that_span_the_same_forecast_do_not_stall_the_sampler(monkeypatch):
+    """Here each group of predictors could do all the work, so the posterior has several modes.
+
+    A widened frame sometimes mixes between them. Without one, only the tether helps.
+    """
     twin = advection_twin()
     archive = twin.simulate(4000, twin.network("even", 16))
     archive, network, _ = Reading(periodic=True).reports(archive.obs, archive.forecast, Notes())
     target = Choice("sites").plan(archive, network, 0, Notes()).estimate().model.targets[0]
+    assert sample(target, seed=0).diagnostics.converged
+    monkeypatch.setattr("bayes_reperr.inference.chains._WIDE", np.inf)
     samples = sample(target, seed=0)
     assert (samples.diagnostics.converged, samples.tethered) == (True, True)
 
