@@ -38,6 +38,24 @@ def test_the_transform_is_orthonormal(sizes, periodic, shift):
     assert_allclose(modes.synthesise(basis), identity, atol=1e-12)
 
 
+@given(st.lists(st.integers(2, 9), min_size=1, max_size=2), st.booleans(), st.data())
+def test_the_shortcuts_agree_with_the_whole_transform(sizes, periodic, data):
+    fine = Modes(tuple(Axis(n, 3.0 + i, periodic, 0.4) for i, n in enumerate(sizes)))
+    coarse = Modes(tuple(a._replace(size=data.draw(st.integers(1, a.size))) for a in fine.axes))
+    rows, resolved = np.random.default_rng(0).normal(size=(3, np.prod(sizes))), coarse.among(fine)
+    amplitudes, long = fine.analyse(rows), fine.holding(resolved)
+    is_long = np.isin(np.arange(rows.shape[1]), long.among(fine))
+    assert is_long[resolved].all()
+
+    leading, energy = fine.split(rows, long)
+    assert_allclose(leading, amplitudes[:, is_long], atol=1e-12)
+    same = fine.wavenumbers[:, None] == np.unique(fine.wavenumbers)
+    assert_allclose(energy @ same[fine.carriers], (amplitudes**2 * ~is_long) @ same, atol=1e-12)
+
+    smooth = fine.synthesise(amplitudes * np.isin(np.arange(rows.shape[1]), resolved))
+    assert_allclose(fine.synthesise(amplitudes[:, resolved], coarse.shape), smooth, atol=1e-12)
+
+
 @pytest.mark.parametrize("periodic", [True, False])
 def test_one_wave_has_the_same_mode_on_both_grids(periodic):
     def wave(y, x):

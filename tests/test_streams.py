@@ -86,7 +86,7 @@ def test_a_stream_holds_what_is_read_into_memory(tmp_path, format):
 def test_streamed_statistics_equal_those_in_memory(model, cycles):
     (held, _), (streamed, _) = both(*lat_lon_pair(400))
     reducer = reducer_of(model, held)
-    for dates in (np.arange(400), np.r_[:100, 190:400]):
+    for dates in (np.arange(400), np.r_[:100, 190:400], np.r_[:70, 170:400], np.arange(80, 400)):
         expected = statistics(held.on(dates), reducer_of(model, held), cycles)
         assert_same(statistics(streamed.on(dates), reducer, cycles), expected)
 

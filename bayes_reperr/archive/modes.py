@@ -5,9 +5,11 @@ first coarse point. Along any other it is that of the cosine transform. Either w
 grid's modes are the leading ones of the fine grid.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import product
+from math import prod
 from typing import NamedTuple
 
 import numpy as np
@@ -41,23 +43,21 @@ class Axis(NamedTuple):
             return fft.dct(values, axis=axis, norm="ortho")
         # Views with the axis last, over memory that keeps the order in which it is quick to walk.
         waves = fft.rfft(values, axis=axis, norm="ortho").swapaxes(axis, -1)
-        # The padding spares the next axis a stride of a power of two, which defeats the cache.
-        amplitudes = np.empty((*values.shape[:-1], values.shape[-1] + 8))[..., :-8].swapaxes(
-            axis, -1
-        )
+        amplitudes = np.empty_like(values, float).swapaxes(axis, -1)
         waves *= self._factors.conj()
         amplitudes[..., 0], amplitudes[..., 1::2] = waves[..., 0].real, waves[..., 1:].real
         np.negative(waves[..., 1 : (self.size + 1) // 2].imag, out=amplitudes[..., 2::2])
         return amplitudes.swapaxes(axis, -1)
 
     def synthesise(self, amplitudes: np.ndarray, axis: int = -1) -> np.ndarray:
+        """From all the amplitudes, or from the leading ones."""
         if not self.periodic:
-            return fft.idct(amplitudes, axis=axis, norm="ortho")
-        amplitudes = amplitudes.swapaxes(axis, -1)
-        waves = np.zeros_like(amplitudes[..., : self.size // 2 + 1], complex)
+            return fft.idct(amplitudes, n=self.size, axis=axis, norm="ortho")
+        amplitudes, count = amplitudes.swapaxes(axis, -1), amplitudes.shape[axis]
+        waves = np.zeros_like(amplitudes[..., : count // 2 + 1], complex)
         waves.real[..., 0], waves.real[..., 1:] = amplitudes[..., 0], amplitudes[..., 1::2]
-        np.negative(amplitudes[..., 2::2], out=waves.imag[..., 1 : (self.size + 1) // 2])
-        waves *= 1 / self._factors.conj()
+        np.negative(amplitudes[..., 2::2], out=waves.imag[..., 1 : (count + 1) // 2])
+        waves *= 1 / self._factors[: count // 2 + 1].conj()
         return fft.irfft(waves.swapaxes(axis, -1), self.size, axis, norm="ortho")
 
     def by_lag(self, variances: np.ndarray, axis: int) -> np.ndarray:
@@ -100,10 +100,44 @@ class Modes:
         return np.linalg.norm(components, axis=0).ravel()
 
     def analyse(self, values: np.ndarray) -> np.ndarray:
-        return self._along_axes(values, inverse=False)
+        return self._along_axes(Axis.analyse, values, self.shape)
 
-    def synthesise(self, amplitudes: np.ndarray) -> np.ndarray:
-        return self._along_axes(amplitudes, inverse=True)
+    def synthesise(self, amplitudes: np.ndarray, leading: tuple[int, ...] = ()) -> np.ndarray:
+        """From all the amplitudes, or from so many leading ones along each axis."""
+        return self._along_axes(Axis.synthesise, amplitudes, leading or self.shape)
+
+    def holding(self, modes: np.ndarray) -> "Modes":
+        """The coarsest grid's modes that include these, with a sine for each cosine."""
+        counts = (int(index.max() + 1) | 1 for index in np.unravel_index(modes, self.shape))
+        pairs = zip(self.axes, counts, strict=True)
+        return Modes(tuple(axis._replace(size=min(n, axis.size)) for axis, n in pairs))
+
+    def split(self, rows: np.ndarray, long: "Modes") -> tuple[np.ndarray, np.ndarray]:
+        """The amplitudes of the long waves that `holding` gave, and the energy of the others.
+
+        That has a column for each of `carriers`. It is twice as quick as squaring `analyse`.
+        """
+        if not self.axes[0].periodic:
+            amplitudes, own = self.analyse(rows), long.among(self)
+            energy = amplitudes**2
+            energy[:, own] = 0
+            return amplitudes[:, own], energy
+        axes = range(1, len(self.axes) + 1)
+        waves = fft.rfftn(rows.reshape(-1, *self.shape), axes=axes, norm="ortho")
+        box = (slice(None), *np.ix_(*long._frequencies))
+        smooth = fft.irfftn(waves[box], long.shape, axes, norm="ortho")
+        waves[box] = 0
+        energy = waves.real**2 + waves.imag**2
+        energy[..., 1 : (self.shape[-1] + 1) // 2] *= 2  # For the conjugates that are left out.
+        return long.analyse(smooth.reshape(len(rows), -1)), energy.reshape(len(rows), -1)
+
+    @property
+    def carriers(self) -> np.ndarray:
+        """For each column of the energy from `split`, a mode with its wavenumber."""
+        if not self.axes[0].periodic:
+            return np.arange(prod(self.shape))
+        cosines = np.ix_(*((2 * abs(n) - 1).clip(0) for n in self._frequencies))
+        return np.ravel_multi_index(cosines, self.shape).ravel()
 
     def among(self, fine: "Modes") -> np.ndarray:
         """Where these modes are among those of a finer grid."""
@@ -130,17 +164,26 @@ class Modes:
         rows = H @ self.basis(cells, leading)
         long_waves = (rows * table[box].ravel()) @ rows.T
         table[box] = 0
-        for position, axis in enumerate(self.axes):
+        for position, axis in reversed(list(enumerate(self.axes))):
             table = axis.by_lag(table, position)
         lags = map(Axis.lags, self.axes, np.unravel_index(cells, self.shape))
         return long_waves + H @ (H @ sum(table[lag] for lag in product(*lags))).T
 
-    def _along_axes(self, flat: np.ndarray, *, inverse: bool) -> np.ndarray:
-        array = flat.reshape(-1, *self.shape)
-        for position, axis in reversed(list(enumerate(self.axes, start=1))):
-            transform = axis.synthesise if inverse else axis.analyse
-            array = transform(array, position)
-        return array.reshape(flat.shape)
+    @property
+    def _frequencies(self) -> list[np.ndarray]:
+        """Along each axis of `rfftn`, in waves to the period."""
+        signed = [fft.ifftshift(np.arange(size) - size // 2) for size in self.shape[:-1]]
+        return [*signed, np.arange(self.shape[-1] // 2 + 1)]
+
+    def _along_axes(
+        self, transform: Callable[..., np.ndarray], flat: np.ndarray, shape: tuple[int, ...]
+    ) -> np.ndarray:
+        # The padding spares the other axes a stride of a power of two, which defeats the cache.
+        array = np.pad(flat.reshape(-1, *shape), [(0, 0)] * len(shape) + [(0, 8)])
+        for position, axis in enumerate(self.axes[:-1], start=1):
+            array = transform(axis, array, position)
+        array = transform(self.axes[-1], array[..., :-8])
+        return array.reshape(*flat.shape[:-1], prod(self.shape))
 
 
 def modes_of(fine: Cells, coarse: Cells) -> tuple[Modes, Modes]:

@@ -20,12 +20,13 @@ class Survey:
 
     @classmethod
     def of(cls, series: Series) -> "Survey":
-        return summed(
-            lambda rows: cls(
-                np.fmin.reduce(rows), np.fmax.reduce(rows), np.isnan(rows).sum(axis=0)
-            ),
-            series,
-        )
+        def of_rows(rows: np.ndarray) -> "Survey":
+            gaps = np.zeros(rows.shape[1], np.int32)
+            if (missing := np.isnan(rows)).any():
+                missing.sum(axis=0, out=gaps)
+            return cls(np.fmin.reduce(rows), np.fmax.reduce(rows), gaps)
+
+        return summed(of_rows, series)
 
     def __add__(self, other: "Survey") -> "Survey":
         least, most = np.fmin(self.least, other.least), np.fmax(self.most, other.most)

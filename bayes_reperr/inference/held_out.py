@@ -13,6 +13,7 @@ from bayes_reperr.inference.estimate import Estimate, Plan
 from bayes_reperr.inference.families.law import ErrorLaw
 from bayes_reperr.inference.families.positive import Censored
 from bayes_reperr.inference.families.predictor import FamilyPredictor
+from bayes_reperr.inference.folds import folds
 from bayes_reperr.inference.predictive import Predictive, Scored
 from bayes_reperr.inference.predictor import Predictor, SparsePredictor
 from bayes_reperr.inference.predictors import from_draws
@@ -22,7 +23,6 @@ from bayes_reperr.inference.sparse_operators import averaged, sparse_draws
 from bayes_reperr.inference.states.study import study
 from bayes_reperr.progress import stage
 
-FOLDS = 5
 METHODS = ("fit", "practice")
 POINT_MASS = "point_mass_at_zero"
 """Marks log scores that give each zero a probability in place of a density."""
@@ -80,15 +80,6 @@ def cross_validate(
     held_out = xr.concat([scores for scores, _ in results[::-1]], "time")
     held_out = held_out.assign_coords(site=network.sites.names, predictor=list(METHODS))
     return held_out.assign_attrs({POINT_MASS: 1} if point_mass else {}), results[0][1]
-
-
-def folds(dates: int, effective_dates: float) -> list[tuple[np.ndarray, np.ndarray]]:
-    """Training and test positions. A gap of two correlation times keeps them apart."""
-    gap = min(int(2 * (dates / effective_dates - 1)), dates // 10)
-    return [
-        (np.r_[: max(test[0] - gap, 0), min(test[-1] + 1 + gap, dates) : dates], test)
-        for test in np.array_split(np.arange(dates), FOLDS)
-    ]
 
 
 def practice(innovations: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

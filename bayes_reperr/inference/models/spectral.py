@@ -194,9 +194,8 @@ class SpectralDraw:
 
     def _map_rows(self, rows: np.ndarray) -> np.ndarray:
         model = self.model
-        amplitudes = np.zeros((len(rows), len(self.truth_mean)))
-        amplitudes[:, model.resolved] = model.coarse_basis[rows]
-        return model.fine.synthesise(amplitudes * self._forward[1][model.shell_of])
+        gain = self._forward[1][model.shell_of[model.resolved]]
+        return model.fine.synthesise(model.coarse_basis[rows] * gain, model.coarse.shape)
 
     def _coarse_root(self, variance: np.ndarray) -> np.ndarray:
         sd = np.sqrt(variance[self.model.shell_of[self.model.resolved]])
