@@ -4,10 +4,14 @@ import os
 from dataclasses import replace
 
 import numpy as np
+import pandas as pd
 import pytest
 import xarray as xr
 from builders import lat_lon_pair, run, sites_table
 from distributed import Client, LocalCluster
+from hypothesis import given
+from hypothesis.extra.numpy import array_shapes, arrays
+from hypothesis.strategies import sampled_from
 from numpy.testing import assert_allclose
 
 import bayes_reperr
@@ -16,6 +20,7 @@ from bayes_reperr.archive import fields
 from bayes_reperr.archive.notes import Notes
 from bayes_reperr.archive.reading import Reading
 from bayes_reperr.archive.streams import Stream, mapped, moments
+from bayes_reperr.archive.usable import Survey
 from bayes_reperr.inference.estimate import Estimate
 from bayes_reperr.inference.families.family import Family
 from bayes_reperr.inference.models.grid import GridReducer
@@ -81,6 +86,16 @@ def test_a_stream_holds_what_is_read_into_memory(tmp_path, format):
     assert same_notes == notes
 
 
+@given(arrays(float, array_shapes(min_dims=2, max_dims=2), elements=sampled_from([0, 1, np.nan])))
+def test_a_survey_finds_the_cells_that_vary(values):
+    for series in values, Stream(values.__getitem__, np.arange(len(values)), values.shape[1]):
+        survey = Survey.of(series)
+        distinct = pd.DataFrame(values).nunique()
+        assert list(survey.varying) == list(distinct > 1)
+        assert list(survey.empty) == list(distinct == 0)
+        assert list(survey.gaps) == list(np.isnan(values).sum(axis=0))
+
+
 @pytest.mark.parametrize("cycles", [(), ("seasonal",)])
 @pytest.mark.parametrize("model", MODELS)
 def test_streamed_statistics_equal_those_in_memory(model, cycles):
@@ -125,12 +140,12 @@ def test_a_cluster_gives_the_same_statistics_though_a_worker_dies(model, address
 @pytest.mark.slow
 def test_an_active_client_runs_the_sums_and_the_folds_of_a_fit(address):
     truth, forecast = lat_lon_pair(100)
-    given = {"truth": truth, "forecast": forecast, "sites": sites_table(), "progress": False}
-    given |= {"model": "spectral", "form": "gaussian"}
-    alone = bayes_reperr.fit(**given)
+    options = {"truth": truth, "forecast": forecast, "sites": sites_table(), "progress": False}
+    options |= {"model": "spectral", "form": "gaussian"}
+    alone = bayes_reperr.fit(**options)
     with Client(address) as client:
         client.wait_for_workers(2)
-        spread = bayes_reperr.fit(**given)
+        spread = bayes_reperr.fit(**options)
         jobs = client.run_on_scheduler(lambda dask_scheduler: dask_scheduler.n_tasks)
         assert sum(client.run(lambda: "numpyro" in __import__("sys").modules).values())
     assert jobs > 20
@@ -139,9 +154,9 @@ def test_an_active_client_runs_the_sums_and_the_folds_of_a_fit(address):
 
 
 def test_a_scheduler_that_cannot_be_used_is_named(capsys, tmp_path):
-    given = "--truth=a.nc", "--forecast=b.nc", f"--out={tmp_path / 'fit'}"
-    code, printed = run(capsys, "fit", *given, "--scheduler=nonsense://127.0.0.1:1")
+    options = "--truth=a.nc", "--forecast=b.nc", f"--out={tmp_path / 'fit'}"
+    code, printed = run(capsys, "fit", *options, "--scheduler=nonsense://127.0.0.1:1")
     assert (code, "No Dask scheduler" in printed) == (2, True)
     with LocalCluster(n_workers=0, **LOOPBACK) as empty:
-        code, printed = run(capsys, "fit", *given, f"--scheduler={empty.scheduler_address}")
+        code, printed = run(capsys, "fit", *options, f"--scheduler={empty.scheduler_address}")
     assert (code, "no workers" in printed) == (2, True)

@@ -6,41 +6,51 @@ import numpy as np
 
 from bayes_reperr.archive.grid import Cells, Grid
 from bayes_reperr.archive.notes import Notes
-from bayes_reperr.archive.streams import Series, gathered, mapped, summed
+from bayes_reperr.archive.streams import Series, first_row, gathered, mapped, summed
 from bayes_reperr.errors import InputError
 
 
 @dataclass(frozen=True, eq=False)
 class Survey:
-    """Each cell's extremes, and its number of gaps."""
+    """Whether each cell varies or is empty, and its number of gaps."""
 
-    least: np.ndarray
-    most: np.ndarray
+    varying: np.ndarray
+    empty: np.ndarray
     gaps: np.ndarray
 
     @classmethod
     def of(cls, series: Series) -> "Survey":
-        def of_rows(rows: np.ndarray) -> "Survey":
-            gaps = np.zeros(rows.shape[1], np.int32)
-            if (missing := np.isnan(rows)).any():
-                missing.sum(axis=0, out=gaps)
-            return cls(np.fmin.reduce(rows), np.fmax.reduce(rows), gaps)
+        # Two dates show that most cells vary, and only the others need their extremes followed.
+        first, last = first_row(series), first_row(series[-1:])
+        varying = (first < last) | (first > last)
+        doubtful = np.flatnonzero(~varying)
 
-        return summed(of_rows, series)
+        def tally(rows: np.ndarray) -> _Tally:
+            missing, watched = np.isnan(rows), rows[:, doubtful]
+            gaps = missing.sum(axis=0) if missing.any() else 0
+            return _Tally(np.fmin.reduce(watched), np.fmax.reduce(watched), gaps)
 
-    def __add__(self, other: "Survey") -> "Survey":
+        total = summed(tally, series)
+        varying[doubtful] = total.most > total.least
+        gaps = np.broadcast_to(total.gaps, varying.shape)
+        return cls(varying, gaps == len(series), gaps)
+
+
+@dataclass(frozen=True, eq=False)
+class _Tally:
+    least: np.ndarray
+    most: np.ndarray
+    gaps: np.ndarray | int
+
+    def __add__(self, other: "_Tally") -> "_Tally":
         least, most = np.fmin(self.least, other.least), np.fmax(self.most, other.most)
-        return Survey(least, most, self.gaps + other.gaps)
-
-    @property
-    def varying(self) -> np.ndarray:
-        return self.most > self.least
+        return _Tally(least, most, self.gaps + other.gaps)
 
 
 def usable_cells(survey: Survey, grid: Grid, role: str, notes: Notes) -> Cells:
     """The cells whose values vary."""
-    notes.add(np.isnan(survey.most).sum(), f"{role} cells", "empty on every date")
-    notes.add((survey.most == survey.least).sum(), f"{role} cells", "constant in time")
+    notes.add(survey.empty.sum(), f"{role} cells", "empty on every date")
+    notes.add((~survey.varying & ~survey.empty).sum(), f"{role} cells", "constant in time")
     if not survey.varying.any():
         raise InputError(f"Every cell of the {role} is empty or constant. Check the variable.")
     return Cells(grid, np.flatnonzero(survey.varying))
