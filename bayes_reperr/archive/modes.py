@@ -7,7 +7,7 @@ grid's modes are the leading ones of the fine grid.
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, lru_cache
 from itertools import product
 from math import prod
 from typing import NamedTuple
@@ -44,7 +44,7 @@ class Axis(NamedTuple):
         # Views with the axis last, over memory that keeps the order in which it is quick to walk.
         waves = fft.rfft(values, axis=axis, norm="ortho").swapaxes(axis, -1)
         amplitudes = np.empty_like(values, float).swapaxes(axis, -1)
-        waves *= self._factors.conj()
+        waves *= _factors(self)
         amplitudes[..., 0], amplitudes[..., 1::2] = waves[..., 0].real, waves[..., 1:].real
         np.negative(waves[..., 1 : (self.size + 1) // 2].imag, out=amplitudes[..., 2::2])
         return amplitudes.swapaxes(axis, -1)
@@ -57,7 +57,7 @@ class Axis(NamedTuple):
         waves = np.zeros_like(amplitudes[..., : count // 2 + 1], complex)
         waves.real[..., 0], waves.real[..., 1:] = amplitudes[..., 0], amplitudes[..., 1::2]
         np.negative(amplitudes[..., 2::2], out=waves.imag[..., 1 : (count + 1) // 2])
-        waves *= 1 / self._factors[: count // 2 + 1].conj()
+        waves *= 1 / _factors(self)[: count // 2 + 1]
         return fft.irfft(waves.swapaxes(axis, -1), self.size, axis, norm="ortho")
 
     def by_lag(self, variances: np.ndarray, axis: int) -> np.ndarray:
@@ -75,12 +75,19 @@ class Axis(NamedTuple):
         )
         return [np.minimum(lag, period - lag) for lag in lags]
 
-    @property
-    def _factors(self) -> np.ndarray:
-        """The constant and the Nyquist wave have no sine, so they are neither scaled nor turned."""
-        n = np.arange(self.size // 2 + 1)
-        turned = np.sqrt(2) * np.exp(2j * np.pi * n * self.shift / self.length)
-        return np.where((n == 0) | (2 * n == self.size), 1, turned)
+
+@lru_cache
+def _factors(axis: Axis) -> np.ndarray:
+    """The constant and the Nyquist wave have no sine, so they are neither scaled nor turned."""
+    n = np.arange(axis.size // 2 + 1)
+    turned = np.sqrt(2) * np.exp(-2j * np.pi * n * axis.shift / axis.length)
+    return np.where((n == 0) | (2 * n == axis.size), 1, turned)
+
+
+@lru_cache(maxsize=8)
+def _leading_modes(axis: Axis, count: int) -> np.ndarray:
+    """(points, modes). Every draw asks for the same ones."""
+    return axis.synthesise(np.eye(count)).T
 
 
 @dataclass(frozen=True)
@@ -147,7 +154,7 @@ class Modes:
         """So many leading modes along each axis, at these cells: (cells, modes)."""
         values, points = np.ones((len(cells), 1)), np.unravel_index(cells, self.shape)
         for axis, at, count in zip(self.axes, points, leading, strict=True):
-            own = axis.analyse(1.0 * (at[:, None] == np.arange(axis.size)))[:, :count]
+            own = _leading_modes(axis, count)[at]
             values = (values[:, :, None] * own[:, None]).reshape(len(cells), -1)
         return values
 
@@ -178,6 +185,8 @@ class Modes:
     def _along_axes(
         self, transform: Callable[..., np.ndarray], flat: np.ndarray, shape: tuple[int, ...]
     ) -> np.ndarray:
+        if len(shape) == 1:
+            return transform(self.axes[0], flat)
         # The padding spares the other axes a stride of a power of two, which defeats the cache.
         array = np.pad(flat.reshape(-1, *shape), [(0, 0)] * len(shape) + [(0, 8)])
         for position, axis in enumerate(self.axes[:-1], start=1):
