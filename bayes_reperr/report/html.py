@@ -9,6 +9,7 @@ from dataclasses import dataclass
 import jinja2
 import pandas as pd
 from matplotlib.axes import Axes
+from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
 
 Plot = Callable[..., Axes]
@@ -43,9 +44,10 @@ def page(template: str, subject: object, **content: object) -> str:
 
 
 def _image(plot: Plot, subject: object) -> str:
-    figure, buffer = Figure((5.2, 3.8), layout="compressed"), io.BytesIO()
+    figure, buffer = Figure((5.2, 3.8), dpi=140, layout="compressed"), io.BytesIO()
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing from")  # In a site's name.
         plot(subject, ax=figure.subplots())
-        figure.savefig(buffer, format="png", dpi=140, pil_kwargs={"compress_level": 3})
+        # This draws once, where `savefig` rehearses the whole figure first.
+        FigureCanvasAgg(figure).print_png(buffer, pil_kwargs={"compress_level": 3})
     return "data:image/png;base64," + base64.b64encode(buffer.getvalue()).decode()
