@@ -9,8 +9,8 @@ import numpy as np
 import pandas as pd
 from figures import BLUE, RED, panels, save
 
-from bayes_reperr.archive.cycles import Cycles
 from bayes_reperr.archive.dates import Dates
+from bayes_reperr.archive.series.cycles import Cycles
 from bayes_reperr.inference.families.law import ErrorLaw
 from bayes_reperr.inference.families.predictor import FamilyPredictor
 from bayes_reperr.inference.families.student import Student

@@ -13,7 +13,7 @@ import numpy as np
 from processes import measure
 from scipy.ndimage import gaussian_filter
 
-from bayes_reperr.archive.geometry import Geometry
+from bayes_reperr.archive.space.geometry import Geometry
 from bayes_reperr.inference.models.blocks import reduce_block, standardise
 from bayes_reperr.inference.models.regressions import ridge
 from bayes_reperr.inference.sampler import sample

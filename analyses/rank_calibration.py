@@ -22,8 +22,8 @@ from scipy import stats
 from scipy.sparse import csr_array
 
 from bayes_reperr import cluster
+from bayes_reperr.archive.matching.pairing import Archive
 from bayes_reperr.archive.notes import Notes
-from bayes_reperr.archive.pairing import Archive
 from bayes_reperr.archive.reading import Reading
 from bayes_reperr.inference import posterior
 from bayes_reperr.inference.density import Target

@@ -6,7 +6,7 @@ from typing import Any
 
 import xarray as xr
 
-from bayes_reperr.archive.files import readable
+from bayes_reperr.archive.io.files import readable
 
 _LARGEST_IN_DOUBLE = 1_000_000
 

@@ -7,12 +7,12 @@ from numpy.testing import assert_allclose
 from scipy import integrate, stats
 from scipy.sparse import csr_array
 
-from bayes_reperr.archive.cycles import Cycles
 from bayes_reperr.archive.dates import Dates
-from bayes_reperr.archive.geometry import Geometry
-from bayes_reperr.archive.grid import Cells, Grid
 from bayes_reperr.archive.notes import Notes
 from bayes_reperr.archive.reading import Reading
+from bayes_reperr.archive.series.cycles import Cycles
+from bayes_reperr.archive.space.geometry import Geometry
+from bayes_reperr.archive.space.grid import Cells, Grid
 from bayes_reperr.inference.diagnostics import monte_carlo_error
 from bayes_reperr.inference.families.gross import Gross
 from bayes_reperr.inference.families.law import ErrorLaw

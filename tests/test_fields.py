@@ -9,7 +9,8 @@ from builders import lat_lon_pair, read
 from numpy.testing import assert_allclose
 
 from bayes_reperr import InputError
-from bayes_reperr.archive import files, memory
+from bayes_reperr.archive import memory
+from bayes_reperr.archive.io import files
 from bayes_reperr.archive.notes import Notes
 from bayes_reperr.archive.reading import Reading
 from bayes_reperr.archive.units import convert

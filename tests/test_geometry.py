@@ -8,12 +8,12 @@ from scipy.signal import lfilter
 from scipy.spatial.distance import cdist
 
 from bayes_reperr import InputError
-from bayes_reperr.archive.geometry import Geometry
-from bayes_reperr.archive.grid import Grid
-from bayes_reperr.archive.interpolation import interpolate
 from bayes_reperr.archive.notes import Notes
 from bayes_reperr.archive.reading import Reading
-from bayes_reperr.archive.serial import persistence
+from bayes_reperr.archive.series.serial import persistence
+from bayes_reperr.archive.space.geometry import Geometry
+from bayes_reperr.archive.space.grid import Grid
+from bayes_reperr.archive.space.interpolation import interpolate
 
 SPHERE, PLANE = Geometry(("lat", "lon"), units="km"), Geometry(("y", "x"))
 
@@ -64,7 +64,7 @@ def test_distances():
 
 @pytest.mark.parametrize("few", [16, 2048])
 def test_maximin_order_and_neighbours_equal_brute_force(few, monkeypatch):
-    monkeypatch.setattr("bayes_reperr.archive.geometry._FEW", few)
+    monkeypatch.setattr("bayes_reperr.archive.space.geometry._FEW", few)
     points = np.random.default_rng(0).uniform(size=(200, 2))
     order, spacing = PLANE.maximin(points)
     distance = cdist(points[order], points[order])

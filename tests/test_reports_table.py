@@ -7,10 +7,10 @@ from builders import lat_lon_pair, sites_table
 from numpy.testing import assert_allclose, assert_array_equal
 
 from bayes_reperr import InputError
+from bayes_reperr.archive.io.tables.table import TableOptions, read_table
+from bayes_reperr.archive.io.tables.times import read_times
 from bayes_reperr.archive.notes import Notes
 from bayes_reperr.archive.reading import Reading
-from bayes_reperr.archive.table_dates import read_times
-from bayes_reperr.archive.tables import TableOptions, read_table
 
 FINE, COARSE = lat_lon_pair()
 REPORTS = pd.DataFrame({"time": FINE["time"]}).merge(sites_table(), how="cross")

@@ -6,11 +6,11 @@ from builders import lat_lon_pair, read, sites_table
 from numpy.testing import assert_allclose
 
 from bayes_reperr import InputError
-from bayes_reperr.archive.geometry import Geometry
+from bayes_reperr.archive.io.tables.table import TableOptions
 from bayes_reperr.archive.notes import Notes
 from bayes_reperr.archive.reading import Reading
-from bayes_reperr.archive.sites import read_sites
-from bayes_reperr.archive.tables import TableOptions
+from bayes_reperr.archive.space.geometry import Geometry
+from bayes_reperr.archive.space.sites import read_sites
 
 CLEAN = sites_table().to_csv(index=False, lineterminator="\n")
 SAVED = {

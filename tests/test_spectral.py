@@ -10,8 +10,8 @@ from scipy.sparse import csr_array
 from scipy.stats import multivariate_normal
 
 import bayes_reperr
-from bayes_reperr.archive.modes import Axis, Modes, cropped, modes_of
 from bayes_reperr.archive.notes import Notes
+from bayes_reperr.archive.space.modes import Axis, Modes, cropped, modes_of
 from bayes_reperr.inference.models.spectral_reducer import SpectralReducer
 from bayes_reperr.systems import example_c
 from bayes_reperr.theory import observation_law

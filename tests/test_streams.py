@@ -16,11 +16,11 @@ from numpy.testing import assert_allclose
 
 import bayes_reperr
 from bayes_reperr import cluster
-from bayes_reperr.archive import fields
+from bayes_reperr.archive.io.fields import reader as fields
+from bayes_reperr.archive.matching.cells import Survey
 from bayes_reperr.archive.notes import Notes
 from bayes_reperr.archive.reading import Reading
-from bayes_reperr.archive.streams import Stream, mapped, moments
-from bayes_reperr.archive.usable import Survey
+from bayes_reperr.archive.series.streams import Stream, mapped, moments
 from bayes_reperr.inference.estimate import Estimate
 from bayes_reperr.inference.families.family import Family
 from bayes_reperr.inference.models.grid import GridReducer

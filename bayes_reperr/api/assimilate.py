@@ -8,14 +8,14 @@ import xarray as xr
 
 from bayes_reperr.api.folders import opened
 from bayes_reperr.api.forecasts import Forecasts, read_forecasts, reading_for
-from bayes_reperr.archive.codes import without_codes
 from bayes_reperr.archive.dates import Dates, match
-from bayes_reperr.archive.files import Source
-from bayes_reperr.archive.known_sites import check_sites, stated_instrument_sd
+from bayes_reperr.archive.io.codes import without_codes
+from bayes_reperr.archive.io.files import Source
+from bayes_reperr.archive.io.tables.table import TableOptions, TableSource, read_table
+from bayes_reperr.archive.matching.known_sites import check_sites, stated_instrument_sd
 from bayes_reperr.archive.notes import Notes
 from bayes_reperr.archive.reading import Reading
 from bayes_reperr.archive.reports import at_known_sites, read_rows
-from bayes_reperr.archive.tables import TableOptions, TableSource, read_table
 from bayes_reperr.archive.units import convert, size_of_unit
 from bayes_reperr.assimilation import backgrounds, from_fit
 from bayes_reperr.assimilation.layout import to_dataset

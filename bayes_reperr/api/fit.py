@@ -6,10 +6,10 @@ from typing import cast
 
 from bayes_reperr import cluster
 from bayes_reperr.api.folders import save
-from bayes_reperr.archive.files import Source
+from bayes_reperr.archive.io.files import Source
+from bayes_reperr.archive.io.tables.table import TableOptions, TableSource, source_name
 from bayes_reperr.archive.notes import Notes
 from bayes_reperr.archive.reading import Reading
-from bayes_reperr.archive.tables import TableOptions, TableSource, source_name
 from bayes_reperr.errors import InputError, require_non_negative
 from bayes_reperr.inference.families.options import Extensions
 from bayes_reperr.inference.fitting import Provenance, fit_archive

@@ -7,12 +7,12 @@ from typing import cast
 import numpy as np
 
 from bayes_reperr.archive.dates import Dates
-from bayes_reperr.archive.fields import Field
-from bayes_reperr.archive.files import Source
+from bayes_reperr.archive.io.fields.reader import Field
+from bayes_reperr.archive.io.files import Source
+from bayes_reperr.archive.io.tables.table import TableOptions, TableSource
 from bayes_reperr.archive.notes import Notes
 from bayes_reperr.archive.reading import Reading
 from bayes_reperr.archive.reports import at_known_sites
-from bayes_reperr.archive.tables import TableOptions, TableSource
 from bayes_reperr.archive.units import size_of_unit
 from bayes_reperr.inference.result import Fit
 

@@ -6,9 +6,9 @@ import xarray as xr
 
 from bayes_reperr.api.folders import opened
 from bayes_reperr.api.forecasts import read_forecasts, reading_for
-from bayes_reperr.archive.files import Source
+from bayes_reperr.archive.io.files import Source
+from bayes_reperr.archive.io.tables.table import TableOptions, TableSource
 from bayes_reperr.archive.notes import Notes
-from bayes_reperr.archive.tables import TableOptions, TableSource
 from bayes_reperr.inference.prediction import predict_states
 from bayes_reperr.inference.result import Fit
 from bayes_reperr.output import Location, check_file, new_file

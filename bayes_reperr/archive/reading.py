@@ -7,15 +7,20 @@ from typing import cast
 import numpy as np
 import pandas as pd
 
-from bayes_reperr.archive.collocation import with_columns, with_field
-from bayes_reperr.archive.fields import Field, read_field
-from bayes_reperr.archive.files import Source
-from bayes_reperr.archive.geometry import Geometry
-from bayes_reperr.archive.grid import Cells
-from bayes_reperr.archive.layout import Selection
-from bayes_reperr.archive.network import SiteNetwork, connect
+from bayes_reperr.archive.io.fields.layout import Selection
+from bayes_reperr.archive.io.fields.reader import Field, read_field
+from bayes_reperr.archive.io.files import Source
+from bayes_reperr.archive.io.tables.table import (
+    Table,
+    TableOptions,
+    TableSource,
+    is_table,
+    read_table,
+    source_name,
+)
+from bayes_reperr.archive.matching.collocation import with_columns, with_field
+from bayes_reperr.archive.matching.pairing import Archive, pair
 from bayes_reperr.archive.notes import Notes
-from bayes_reperr.archive.pairing import Archive, pair
 from bayes_reperr.archive.reports import (
     Reports,
     for_reports,
@@ -24,15 +29,10 @@ from bayes_reperr.archive.reports import (
     read_reports,
     read_rows,
 )
-from bayes_reperr.archive.sites import read_sites, spread_sites
-from bayes_reperr.archive.tables import (
-    Table,
-    TableOptions,
-    TableSource,
-    is_table,
-    read_table,
-    source_name,
-)
+from bayes_reperr.archive.space.geometry import Geometry
+from bayes_reperr.archive.space.grid import Cells
+from bayes_reperr.archive.space.network import SiteNetwork, connect
+from bayes_reperr.archive.space.sites import read_sites, spread_sites
 from bayes_reperr.archive.units import convert
 from bayes_reperr.errors import InputError, require_non_negative
 

@@ -8,11 +8,11 @@ import pandas as pd
 
 from bayes_reperr.archive import memory
 from bayes_reperr.archive.dates import Dates, match
-from bayes_reperr.archive.geometry import Geometry
+from bayes_reperr.archive.io.tables.table import Table
+from bayes_reperr.archive.io.tables.times import read_times
 from bayes_reperr.archive.notes import OUTSIDE_PERIOD, Notes
-from bayes_reperr.archive.sites import NO_INSTRUMENT_SD, Sites, site_columns
-from bayes_reperr.archive.table_dates import read_times
-from bayes_reperr.archive.tables import Table
+from bayes_reperr.archive.space.geometry import Geometry
+from bayes_reperr.archive.space.sites import NO_INSTRUMENT_SD, Sites, site_columns
 from bayes_reperr.errors import InputError, listing
 
 

@@ -12,11 +12,11 @@ import pandas as pd
 import xarray as xr
 
 from bayes_reperr.archive.dates import Dates
-from bayes_reperr.archive.fields import Field
-from bayes_reperr.archive.files import Source, open_source, readable
-from bayes_reperr.archive.grid import Cells
+from bayes_reperr.archive.io.fields.reader import Field
+from bayes_reperr.archive.io.files import Source, open_source, readable
 from bayes_reperr.archive.notes import Notes
 from bayes_reperr.archive.reading import Reading
+from bayes_reperr.archive.space.grid import Cells
 from bayes_reperr.archive.units import size_of_unit, squared
 from bayes_reperr.errors import InputError, listing
 from bayes_reperr.inference.result import Fit

@@ -7,9 +7,9 @@ from scipy.linalg import solve_triangular
 from scipy.sparse import csr_array, eye_array
 
 from bayes_reperr.archive.dates import Dates
-from bayes_reperr.archive.gaps import by_pattern
-from bayes_reperr.archive.interpolation import interpolate
 from bayes_reperr.archive.notes import Notes
+from bayes_reperr.archive.series.gaps import by_pattern
+from bayes_reperr.archive.space.interpolation import interpolate
 from bayes_reperr.errors import InputError
 from bayes_reperr.inference.diagnostics import rhat
 from bayes_reperr.inference.families.predictor import FamilyPredictor

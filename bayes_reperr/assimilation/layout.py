@@ -6,9 +6,9 @@ import numpy as np
 import xarray as xr
 
 from bayes_reperr.archive.dates import Dates
-from bayes_reperr.archive.fields import Field
-from bayes_reperr.archive.grid import Grid, coordinates
+from bayes_reperr.archive.io.fields.reader import Field
 from bayes_reperr.archive.notes import Notes
+from bayes_reperr.archive.space.grid import Grid, coordinates
 from bayes_reperr.archive.units import convert, size_of_unit
 from bayes_reperr.inference.result import Fit
 

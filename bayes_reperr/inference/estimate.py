@@ -8,13 +8,13 @@ from typing import TypeAlias, TypeVar
 import numpy as np
 import xarray as xr
 
-from bayes_reperr.archive.cycles import Cycles
-from bayes_reperr.archive.gaps import robust_moments
-from bayes_reperr.archive.grid import Cells
-from bayes_reperr.archive.interpolation import interpolate
-from bayes_reperr.archive.network import SiteNetwork
-from bayes_reperr.archive.pairing import Archive, Kind
-from bayes_reperr.archive.streams import mapped
+from bayes_reperr.archive.matching.pairing import Archive, Kind
+from bayes_reperr.archive.series.cycles import Cycles
+from bayes_reperr.archive.series.gaps import robust_moments
+from bayes_reperr.archive.series.streams import mapped
+from bayes_reperr.archive.space.grid import Cells
+from bayes_reperr.archive.space.interpolation import interpolate
+from bayes_reperr.archive.space.network import SiteNetwork
 from bayes_reperr.errors import InputError
 from bayes_reperr.inference.families.adaptation import Adapted, FamilyReducer
 from bayes_reperr.inference.families.family import Family

@@ -8,8 +8,8 @@ import numpy as np
 import xarray as xr
 from threadpoolctl import threadpool_limits
 
-from bayes_reperr.archive.cycles import check_cycles
 from bayes_reperr.archive.notes import Notes
+from bayes_reperr.archive.series.cycles import check_cycles
 from bayes_reperr.inference import posterior, predictors, verdict
 from bayes_reperr.inference.diagnostics import worst
 from bayes_reperr.inference.drift import drift

@@ -6,8 +6,8 @@ import numpy as np
 import xarray as xr
 
 from bayes_reperr import cluster
-from bayes_reperr.archive.cycles import Cycles
-from bayes_reperr.archive.gaps import mean_of_present, variance_of_present
+from bayes_reperr.archive.series.cycles import Cycles
+from bayes_reperr.archive.series.gaps import mean_of_present, variance_of_present
 from bayes_reperr.inference.approximate import draws_near
 from bayes_reperr.inference.estimate import Estimate, Plan
 from bayes_reperr.inference.families.law import ErrorLaw

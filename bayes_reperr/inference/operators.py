@@ -7,8 +7,8 @@ import numpy as np
 import xarray as xr
 
 from bayes_reperr.archive import memory
-from bayes_reperr.archive.grid import coordinates
-from bayes_reperr.archive.network import SiteNetwork
+from bayes_reperr.archive.space.grid import coordinates
+from bayes_reperr.archive.space.network import SiteNetwork
 from bayes_reperr.inference.chains import CHAINS
 from bayes_reperr.inference.estimate import Estimate
 from bayes_reperr.inference.intervals import PROBABILITY, Accumulator

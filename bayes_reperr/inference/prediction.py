@@ -7,8 +7,8 @@ import xarray as xr
 
 from bayes_reperr.archive import memory
 from bayes_reperr.archive.dates import Dates
-from bayes_reperr.archive.gaps import from_neighbours, mean_of_present
 from bayes_reperr.archive.notes import Notes
+from bayes_reperr.archive.series.gaps import from_neighbours, mean_of_present
 from bayes_reperr.archive.units import squared
 from bayes_reperr.errors import InputError
 from bayes_reperr.inference.predictors import from_stored

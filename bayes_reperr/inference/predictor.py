@@ -8,9 +8,9 @@ import numpy as np
 import xarray as xr
 from scipy.special import ndtr, ndtri
 
-from bayes_reperr.archive.cycles import Cycles
 from bayes_reperr.archive.dates import Dates
-from bayes_reperr.archive.network import SiteNetwork
+from bayes_reperr.archive.series.cycles import Cycles
+from bayes_reperr.archive.space.network import SiteNetwork
 from bayes_reperr.inference.estimate import Estimate
 from bayes_reperr.inference.predictive import Description, Scored
 from bayes_reperr.inference.scores import crps, joint_log_score

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 import xarray as xr
 
-from bayes_reperr.archive.network import SiteNetwork
+from bayes_reperr.archive.space.network import SiteNetwork
 from bayes_reperr.inference.estimate import Estimate
 from bayes_reperr.inference.families.predictor import FamilyPredictor
 from bayes_reperr.inference.mixtures.predictor import MixturePredictor

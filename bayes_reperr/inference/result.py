@@ -8,9 +8,9 @@ import pandas as pd
 import xarray as xr
 
 from bayes_reperr import display
+from bayes_reperr.archive.io.tables.table import TableOptions, TableSource
 from bayes_reperr.archive.notes import Notes
 from bayes_reperr.archive.reading import Reading
-from bayes_reperr.archive.tables import TableOptions, TableSource
 from bayes_reperr.errors import ConvergenceWarning, InputError
 from bayes_reperr.inference.estimate import Estimate
 from bayes_reperr.inference.families.options import without_instrument_error

@@ -7,7 +7,7 @@ import xarray as xr
 from scipy.linalg import solve_triangular
 from scipy.stats import norm
 
-from bayes_reperr.archive.gaps import by_pattern
+from bayes_reperr.archive.series.gaps import by_pattern
 
 COVER = 0.9
 _BLOCKS = 20

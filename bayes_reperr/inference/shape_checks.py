@@ -10,7 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.signal import lfilter
 
-from bayes_reperr.archive.gaps import mean_of_present
+from bayes_reperr.archive.series.gaps import mean_of_present
 from bayes_reperr.theory.linalg import square_root
 
 _REPLICATES = 199

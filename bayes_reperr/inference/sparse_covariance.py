@@ -10,7 +10,7 @@ from scipy.sparse import csr_array, diags_array
 from scipy.sparse.linalg import splu, spsolve_triangular
 
 from bayes_reperr.archive import memory
-from bayes_reperr.archive.gaps import by_pattern
+from bayes_reperr.archive.series.gaps import by_pattern
 from bayes_reperr.inference import sparse
 
 _COLUMNS = 128

@@ -15,7 +15,7 @@ import xarray as xr
 from scipy.sparse import csr_array, diags_array, hstack
 from scipy.sparse.linalg import spsolve_triangular
 
-from bayes_reperr.archive.network import SiteNetwork
+from bayes_reperr.archive.space.network import SiteNetwork
 from bayes_reperr.inference import sparse
 from bayes_reperr.inference.estimate import Estimate
 from bayes_reperr.inference.intervals import Accumulator

@@ -3,7 +3,7 @@
 import json
 from pathlib import Path
 
-from bayes_reperr.archive.files import readable
+from bayes_reperr.archive.io.files import readable
 from bayes_reperr.errors import InputError
 from bayes_reperr.inference.estimate import Estimate
 from bayes_reperr.inference.models.catalogue import STORED

@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 from scipy.special import stdtrit
 
-from bayes_reperr.archive.geometry import Geometry
+from bayes_reperr.archive.space.geometry import Geometry
 
 PROBABILITY = 0.9
 _FEWEST_IN_TIME, _MOST_IN_TIME, _CYCLES_EACH = 10, 20, 20

@@ -9,7 +9,7 @@ import pandas as pd
 import xarray as xr
 
 from bayes_reperr import display
-from bayes_reperr.archive.files import readable
+from bayes_reperr.archive.io.files import readable
 from bayes_reperr.archive.notes import Note
 from bayes_reperr.errors import InputError
 from bayes_reperr.innovations import findings

@@ -11,8 +11,8 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from bayes_reperr.archive.geometry import Geometry
 from bayes_reperr.archive.notes import Notes
+from bayes_reperr.archive.space.geometry import Geometry
 from bayes_reperr.innovations import pairs
 from bayes_reperr.innovations.blocks import Blocks, leaving_out, ratio, with_intervals
 from bayes_reperr.innovations.screening import is_radial

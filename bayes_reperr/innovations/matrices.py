@@ -7,8 +7,8 @@ import pandas as pd
 import xarray as xr
 from scipy.sparse.csgraph import connected_components
 
-from bayes_reperr.archive.geometry import Geometry
 from bayes_reperr.archive.notes import Notes
+from bayes_reperr.archive.space.geometry import Geometry
 from bayes_reperr.errors import listing
 from bayes_reperr.innovations.blocks import Blocks, blocks_of, leaving_out, ratio, with_intervals
 from bayes_reperr.innovations.repair import Repair

@@ -16,7 +16,7 @@ import pandas as pd
 from scipy import fft
 from scipy.sparse import csr_array
 
-from bayes_reperr.archive.geometry import Geometry
+from bayes_reperr.archive.space.geometry import Geometry
 from bayes_reperr.innovations.blocks import leaving_out
 
 CELLS_TO_A_BIN = 6

@@ -11,10 +11,10 @@ import netCDF4
 import numpy as np
 import pandas as pd
 
-from bayes_reperr.archive.files import expand, readable
+from bayes_reperr.archive.io.files import expand, readable
+from bayes_reperr.archive.io.tables.table import TableOptions, TableSource
+from bayes_reperr.archive.io.tables.text import read_bytes
 from bayes_reperr.archive.notes import Notes
-from bayes_reperr.archive.table_files import read_bytes
-from bayes_reperr.archive.tables import TableOptions, TableSource
 from bayes_reperr.errors import InputError, listing
 from bayes_reperr.innovations.readers import dart, gsi, ioda, odb, plain
 from bayes_reperr.innovations.readers.dart_records import is_sequence

@@ -6,8 +6,8 @@ from dataclasses import dataclass, field
 import numpy as np
 import pandas as pd
 
-from bayes_reperr.archive.geometry import Geometry
 from bayes_reperr.archive.notes import Notes
+from bayes_reperr.archive.space.geometry import Geometry
 from bayes_reperr.errors import InputError, listing
 from bayes_reperr.innovations.screening import folds_of
 

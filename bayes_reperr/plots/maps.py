@@ -5,7 +5,7 @@ from matplotlib.axes import Axes
 from matplotlib.cm import ScalarMappable
 from matplotlib.colors import Normalize
 
-from bayes_reperr.archive.grid import Cells
+from bayes_reperr.archive.space.grid import Cells
 from bayes_reperr.inference.result import Fit
 from bayes_reperr.plots.requirements import require
 from bayes_reperr.plots.style import DATA, FIT, axes, labelled, scale_of

@@ -11,8 +11,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bayes_reperr.archive.gaps import robust_moments
-from bayes_reperr.archive.pairing import Archive
+from bayes_reperr.archive.matching.pairing import Archive
+from bayes_reperr.archive.series.gaps import robust_moments
 from bayes_reperr.inference.approximate import ModeTracker
 from bayes_reperr.inference.density import Target
 from bayes_reperr.inference.families.family import Family, Margins

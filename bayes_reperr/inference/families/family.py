@@ -17,8 +17,8 @@ from jax.scipy.stats import norm
 from numpyro.distributions import LogNormal, Normal
 from scipy.special import ndtr
 
+from bayes_reperr.archive.matching.pairing import Archive
 from bayes_reperr.archive.notes import Notes
-from bayes_reperr.archive.pairing import Archive
 from bayes_reperr.inference.protocol import Parameters
 from bayes_reperr.theory.linalg import Array
 

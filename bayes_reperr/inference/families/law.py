@@ -5,7 +5,7 @@ from dataclasses import asdict, dataclass, field
 import numpy as np
 import xarray as xr
 
-from bayes_reperr.archive.grid import Cells
+from bayes_reperr.archive.space.grid import Cells
 from bayes_reperr.inference.families.family import Family
 from bayes_reperr.inference.families.gross import Gross
 from bayes_reperr.inference.families.positive import Censored, Lognormal

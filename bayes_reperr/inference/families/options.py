@@ -5,9 +5,9 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from bayes_reperr.archive.network import SiteNetwork
+from bayes_reperr.archive.matching.pairing import Archive
 from bayes_reperr.archive.notes import Notes
-from bayes_reperr.archive.pairing import Archive
+from bayes_reperr.archive.space.network import SiteNetwork
 from bayes_reperr.errors import InputError, listing
 from bayes_reperr.inference.families.family import Family
 from bayes_reperr.inference.families.law import FAMILIES

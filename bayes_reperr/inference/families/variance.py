@@ -10,7 +10,7 @@ import numpy as np
 import xarray as xr
 from scipy.sparse import csr_array
 
-from bayes_reperr.archive.grid import Cells
+from bayes_reperr.archive.space.grid import Cells
 from bayes_reperr.inference import sparse
 
 FEATURES = ("gradient", "level")

@@ -16,8 +16,8 @@ from jax.scipy.linalg import solve_triangular
 from numpyro import handlers
 from numpyro.distributions import LogNormal, Normal
 
-from bayes_reperr.archive.geometry import Geometry
-from bayes_reperr.archive.pairing import Archive
+from bayes_reperr.archive.matching.pairing import Archive
+from bayes_reperr.archive.space.geometry import Geometry
 from bayes_reperr.inference.density import Target
 from bayes_reperr.inference.mixtures import regimes
 from bayes_reperr.inference.mixtures.components import Map, WithMoments, components

@@ -7,9 +7,9 @@ import numpy as np
 import xarray as xr
 from scipy.sparse import coo_array, csr_array
 
-from bayes_reperr.archive.gaps import mean_of_present
-from bayes_reperr.archive.serial import persistence
-from bayes_reperr.archive.streams import Series, gathered, mapped, moments, summed
+from bayes_reperr.archive.series.gaps import mean_of_present
+from bayes_reperr.archive.series.serial import persistence
+from bayes_reperr.archive.series.streams import Series, gathered, mapped, moments, summed
 from bayes_reperr.inference.density import Target
 from bayes_reperr.inference.models import regressions
 from bayes_reperr.inference.models.regressions import Regressions

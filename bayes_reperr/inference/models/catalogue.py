@@ -7,11 +7,11 @@ from pathlib import Path
 
 import numpy as np
 
-from bayes_reperr.archive.collocation import at_sites
-from bayes_reperr.archive.modes import cropped
-from bayes_reperr.archive.network import SiteNetwork
+from bayes_reperr.archive.matching.collocation import at_sites
+from bayes_reperr.archive.matching.pairing import Archive
 from bayes_reperr.archive.notes import Notes
-from bayes_reperr.archive.pairing import Archive
+from bayes_reperr.archive.space.modes import cropped
+from bayes_reperr.archive.space.network import SiteNetwork
 from bayes_reperr.errors import InputError, listing
 from bayes_reperr.inference.estimate import Plan, Reducer
 from bayes_reperr.inference.families.adaptation import FamilyReducer

@@ -14,10 +14,10 @@ from scipy.linalg import solve_triangular
 from scipy.sparse import csr_array, diags_array, eye_array, vstack
 from scipy.sparse.linalg import spsolve_triangular
 
-from bayes_reperr.archive.grid import Cells
-from bayes_reperr.archive.interpolation import containing_cell
-from bayes_reperr.archive.pairing import Archive
-from bayes_reperr.archive.streams import gathered, mapped
+from bayes_reperr.archive.matching.pairing import Archive
+from bayes_reperr.archive.series.streams import gathered, mapped
+from bayes_reperr.archive.space.grid import Cells
+from bayes_reperr.archive.space.interpolation import containing_cell
 from bayes_reperr.inference import sparse
 from bayes_reperr.inference.density import Target
 from bayes_reperr.inference.models.blocks import Block, reduce_block, standardise

@@ -6,8 +6,8 @@ from operator import add
 
 import numpy as np
 
-from bayes_reperr.archive.modes import Modes
-from bayes_reperr.archive.streams import Series, Stream, first_row, summed
+from bayes_reperr.archive.series.streams import Series, Stream, first_row, summed
+from bayes_reperr.archive.space.modes import Modes
 from bayes_reperr.inference.folds import blocks
 
 _MOST_SHELLS = 1500

@@ -10,9 +10,9 @@ from typing import Self
 import numpy as np
 import xarray as xr
 
-from bayes_reperr.archive.gaps import mean_of_present
-from bayes_reperr.archive.pairing import Archive
-from bayes_reperr.archive.serial import Persistence, persistence
+from bayes_reperr.archive.matching.pairing import Archive
+from bayes_reperr.archive.series.gaps import mean_of_present
+from bayes_reperr.archive.series.serial import Persistence, persistence
 from bayes_reperr.inference.density import Target
 from bayes_reperr.inference.protocol import JointDraw, Parameters
 from bayes_reperr.theory import GaussianMixture

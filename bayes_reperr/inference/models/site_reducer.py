@@ -6,10 +6,10 @@ from typing import NamedTuple
 import numpy as np
 from scipy.sparse import csr_array, diags_array, eye_array, vstack
 
-from bayes_reperr.archive.gaps import from_neighbours, mean_of_present, variance_of_present
-from bayes_reperr.archive.geometry import Geometry
-from bayes_reperr.archive.grid import Cells
-from bayes_reperr.archive.pairing import Archive
+from bayes_reperr.archive.matching.pairing import Archive
+from bayes_reperr.archive.series.gaps import from_neighbours, mean_of_present, variance_of_present
+from bayes_reperr.archive.space.geometry import Geometry
+from bayes_reperr.archive.space.grid import Cells
 from bayes_reperr.inference.approximate import ModeTracker
 from bayes_reperr.inference.models.blocks import Block, reduce_block
 from bayes_reperr.inference.models.site_chain import SiteSeries, State

@@ -8,7 +8,7 @@ import numpy as np
 import xarray as xr
 from scipy.sparse import csr_array
 
-from bayes_reperr.archive.modes import Axis, Modes
+from bayes_reperr.archive.space.modes import Axis, Modes
 from bayes_reperr.inference import protocol
 from bayes_reperr.inference.density import Target
 from bayes_reperr.inference.models.mode_sums import shells_of

@@ -4,9 +4,9 @@ from dataclasses import replace
 
 import numpy as np
 
-from bayes_reperr.archive.modes import modes_of
-from bayes_reperr.archive.pairing import Archive
-from bayes_reperr.archive.serial import persistence
+from bayes_reperr.archive.matching.pairing import Archive
+from bayes_reperr.archive.series.serial import persistence
+from bayes_reperr.archive.space.modes import modes_of
 from bayes_reperr.inference.approximate import log_evidence
 from bayes_reperr.inference.models.mode_sums import ModeSummer, shells_of
 from bayes_reperr.inference.models.spectra import FORMS, Shells, interpolation

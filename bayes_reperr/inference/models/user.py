@@ -16,7 +16,7 @@ from numpyro import handlers
 from numpyro.infer import init_to_median
 
 from bayes_reperr.archive import memory
-from bayes_reperr.archive.pairing import Archive
+from bayes_reperr.archive.matching.pairing import Archive
 from bayes_reperr.errors import InputError, listing
 from bayes_reperr.inference.density import Target
 from bayes_reperr.inference.mixtures.components import WithMoments, components, has_regimes

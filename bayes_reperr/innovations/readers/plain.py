@@ -6,11 +6,11 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from bayes_reperr.archive.codes import without_codes
+from bayes_reperr.archive.io.codes import without_codes
+from bayes_reperr.archive.io.tables.table import Table, TableOptions, TableSource, read_table
+from bayes_reperr.archive.io.tables.times import read_times
 from bayes_reperr.archive.notes import Notes
 from bayes_reperr.archive.reports import geometry_of
-from bayes_reperr.archive.table_dates import read_times
-from bayes_reperr.archive.tables import Table, TableOptions, TableSource, read_table
 from bayes_reperr.errors import InputError, listing
 from bayes_reperr.innovations.table import Innovations, usable
 

@@ -7,8 +7,8 @@ from itertools import product
 import numpy as np
 
 from bayes_reperr.archive.dates import Dates
-from bayes_reperr.archive.gaps import mean_of_present
-from bayes_reperr.archive.streams import Series, Stream, first_row, summed
+from bayes_reperr.archive.series.gaps import mean_of_present
+from bayes_reperr.archive.series.streams import Series, Stream, first_row, summed
 from bayes_reperr.errors import InputError, listing
 
 CYCLES = ("daily", "seasonal")

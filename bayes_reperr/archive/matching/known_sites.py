@@ -4,10 +4,10 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from bayes_reperr.archive.geometry import Geometry
+from bayes_reperr.archive.io.tables.table import Table
 from bayes_reperr.archive.notes import Notes
 from bayes_reperr.archive.reports import at_known_sites
-from bayes_reperr.archive.tables import Table
+from bayes_reperr.archive.space.geometry import Geometry
 from bayes_reperr.errors import InputError, listing
 
 _FAR_MOVE = 0.1

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 from dateutil import parser
 
-from bayes_reperr.archive.tables import Table
+from bayes_reperr.archive.io.tables.table import Table
 
 _OFFSETS = {
     "UTC": 0,

@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 import xarray as xr
 
-from bayes_reperr.archive.geometry import Geometry
+from bayes_reperr.archive.space.geometry import Geometry
 
 
 @dataclass(frozen=True, eq=False)

@@ -4,9 +4,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from bayes_reperr.archive.grid import Cells, Grid
 from bayes_reperr.archive.notes import Notes
-from bayes_reperr.archive.streams import Series, first_row, gathered, mapped, summed
+from bayes_reperr.archive.series.streams import Series, first_row, gathered, mapped, summed
+from bayes_reperr.archive.space.grid import Cells, Grid
 from bayes_reperr.errors import InputError
 
 

@@ -14,8 +14,8 @@ import pandas as pd
 import xarray as xr
 
 from bayes_reperr.archive.dates import NO_TIME, Dates
-from bayes_reperr.archive.geometry import Geometry
-from bayes_reperr.archive.grid import Grid
+from bayes_reperr.archive.space.geometry import Geometry
+from bayes_reperr.archive.space.grid import Grid
 from bayes_reperr.archive.units import convert
 from bayes_reperr.errors import InputError, listing
 

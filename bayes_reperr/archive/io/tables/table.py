@@ -15,10 +15,10 @@ from zoneinfo import available_timezones
 import numpy as np
 import pandas as pd
 
-from bayes_reperr.archive import table_files
-from bayes_reperr.archive.column_names import USUAL_NAMES, key_of, locate, no_column
+from bayes_reperr.archive.io.tables import text as table_files
+from bayes_reperr.archive.io.tables.columns import USUAL_NAMES, key_of, locate, no_column
+from bayes_reperr.archive.io.tables.text import Rows
 from bayes_reperr.archive.notes import Notes
-from bayes_reperr.archive.table_files import Rows
 from bayes_reperr.errors import InputError, listing
 
 TableSource: TypeAlias = str | PathLike[str] | pd.DataFrame

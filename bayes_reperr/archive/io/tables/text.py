@@ -11,7 +11,7 @@ from pathlib import Path
 
 import charset_normalizer
 
-from bayes_reperr.archive.files import readable
+from bayes_reperr.archive.io.files import readable
 from bayes_reperr.errors import InputError, missing_extra
 
 Rows = Iterable[tuple[int, list[str]]]

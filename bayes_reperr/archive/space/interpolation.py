@@ -7,7 +7,7 @@ import numpy as np
 from scipy.sparse import coo_array, csr_array
 from scipy.spatial import Delaunay, QhullError
 
-from bayes_reperr.archive.grid import Grid
+from bayes_reperr.archive.space.grid import Grid
 
 _SNAP = 1e-4
 """Points within this share of a cell from a grid line are on it, as single precision requires."""

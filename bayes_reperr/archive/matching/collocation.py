@@ -5,19 +5,19 @@ from dataclasses import replace
 import numpy as np
 from scipy.sparse import csr_array, eye_array
 
-from bayes_reperr.archive.codes import without_codes
 from bayes_reperr.archive.dates import match
-from bayes_reperr.archive.fields import Field
-from bayes_reperr.archive.gaps import from_neighbours, mean_of_present
-from bayes_reperr.archive.geometry import Geometry
-from bayes_reperr.archive.grid import Cells, Grid
-from bayes_reperr.archive.interpolation import interpolate
-from bayes_reperr.archive.network import SiteNetwork, operator_within
+from bayes_reperr.archive.io.codes import without_codes
+from bayes_reperr.archive.io.fields.reader import Field
+from bayes_reperr.archive.matching.cells import Survey, usable_cells, within_reach, without_gaps
+from bayes_reperr.archive.matching.pairing import Archive, check_length
 from bayes_reperr.archive.notes import Notes
-from bayes_reperr.archive.pairing import Archive, check_length
 from bayes_reperr.archive.reports import Reports
-from bayes_reperr.archive.sites import Sites
-from bayes_reperr.archive.usable import Survey, usable_cells, within_reach, without_gaps
+from bayes_reperr.archive.series.gaps import from_neighbours, mean_of_present
+from bayes_reperr.archive.space.geometry import Geometry
+from bayes_reperr.archive.space.grid import Cells, Grid
+from bayes_reperr.archive.space.interpolation import interpolate
+from bayes_reperr.archive.space.network import SiteNetwork, operator_within
+from bayes_reperr.archive.space.sites import Sites
 from bayes_reperr.errors import InputError, listing
 
 _REACH = 4.0

@@ -7,10 +7,10 @@ import pandas as pd
 from scipy.linalg import qr
 from scipy.sparse import csr_array
 
-from bayes_reperr.archive.grid import Cells
-from bayes_reperr.archive.interpolation import interpolate
 from bayes_reperr.archive.notes import Notes
-from bayes_reperr.archive.sites import Sites
+from bayes_reperr.archive.space.grid import Cells
+from bayes_reperr.archive.space.interpolation import interpolate
+from bayes_reperr.archive.space.sites import Sites
 from bayes_reperr.errors import InputError, listing
 
 _LEAST_NEW_WEIGHT = 1e-3

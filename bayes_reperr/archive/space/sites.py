@@ -5,10 +5,10 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from bayes_reperr.archive.geometry import Geometry
-from bayes_reperr.archive.grid import Cells
+from bayes_reperr.archive.io.tables.table import Table, TableOptions, TableSource, read_table
 from bayes_reperr.archive.notes import Notes
-from bayes_reperr.archive.tables import Table, TableOptions, TableSource, read_table
+from bayes_reperr.archive.space.geometry import Geometry
+from bayes_reperr.archive.space.grid import Cells
 
 NO_INSTRUMENT_SD = "is missing. Fill it in, or give a default with --instrument-sd."
 _DEFAULT_SITES = 200

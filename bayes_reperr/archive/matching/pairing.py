@@ -7,11 +7,11 @@ import numpy as np
 from scipy.sparse import csr_array
 
 from bayes_reperr.archive.dates import Dates, match
-from bayes_reperr.archive.fields import Field
-from bayes_reperr.archive.grid import Cells, Grid
+from bayes_reperr.archive.io.fields.reader import Field
+from bayes_reperr.archive.matching.cells import Survey, usable_cells, within_reach, without_gaps
 from bayes_reperr.archive.notes import Notes
-from bayes_reperr.archive.streams import Series, columns, gathered, mapped
-from bayes_reperr.archive.usable import Survey, usable_cells, within_reach, without_gaps
+from bayes_reperr.archive.series.streams import Series, columns, gathered, mapped
+from bayes_reperr.archive.space.grid import Cells, Grid
 from bayes_reperr.errors import InputError
 
 Kind: TypeAlias = Literal["field", "samples", "reports", "columns"]

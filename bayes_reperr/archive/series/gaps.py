@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from bayes_reperr.archive.geometry import Geometry
+from bayes_reperr.archive.space.geometry import Geometry
 
 
 def mean_of_present(values: np.ndarray) -> np.ndarray:

@@ -10,11 +10,11 @@ import xarray as xr
 from bayes_reperr import cluster
 from bayes_reperr.archive import memory
 from bayes_reperr.archive.dates import Dates
-from bayes_reperr.archive.files import Source, open_source, readable
-from bayes_reperr.archive.grid import Cells, Grid
-from bayes_reperr.archive.layout import Selection, choose_variable, standardise
+from bayes_reperr.archive.io.fields.layout import Selection, choose_variable, standardise
+from bayes_reperr.archive.io.files import Source, open_source, readable
 from bayes_reperr.archive.notes import OUTSIDE_PERIOD, Notes
-from bayes_reperr.archive.streams import Series, Stream, first_row, gathered, joined, mapped
+from bayes_reperr.archive.series.streams import Series, Stream, first_row, gathered, joined, mapped
+from bayes_reperr.archive.space.grid import Cells, Grid
 from bayes_reperr.archive.units import convert
 from bayes_reperr.errors import InputError, listing
 

@@ -16,11 +16,11 @@ import numpy as np
 from scipy import fft
 from scipy.sparse import csr_array
 
-from bayes_reperr.archive.geometry import EARTH_RADIUS_KM
-from bayes_reperr.archive.grid import Cells
+from bayes_reperr.archive.matching.pairing import Archive
 from bayes_reperr.archive.notes import Notes
-from bayes_reperr.archive.pairing import Archive
-from bayes_reperr.archive.streams import columns
+from bayes_reperr.archive.series.streams import columns
+from bayes_reperr.archive.space.geometry import EARTH_RADIUS_KM
+from bayes_reperr.archive.space.grid import Cells
 from bayes_reperr.errors import InputError
 
 _REMEDY = "Use the grid model, which takes any layout."

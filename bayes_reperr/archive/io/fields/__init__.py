@@ -1,0 +1,1 @@
+"""Gridded fields: which variable, when, where, and which of its numbers are values."""

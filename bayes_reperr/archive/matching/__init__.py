@@ -1,0 +1,1 @@
+"""Pair what was observed with the forecast, and test that the two belong together."""

@@ -1,0 +1,1 @@
+"""Where values are: points, grids and sites, and the operators between them."""
