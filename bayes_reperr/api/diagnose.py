@@ -9,6 +9,7 @@ import numpy as np
 from bayes_reperr.archive.units import size_of_unit
 from bayes_reperr.errors import ConvergenceWarning, InputError, listing
 from bayes_reperr.innovations import Diagnosis, Innovations, diagnosis, read
+from bayes_reperr.innovations.readers.dart_state import StateVariables
 from bayes_reperr.innovations.reading import Sources, in_windows
 from bayes_reperr.innovations.study import FittedError, Study
 from bayes_reperr.output import Location, check_folder, new_folder
@@ -28,6 +29,7 @@ def diagnose(
     only: str | None = None,
     layers: Sequence[float] | None = None,
     window: float | None = None,
+    state_variables: StateVariables | None = None,
     max_distance: float | None = None,
     bins: int = 20,
     correlation: str = "soar",
@@ -85,12 +87,15 @@ def diagnose(
         seed=seed,
     )
     if isinstance(files, Innovations):
+        if state_variables:
+            raise InputError("These innovations are read already. Give state_variables to read.")
         innovations = files if window is None else in_windows(files, window)
     else:
         innovations = read(
             files,
             forecast_columns=forecast_columns,
             window=window,
+            state_variables=state_variables,
             columns=columns,
             encoding=encoding,
             decimal=decimal,

@@ -20,6 +20,9 @@ def diagnose(
     only: Annotated[str | None, Option(metavar="TEXT", help="Keep groups so named.")] = None,
     layers: Annotated[str, Option(metavar="X,X,...", help="The edges of layers of levels.")] = "",
     window: Annotated[float | None, Option(metavar="HOURS", help="A cycle's length.")] = None,
+    state_variables: Annotated[
+        list[str] | None, Option(metavar="NAME=I-J", help="Name a range of DART's state indices.")
+    ] = None,
     max_distance: Annotated[float | None, Option(metavar="X", help="km on a sphere.")] = None,
     bins: Annotated[int, Option(metavar="N", help="Of distance.")] = 20,
     correlation: Annotated[
@@ -42,6 +45,7 @@ def diagnose(
     quiet: o.Quiet = False,
 ) -> None:
     """Estimate a system's errors from its own innovations."""
+    named = [o.pairs([item], "--state-variables").popitem() for item in state_variables or ()]
     found = bayes_reperr.diagnose(
         files,
         out=out,
@@ -49,6 +53,7 @@ def diagnose(
         only=only,
         layers=o.numbers(layers, "--layers") or None,
         window=window,
+        state_variables={name: ",".join(v for k, v in named if k == name) for name, _ in named},
         max_distance=max_distance,
         bins=bins,
         correlation=correlation,

@@ -1,6 +1,7 @@
 """Recognise each file by its content, and read them all into one innovation table."""
 
 import hashlib
+from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 from os import PathLike
@@ -16,13 +17,16 @@ from bayes_reperr.archive.io.tables.table import TableOptions, TableSource
 from bayes_reperr.archive.io.tables.text import read_bytes
 from bayes_reperr.archive.notes import Notes
 from bayes_reperr.errors import InputError, listing
+from bayes_reperr.innovations.cycles import USUAL_WINDOW
+from bayes_reperr.innovations.joining import joined
 from bayes_reperr.innovations.readers import dart, gsi, ioda, odb, plain
 from bayes_reperr.innovations.readers.dart_records import is_sequence
+from bayes_reperr.innovations.readers.dart_state import StateVariables, state_ranges
 from bayes_reperr.innovations.readers.netcdf import is_netcdf
-from bayes_reperr.innovations.table import Innovations, joined
+from bayes_reperr.innovations.table import Innovations
 
 Sources: TypeAlias = TableSource | Sequence[TableSource]
-_USUAL_WINDOW, _SHORTEST_CYCLE = 6, pd.Timedelta(hours=1)
+_SHORTEST_CYCLE = pd.Timedelta(hours=1)
 _SMALLEST_SCAN = 200
 
 
@@ -31,6 +35,7 @@ def read(
     *,
     forecast_columns: Sequence[str] = (),
     window: float | None = None,
+    state_variables: StateVariables | None = None,
     columns: Mapping[str, str] | None = None,
     encoding: str | None = None,
     decimal: str | None = None,
@@ -43,33 +48,41 @@ def read(
         files: Paths, patterns with wildcards or data frames.
         forecast_columns: A table's ensemble members. Their mean is the background.
         window: The length of a cycle, in hours or steps, in place of what the files imply.
+        state_variables: Names for DART's identity observations, by their first and last index in
+            the state vector: {"T": (1, 40)}, or {"T": "1-40,81-120"} for several ranges.
 
     The other arguments are those of `fit` for its tables.
     """
     if window is not None and not 0 < window < float("inf"):
         raise InputError(f"--window must be a positive length of time, not {window}.")
     options = TableOptions(columns or {}, encoding, decimal, date_order, timezone)
+    ranges = state_ranges(state_variables or {})
     notes, parts, diags, names = Notes(), list[Innovations](), [], []
     for source, content in _distinct(files, notes):
         names.append(name := str(source) if content else "the data frame")
+        found = list[Innovations]()
         if is_sequence(content):
-            parts.append(dart.read(content, name, notes))
+            found.append(dart.read(content, name, notes, ranges))
         elif odb.is_odb(content):
-            parts.append(odb.read(content, name, notes))
+            found.append(odb.read(content, name, notes))
         elif is_netcdf(content):
             with readable(name), netCDF4.Dataset(name, memory=content) as file:
                 if gsi.is_diag(file):
                     diags.append(gsi.read(file, name))
                 elif ioda.is_ioda(file):
-                    parts += ioda.read(file, name, notes)
+                    found += ioda.read(file, name, notes)
                 else:
                     raise InputError(
                         f"{name} is NetCDF, but neither GSI's nor IODA's. It holds: "
                         f"{listing([*file.groups, *file.variables])}."
                     )
         else:
-            parts.append(plain.read(source, forecast_columns, options, notes))
-    return in_windows(joined([*parts, *gsi.paired(diags, notes)], names, notes), window)
+            found.append(plain.read(source, forecast_columns, options, notes))
+        parts += [replace(part, sources=(name,)) for part in found]
+    whole = in_windows(joined([*parts, *gsi.paired(diags, notes)], names, notes), window)
+    unseen = sorted({one.name for one in ranges} - set(whole.rows["variable"].unique()))
+    notes.add(len(unseen), "state variables", f"named, but never observed: {listing(unseen)}")
+    return replace(whole, notes=_gathered(notes, names))
 
 
 def in_windows(innovations: Innovations, window: float | None) -> Innovations:
@@ -77,7 +90,7 @@ def in_windows(innovations: Innovations, window: float | None) -> Innovations:
     rows = innovations.rows
     dated, cycles = rows["cycle"].dtype.kind == "M", rows["cycle"].nunique()
     if window is None and dated and _scattered(innovations):
-        window, why = _USUAL_WINDOW, f"gathered into cycles of {_USUAL_WINDOW} hours; see --window"
+        window, why = USUAL_WINDOW, f"gathered into cycles of {USUAL_WINDOW} hours; see --window"
         innovations.notes.add(cycles, "scattered times", why)
     if window is None:
         return innovations
@@ -100,6 +113,16 @@ def _scattered(innovations: Innovations) -> bool:
     places = rows[["site", *(geometry.names if geometry else ())]]
     seen = len(places.assign(cycle=rows["cycle"]).drop_duplicates()) / len(times)
     return seen < np.clip(len(places.drop_duplicates()) / 5, 2, _SMALLEST_SCAN)
+
+
+def _gathered(notes: Notes, names: Sequence[str]) -> Notes:
+    """Each note once. Those about a single file go last, where many files cannot bury the rest."""
+    counts, gathered, endings = Counter[tuple[str, str]](), Notes(), tuple(names)
+    for note in notes:
+        counts[note.what, note.why] += note.count
+    for what, why in sorted(counts, key=lambda key: key[0].endswith(endings)):
+        gathered.add(counts[what, why], what, why)
+    return gathered
 
 
 def _distinct(files: Sources, notes: Notes) -> Iterator[tuple[TableSource, bytes]]:

@@ -1,7 +1,6 @@
 """The innovation table, which every reader fills and every diagnostic reads."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 import pandas as pd
@@ -94,34 +93,19 @@ class Innovations:
         return folds_of(self.rows)
 
 
-def joined(parts: Sequence[Innovations], sources: Sequence[str], notes: Notes) -> Innovations:
-    """The rows of several files."""
-    parts = [part for part in parts if len(part)]
-    if not parts:
-        raise InputError(f"No observation is left to diagnose. Left out: {listing(notes)}.")
-    if len({(part.geometry, part.rows["cycle"].dtype.kind == "M") for part in parts}) > 1:
-        raise InputError("The files differ in their kind of position or time. Diagnose them apart.")
-    rows = pd.concat([part.rows for part in parts], ignore_index=True)
-    rows = rows.astype(dict.fromkeys(LABELS, "category"))
-    for variable, units in rows.groupby("variable", observed=True)["units"].unique().items():
-        if len(stated := [unit for unit in units if unit]) > 1:
-            raise InputError(
-                f"{variable or 'The table'} comes in {listing(stated)}. Diagnose them apart, or "
-                "name each in a column 'variable'."
-            )
+def undated(
+    rows: pd.DataFrame, members: np.ndarray | None = None, *, period: float | None = None
+) -> Innovations:
+    """`Innovations.of` for a file that may state no cycle. Joining the files fills in each NaT."""
+    found = Innovations.of(rows.assign(cycle=0), members, period=period)
+    return replace(found, rows=found.rows.assign(cycle=rows["cycle"].to_numpy()))
 
-    ensembles = [part.anomalies for part in parts if part.anomalies is not None]
-    anomalies = None
-    if ensembles:  # Zeros pad a smaller ensemble, and NaN stands for an absent one.
-        anomalies = np.zeros((len(rows), max(a.shape[1] for a in ensembles)), np.float32)
-        for part, end in zip(parts, np.cumsum([len(part) for part in parts]), strict=True):
-            own = np.full((1, 1), np.nan) if part.anomalies is None else part.anomalies
-            anomalies[end - len(part) : end, : own.shape[1]] = own
-    if len(parts) > 1 and (repeated := _repeats(rows, list(map(len, parts)))).any():
-        notes.add(repeated.sum(), "observations", "repeats from an earlier file, left out")
-        rows = rows[~repeated].reset_index(drop=True)
-        anomalies = None if anomalies is None else anomalies[~repeated]
-    return Innovations(rows, anomalies, parts[0].geometry, notes, tuple(sources))
+
+def codes(values: np.ndarray | pd.Series) -> np.ndarray:
+    """Whole numbers as labels, with empty text for NaN."""
+    distinct, index = np.unique(values, return_inverse=True)
+    labels = np.array(["" if np.isnan(code) else f"{code:.0f}" for code in distinct], object)
+    return labels[index].reshape(np.shape(values))
 
 
 def usable(name: str, faults: dict[str, np.ndarray | pd.Series], notes: Notes) -> np.ndarray:
@@ -131,15 +115,6 @@ def usable(name: str, faults: dict[str, np.ndarray | pd.Series], notes: Notes) -
         notes.add((kept & np.asarray(fault)).sum(), f"observations of {name}", why)
         kept = kept & ~np.asarray(fault)
     return kept
-
-
-def _repeats(rows: pd.DataFrame, lengths: list[int]) -> np.ndarray:
-    """Rows that an earlier file has too. Without a time or a place, they could agree by chance."""
-    placed = (rows["site"] != "") | ("lat" in rows or "x" in rows)
-    timed = rows["time"].dtype.kind == "M" or rows["time"].nunique() > 1
-    file = pd.Series(np.repeat(np.arange(len(lengths)), lengths))
-    first = file.groupby(pd.util.hash_pandas_object(rows, index=False)).transform("min")
-    return ((file > first) & placed & timed).to_numpy()
 
 
 def _anomalies(members: np.ndarray, rows: int) -> np.ndarray:

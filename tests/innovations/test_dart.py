@@ -1,16 +1,20 @@
 """DART's observation sequences, written here from the format's documentation."""
 
+import json
 import struct
 
 import numpy as np
 import pandas as pd
 import pytest
+from builders import run
 from hypothesis import given
 from hypothesis import strategies as st
+from innovation_files import said
 from numpy.testing import assert_allclose
 
-from bayes_reperr import InputError
+from bayes_reperr import InputError, diagnose
 from bayes_reperr.archive.notes import Notes
+from bayes_reperr.innovations import read
 from bayes_reperr.innovations.readers import dart
 
 NAMES = ["observation", "prior ensemble mean", "posterior ensemble mean", "DART quality control"]
@@ -22,7 +26,7 @@ TYPES = {
 }
 PLACE = [np.pi, np.pi / 4, 50000.0, 2]
 EXTRAS = {
-    4: ["gpsroref 1", [1.0, 2.0, 3.0, 4.0, 5.0, 6.0, 7.0], [3]],
+    4: ["gpsroref 1", [1.0, 2.0, 3.0, 4.0, 5.0, 6.0, 7.0], [3], b"GPSREF"],
     7: [b"mw", [10.0, 20.0], [1, 19, 3, 5], [0.0, 0.0], [3.0, 5.0, 15.0, 0.1, 0.3], [1]],
     36: ["platform", "loc3d", PLACE, "dir3d", [0.6, -0.6, 0.0], [15.0], [1]],
 }
@@ -132,3 +136,53 @@ def test_dart_flags_and_counts(write):
         dart.read(write(flagged, 2_000_000_000), "file", notes)
     with pytest.raises(InputError, match="more follows"):
         dart.read(write(flagged, 4), "file", notes)
+
+
+def saved(tmp_path, content, name="obs_seq.final"):
+    (tmp_path / name).write_bytes(content)
+    return tmp_path / name
+
+
+@pytest.mark.parametrize("write", [as_text, as_binary])
+def test_exact_repeats_count_once_and_a_rejected_twin_hides_nothing(tmp_path, write):
+    values = [(3, 1, 2, 7), (3, 1, 2, 0), (4, 1, 2, 0), (3, 1, 2, 0), (3, 1, 2.5, 0)]
+    found = read(saved(tmp_path, write([(55, one) for one in values])))
+    assert_allclose(found.rows[["innovation", "residual"]], [[2, 1], [3, 2], [2, 0.5]])
+    assert "(1): repeats within one file" in said(found)
+
+
+def test_files_of_one_time_share_a_cycle_and_their_repeats(tmp_path):
+    first, second = (as_text([(55, (y, 1, 2, 0)) for y in ys]) for ys in ([3, 4], [4, 5]))
+    later = first.replace(b"3600 150000", b"25200 150000")
+    found = read([saved(tmp_path, *one) for one in zip([first, second, later], "abc", strict=True)])
+    assert list(found.rows["innovation"]) == [2, 3, 4, 2, 3]
+    assert list(found.rows["cycle"].dt.hour) == [1, 1, 1, 7, 7]
+
+
+def test_identity_observations_are_named_by_their_index(tmp_path, capsys):
+    path = saved(tmp_path, as_text([(-index, (index, 0, 0, 0)) for index in range(1, 8)]))
+    assert "identity observations (7): pooled" in said(read(path))
+    found = read(path, state_variables={"T": (1, 2), "U": "3-4, 7", "Q": (8, 9)})
+    assert list(found.rows["variable"]) == ["T", "T", "U", "U", "identity", "identity", "U"]
+    assert "identity observations (2): pooled" in said(found)
+    assert "never observed: Q" in said(found)
+
+    options = [f"--state-variables={one}" for one in ("T=1-2", "U=3-6", "T=7")]
+    code, printed = run(capsys, "diagnose", path, "--json", *options)
+    means = {group["name"]: group["mean_innovation"] for group in json.loads(printed)["groups"]}
+    assert (code, means, "pooled" in printed) == (0, {"T": pytest.approx(10 / 3), "U": 4.5}, False)
+    with pytest.raises(InputError, match="read already"):
+        diagnose(found, state_variables={"T": (1, 2)})
+
+
+@pytest.mark.parametrize("given", [(0, 3), (9, 7), "7 to 9", (7, 8, 9), range(7, 9), (5, 9)])
+def test_a_wrong_or_overlapping_range_is_refused(given):
+    with pytest.raises(InputError, match="--state-variables"):
+        read("unread", state_variables={"T": (1, 5), "U": given})
+
+
+@pytest.mark.parametrize("write", [as_text, as_binary])
+def test_excess_phase_is_not_refractivity(write):
+    content = write([(4, (3, 1, 2, 0))] * 2).replace(b"GPSREF", b"GPSEXC", 1)
+    variables = dart.read(content, "file", Notes()).rows["variable"]
+    assert list(variables) == ["GPSRO_EXCESS_PHASE", "GPSRO_REFRACTIVITY"]

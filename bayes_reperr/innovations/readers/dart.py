@@ -1,16 +1,19 @@
 """DART's obs_seq.final."""
 
+from collections.abc import Sequence
+
 import numpy as np
 import pandas as pd
 
 from bayes_reperr.archive.notes import Notes
 from bayes_reperr.errors import InputError, listing
+from bayes_reperr.innovations.cycles import LONGEST_WINDOW
 from bayes_reperr.innovations.readers.dart_records import ObsSequence, parse
-from bayes_reperr.innovations.table import Innovations, usable
+from bayes_reperr.innovations.readers.dart_state import StateRange
+from bayes_reperr.innovations.table import Innovations, undated, usable
 
 _MISSING = -888888
 _EPOCH = np.datetime64("1601-01-01", "s")
-_LONGEST_CYCLE = 12 * 3600
 _ASSIMILATED = (0, 2)
 """With 2, there is no posterior."""
 _FLAGS = {
@@ -25,7 +28,7 @@ _FLAGS = {
 _LEVELS = {1: ("model level", 1), 2: ("hPa", 0.01), 3: ("m", 1), 4: ("scale heights", 1)}
 
 
-def read(content: bytes, name: str, notes: Notes) -> Innovations:
+def read(content: bytes, name: str, notes: Notes, ranges: Sequence[StateRange] = ()) -> Innovations:
     sequence = parse(content, name)
     if not sequence.observations:
         raise InputError(f"{name} holds no observations.")
@@ -52,13 +55,31 @@ def read(content: bytes, name: str, notes: Notes) -> Innovations:
     faults["an unknown DART QC"] = ~np.isin(flags, _ASSIMILATED)
     kept = usable(name, faults | {"a missing value": rows["innovation"].isna()}, notes)
     rows.loc[flags == 2, "residual"] = np.nan
+    rows["variable"] = _variables(sequence, ranges, kept, notes)
     on_line = "x" in rows and "y" not in rows
     ensemble = members[kept] if members.shape[1] > 1 else None
-    return Innovations.of(rows[kept], ensemble, period=1.0 if on_line else None)
+    return undated(rows[kept], ensemble, period=1.0 if on_line else None)
+
+
+def _variables(
+    sequence: ObsSequence, ranges: Sequence[StateRange], kept: np.ndarray, notes: Notes
+) -> np.ndarray:
+    """An identity observation's type is minus its index in the state vector."""
+    found = sequence.observations
+    names = np.array([sequence.types.get(one.kind, "identity") for one in found], object)
+    names[[one.excess_phase for one in found]] = "GPSRO_EXCESS_PHASE"
+    index = -np.array([one.kind for one in found])
+    pooled = kept & (index > 0)
+    for first, last, variable in ranges:
+        inside = (first <= index) & (index <= last)
+        names[inside], pooled = variable, pooled & ~inside
+    why = "pooled, whatever variable each observes; name ranges of indices with --state-variables"
+    notes.add(pooled.sum(), "identity observations", why)
+    return names
 
 
 def _description(sequence: ObsSequence, name: str, notes: Notes) -> pd.DataFrame:
-    """What was observed, where and when."""
+    """Where, when and how each was observed."""
     found, types = sequence.observations, sequence.types
     for number, one in enumerate(found, start=1):
         if one.kind >= 0 and one.kind not in types:
@@ -66,11 +87,9 @@ def _description(sequence: ObsSequence, name: str, notes: Notes) -> pd.DataFrame
         if len(one.place) != len(found[0].place):
             raise InputError(f"{name}, observation {number}: its location is unlike the first's.")
     seconds, place = np.array([one.seconds for one in found]), _known([one.place for one in found])
-    rows = pd.DataFrame({"variable": [types.get(one.kind, "identity") for one in found]})
-    rows["time"], rows["channel"] = (
-        _EPOCH + seconds.astype("m8[s]"),
-        _known([one.channel for one in found]),
-    )
+    time = _EPOCH + seconds.astype("m8[s]")
+    channel = _known([one.channel for one in found])
+    rows = pd.DataFrame({"time": time, "cycle": time, "channel": channel})
     if place.shape[1] == 1:
         return rows.assign(x=place[:, 0])
     if place.shape[1] == 3:
@@ -81,8 +100,8 @@ def _description(sequence: ObsSequence, name: str, notes: Notes) -> pd.DataFrame
         rows = rows.assign(lon=lon, lat=lat, level=place[:, 2] * factors, level_units=units)
     else:
         notes.add(len(rows), f"locations of {name}", "of an unknown kind, and not used")
-    if np.ptp(seconds) <= _LONGEST_CYCLE and "lat" in rows:
-        rows["cycle"] = _EPOCH + np.timedelta64(int(np.median(seconds)), "s")
+    if np.ptp(seconds) <= 3600 * LONGEST_WINDOW and "lat" in rows:
+        rows["cycle"] = np.full_like(time, "NaT")
     beams = _known([one.beam if len(one.beam) == 4 else [np.nan] * 4 for one in found])
     east, north, up, nyquist = beams.T
     return rows.assign(

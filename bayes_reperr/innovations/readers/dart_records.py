@@ -13,7 +13,7 @@ from typing import NamedTuple, NoReturn
 from bayes_reperr.errors import InputError
 
 RADIAL = "DOPPLER_RADIAL_VELOCITY"
-_TITLE = b"obs_sequence"
+_TITLE, _EXCESS_PHASE = b"obs_sequence", b"GPSEXC"
 _MOST_EXTRA_RECORDS = 1000
 _ANGLES = {b"mw": 2, b"visir": 4}
 """After a radiance's header come so many angles, its platform, satellite, sensor and channel."""
@@ -27,6 +27,8 @@ class Observation(NamedTuple):
     beam: list[float]
     """Of a radial wind: its direction's eastward, northward and upward parts, and its Nyquist."""
     channel: float
+    excess_phase: bool
+    """A radio occultation may be this, though its type says refractivity."""
     seconds: int
     """Since the start of 1601."""
     variance: float
@@ -144,7 +146,8 @@ class _Text(_Parser):
         if angles := _ANGLES.get(rest[0]):
             channel = self._number(b"".join(b" ".join(rest[1:-2]).split()[angles + 3 : angles + 4]))
         seconds = self.seconds(int(time[1]), int(time[2]))
-        return Observation(values, place, kind, beam, channel, seconds, self._number(rest[-1]))
+        excess, variance = any(_EXCESS_PHASE in line for line in rest), self._number(rest[-1])
+        return Observation(values, place, kind, beam, channel, excess, seconds, variance)
 
     def _expect(self, pattern: bytes) -> re.Match[bytes]:
         line = self.take()
@@ -210,13 +213,13 @@ class _Binary(_Parser):
         if types.get(kind) == RADIAL:
             self._place()
             beam = [*self._unpack(3 * self.real), *self._unpack(self.real)]
-        channel = nan
+        channel, excess = nan, any(_EXCESS_PHASE in item for item in self.items[self.at : end - 2])
         if self.at < end - 2 and self.take().strip() in _ANGLES:
             self.take()
             channel = self._unpack("4i")[3]
         self.at = end - 2
-        seconds = self.seconds(*self._unpack("2i"))
-        return Observation(values, place, kind, beam, channel, seconds, self._unpack(self.real)[0])
+        seconds, variance = self.seconds(*self._unpack("2i")), self._unpack(self.real)[0]
+        return Observation(values, place, kind, beam, channel, excess, seconds, variance)
 
     def _next_start(self, link: int, width: int) -> int:
         """Where records next have the lengths of those that led up to this observation's kind."""
