@@ -6,128 +6,117 @@ from collections.abc import Iterator
 
 import netCDF4
 import numpy as np
-import pandas as pd
 
 from bayes_reperr.archive.notes import Notes
-from bayes_reperr.archive.units import convert
 from bayes_reperr.errors import InputError, listing
-from bayes_reperr.innovations.readers.netcdf import numbers, text
-from bayes_reperr.innovations.table import Innovations, usable
+from bayes_reperr.innovations.readers.ioda_metadata import Metadata, Variables
+from bayes_reperr.innovations.readers.netcdf import numbers
+from bayes_reperr.innovations.table import Innovations, codes, undated, usable
 
-Groups = dict[str, dict[str, netCDF4.Variable]]
+Groups = dict[str, Variables]
+
+_BACKGROUNDS = ("hofx", "hofx0", "hofx_y_mean_xb0")
+_USED_ERRORS = ("EffectiveError", "EffectiveError0")
 
 
 def is_ioda(file: netCDF4.Dataset) -> bool:
-    return "ObsValue" in _groups(file)
+    return "ObsValue" in _groups(file) or _is_empty(file)
 
 
 def read(file: netCDF4.Dataset, name: str, notes: Notes) -> Iterator[Innovations]:
-    groups = _groups(file)
-    places, count = _places(file, groups["MetaData"], name), 0
+    if _is_empty(file):
+        notes.add(1, "IODA files", "without a location")
+        return
+    groups, count = _groups(file), 0
+    for variable in sorted(groups["ombg"].keys() - groups["ObsValue"].keys()):
+        size = groups["ombg"][variable].size
+        notes.add(size, f"observations of {name}", f"{variable} has no ObsValue")
     for variable, observed in groups["ObsValue"].items():
         own = {group: found[variable] for group, found in groups.items() if variable in found}
-        if (departures := _departures(own, name, notes)) is None:
+        if not own.keys() & {"ombg", *_BACKGROUNDS}:
             notes.add(observed.size, f"observations of {name}", f"{variable} has no hofx or ombg")
             continue
-        rows = places
-        if observed.ndim == 2:
-            channels = pd.DataFrame({"channel": _channels(file, groups, observed, name, notes)})
-            rows = places.merge(channels, how="cross")
-        types = pd.Series(_first(own, "ObsType"), rows.index)
+        metadata = Metadata(file, groups["MetaData"], observed, name, notes)
+        rows = metadata.rows(variable, groups["ObsValue"])
         rows = rows.assign(
             variable=variable,
-            type=types.map("{:.0f}".format).where(types.notna(), _instrument(file)),
+            type=(codes(_first(own, "ObsType")) + " " + rows["type"]).str.strip(),
             units=getattr(observed, "units", ""),
-            error_sd=_first(own, "EffectiveError", "EffectiveError0", "ObsError"),
-            **departures,
+            error_sd=_first(own, *_USED_ERRORS, "ObsError"),
+            **_departures(own, variable, name, notes),
         )
         flags = [group for group in own if re.fullmatch(r"EffectiveQC\d*", group)]
         notes.add(not flags, f"flags of {name}", f"{variable} has no EffectiveQC, so all pass")
         faults = {f"{variable} failed {group}": _first(own, group) != 0 for group in flags}
         kept = usable(name, faults | {"a missing value": rows["innovation"].isna()}, notes)
+        what, prescribed = f"observations of {variable}", not own.keys() & set(_USED_ERRORS)
+        notes.add(kept.sum() * ("DerivedObsValue" in own), what, "taken from DerivedObsValue")
+        why = "without EffectiveError, so the assumed error leaves out what the filters changed"
+        notes.add(kept.sum() * (prescribed and "ObsError" in own), what, why)
         members = [_first(own, group)[kept] for group in own if re.fullmatch(r"hofx0_\d+", group)]
-        yield Innovations.of(rows[kept], np.transpose(members) if len(members) > 1 else None)
+        yield undated(rows[kept], np.transpose(members) if len(members) > 1 else None)
         count += 1
     if not count:
         raise InputError(
-            f"{name} has observations but no background: its groups are {listing(groups, 12)}. "
-            "Give the file that JEDI writes, with hofx or ombg."
+            f"{name} has observations but no background: its groups are "
+            f"{listing((k for k in groups if groups[k]), 12)}. Give the file that JEDI writes, "
+            "with hofx or ombg."
         )
 
 
+def _is_empty(file: netCDF4.Dataset) -> bool:
+    """A rank that had no observations still writes a file."""
+    return any(not len(file.dimensions[k]) for k in file.dimensions.keys() & {"Location", "nlocs"})
+
+
 def _groups(file: netCDF4.Dataset) -> Groups:
-    groups: Groups = defaultdict(dict, {k: group.variables for k, group in file.groups.items()})
+    """As JEDI sees them: a variable in DerivedX hides the whole of its namesake in X."""
+    groups: Groups = defaultdict(dict, {k: dict(v.variables) for k, v in file.groups.items()})
     for label, variable in file.variables.items():
         if "@" in label:
             groups[label.partition("@")[2]][label.partition("@")[0]] = variable
+    for derived in [group for group in groups if group.startswith("Derived")]:
+        groups[derived.removeprefix("Derived")] |= groups[derived]
     return groups
 
 
-def _first(own: dict[str, netCDF4.Variable], *groups: str) -> np.ndarray:
+def _first(own: Variables, *groups: str) -> np.ndarray:
     """From the first of these groups that has the variable, or else NaN."""
     found = next((own[group] for group in groups if group in own), None)
     return np.full(own["ObsValue"].size, np.nan) if found is None else numbers(found).ravel()
 
 
-def _departures(own: dict[str, netCDF4.Variable], name: str, notes: Notes) -> dict | None:
-    """The sign of ombg and oman is held against hofx, where the file has both."""
-    backgrounds = "hofx", "hofx0", "hofx_y_mean_xb0"
-    if not own.keys() & {"ombg", *backgrounds}:
-        return None
-    observed = _first(own, "ObsValue")
-    direct, stated = observed - _first(own, *backgrounds), _first(own, "ombg")
-    sign = -1 if np.nansum(direct * stated) < 0 else 1
-    notes.add(sign < 0, f"variables of {name}", "ombg is background minus observation: reversed")
+def _departures(own: Variables, variable: str, name: str, notes: Notes) -> dict[str, np.ndarray]:
+    """Early versions stored H(x) - y as ombg and oman, so their sign is held against any H(x)."""
+    observed, ombg, oman = (_first(own, group) for group in ("ObsValue", "ombg", "oman"))
     loops = sorted(group for group in own if re.fullmatch(r"hofx[1-9]", group))
-    analysis = _first(own, "hofx_y_mean_xb1", *loops[::-1])
+    innovation = observed - _first(own, *_BACKGROUNDS)
+    residual = observed - _first(own, "hofx_y_mean_xb1", *loops[::-1])
+    witnesses = (
+        (ombg, innovation),
+        (oman, residual),
+        (oman, innovation),  # Their covariance is R.
+        (ombg, observed - _first(own, "GsiHofXBc", "GsiHofX")),
+    )
+    sign = next(filter(None, (_agreement(*pair) for pair in witnesses)), 0)
+    why = "ombg and oman are the model minus the observation: reversed"
+    notes.add(sign < 0, f"variables of {name}", why)
+    why = (
+        "without hofx to check their sign, so taken as y - H(x). Early versions of JEDI stored the "
+        "opposite, which would reverse the mean but leave every covariance"
+    )
+    notes.add(np.isfinite(ombg).sum() * (not sign), f"departures of {variable}", why)
     return {
-        "innovation": sign * stated if "ombg" in own else direct,
-        "residual": sign * _first(own, "oman") if "oman" in own else observed - analysis,
+        "innovation": (sign or 1) * ombg if "ombg" in own else innovation,
+        "residual": (sign or 1) * oman if "oman" in own else residual,
     }
 
 
-def _places(file: netCDF4.Dataset, about: dict[str, netCDF4.Variable], name: str) -> pd.DataFrame:
-    if not {"latitude", "longitude"} <= about.keys():
-        raise InputError(f"{name} looks like an IODA file, but has no latitude and longitude.")
-    rows = pd.DataFrame({"lat": numbers(about["latitude"]), "lon": numbers(about["longitude"])})
-    for label in about.keys() & {"stationIdentification", "station_id"}:
-        rows["site"] = text(about[label])
-    for label in about.keys() & {"pressure", "air_pressure"}:
-        units = getattr(about[label], "units", "Pa")
-        rows["level"] = convert(numbers(about[label]), units, "hPa", f"the pressure in {name}")
-        rows["level_units"] = "hPa"
-    rows["time"] = _times(about)
-    if "date_time" in file.ncattrs():
-        rows["cycle"] = pd.to_datetime(str(file.date_time), format="%Y%m%d%H").as_unit("s")
-    else:
-        rows["cycle"] = rows["time"].median() if rows["time"].count() else pd.Timestamp(0)
-    return rows
-
-
-def _times(about: dict[str, netCDF4.Variable]) -> pd.DatetimeIndex:
-    if "dateTime" in about:
-        unit, _, epoch = about["dateTime"].units.partition(" since ")
-        offsets = pd.to_timedelta(numbers(about["dateTime"], 1e12), unit)
-        times = pd.to_datetime(epoch, utc=True) + offsets
-    else:
-        written = text(about["datetime"]) if "datetime" in about else [""] * about["latitude"].size
-        times = pd.to_datetime(written, utc=True)
-    return times.tz_localize(None).as_unit("s")
-
-
-def _channels(
-    file: netCDF4.Dataset, groups: Groups, observed: netCDF4.Variable, name: str, notes: Notes
-) -> np.ndarray:
-    count = observed.shape[1]
-    for labels in (
-        file.variables.get(observed.dimensions[1]),
-        groups["MetaData"].get("sensorChannelNumber"),
-    ):
-        if labels is not None and len(set(found := numbers(labels).ravel())) == count == len(found):
-            return found
-    notes.add(count, f"channels of {name}", "without numbers, so counted from 1")
-    return np.arange(1, count + 1)
-
-
-def _instrument(file: netCDF4.Dataset) -> str:
-    return "_".join(str(getattr(file, key, "")) for key in ("sensor", "satellite")).strip("_")
+def _agreement(stated: np.ndarray, direct: np.ndarray) -> int:
+    """The sign of their covariance, which no bias alters, or of the product if one is constant."""
+    pairs = np.column_stack([stated, direct])
+    if not len(pairs := pairs[np.isfinite(pairs).all(axis=1)]):
+        return 0
+    if (pairs.std(axis=0) > 1e-3 * np.abs(pairs).mean(axis=0)).all():
+        pairs = pairs - pairs.mean(axis=0)
+    return int(np.sign(pairs.prod(axis=1).sum()))
