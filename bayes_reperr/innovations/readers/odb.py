@@ -1,6 +1,7 @@
 """ECMWF's ODB-2 feedback files."""
 
 import io
+from collections.abc import Callable
 from importlib.util import find_spec
 
 import numpy as np
@@ -8,11 +9,20 @@ import pandas as pd
 
 from bayes_reperr.archive.notes import Notes
 from bayes_reperr.errors import InputError, listing, missing_extra
-from bayes_reperr.innovations.table import Innovations, usable
+from bayes_reperr.innovations.table import Innovations, codes, undated, usable
 
-_CHANNELS = 3
-_LEVELS = {1: ("hPa", 0.01), 2: ("geopotential", 1.0)}
+_CHANNELS = (3, 4, 7, 8, 9)
+"""The values of vertco_type that give a channel, by its number, wavelength or frequency."""
+_LEVELS = {
+    **dict.fromkeys((1, 11, 13, 15), ("hPa", 0.01)),
+    2: ("geopotential", 1.0),
+    5: ("model level", 1.0),
+    **dict.fromkeys((6, 10, 14), ("m", 1.0)),  # Impact parameter, depth and tangent height.
+    12: ("ambiguity", 1.0),
+}
 """By vertco_type."""
+_NOT_ACTIVE = 0b1110
+"""The bits of a status for passive, rejected and blacklisted."""
 
 
 def is_odb(content: bytes) -> bool:
@@ -23,13 +33,13 @@ def read(content: bytes, name: str, notes: Notes) -> Innovations:
     stored = _frames(content, name)
 
     def column(*labels: str) -> pd.Series:
-        """The first that there is, with or without its table's name."""
+        """In each row, the first that is known, with or without its table's name."""
+        known = pd.Series(np.nan, stored.index)
         for label in labels:
-            for found in (label, label.partition("@")[0]):
-                if found in stored:
-                    values = stored[found].astype(float)
-                    return values.where((values.abs() < 1e30) & (values.abs() != 2**31 - 1))
-        return pd.Series(np.nan, stored.index)
+            for found in (k for k in (label, label.partition("@")[0]) if k in stored):
+                values = stored[found].astype(float)
+                known = known.fillna(values[(values.abs() < 1e30) & (values.abs() != 2**31 - 1)])
+        return known
 
     def stamp(date: str, time: str) -> pd.Series:
         digits = (1e6 * column(date) + column(time).fillna(0)).map("{:.0f}".format)
@@ -37,36 +47,66 @@ def read(content: bytes, name: str, notes: Notes) -> Innovations:
 
     if column("fg_depar@body").isna().all():
         raise InputError(f"{name} has no fg_depar. Its columns are: {listing(stored, 12)}.")
-    kind, reference = column("vertco_type@body"), column("vertco_reference_1@body")
     degrees = np.where(column("latlon_rad@desc") == 1, 180 / np.pi, 1)
-    time, cycle = stamp("date@hdr", "time@hdr"), stamp("andate@desc", "antime@desc")
-    types = column("reportype@hdr", "obstype@hdr")
+    final, prescribed = column("final_obs_error@errstat"), column("obs_error@errstat")
+    station = stored.get("statid@hdr", stored.get("statid", pd.Series("", stored.index)))
     rows = pd.DataFrame(
         {
             "variable": column("varno@body").map("varno {:.0f}".format, na_action="ignore"),
-            "type": types.map("{:.0f}".format, na_action="ignore"),
-            "site": stored["statid@hdr"].astype(str).str.strip() if "statid@hdr" in stored else "",
-            "time": time,
-            "cycle": cycle.fillna(time.median() if time.count() else pd.Timestamp(0)),
+            "type": _types(column),
+            "site": station.fillna("").astype(str).str.strip(),
+            "time": stamp("date@hdr", "time@hdr"),
+            "cycle": stamp("andate@desc", "antime@desc"),
             "lat": degrees * column("lat@hdr"),
             "lon": degrees * column("lon@hdr"),
-            "channel": reference.where(kind == _CHANNELS),
-            "level": reference * kind.map({k: factor for k, (_, factor) in _LEVELS.items()}),
-            "level_units": kind.map({k: units for k, (units, _) in _LEVELS.items()}),
             "innovation": column("fg_depar@body"),
             "residual": column("an_depar@body"),
-            "error_sd": column("obs_error@errstat"),
+            "error_sd": final.fillna(prescribed),
             "background_sd": column("fg_error@errstat"),
         }
     )
-    status = column("datum_status@body")
+    status = column("datum_status@body", "datum_status.active@body")
+    report = column("report_status@hdr", "report_status.active@hdr")
     notes.add(status.isna().all(), f"flags of {name}", "there is no datum_status, so all pass")
     faults = {
-        "the report is not active": column("report_status@hdr") % 2 == 0,
+        "the report is not active": report % 2 == 0,
         "the datum is not active": (status % 2 != 1) & status.notna().any(),
         "a missing value": rows["innovation"].isna(),
     }
-    return Innovations.of(rows[usable(name, faults, notes)])
+    kept = usable(name, faults, notes)
+    bits = status.fillna(0).astype(int) | report.fillna(0).astype(int)
+    why = "active, and so kept, though also marked as passive, rejected or blacklisted"
+    notes.add((kept & (bits & _NOT_ACTIVE > 0)).sum(), "observations", why)
+    why = "without final_obs_error, so the assumed error is obs_error, which is only prescribed"
+    notes.add((kept & final.isna() & prescribed.notna()).sum(), "observations", why)
+    kind, reference = column("vertco_type@body"), column("vertco_reference_1@body", "press@body")
+    return undated(rows[kept].assign(**_vertical(kind[kept], reference[kept], notes)))
+
+
+def _types(column: Callable[..., pd.Series]) -> pd.Series:
+    """A report type stands for one instrument on one satellite, which an obstype does not."""
+    types = pd.Series(codes(column("obstype@hdr")))
+    for word, label in {"sensor": "sensor@hdr", "satellite": "satellite_identifier@sat"}.items():
+        known = column(label)
+        types = types.mask(known.notna(), (types + f" {word} " + codes(known)).str.strip())
+    reported = column("reportype@hdr")
+    return types.mask(reported.notna(), codes(reported))
+
+
+def _vertical(kind: pd.Series, reference: pd.Series, notes: Notes) -> dict[str, pd.Series]:
+    """A coordinate of an unknown kind serves as a level, so that its values are paired apart."""
+    by_channel = kind.isin(_CHANNELS)
+    units = kind.map({k: units for k, (units, _) in _LEVELS.items()}).astype(object)
+    factor = kind.map({k: factor for k, (_, factor) in _LEVELS.items()}).fillna(1)
+    unknown = units.isna() & ~by_channel & reference.notna()
+    units[unknown] = [f"vertco_type {code or 'unstated'}" for code in codes(kind[unknown])]
+    why = f"with an unknown {listing(units[unknown].unique())}, taken as levels; see --by level"
+    notes.add(unknown.sum(), "observations", why)
+    return {
+        "channel": reference.where(by_channel),
+        "level": (reference * factor).mask(by_channel),
+        "level_units": units,
+    }
 
 
 def _frames(content: bytes, name: str) -> pd.DataFrame:
