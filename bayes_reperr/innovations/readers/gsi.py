@@ -1,4 +1,4 @@
-"""GSI's NetCDF diagnostics, conventional or radiance.
+"""GSI's NetCDF diagnostics, conventional, radiance or ozone.
 
 The file from the first guess (ges) and that from the analysis (anl) have the same layout.
 """
@@ -18,7 +18,22 @@ from bayes_reperr.innovations.readers.netcdf import numbers, text
 from bayes_reperr.innovations.table import Innovations, usable
 
 _DEPARTURE = "Obs_Minus_Forecast_adjusted"
-_UNITS = {"t": "K", "u": "m s-1", "v": "m s-1", "q": "kg kg-1", "ps": "hPa", "rad": "K"}
+_UNITS = {
+    **dict.fromkeys(("t", "tv", "rad"), "K"),
+    **dict.fromkeys(("u", "v"), "m s-1"),
+    **dict.fromkeys(("ozone_layer", "ozone_total"), "DU"),
+    "ozone_level": "ppmv",
+    "q": "kg kg-1",
+    "ps": "hPa",
+}
+_LIMB_SOUNDERS = re.compile("mls|ompslp|o3lev")
+"""They give ozone's mixing ratio at a level. The others give its amount in a layer."""
+_CAVEATS = {
+    "rad": "their assumed error is from before GSI's step for correlated errors, so it is not the "
+    "whole R of an instrument that has an Rcov file",
+    "tv": "virtual temperatures, kept apart from the sensible ones, t",
+    "ozone_level": "GSI flags even monitored ones as used; check ozinfo",
+}
 _IDENTITY = ["variable", "type", "site", "lat", "lon", "time", "channel", "height"]
 """Pressure is left out, since at the surface it changes with the analysis."""
 _LEAST_WEIGHT = 1e-4
@@ -30,6 +45,8 @@ class Diag(NamedTuple):
     key: str
     """What the two files of a pair share."""
     rows: pd.DataFrame
+    caveats: dict[str, str]
+    """By variable."""
 
 
 def is_diag(file: netCDF4.Dataset) -> bool:
@@ -38,8 +55,10 @@ def is_diag(file: netCDF4.Dataset) -> bool:
 
 def read(file: netCDF4.Dataset, name: str) -> Diag:
     radiance = "Channel_Index" in file.variables
+    ozone = "Reference_Pressure" in file.variables
     needed = ["Latitude", "Longitude", "QC_Flag" if radiance else "Analysis_Use_Flag"]
-    if lacking := [n for n in (*needed, "Observation_Class") if n not in file.variables]:
+    needed += [] if ozone else ["Observation_Class"]
+    if lacking := [label for label in needed if label not in file.variables]:
         raise InputError(f"{name} looks like a GSI diagnostic file, but lacks {listing(lacking)}.")
     if "date_time" not in file.ncattrs():
         raise InputError(f"{name} looks like a GSI diagnostic file, but has no date_time.")
@@ -52,24 +71,40 @@ def read(file: netCDF4.Dataset, name: str) -> Diag:
     seconds = np.nan_to_num(3600 * column("Time", "Obs_Time")).round().astype("m8[s]")
     rows = pd.DataFrame(
         {
-            "variable": text(file["Observation_Class"]),
+            "variable": "ozone" if ozone else text(file["Observation_Class"]),
             "site": text(file["Station_ID"]) if "Station_ID" in file.variables else "",
             "lat": column("Latitude"),
             "lon": column("Longitude"),
-            "height": column("Height"),
+            "height": column("Height", "Reference_Pressure"),
             "time": cycle.to_datetime64() + seconds,
             "cycle": cycle,
             "weight": column("Errinv_Final", "Inverse_Observation_Error"),
         }
     )
     sensor = str(getattr(file, "Satellite_Sensor", "")).strip()
+    key, caveats = f"{listing(sorted(rows['variable'].unique()))} {sensor} at {cycle}", _CAVEATS
     if radiance:
         index = column("Channel_Index").astype(int) - 1
         used = (column("QC_Flag") == 0) & (numbers(file["use_flag"])[index] >= 1)
         rows = rows.assign(type=sensor, channel=numbers(file["sensor_chan"])[index], used=used)
-    else:
-        types = column("Observation_Type")
+    elif ozone:
+        pressure = column("Reference_Pressure") / 100
+        amounts = np.where(pressure == 0, "ozone_total", "ozone_layer")
+        limb = _LIMB_SOUNDERS.search(f"{sensor} {getattr(file, 'Observation_type', '')}".lower())
         rows = rows.assign(
+            variable="ozone_level" if limb else amounts,
+            type=sensor,
+            channel=np.nan,
+            level=np.where(pressure > 0, pressure, np.nan),
+            level_units="hPa",
+            used=(column("Analysis_Use_Flag") >= 1) & (rows["weight"] != 0),
+        )
+    else:
+        types, virtual = column("Observation_Type"), column("Setup_QC_Mark") == 0
+        if "Setup_QC_Mark" not in file.variables:
+            caveats = caveats | {"t": "without Setup_QC_Mark, so virtual and sensible are pooled"}
+        rows = rows.assign(
+            variable=rows["variable"].mask(virtual & (rows["variable"] == "t"), "tv"),
             type=pd.Series(types).map("{:.0f}".format),
             channel=np.nan,
             level=np.where((types >= 100) & (types % 100 >= 80), np.nan, column("Pressure")),
@@ -87,7 +122,7 @@ def read(file: netCDF4.Dataset, name: str) -> Diag:
     ]
     rows = pd.concat(parts, ignore_index=True)
     rows["repeat"] = rows.groupby(_IDENTITY, dropna=False).cumcount()
-    return Diag(name, f"{listing(rows['variable'].unique())} {sensor} at {cycle}", rows)
+    return Diag(name, key, rows, caveats)
 
 
 def paired(diags: Sequence[Diag], notes: Notes) -> Iterator[Innovations]:
@@ -114,6 +149,8 @@ def paired(diags: Sequence[Diag], notes: Notes) -> Iterator[Innovations]:
             )
             notes.add(changed.sum(), f"observations of {name}", why)
         rows = rows[kept]
+        for variable, why in files[0].caveats.items():
+            notes.add((rows["variable"] == variable).sum(), f"observations of {variable}", why)
         rows = rows.assign(error_sd=1 / rows["weight"], units=rows["variable"].map(_UNITS))
         yield Innovations.of(rows.drop(columns=["height", "weight", "used", "value", "repeat"]))
 
