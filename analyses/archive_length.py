@@ -8,22 +8,22 @@ import pandas as pd
 from figures import BLUE, GREEN, GREY, RED, panels, save
 from quick import quick_operators
 
-from bayes_reperr.inference.models.catalogue import Choice
+from bayes_reperr.inference.spec import ModelSpec
 from bayes_reperr.systems import example_c
 
 SYSTEM = example_c(16, fine=64, beta=1 / 6).with_map_noise(0.05)
 MODELS = {
-    "spectral, gaussian": (Choice("spectral", "gaussian"), BLUE),
-    "spectral, bands": (Choice("spectral", "bands"), GREEN),
-    "grid": (Choice("grid"), RED),
+    "spectral, gaussian": (ModelSpec("spectral", "gaussian"), BLUE),
+    "spectral, bands": (ModelSpec("spectral", "bands"), GREEN),
+    "grid": (ModelSpec("grid"), RED),
 }
 DATES, SEEDS = np.array([50, 200, 800, 3200]), range(8)
 
 
-def error(choice: Choice, dates: int) -> float:
+def error(spec: ModelSpec, dates: int) -> float:
     """The root mean square, over the seeds, of the relative error in Frobenius norm."""
     exact = SYSTEM.closed_forms().observation_error
-    misses = [found["Rf"].values - exact for found in quick_operators(SYSTEM, choice, dates, SEEDS)]
+    misses = [found["Rf"].values - exact for found in quick_operators(SYSTEM, spec, dates, SEEDS)]
     return np.linalg.norm(misses) / np.linalg.norm(exact) / np.sqrt(len(SEEDS))
 
 

@@ -8,7 +8,7 @@ import pandas as pd
 from quick import quick_operators
 
 from bayes_reperr.inference.drift import LEVEL, drift
-from bayes_reperr.inference.models.catalogue import Choice
+from bayes_reperr.inference.spec import ModelSpec
 from bayes_reperr.systems import terrain
 
 SYSTEM, DATES = terrain((3, 4)), 2000
@@ -17,7 +17,7 @@ ARCHIVES, DRIFT_ARCHIVES = range(100, 116), range(300)
 
 def cover(model: str, lag_one: float) -> dict[str, str]:
     forms, rows = SYSTEM.closed_forms(), []
-    for found in quick_operators(SYSTEM, Choice(model), DATES, ARCHIVES, lag_one, laplace=True):
+    for found in quick_operators(SYSTEM, ModelSpec(model), DATES, ARCHIVES, lag_one, laplace=True):
         inside = {
             name: ((found[f"{name}_lower"] <= exact) & (exact <= found[f"{name}_upper"])).values
             for name, exact in (("Rf", forms.observation_error), ("bias_slope", forms.bias_slope))

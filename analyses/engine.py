@@ -14,6 +14,7 @@ from processes import measure
 from scipy.ndimage import gaussian_filter
 
 from bayes_reperr.archive.space.geometry import Geometry
+from bayes_reperr.archive.space.points import Points
 from bayes_reperr.inference.models.blocks import reduce_block, standardise
 from bayes_reperr.inference.models.regressions import ridge
 from bayes_reperr.inference.sampler import sample
@@ -45,8 +46,8 @@ def one_block(points: int, dates: int) -> None:
     values = gaussian_filter(rng.normal(size=(dates, side, side)), (0, 2, 2)).reshape(dates, -1)
     values = rng.normal(values, 0.02)
     start, places = time.perf_counter(), np.indices((side, side), float).reshape(2, -1).T
-    order, spacing = plane.maximin(places)
-    groups = {"neighbours": plane.earlier_neighbours(places[order], 30)}
+    order, spacing = Points(plane, places).maximin()
+    groups = {"neighbours": Points(plane, places[order]).earlier_neighbours(30)}
     block = reduce_block(
         "truth", standardise(values[:, order])[0], groups, spacing, np.arange(dates)
     )

@@ -8,15 +8,16 @@ from bayes_reperr.archive.notes import Notes
 from bayes_reperr.archive.reading import Reading
 from bayes_reperr.inference import posterior
 from bayes_reperr.inference.approximate import draws_near
-from bayes_reperr.inference.models.catalogue import Choice
+from bayes_reperr.inference.models import catalogue
 from bayes_reperr.inference.operators import site_operators
 from bayes_reperr.inference.sampler import sample
+from bayes_reperr.inference.spec import ModelSpec
 from bayes_reperr.systems import GaussianSystem
 
 
 def quick_operators(
     system: GaussianSystem,
-    choice: Choice,
+    spec: ModelSpec,
     dates: int,
     seeds: Iterable[int],
     lag_one: float = 0.0,
@@ -28,7 +29,7 @@ def quick_operators(
     for seed in seeds:
         archive, _ = reading.archive(*system.simulate(dates, seed=seed, lag_one=lag_one), Notes())
         network = reading.network(system.sites, archive.fine, archive.coarse, Notes())
-        plan = choice.plan(archive, network, seed, Notes())
+        plan = catalogue.plan(spec, archive, network, seed, Notes())
         estimate = plan.estimate()
         targets = estimate.model.targets
         if samples and laplace:

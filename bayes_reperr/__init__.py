@@ -11,6 +11,7 @@ from bayes_reperr.errors import AssimilationError, ConvergenceWarning, DataWarni
 
 if TYPE_CHECKING:
     from bayes_reperr.api.assimilate import assimilate
+    from bayes_reperr.api.check import check
     from bayes_reperr.api.compare import compare
     from bayes_reperr.api.demo import demo
     from bayes_reperr.api.diagnose import diagnose
@@ -20,6 +21,7 @@ if TYPE_CHECKING:
     from bayes_reperr.api.predict import predict
     from bayes_reperr.api.simulate import simulate
     from bayes_reperr.api.validate import validate
+    from bayes_reperr.archive.overview import Overview
     from bayes_reperr.inference.models.user import ModelData
     from bayes_reperr.inference.result import Fit
     from bayes_reperr.innovations import Diagnosis
@@ -28,7 +30,9 @@ _HOMES = {
     "Diagnosis": "innovations",
     "Fit": "inference.result",
     "ModelData": "inference.models.user",
+    "Overview": "archive.overview",
     "assimilate": "api.assimilate",
+    "check": "api.check",
     "compare": "api.compare",
     "demo": "api.demo",
     "diagnose": "api.diagnose",
@@ -50,7 +54,9 @@ __all__ = [
     "Fit",
     "InputError",
     "ModelData",
+    "Overview",
     "assimilate",
+    "check",
     "compare",
     "demo",
     "diagnose",

@@ -6,9 +6,10 @@ from builders import read_system
 
 from bayes_reperr.archive.notes import Notes
 from bayes_reperr.inference.approximate import draws_near
-from bayes_reperr.inference.models.catalogue import Choice
+from bayes_reperr.inference.models import catalogue
 from bayes_reperr.inference.operators import site_operators
 from bayes_reperr.inference.sampler import sample
+from bayes_reperr.inference.spec import ModelSpec
 from bayes_reperr.systems import terrain
 
 SYSTEM = terrain((3, 3))
@@ -22,7 +23,7 @@ def test_intervals_hold_under_serial_correlation(model):
     forms, samples, covers = SYSTEM.closed_forms(), [], []
     for seed in range(ARCHIVES):
         archive, network = read_system(SYSTEM, 1000, seed=seed, lag_one=0.8)
-        plan = Choice(model).plan(archive, network, seed, Notes())
+        plan = catalogue.plan(ModelSpec(model), archive, network, seed, Notes())
         estimate = plan.estimate()
         targets = estimate.model.targets
         samples = samples or [sample(target, seed=0) for target in targets]

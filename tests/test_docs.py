@@ -87,6 +87,13 @@ def test_tutorial_non_gaussian(follow):
     assert page.sd.max() > 1.3 * page.sd.min()
 
 
+def test_input(follow):
+    page = follow("docs/input.md")
+    assert page.misses.shape == (page.found.dates, page.found.sites) == (200, 40)
+    assert "200 dates" in page.printed
+    assert Path("check.html").exists()
+
+
 def test_own_model(follow):
     follow("docs/own-model.md")
     weights = bayes_reperr.load("mine").posterior["posterior"]["weights"][..., 0]

@@ -9,10 +9,10 @@ from scipy import stats
 import bayes_reperr
 from bayes_reperr.archive.notes import Notes
 from bayes_reperr.inference import posterior
-from bayes_reperr.inference.families.options import Extensions
 from bayes_reperr.inference.mixtures.predictor import MixturePredictor
-from bayes_reperr.inference.models.catalogue import Choice, chosen_map
+from bayes_reperr.inference.models import catalogue
 from bayes_reperr.inference.sampler import sample
+from bayes_reperr.inference.spec import ModelSpec
 from bayes_reperr.systems import folded, two_regimes
 from bayes_reperr.theory import Network, TwoAttractors, closed_forms, converse_mixture
 
@@ -31,9 +31,9 @@ def by_quadrature(system, forecast):
     return mean, square - mean**2
 
 
-def joint_law(system, extensions):
+def joint_law(system, spec):
     archive, _ = read(*system.simulate(600))
-    model = Choice.of(None, None, extensions).plan(archive, None, 0, Notes()).estimate().model
+    model = catalogue.plan(spec, archive, None, 0, Notes()).estimate().model
     samples = sample(model.targets[0], seed=0)
     assert samples.diagnostics.converged
     return (
@@ -106,7 +106,7 @@ def test_a_fit_gives_the_converse_density_and_beats_the_gaussian(system, options
 
 def test_the_users_map_in_the_docs_has_its_parameter_inferred(tmp_path):
     (file := tmp_path / "square.py").write_text(dict(code_blocks("docs/non-gaussian.md"))["python"])
-    _, samples, joint, _ = joint_law(folded(), Extensions(map=chosen_map(file)))
+    _, samples, joint, _ = joint_law(folded(), ModelSpec.of(map=file))
     assert abs(samples.draws["bend"].mean() - 1) < 4 * samples.draws["bend"].std() < 0.1
     variance = joint.given([2], STATES[:, None]).covariance[:, 0, 0]
     assert_allclose(variance, by_quadrature(folded(), STATES)[1], rtol=0.25)
@@ -115,7 +115,7 @@ def test_the_users_map_in_the_docs_has_its_parameter_inferred(tmp_path):
 @pytest.mark.slow
 def test_gaussian_data_give_one_regime_and_a_straight_map():
     """Least squares on the same archive, to a tenth of a deviation."""
-    model, _, joint, archive = joint_law(folded(0), Extensions(regimes=2, map="flexible"))
+    model, _, joint, archive = joint_law(folded(0), ModelSpec.of(regimes=2, map="flexible"))
     line, x = np.polyfit(archive.forecast[:, 0], archive.truth[:, 0], 1), np.array([-1.0, 0, 1])
     sd = (archive.truth[:, 0] - np.polyval(line, archive.forecast[:, 0])).std()
     law = joint.given([2], x[:, None])

@@ -7,12 +7,15 @@ import pandas as pd
 import pytest
 from builders import STORED
 from matplotlib.figure import Figure
+from numpy.testing import assert_allclose
+from weather import COARSE, OBSERVED, REPORTS, SITES, at_sites, check_reports
 
 import bayes_reperr
 from bayes_reperr import InputError, innovations, plots
 
 OF_A_GROUP = ["covariance_by_distance", "split"]
 OF_DIAGNOSES = ["against_assumed", "mean_innovations", "correlation_matrix", *OF_A_GROUP]
+OF_INPUT = ["innovation_map", "paired_series"]
 ELSEWHERE = {"gross_errors", "posterior_against_exact"}
 """No stored fit has these. test_families.py and test_fit.py draw them."""
 
@@ -22,7 +25,7 @@ def fits():
     return [bayes_reperr.load(file.parent) for file in sorted(STORED.rglob("summary.json"))]
 
 
-@pytest.mark.parametrize("name", sorted({*plots.__all__} - {*OF_DIAGNOSES}))
+@pytest.mark.parametrize("name", sorted({*plots.__all__} - {*OF_DIAGNOSES, *OF_INPUT}))
 def test_a_plot_draws_on_the_given_axes_or_says_what_it_needs(name):
     drawn = 0
     for fit in fits():
@@ -35,6 +38,15 @@ def test_a_plot_draws_on_the_given_axes_or_says_what_it_needs(name):
             assert all([ax.has_data(), ax.get_xlabel(), ax.get_ylabel()])
             drawn += 1
     assert bool(drawn) == (name not in ELSEWHERE)
+
+
+def test_the_plots_of_input_show_its_values():
+    found = check_reports(REPORTS)
+    dots = plots.innovation_map(found, Figure().subplots()).collections[0]
+    assert_allclose(dots.get_offsets(), SITES[["lon", "lat"]])
+    assert_allclose(dots.get_array(), (OBSERVED + 273.15 - at_sites(COARSE)).mean(axis=0))
+    observed, _ = plots.paired_series(found, Figure().subplots(), first=9).lines
+    assert_allclose(observed.get_ydata(), OBSERVED[:9].mean(axis=1) + 273.15)
 
 
 @pytest.mark.parametrize("name", OF_DIAGNOSES)

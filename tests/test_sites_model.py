@@ -15,10 +15,11 @@ from bayes_reperr.archive.reading import Reading
 from bayes_reperr.inference.drift import LEVEL, drift
 from bayes_reperr.inference.estimate import Plan
 from bayes_reperr.inference.exact import with_exact
-from bayes_reperr.inference.models.catalogue import Choice
+from bayes_reperr.inference.models import catalogue
 from bayes_reperr.inference.models.site_chain import Regression, SiteSeries, State
 from bayes_reperr.inference.posterior import thin
 from bayes_reperr.inference.sampler import sample
+from bayes_reperr.inference.spec import ModelSpec
 from bayes_reperr.systems import advection_twin, example_b, terrain
 
 SYSTEM = terrain((2, 3))
@@ -161,7 +162,9 @@ def test_groups_that_span_the_same_forecast_do_not_stall_the_sampler(monkeypatch
     twin = advection_twin()
     archive = twin.simulate(4000, twin.network("even", 16))
     archive, network, _ = Reading(periodic=True).reports(archive.obs, archive.forecast, Notes())
-    target = Choice("sites").plan(archive, network, 0, Notes()).estimate().model.targets[0]
+    target = (
+        catalogue.plan(ModelSpec("sites"), archive, network, 0, Notes()).estimate().model.targets[0]
+    )
     assert sample(target, seed=0).diagnostics.converged
     monkeypatch.setattr("bayes_reperr.inference.chains._WIDE", np.inf)
     samples = sample(target, seed=0)

@@ -14,9 +14,9 @@ from bayes_reperr.archive.notes import Notes
 from bayes_reperr.archive.reading import Reading
 from bayes_reperr.assimilation import Treatment
 from bayes_reperr.inference import sparse_covariance
-from bayes_reperr.inference.models import site_chain
-from bayes_reperr.inference.models.catalogue import Choice
+from bayes_reperr.inference.models import catalogue, site_chain
 from bayes_reperr.inference.sparse_covariance import SparseCovariance, covariance_among
+from bayes_reperr.inference.spec import ModelSpec
 
 SITES = 30
 
@@ -155,9 +155,9 @@ def test_export_writes_the_entries_of_the_factor(fits, tmp_path, capsys):
 
 def test_a_network_too_large_for_memory_is_made_sparse(monkeypatch):
     given, network, _ = Reading().reports(*archive(), notes := Notes())
-    assert not Choice("sites").plan(given, network, 0, notes).sparse
+    assert not catalogue.plan(ModelSpec("sites"), given, network, 0, notes).sparse
     monkeypatch.setattr(memory, "available", lambda: 0)
-    assert Choice("sites").plan(given, network, 0, notes).sparse
+    assert catalogue.plan(ModelSpec("sites"), given, network, 0, notes).sparse
     assert "--sparse" in str(list(notes)[-1])
 
 

@@ -11,17 +11,18 @@ from scipy.stats import multivariate_normal
 import bayes_reperr
 from bayes_reperr.archive.notes import Notes
 from bayes_reperr.inference import posterior
-from bayes_reperr.inference.models.catalogue import Choice
+from bayes_reperr.inference.models import catalogue
 from bayes_reperr.inference.sampler import sample
+from bayes_reperr.inference.spec import ModelSpec
 from bayes_reperr.systems import example_b, example_c, folded, two_regimes
 from bayes_reperr.theory import closed_forms
 
 pytestmark = pytest.mark.usefixtures("broadcasting")
 MODELS = Path(__file__).parents[1] / "models"
 TWINS = {
-    "dense.py": (Choice("dense"), example_b().with_map_noise(0.6), 300, 0.5),
+    "dense.py": (ModelSpec("dense"), example_b().with_map_noise(0.6), 300, 0.5),
     "spectral.py": (
-        Choice("spectral", "gaussian"),
+        ModelSpec("spectral", "gaussian"),
         example_c(4, fine=8, alpha=0.7, beta=0.5).with_map_noise(0.5),
         150,
         0.6,
@@ -47,9 +48,9 @@ def test_latent_states_give_the_posterior_of_the_collapsed_twin(file):
         *fields, periodic=system.periodic, truth_noise_sd=noise * (file == "dense.py")
     )
 
-    def draws(choice):
+    def draws(spec):
         model, rng = (
-            choice.plan(archive, None, 0, Notes()).reducer(archive),
+            catalogue.plan(spec, archive, None, 0, Notes()).reducer(archive),
             np.random.default_rng(0),
         )
         samples = sample(model.targets[0], seed=0)
@@ -61,7 +62,7 @@ def test_latent_states_give_the_posterior_of_the_collapsed_twin(file):
             matrices = law.attractors().map, forms.observation_error, forms.corrected_operator
             yield [matrix[0, 0] for matrix in matrices] + [forms.expected_innovation[0]]
 
-    latent, collapsed = (np.array(list(draws(c))) for c in (Choice.of(MODELS / file, None), twin))
+    latent, collapsed = (np.array(list(draws(c))) for c in (ModelSpec.of(MODELS / file), twin))
     assert (np.abs(latent.mean(0) - collapsed.mean(0)) < 0.4 * collapsed.std(0)).all()
     assert latent.std(0) == pytest.approx(collapsed.std(0), rel=0.2)
 
@@ -74,7 +75,7 @@ def test_a_file_that_is_not_gaussian_recovers_its_system_and_gives_a_mixture(fil
     truth, forecast = system.simulate(120)
     noisy = truth + np.random.default_rng(1).normal(0, 0.1, truth.shape)
     archive, _ = read(noisy, forecast, truth_noise_sd=0.1)
-    model = Choice.of(MODELS / file, None).plan(archive, None, 0, Notes()).estimate().model
+    model = catalogue.plan(ModelSpec.of(MODELS / file), archive, None, 0, Notes()).estimate().model
     samples = sample(model.targets[0], seed=0)
     assert samples.diagnostics.converged
     for name, value in exact.items():

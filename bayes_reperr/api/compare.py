@@ -2,6 +2,9 @@
 
 from dataclasses import asdict
 from functools import reduce
+from os import PathLike
+from pathlib import Path
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
@@ -9,15 +12,17 @@ import xarray as xr
 
 from bayes_reperr.api.folders import opened
 from bayes_reperr.errors import InputError
-from bayes_reperr.inference.held_out import POINT_MASS
-from bayes_reperr.inference.result import Fit
-from bayes_reperr.inference.scores import Scores, differences
+from bayes_reperr.inference.outline import read_summary
+from bayes_reperr.inference.scores import POINT_MASS, Scores, differences
 from bayes_reperr.output import Location
+
+if TYPE_CHECKING:
+    from bayes_reperr.inference.result import Fit
 
 _LOG_DIFFERENCES = ["log_score_difference", "log_score_error"]
 
 
-def compare(*fits: Fit | Location) -> pd.DataFrame:
+def compare(*fits: "Fit | Location") -> pd.DataFrame:
     """A row for each fit and one for today's practice, best log score first.
 
     Each score has its `_difference` from the first row's, and the standard `_error` of that
@@ -28,11 +33,13 @@ def compare(*fits: Fit | Location) -> pd.DataFrame:
     """
     if not fits:
         raise InputError("Give one or more fits to compare.")
+    for folder in (fit for fit in fits if isinstance(fit, str | PathLike)):
+        read_summary(Path(folder).expanduser())
     loaded = [opened(fit) for fit in fits]
     names = [
-        f"{i}: {fit.summary.model}" + f", {fit.summary.family}" * (fit.summary.family != "gaussian")
-        if isinstance(fit, Fit)
-        else str(fit)
+        str(fit)
+        if isinstance(fit, str | PathLike)
+        else f"{i}: {fit.summary.model}, {fit.summary.family}".removesuffix(", gaussian")
         for i, fit in enumerate(fits, start=1)
     ]
     held_out = _aligned([fit.held_out for fit in loaded], names)

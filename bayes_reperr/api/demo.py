@@ -1,12 +1,15 @@
 """Fit a simulated archive whose answers are known."""
 
+from typing import TYPE_CHECKING
+
 from bayes_reperr.api.fit import fit
 from bayes_reperr.api.folders import save
-from bayes_reperr.inference.exact import with_exact
-from bayes_reperr.inference.result import Fit
-from bayes_reperr.inference.storage import MARKER
+from bayes_reperr.errors import require_non_negative
+from bayes_reperr.inference.outline import MARKER
 from bayes_reperr.output import Location, check_folder
-from bayes_reperr.systems import terrain
+
+if TYPE_CHECKING:
+    from bayes_reperr.inference.result import Fit
 
 _DATES = 1500
 _LAG_ONE = 0.5
@@ -14,10 +17,15 @@ _LAG_ONE = 0.5
 
 def demo(
     *, out: Location | None = None, seed: int = 0, overwrite: bool = False, progress: bool = True
-) -> Fit:
+) -> "Fit":
     """Fit the `terrain` system. The operators hold each closed form too, as in `Rf_exact`."""
     if out is not None:
         check_folder(out, MARKER, overwrite=overwrite)
+    require_non_negative(seed=seed)
+
+    from bayes_reperr.inference.exact import with_exact  # These load JAX.
+    from bayes_reperr.systems import terrain
+
     system = terrain()
     truth, forecast = system.simulate(_DATES, seed=seed, lag_one=_LAG_ONE)
     result = fit(forecast=forecast, truth=truth, sites=system.sites, seed=seed, progress=progress)

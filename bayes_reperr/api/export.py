@@ -1,22 +1,26 @@
 """Write a fit's operators, or a diagnosed covariance, for other programs."""
 
 import warnings
+from os import PathLike
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 import xarray as xr
 
 from bayes_reperr.api.folders import opened
 from bayes_reperr.errors import DataWarning, InputError, listing
-from bayes_reperr.inference.result import Fit
 from bayes_reperr.innovations import Diagnosis, diagnosis, jedi
-from bayes_reperr.output import Location, new_file, new_folder
+from bayes_reperr.output import Location, check_file, check_folder, new_file, new_folder
 from bayes_reperr.report import spreadsheets
+
+if TYPE_CHECKING:
+    from bayes_reperr.inference.result import Fit
 
 _GROSS = "gross_probability.csv"
 
 
 def export(
-    fit: Fit | Diagnosis | Location,
+    fit: "Fit | Diagnosis | Location",
     *,
     to: str,
     out: Location,
@@ -30,26 +34,27 @@ def export(
     """
     if to not in ("csv", "jedi"):
         raise InputError(f"Nothing can be exported to '{to}'. Choose from: csv, jedi.")
-    if (
-        not isinstance(fit, Fit | Diagnosis)
-        and (Path(fit).expanduser() / diagnosis.MARKER).is_file()
-    ):
+    if isinstance(fit, str | PathLike) and (Path(fit).expanduser() / diagnosis.MARKER).is_file():
         fit = diagnosis.load(fit)
     if isinstance(fit, Diagnosis):
         R = _chosen(fit, matrix)
         with new_file(out, overwrite=overwrite) as path:
             (jedi.write if to == "jedi" else spreadsheets.write_matrix)(R, path)
         return
-    fit = opened(fit)
     if to == "jedi" or matrix:
         raise InputError(
             "A fit's R_f is between sites, and JEDI's file holds covariances between channels or "
             "variables. Use --to csv without --matrix, or export a folder from diagnose."
         )
-    operators = fit.operators
+    alone = Path(out).suffix.lower() == ".csv"
+    if alone:
+        check_file(out, overwrite=overwrite)
+    else:
+        check_folder(out, spreadsheets.MARKER, overwrite=overwrite)
+    operators = (fit := opened(fit)).operators
     if scale := operators.attrs.get("scale"):
         warnings.warn(f"These operators are for {scale}, and not for y.", DataWarning, stacklevel=2)
-    if Path(out).suffix.lower() == ".csv":
+    if alone:
         with new_file(out, overwrite=overwrite) as path:
             if fit.summary.sparse:
                 spreadsheets.write_factor(operators, "R_predictive_whitening", path)

@@ -1,33 +1,63 @@
-"""Save and open result folders."""
+"""Save and open result folders. Only a whole fit needs JAX, so that is loaded last."""
 
+from os import PathLike
 from pathlib import Path
+from typing import TYPE_CHECKING
 
-from bayes_reperr.errors import InputError
-from bayes_reperr.inference import storage
-from bayes_reperr.inference.result import Fit
+from bayes_reperr.archive.io.tables.places import read_sites
+from bayes_reperr.archive.io.tables.table import TableOptions, TableSource
+from bayes_reperr.archive.notes import Notes
+from bayes_reperr.archive.reading import Reading
+from bayes_reperr.inference.outline import MARKER, Outline, read_summary
 from bayes_reperr.output import Location, new_folder
 
+if TYPE_CHECKING:
+    from bayes_reperr.inference.result import Fit
 
-def save(fit: Fit, out: Location, *, overwrite: bool = False) -> None:
+
+def save(fit: "Fit", out: Location, *, overwrite: bool = False) -> None:
     """Write a result folder with its report. The folder appears whole or not at all."""
-    from bayes_reperr.report.page import render  # Matplotlib is slow to import.
+    from bayes_reperr.inference import storage
+    from bayes_reperr.report.page import render
 
-    with new_folder(out, storage.MARKER, overwrite=overwrite) as folder:
+    with new_folder(out, MARKER, overwrite=overwrite) as folder:
         storage.write(fit, folder)
         (folder / "report.html").write_text(render(fit), encoding="utf-8")
 
 
-def load(folder: Location) -> Fit:
+def load(folder: Location) -> "Fit":
     """Open a result folder, with a `ConvergenceWarning` if that fit failed its checks."""
     return opened(folder)
 
 
-def opened(fit: Fit | Location) -> Fit:
+def opened(fit: "Fit | Location") -> "Fit":
     """For functions that take either a fit or its folder."""
-    if not isinstance(fit, Fit):
-        folder = Path(fit).expanduser()
-        if (folder / "diagnosis.json").is_file():
-            raise InputError(f"{fit} is a diagnosis, not a fit. Open it with innovations.load.")
+    if isinstance(fit, str | PathLike):
+        read_summary(folder := Path(fit).expanduser())
+        from bayes_reperr.inference import storage
+
         fit = storage.read(folder)
     fit.warn_if_failed()
     return fit
+
+
+def at_sites(
+    folder: Location, sites: TableSource, instrument_sd: float | None, table: TableOptions
+) -> "Fit":
+    """`Fit.at_sites`, with the table checked before the fit is opened."""
+    known, notes = outline(folder), Notes()
+    listed = Reading(instrument_sd=instrument_sd, table=table).site_list(sites, notes)
+    read_sites(listed, known.coarse.grid.geometry, 0.0, notes)
+    return opened(folder).at_sites(
+        sites,
+        instrument_sd=instrument_sd,
+        columns=table.columns,
+        encoding=table.encoding,
+        decimal=table.decimal,
+    )
+
+
+def outline(fit: "Fit | Location") -> Outline:
+    if isinstance(fit, str | PathLike):
+        return Outline.read(Path(fit).expanduser())
+    return Outline.of(fit)

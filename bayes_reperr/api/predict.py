@@ -1,22 +1,25 @@
 """Predict observations from forecasts."""
 
 from collections.abc import Mapping, Sequence
+from typing import TYPE_CHECKING
 
 import xarray as xr
 
-from bayes_reperr.api.folders import opened
+from bayes_reperr.api.folders import opened, outline
 from bayes_reperr.api.forecasts import read_forecasts, reading_for
 from bayes_reperr.archive.io.files import Source
 from bayes_reperr.archive.io.tables.table import TableOptions, TableSource
 from bayes_reperr.archive.notes import Notes
-from bayes_reperr.inference.prediction import predict_states
-from bayes_reperr.inference.result import Fit
+from bayes_reperr.errors import InputError
 from bayes_reperr.output import Location, check_file, new_file
 from bayes_reperr.records import write_dataset
 
+if TYPE_CHECKING:
+    from bayes_reperr.inference.result import Fit
+
 
 def predict(
-    fit: Fit | Location,
+    fit: "Fit | Location",
     forecast: Source | TableSource,
     *,
     out: Location | None = None,
@@ -44,12 +47,17 @@ def predict(
     """
     if out is not None:
         check_file(out, overwrite=overwrite)
-    fit, notes = opened(fit), Notes()
+    if not all(0 < probability < 1 for probability in quantiles):
+        raise InputError(f"Quantiles must lie between 0 and 1, unlike {list(quantiles)}.")
+    known, notes = outline(fit), Notes()
     table = TableOptions(columns or {}, encoding, decimal, date_order, timezone)
-    reading = reading_for(fit, var, level, select, (start, end), forecast_columns, table)
-    given = read_forecasts(fit, forecast, reading, "forecast", notes)
+    reading = reading_for(known, var, level, select, (start, end), forecast_columns, table)
+    given = read_forecasts(known, forecast, reading, "forecast", notes)
+
+    from bayes_reperr.inference.prediction import predict_states  # This loads JAX.
+
     prediction = predict_states(
-        fit, given.states, given.dates, quantiles, notes, covariance=covariance
+        opened(fit), given.states, given.dates, quantiles, notes, covariance=covariance
     )
     notes.warn()
     if out is not None:

@@ -1,22 +1,18 @@
 """Write an example archive."""
 
-from collections.abc import Callable
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import pandas as pd
 import xarray as xr
 
-from bayes_reperr import systems
 from bayes_reperr.errors import InputError, listing, require_non_negative
-from bayes_reperr.inference.exact import exact_operators
-from bayes_reperr.output import Location, new_folder
+from bayes_reperr.output import Location, check_folder, new_folder
 
-_SYSTEMS: dict[str, Callable[..., systems.GaussianSystem]] = {
-    "example-a": systems.example_a,
-    "example-b": systems.example_b,
-    "example-c": systems.example_c,
-    "terrain": systems.terrain,
-}
+if TYPE_CHECKING:
+    from bayes_reperr.systems import GaussianSystem
+
+_SYSTEMS = ("example-a", "example-b", "example-c", "terrain")
+_MARKER = "exact.nc"
 
 
 class Simulation(NamedTuple):
@@ -24,7 +20,7 @@ class Simulation(NamedTuple):
     forecast: xr.DataArray
     sites: pd.DataFrame
     obs: pd.DataFrame
-    system: systems.GaussianSystem
+    system: "GaussianSystem"
 
 
 def simulate(
@@ -58,7 +54,13 @@ def simulate(
     require_non_negative(
         **shape, truth_noise_sd=truth_noise_sd, map_noise_sd=map_noise_sd, seed=seed
     )
-    chosen = _SYSTEMS[name](**shape)
+    if out is not None:
+        check_folder(out, _MARKER, overwrite=overwrite)
+
+    from bayes_reperr import systems  # These load JAX.
+    from bayes_reperr.inference.exact import exact_operators
+
+    chosen = getattr(systems, name.replace("-", "_"))(**shape)
     chosen = chosen if map_noise_sd is None else chosen.with_map_noise(map_noise_sd)
 
     truth, forecast = chosen.simulate(dates, seed=seed, lag_one=lag_one)
@@ -66,12 +68,12 @@ def simulate(
     if truth_noise_sd:  # The reports are of the truth without it.
         truth, _ = chosen.simulate(dates, seed=seed, lag_one=lag_one, truth_noise_sd=truth_noise_sd)
     if out is not None:
-        with new_folder(out, "exact.nc", overwrite=overwrite) as folder:
+        with new_folder(out, _MARKER, overwrite=overwrite) as folder:
             truth.to_netcdf(folder / "truth.nc")
             forecast.to_netcdf(folder / "forecast.nc")
             chosen.sites.to_csv(folder / "sites.csv", index=False)
             obs.to_csv(folder / "obs.csv", index=False)
             exact_operators(chosen, forecast.values.mean(axis=0).ravel()).to_netcdf(
-                folder / "exact.nc"
+                folder / _MARKER
             )
     return Simulation(truth, forecast, chosen.sites, obs, chosen)

@@ -1,6 +1,7 @@
 """Time axes in any calendar, or in plain step numbers."""
 
 import re
+from calendar import isleap
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -63,7 +64,21 @@ class Dates:
             return np.asarray(cftime.date2num(self.values, _EPOCH, self.calendar), dtype=float)
         if self.calendar == "steps":
             return self.values.astype(float)
-        return (self.values - np.datetime64("1970-01-01")) / np.timedelta64(1, "D")
+        return (self.values - np.datetime64(0, "s")) / np.timedelta64(1, "D")
+
+    @cached_property
+    def seconds(self) -> np.ndarray:
+        """Since 1970, as their labels would be in the standard calendar: NaN where that has none.
+
+        A 360-day calendar keeps its own count.
+        """
+        if self.calendar == "360_day":
+            return np.round(86400 * self.days)
+        labels = self.labels
+        if self.calendar in ("all_leap", "julian"):
+            lacking = [x[5:10] == "02-29" and not isleap(int(x[:4])) for x in labels]
+            labels = np.where(lacking, "NaT", labels)
+        return (labels.astype("M8[s]") - np.datetime64(0, "s")) / np.timedelta64(1, "s")
 
     def within(self, start: str | None, end: str | None) -> np.ndarray:
         """A mask for a period. Both ends count in full, so "1996" ends with that year."""
@@ -88,25 +103,3 @@ class Dates:
         raise InputError(
             f"{option} '{bound}' is not a date. Write it as 1996, 1996-02 or 1996-02-28."
         )
-
-
-def match(a: Dates, b: Dates, *, by_day: bool) -> tuple[np.ndarray, np.ndarray]:
-    """The positions in the truth's dates `a` and the forecast's `b` of the times that both have."""
-    for odd in ("steps", "360_day"):
-        if (a.calendar == odd) != (b.calendar == odd):
-            raise InputError(
-                f"The two sources use different calendars ({a.calendar} and {b.calendar}), so "
-                "their dates cannot be paired. Give both the same, with xarray's convert_calendar."
-            )
-    days = [dates.labels.astype("U10") for dates in (a, b)]
-    daily = a.calendar != "steps" and all(len(np.unique(day)) == len(day) for day in days)
-    if by_day and not daily:
-        raise InputError("--match-days needs at most one field a day in each source. Leave it out.")
-    first, second = days if by_day else (a.labels, b.labels)
-    _, in_a, in_b = np.intersect1d(first, second, return_indices=True)
-    if len(in_a):
-        return in_a, in_b
-    remedy = "Give files that overlap in time."
-    if daily and np.intersect1d(days[0], days[1]).size:
-        remedy = "Their hours differ: if both hold daily values, add --match-days."
-    raise InputError(f"The two sources have no dates in common: {a} against {b}. {remedy}")

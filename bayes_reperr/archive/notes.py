@@ -1,7 +1,9 @@
 """The record of what was left out of the input, or reinterpreted, and why."""
 
 import warnings
+from collections.abc import Iterable
 from dataclasses import dataclass
+from typing import SupportsInt
 
 from bayes_reperr.errors import DataWarning
 
@@ -24,12 +26,22 @@ class Note:
 class Notes(list[Note]):
     """Collects notes as the input is read."""
 
-    def add(self, count: float, what: str, why: str) -> None:
+    def __init__(self, earlier: Iterable[Note] = ()) -> None:
+        super().__init__(earlier)
+        self.cautions: list[str] = []
+        """Signs that the input is not what it was taken for, each with what to do."""
+
+    def add(self, count: SupportsInt, what: str, why: str) -> None:
         """Record a note, unless there is nothing to count."""
         if count:
             self.append(Note(int(count), what, why))
 
-    def warn(self) -> None:
-        """Pass the notes on as warnings, where there is no summary to hold them."""
-        for note in (note for note in self if note.why != OUTSIDE_PERIOD):
-            warnings.warn(str(note), DataWarning, stacklevel=3)
+    def caution(self, sentences: str) -> None:
+        if sentences not in self.cautions:
+            self.cautions.append(sentences)
+
+    def warn(self, *, only_cautions: bool = False) -> None:
+        """Pass them on as warnings: all of them where there is no summary to hold the notes."""
+        notes = [] if only_cautions else [note for note in self if note.why != OUTSIDE_PERIOD]
+        for text in (*self.cautions, *map(str, notes)):
+            warnings.warn(text, DataWarning, stacklevel=3)

@@ -4,37 +4,27 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import cast
 
-import numpy as np
-import pandas as pd
-
-from bayes_reperr.archive.io.fields.layout import Selection
-from bayes_reperr.archive.io.fields.reader import Field, read_field
+from bayes_reperr.archive.io.fields.field import Field
+from bayes_reperr.archive.io.fields.reader import read_field
+from bayes_reperr.archive.io.fields.selection import Selection
 from bayes_reperr.archive.io.files import Source
-from bayes_reperr.archive.io.tables.table import (
-    Table,
-    TableOptions,
-    TableSource,
-    is_table,
-    read_table,
-    source_name,
-)
+from bayes_reperr.archive.io.tables.places import geometry_of, read_sites
+from bayes_reperr.archive.io.tables.reader import is_table, read_table, source_name
+from bayes_reperr.archive.io.tables.reports import placed, read_forecasts, read_reports
+from bayes_reperr.archive.io.tables.selection import one_quantity, with_values
+from bayes_reperr.archive.io.tables.table import Table, TableOptions, TableSource
 from bayes_reperr.archive.matching.collocation import with_columns, with_field
 from bayes_reperr.archive.matching.pairing import Archive, pair
+from bayes_reperr.archive.matching.times import TimeMatching
 from bayes_reperr.archive.notes import Notes
-from bayes_reperr.archive.reports import (
-    Reports,
-    for_reports,
-    forecast_values,
-    geometry_of,
-    read_reports,
-    read_rows,
-)
-from bayes_reperr.archive.space.geometry import Geometry
+from bayes_reperr.archive.reports import Reports
 from bayes_reperr.archive.space.grid import Cells
 from bayes_reperr.archive.space.network import SiteNetwork, connect
-from bayes_reperr.archive.space.sites import read_sites, spread_sites
-from bayes_reperr.archive.units import convert
-from bayes_reperr.errors import InputError, require_non_negative
+from bayes_reperr.archive.space.sites import spread_sites
+from bayes_reperr.errors import InputError, listing, require_non_negative
+
+Inputs = dict[str, dict | None]
+"""For each role, a record of its source."""
 
 
 @dataclass(frozen=True)
@@ -49,16 +39,26 @@ class Reading:
     start: str | None = None
     end: str | None = None
     match_days: bool = False
+    time_tolerance: float | None = None
     periodic: bool = False
     instrument_sd: float | None = None
     truth_noise_sd: float = 0.0
     forecast_columns: Sequence[str] = ()
     obs_units: str | None = None
+    qc_pass: Sequence[str] = ()
     covariates: Sequence[str] | None = None
     table: TableOptions = field(default_factory=TableOptions)
 
     def __post_init__(self) -> None:
-        require_non_negative(instrument_sd=self.instrument_sd, truth_noise_sd=self.truth_noise_sd)
+        require_non_negative(
+            instrument_sd=self.instrument_sd,
+            truth_noise_sd=self.truth_noise_sd,
+            time_tolerance=self.time_tolerance,
+        )
+
+    @property
+    def matching(self) -> TimeMatching:
+        return TimeMatching(self.match_days, self.time_tolerance)
 
     def field(
         self,
@@ -91,61 +91,116 @@ class Reading:
         *,
         keep_gaps: bool = False,
         streamed: bool = False,
-    ) -> tuple[Archive, dict]:
-        """The paired fields, and a record of where each came from."""
-        fields = {"truth": self.field(truth, "truth", notes, streamed=streamed)}
-        fields["forecast"] = self.field(forecast, "forecast", notes)
-        self.check_used(list(fields.values()))
-        archive = pair(
-            fields["truth"],
-            fields["forecast"],
-            notes,
-            match_days=self.match_days,
-            keep_gaps=keep_gaps,
+        on_sphere: bool = False,
+    ) -> tuple[Archive, Inputs]:
+        """The paired fields, and a record of where each came from.
+
+        Fields on one projection stay on its plane, unless the sites need them `on_sphere`.
+        """
+        fine = self.field(truth, "truth", notes, streamed=streamed)
+        coarse = self.field(forecast, "forecast", notes)
+        self.check_used([fine, coarse])
+        inputs: Inputs = {"truth": fine.provenance, "forecast": coarse.provenance}
+        apart = (
+            fine.projection and coarse.projection and not fine.projection.equals(coarse.projection)
         )
-        archive = replace(archive, noise_sd=archive.noise_sd + self.truth_noise_sd)
-        return archive, {role: one.provenance for role, one in fields.items()}
+        if on_sphere or apart or fine.grid.geometry.spherical or coarse.grid.geometry.spherical:
+            fine, coarse = fine.on_sphere(notes), coarse.on_sphere(notes)
+        archive = pair(fine, coarse, self.matching, notes, keep_gaps=keep_gaps)
+        return replace(archive, noise_sd=archive.noise_sd + self.truth_noise_sd), inputs
 
     def reports(
-        self, obs: TableSource, forecast: Source | TableSource, notes: Notes, *, wild: bool = False
-    ) -> tuple[Archive, SiteNetwork, dict]:
+        self,
+        obs: TableSource,
+        forecast: Source | TableSource,
+        notes: Notes,
+        *,
+        listed: Table | None = None,
+        wild: bool = False,
+    ) -> tuple[Archive, SiteNetwork, Inputs]:
         """Reports paired with a gridded forecast or a table of forecasts, and their sources.
 
-        With `wild`, gross errors are expected, and so are not taken for a mistake in the units.
+        `listed` gives the places of the sites. With `wild`, gross errors are expected.
         """
-        table = read_table(obs, ["time", "site", "value"], self.table, notes)
-        inputs: dict[str, dict] = {"obs": {"sources": [table.name], "variable": ""}}
-        values = table.numbers("value")
+        source = self._as_table(forecast)
+        grid = None if source else self.field(cast(Source, forecast), "forecast", notes)
+        variable = self.var or (grid.quantity.variable if grid else "")
+        sites = [] if listed is None else listed.text("site").tolist()
+        table = self.report_table(obs, [variable], sites, notes)
+        geometry = geometry_of(table if listed is None else listed)
+        if grid and geometry.spherical:
+            grid = grid.on_sphere(notes)
+        if grid and not grid.grid.geometry.spherical:
+            _check_placed(grid, table if listed is None else listed)
+        geometry = grid.grid.geometry if grid else geometry
+        found = self.reports_in(table, grid.dates.calendar if grid else "standard", notes)
+        found = placed(found, table, listed, geometry, self.covariates, self.instrument_sd, notes)
+        self.check_used([grid] if grid else [], table, found)
 
-        def reports(geometry: Geometry, calendar: str) -> Reports:
-            usable = read_rows(table, values, calendar, (self.start, self.end), notes)
-            found = read_reports(*usable, geometry, self.instrument_sd, self.covariates, notes)
-            return replace(found, wild=wild)
+        if grid:
+            paired = with_field(found, grid, self.matching, notes, wild=wild)
+            return *paired, {"obs": found.provenance, "forecast": grid.provenance}
+        same = source[0] is obs or str(source[0]) == source_name(obs)
+        beside = self.forecasts(table if same else source[0], found.units, notes, again=same)
+        paired = with_columns(found, beside, self.matching, notes, wild=wild)
+        return *paired, {"obs": found.provenance, "forecast": beside.provenance}
 
-        if source := self._as_table(forecast):
-            geometry, same = geometry_of(table), source[0] is obs or str(source[0]) == table.name
-            found = reports(geometry, "standard")
-            rows = self.forecast_rows(table if same else source[0], Notes() if same else notes)
-            inputs["forecast"] = {"sources": [source_name(source[0])], "variable": ""}
-            at_sites = for_reports(rows, found, match_days=self.match_days)
-            return *with_columns(found, at_sites, geometry, self.obs_units or "", notes), inputs
+    def report_table(
+        self, obs: TableSource, variables: Sequence[str], sites: Sequence[str], notes: Notes
+    ) -> Table:
+        """The rows of one variable at one level. `sites` are names that may head its columns."""
+        variables = [name for name in variables if name]
+        others = [["time", place] for place in ("site", "lat", "x")] + [["time"]] * bool(len(sites))
+        table = read_table(obs, ["time", "site", "value"], self.table, notes, others, variables)
+        table = with_values(table, variables, sites, notes)
+        return one_quantity(table, variables, self.level, self.select, notes)
 
-        field = self.field(cast(Source, forecast), "forecast", notes)
-        self.check_used([field])
-        found = reports(field.grid.geometry, field.dates.calendar)
-        if units := self.obs_units or _gauge_units(field, found, notes):
-            field = field.in_units(units, notes)
-        inputs["forecast"] = field.provenance
-        return *with_field(found, field, notes, match_days=self.match_days), inputs
+    def reports_in(self, table: Table, calendar: str, notes: Notes) -> Reports:
+        period = self.start, self.end
+        return read_reports(table, calendar, period, self.obs_units, self.qc_pass, notes)
 
-    def forecast_rows(self, source: Table | Source | TableSource, notes: Notes) -> pd.DataFrame:
-        """The time, site and value of each forecast in a table."""
+    def forecasts(
+        self, source: Table | Source | TableSource, units: str, notes: Notes, *, again: bool = False
+    ) -> Reports:
+        """Forecasts at the sites. A table that is read `again` has had its rows noted already."""
         if not isinstance(source, Table):
             if not (found := self._as_table(source)):
                 raise InputError("This fit takes its forecasts as a table, with time and site.")
             source = read_table(found[0], ["time", "site"], self.table, notes)
-        values = forecast_values(source, self.forecast_columns)
-        return read_rows(source, values, "standard", (self.start, self.end), notes)[1]
+            source = one_quantity(source, [self.var or ""], self.level, self.select, notes)
+        own, period = Notes() if again else notes, (self.start, self.end)
+        forecasts = read_forecasts(source, self.forecast_columns, "standard", period, units, own)
+        notes.extend(note for note in own if again and note.what.startswith("cells"))
+        return forecasts
+
+    def site_list(self, sites: TableSource, notes: Notes) -> Table:
+        return read_table(sites, ["site", "lat", "lon"], self.table, notes, [["site", "x"]])
+
+    def network(
+        self, sites: Table | TableSource | None, fine: Cells, coarse: Cells, notes: Notes
+    ) -> SiteNetwork:
+        """The user's sites, or evenly spread ones."""
+        if sites is None:
+            return connect(spread_sites(fine, self.instrument_sd), fine, coarse, notes)
+        table = sites if isinstance(sites, Table) else self.site_list(sites, notes)
+        listed = read_sites(table, fine.grid.geometry, self.instrument_sd, notes)
+        return connect(listed, fine, coarse, notes)
+
+    def check_used(
+        self, fields: list[Field], table: Table | None = None, reports: Reports | None = None
+    ) -> None:
+        """An option that no source answers to is a mistake, which must not pass in silence."""
+        names = [one.quantity.variable for one in (*fields, reports) if one is not None]
+        if self.var and fields and self.var not in names:
+            raise InputError(
+                f"No source has a variable '{self.var}', only: {listing(filter(None, names))}."
+            )
+        known = {
+            *(dim for one in fields for dim in one.axes),
+            *(() if table is None else table.cells),
+        }
+        for dim in (dim for dim in self.select if dim not in known):
+            raise InputError(f"No source has a dimension '{dim}'. Check --select.")
 
     def _as_table(self, source: Source | TableSource) -> list[TableSource]:
         """A list of the one table that a forecast is, or an empty list for a gridded one."""
@@ -156,33 +211,10 @@ class Reading:
             raise InputError("Forecasts at the sites must be in one table. Join the files.")
         return cast(list[TableSource], parts)
 
-    def network(
-        self, sites: TableSource | None, fine: Cells, coarse: Cells, notes: Notes
-    ) -> SiteNetwork:
-        """The user's sites, or evenly spread ones."""
-        if sites is None:
-            return connect(spread_sites(fine, self.instrument_sd), fine, coarse, notes)
-        listed = read_sites(sites, fine.grid.geometry, self.instrument_sd, self.table, notes)
-        return connect(listed, fine, coarse, notes)
 
-    def check_used(self, fields: list[Field]) -> None:
-        """An option that no source answers to is a mistake, which must not pass in silence."""
-        names = [one.variable for one in fields]
-        if self.var and self.var not in names:
-            raise InputError(f"No source has a variable '{self.var}', only: {', '.join(names)}.")
-        for dim in (dim for dim in self.select if not any(dim in one.axes for one in fields)):
-            raise InputError(f"No source has a dimension '{dim}'. Check --select.")
-
-
-def _gauge_units(forecast: Field, reports: Reports, notes: Notes) -> str | None:
-    """mm/day, for reports that are far from a forecast's water flux, but near it in those units."""
-    try:
-        factor = convert(np.ones(1), forecast.units, "mm/day", "the forecast")[0]
-    except InputError:
-        return None
-    modelled, measured = np.nanmean(forecast.values), np.nanmean(reports.values)
-    if factor < 1000 or not measured / 3 < factor * modelled < 3 * measured:
-        return None
-    why = f"taken to be in mm/day, not {forecast.units}; --obs-units says otherwise"
-    notes.add(np.isfinite(reports.values).sum(), "reports", why)
-    return "mm/day"
+def _check_placed(forecast: Field, table: Table) -> None:
+    if table.has("lat") and not table.has("x"):
+        raise InputError(
+            f"{table.name} has latitudes and longitudes, but {forecast.sources[0]} has neither "
+            "those nor a grid mapping that ties its x and y to the Earth. Add one of them."
+        )

@@ -2,7 +2,6 @@
 
 from collections.abc import Iterator
 from contextlib import ExitStack
-from dataclasses import replace
 from os import PathLike
 from pathlib import Path
 from typing import TypeAlias
@@ -12,10 +11,8 @@ import pandas as pd
 import xarray as xr
 
 from bayes_reperr.archive.dates import Dates
-from bayes_reperr.archive.io.fields.reader import Field
-from bayes_reperr.archive.io.files import Source, open_source, readable
+from bayes_reperr.archive.io.files import open_source, readable
 from bayes_reperr.archive.notes import Notes
-from bayes_reperr.archive.reading import Reading
 from bayes_reperr.archive.space.grid import Cells
 from bayes_reperr.archive.units import size_of_unit, squared
 from bayes_reperr.errors import InputError, listing
@@ -24,7 +21,6 @@ from bayes_reperr.theory.checked import checked_covariance
 from bayes_reperr.theory.linalg import row_norms, square_root
 
 MatrixSource: TypeAlias = str | PathLike[str] | np.ndarray | xr.DataArray | xr.Dataset
-_MEMBER_NAMES = ("member", "members", "number", "realization", "ensemble", "ens", "ensemble_member")
 
 
 def gaspari_cohn(distance: np.ndarray, cutoff: float) -> np.ndarray:
@@ -40,7 +36,7 @@ def localised(root: np.ndarray, cells: Cells, cutoff: float | None) -> np.ndarra
     """A root of the covariance after its correlations have been tapered with distance."""
     if cutoff is None:
         return root
-    distance = cells.grid.geometry.distance(cells.points[:, None], cells.points[None])
+    distance = cells.points[:, None].distance(cells.points[None])
     taper = square_root(gaspari_cohn(distance, cutoff))
     taper /= row_norms(taper)[:, None]  # Past half of a period, it has lost a negative part.
     return square_root(root @ root.T * (taper @ taper.T))
@@ -63,26 +59,6 @@ def matrix_root(source: MatrixSource, fit: Fit, unit: float, notes: Notes) -> np
     if stated not in ("", "1") and fit.summary.units:
         return square_root(B * size_of_unit(stated, squared(fit.summary.units)))
     return unit * square_root(B)
-
-
-def read_members(source: Source, reading: Reading, units: str, notes: Notes) -> list[Field]:
-    """Each member of an ensemble, whose file has a dimension such as `member`."""
-    with ExitStack() as stack:
-        name, arrays = open_source(source, "ensemble", stack)[0]
-        axes = [a[dim] for a in arrays for dim in a.dims if str(dim).lower() in _MEMBER_NAMES]
-        if not axes or axes[0].size < 2:
-            raise InputError(
-                f"{name} needs two or more members, along one of: {listing(_MEMBER_NAMES, 9)}."
-            )
-        dim, values = str(axes[0].name), axes[0].values.tolist()
-    if len(set(values)) < len(values):
-        raise InputError(f"{name} repeats labels along '{dim}'. Number its members one by one.")
-    readings = [replace(reading, select={**reading.select, dim: value}) for value in values]
-    own = [notes, *(Notes() for _ in values[1:])]  # The first member's notes speak for all.
-    return [
-        one.field(source, "ensemble", said, timeless=True).in_units(units, said)
-        for one, said in zip(readings, own, strict=True)
-    ]
 
 
 def ensemble_roots(
@@ -117,7 +93,7 @@ def _labelled_order(array: xr.DataArray, fit: Fit) -> np.ndarray | None:
         names = [prefix + name for name in cells.grid.geometry.names]
         if all(name in array.coords for name in names):
             places = np.column_stack([array[name] for name in names])
-            distance, order = cells.grid.geometry.nearest(cells.points, places)
+            distance, order = cells.grid.geometry.nearest(cells.points.positions, places)
             if distance.max() > 1e-3 * cells.grid.spacing:
                 raise InputError("The background error is on another grid than the fit's forecast.")
             return order[:, 0]
@@ -129,7 +105,7 @@ def _square_array(source: str | PathLike[str] | xr.Dataset) -> np.ndarray | xr.D
         with readable(str(source)):
             return np.load(Path(source).expanduser(), allow_pickle=False)
     with ExitStack() as stack:
-        name, arrays = open_source(source, "background error", stack)[0]
+        name, arrays, _ = open_source(source, "background error", stack)[0]
         square = [a for a in arrays if a.ndim == 2 and a.shape[0] == a.shape[1]]
         if len(square) != 1:
             raise InputError(

@@ -10,6 +10,7 @@ from bayes_reperr.archive.dates import Dates
 from bayes_reperr.archive.notes import Notes
 from bayes_reperr.archive.series.gaps import by_pattern
 from bayes_reperr.archive.space.interpolation import interpolate
+from bayes_reperr.archive.space.points import Points
 from bayes_reperr.errors import InputError
 from bayes_reperr.inference.diagnostics import rhat
 from bayes_reperr.inference.families.predictor import FamilyPredictor
@@ -198,7 +199,7 @@ def _truth_operator(fit: Fit) -> csr_array:
     if fit._estimate.kind != "field":
         return eye_array(len(fine), format="csr")
     points = np.column_stack([fit.operators[name] for name in fine.grid.geometry.names])
-    return interpolate(fine.grid, fine.index, points).weights
+    return interpolate(fine.grid, fine.index, Points(fine.grid.geometry, points)).weights
 
 
 def _without_cycles(fit: Fit, cases: Cases, H: csr_array) -> tuple[np.ndarray, ...]:

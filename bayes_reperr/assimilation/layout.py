@@ -6,9 +6,9 @@ import numpy as np
 import xarray as xr
 
 from bayes_reperr.archive.dates import Dates
-from bayes_reperr.archive.io.fields.reader import Field
+from bayes_reperr.archive.io.fields.field import Field
 from bayes_reperr.archive.notes import Notes
-from bayes_reperr.archive.space.grid import Grid, coordinates
+from bayes_reperr.archive.space.grid import Grid
 from bayes_reperr.archive.units import convert, size_of_unit
 from bayes_reperr.inference.result import Fit
 
@@ -59,8 +59,8 @@ def _on_grid(
 ) -> xr.DataArray:
     full = np.full((len(values), len(grid.points)), rest)
     full[:, cells] = values
-    mesh, labels = grid.points.reshape(*grid.shape, -1), {}
-    columns = coordinates(grid.geometry, grid.points, "cell", prefix)
+    mesh, labels = grid.mesh, {}
+    columns = grid.points.coordinates("cell", prefix)
     dims = list(columns) if grid.rectilinear else [prefix + dim for dim in "ji"[-len(grid.shape) :]]
     for axis, (name, column) in enumerate(columns.items()):
         place = xr.Variable(dims, mesh[..., axis], column.attrs)

@@ -45,34 +45,7 @@ def diagnose(
     quiet: o.Quiet = False,
 ) -> None:
     """Estimate a system's errors from its own innovations."""
-    named = [o.pairs([item], "--state-variables").popitem() for item in state_variables or ()]
-    found = bayes_reperr.diagnose(
-        files,
-        out=out,
-        by=None if by is None else [word for word in o.words(by) if word != "none"],
-        only=only,
-        layers=o.numbers(layers, "--layers") or None,
-        window=window,
-        state_variables={name: ",".join(v for k, v in named if k == name) for name, _ in named},
-        max_distance=max_distance,
-        bins=bins,
-        correlation=correlation,
-        bias=bias,
-        outliers=outliers,
-        repair=repair,
-        condition=condition,
-        split=split,
-        fit=fit,
-        forecast_columns=o.names(forecast_columns),
-        columns=o.pairs(column, "--column"),
-        encoding=encoding,
-        decimal=decimal,
-        date_order=date_order,
-        timezone=timezone,
-        seed=seed,
-        overwrite=overwrite,
-        progress=not quiet,
-    )
+    found = bayes_reperr.diagnose(**o.arguments(locals()))
     print(found.to_json() if json else found)
     if out and not json:
         print(f"The report is {out / 'report.html'}")

@@ -1,4 +1,4 @@
-"""Commands that make a fit, or an archive to fit."""
+"""Commands that make a fit, or that make or check an archive to fit."""
 
 from pathlib import Path
 from typing import Annotated
@@ -16,9 +16,9 @@ def demo(
     quiet: o.Quiet = False,
 ) -> None:
     """Fit a simulated archive, and compare with the known answers."""
+    result = bayes_reperr.demo(**o.arguments(locals()))
     from bayes_reperr.inference.exact import against_exact
 
-    result = bayes_reperr.demo(out=out, seed=seed, overwrite=overwrite, progress=not quiet)
     print("Each quantity's largest entry, then its error and 90% cover over all entries:")
     print(against_exact(result.operators).to_string(float_format="{:.3f}".format), end="\n\n")
     _close(result, out)
@@ -26,23 +26,15 @@ def demo(
 
 def fit(
     out: Annotated[Path, Option(metavar="DIR", help="The result folder.")],
-    forecast: Annotated[
-        list[Path] | None, Option(metavar="FILE...", help="The coarse fields, or a table at sites.")
-    ] = None,
-    obs: Annotated[
-        Path | None, Option(metavar="FILE", help="Reports, in place of --truth.")
-    ] = None,
-    truth: Annotated[list[Path] | None, Option(metavar="FILE...", help="The fine fields.")] = None,
+    forecast: o.ForecastToFit = None,
+    obs: o.Obs = None,
+    truth: o.Truth = None,
     sites: o.Sites = None,
-    model: Annotated[
-        str | None, Option(metavar="NAME|FILE.py", help="grid, sites, spectral, dense or yours.")
-    ] = None,
+    model: o.Model = None,
     form: Annotated[
         str | None, Option(metavar="NAME", help="For spectral: gaussian, power or bands.")
     ] = None,
-    family: Annotated[
-        str, Option(metavar="NAME", help="gaussian, student, gross, lognormal or censored.")
-    ] = "gaussian",
+    family: o.Family = "gaussian",
     variance: Annotated[
         str, Option(metavar="gradient,level", help="What the error's size depends on.")
     ] = "",
@@ -52,20 +44,20 @@ def fit(
     ] = None,
     sparse: Annotated[bool, Option("--sparse", help="For thousands of sites.")] = False,
     var: o.Var = None,
-    truth_var: Annotated[str | None, Option(metavar="NAME", help="Overrides --var.")] = None,
-    forecast_var: Annotated[str | None, Option(metavar="NAME", help="Overrides --var.")] = None,
+    truth_var: o.OwnVar = None,
+    forecast_var: o.OwnVar = None,
     level: o.Level = None,
     select: o.Select = None,
     start: o.Start = None,
     end: o.End = None,
     match_days: o.MatchDays = False,
-    periodic: Annotated[bool, Option("--periodic", help="Wrap the x and y axes.")] = False,
-    cycles: Annotated[str, Option(metavar="daily,seasonal", help="Cycles in the mean.")] = "",
+    time_tolerance: o.TimeTolerance = None,
+    periodic: o.Periodic = False,
+    cycles: o.Cycles = "",
     forecast_columns: o.ForecastColumns = "",
     obs_units: o.ObsUnits = None,
-    covariates: Annotated[
-        str | None, Option(metavar="A,B", help="Columns that inform the bias. [default: elevation]")
-    ] = None,
+    qc_pass: o.QcPass = "",
+    covariates: o.Covariates = None,
     date_order: o.DateOrder = None,
     timezone: o.Timezone = None,
     truth_noise_sd: o.TruthNoiseSd = 0.0,
@@ -79,45 +71,49 @@ def fit(
     quiet: o.Quiet = False,
 ) -> None:
     """Infer the map, the representation error and the bias."""
-    result = bayes_reperr.fit(
-        forecast=forecast or None,
-        truth=truth or None,
-        obs=obs,
-        forecast_columns=o.names(forecast_columns),
-        obs_units=obs_units,
-        covariates=None if covariates is None else o.names(covariates),
-        date_order=date_order,
-        timezone=timezone,
-        sites=sites,
-        out=out,
-        model=model,
-        form=form,
-        family=family,
-        variance=o.words(variance),
-        regimes=regimes,
-        map=map,
-        sparse=sparse,
-        truth_noise_sd=truth_noise_sd,
-        var=var,
-        truth_var=truth_var,
-        forecast_var=forecast_var,
-        level=level,
-        select=o.pairs(select, "--select"),
-        start=start,
-        end=end,
-        match_days=match_days,
-        periodic=periodic,
-        cycles=o.words(cycles),
-        instrument_sd=instrument_sd,
-        columns=o.pairs(column, "--column"),
-        encoding=encoding,
-        decimal=decimal,
-        scheduler=scheduler,
-        seed=seed,
-        overwrite=overwrite,
-        progress=not quiet,
-    )
-    _close(result, out)
+    _close(bayes_reperr.fit(**o.arguments(locals())), out)
+
+
+def check(
+    forecast: o.ForecastToFit = None,
+    obs: o.Obs = None,
+    truth: o.Truth = None,
+    sites: o.Sites = None,
+    json: o.Json = False,
+    out: Annotated[
+        Path | None, Option(metavar="FILE.html", help="A page with a map and a time series.")
+    ] = None,
+    model: o.Model = None,
+    family: o.Family = "gaussian",
+    var: o.Var = None,
+    truth_var: o.OwnVar = None,
+    forecast_var: o.OwnVar = None,
+    level: o.Level = None,
+    select: o.Select = None,
+    start: o.Start = None,
+    end: o.End = None,
+    match_days: o.MatchDays = False,
+    time_tolerance: o.TimeTolerance = None,
+    periodic: o.Periodic = False,
+    cycles: o.Cycles = "",
+    forecast_columns: o.ForecastColumns = "",
+    obs_units: o.ObsUnits = None,
+    qc_pass: o.QcPass = "",
+    covariates: o.Covariates = None,
+    date_order: o.DateOrder = None,
+    timezone: o.Timezone = None,
+    truth_noise_sd: o.TruthNoiseSd = 0.0,
+    instrument_sd: o.InstrumentSd = None,
+    column: o.Column = None,
+    encoding: o.Encoding = None,
+    decimal: o.Decimal = None,
+    overwrite: o.Overwrite = False,
+) -> None:
+    """Read the input as fit would, and say what was understood."""
+    overview = bayes_reperr.check(**o.arguments(locals()))
+    print(overview.to_json() if json else overview)
+    if out and not json:
+        print(f"The page is {out}")
 
 
 def simulate(

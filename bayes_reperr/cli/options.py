@@ -1,8 +1,8 @@
 """Options that several commands share, and the parsing of their text."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 from typer import Argument, Option
 
@@ -14,10 +14,22 @@ Folder = Annotated[Path, Argument(metavar="DIR", help="A result folder.")]
 Forecast = Annotated[
     list[Path], Option(metavar="FILE...", help="The coarse fields: NetCDF, GRIB or Zarr.")
 ]
+ForecastToFit = Annotated[
+    list[Path] | None, Option(metavar="FILE...", help="The coarse fields, or a table at sites.")
+]
+Obs = Annotated[Path | None, Option(metavar="FILE", help="Reports, in place of --truth.")]
+Truth = Annotated[list[Path] | None, Option(metavar="FILE...", help="The fine fields.")]
+Model = Annotated[
+    str | None, Option(metavar="NAME|FILE.py", help="grid, sites, spectral, dense or yours.")
+]
+Family = Annotated[
+    str, Option(metavar="NAME", help="gaussian, student, gross, lognormal or censored.")
+]
 Sites = Annotated[
     Path | None, Option(metavar="CSV", help="A table of site, lat, lon and perhaps instrument_sd.")
 ]
 Var = Annotated[str | None, Option(metavar="NAME", help="The variable, if a file has several.")]
+OwnVar = Annotated[str | None, Option(metavar="NAME", help="Overrides --var.")]
 Level = Annotated[float | None, Option(metavar="X", help="The vertical level, by value.")]
 Select = Annotated[
     list[str] | None, Option(metavar="DIM=VALUE", help="Choose along any other dimension.")
@@ -38,6 +50,16 @@ ForecastColumns = Annotated[str, Option(metavar="A,B", help="Columns whose mean 
 DateOrder = Annotated[str | None, Option(metavar="dmy|mdy|ymd", help="The table's date order.")]
 Timezone = Annotated[str | None, Option(metavar="NAME", help="Of its times. [default: UTC]")]
 MatchDays = Annotated[bool, Option("--match-days", help="Pair daily values by their day.")]
+TimeTolerance = Annotated[
+    float | None,
+    Option(metavar="MINUTES", help="How far apart paired times may be. [default: 15 at most]"),
+]
+Periodic = Annotated[bool, Option("--periodic", help="Wrap the x and y axes.")]
+Cycles = Annotated[str, Option(metavar="daily,seasonal", help="Cycles in the mean.")]
+QcPass = Annotated[str, Option(metavar="A,B", help="The quality flags to keep. [default: 0]")]
+Covariates = Annotated[
+    str | None, Option(metavar="A,B", help="Columns that inform the bias. [default: elevation]")
+]
 ObsUnits = Annotated[str | None, Option(metavar="UNITS", help="Those of the reports.")]
 Seed = Annotated[int, Option(metavar="N", min=0, help="The same seed gives the same result.")]
 Overwrite = Annotated[bool, Option("--overwrite", help="Replace an earlier result.")]
@@ -55,6 +77,33 @@ def repeat_file_options(arguments: Sequence[str]) -> list[str]:
             result.append(option)
         result.append(argument)
     return result
+
+
+def arguments(options: Mapping[str, Any], *but: str) -> dict[str, Any]:
+    """A command's options as the arguments of its function, `but` for some."""
+    parsers: dict[str, Callable[[Any], object]] = {
+        "by": lambda text: [word for word in words(text) if word != "none"],
+        "column": lambda items: pairs(items, "--column"),
+        "select": lambda items: pairs(items, "--select"),
+        "layers": lambda text: numbers(text, "--layers") or None,
+        "quantiles": lambda text: numbers(text, "--quantiles"),
+        "quiet": lambda quiet: not quiet,
+        "state_variables": _ranges,
+        **dict.fromkeys(("cycles", "variance"), words),
+        **dict.fromkeys(("covariates", "forecast_columns", "qc_pass"), names),
+    }
+    renamed = {"column": "columns", "quiet": "progress"}
+    return {
+        renamed.get(name, name): parsers[name](value) if name in parsers else value
+        for name, value in options.items()
+        if name not in (*but, "json") and value not in (None, [], ())
+    }
+
+
+def _ranges(items: list[str]) -> dict[str, str]:
+    """A name that is given twice has both its ranges."""
+    named = [pairs([item], "--state-variables").popitem() for item in items]
+    return {name: ",".join(span for key, span in named if key == name) for name, _ in named}
 
 
 def pairs(items: list[str] | None, option: str) -> dict[str, str]:

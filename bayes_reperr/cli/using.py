@@ -31,25 +31,9 @@ def predict(
     overwrite: o.Overwrite = False,
 ) -> None:
     """Predict the observations from new forecasts."""
-    prediction = bayes_reperr.predict(
-        _at_sites(folder, sites, instrument_sd, column, encoding, decimal),
-        forecast,
-        out=out,
-        quantiles=o.numbers(quantiles, "--quantiles"),
-        covariance=covariance,
-        var=var,
-        level=level,
-        select=o.pairs(select, "--select"),
-        start=start,
-        end=end,
-        forecast_columns=o.names(forecast_columns),
-        columns=o.pairs(column, "--column"),
-        encoding=encoding,
-        decimal=decimal,
-        date_order=date_order,
-        timezone=timezone,
-        overwrite=overwrite,
-    )
+    arguments = o.arguments(locals(), "folder", "sites", "instrument_sd")
+    fit = _at_sites(folder, sites, instrument_sd, column, encoding, decimal)
+    prediction = bayes_reperr.predict(fit, **arguments)
     print(f"Wrote {prediction.sizes['time']} dates at {prediction.sizes['site']} sites to {out}.")
 
 
@@ -71,7 +55,9 @@ def assimilate(
     sites: o.Sites = None,
     instrument_sd: o.InstrumentSd = None,
     obs_units: o.ObsUnits = None,
+    qc_pass: o.QcPass = "",
     match_days: o.MatchDays = False,
+    time_tolerance: o.TimeTolerance = None,
     var: o.Var = None,
     level: o.Level = None,
     select: o.Select = None,
@@ -86,31 +72,9 @@ def assimilate(
     overwrite: o.Overwrite = False,
 ) -> None:
     """Analyse reports, with the fit's operator and error covariance."""
-    found = bayes_reperr.assimilate(
-        _at_sites(folder, sites, instrument_sd if sites else None, column, encoding, decimal),
-        background,
-        obs,
-        out=out,
-        background_error=background_error,
-        ensemble=ensemble or None,
-        localisation=localisation,
-        true_state=true_state,
-        instrument_sd=None if sites else instrument_sd,
-        obs_units=obs_units,
-        match_days=match_days,
-        var=var,
-        level=level,
-        select=o.pairs(select, "--select"),
-        start=start,
-        end=end,
-        forecast_columns=o.names(forecast_columns),
-        columns=o.pairs(column, "--column"),
-        encoding=encoding,
-        decimal=decimal,
-        date_order=date_order,
-        timezone=timezone,
-        overwrite=overwrite,
-    )
+    arguments = o.arguments(locals(), "folder", "sites", *["instrument_sd"] * bool(sites))
+    fit = _at_sites(folder, sites, instrument_sd if sites else None, column, encoding, decimal)
+    found = bayes_reperr.assimilate(fit, **arguments)
     reports = found["innovation"].count().item()
     print(f"Wrote the analyses of {found.sizes['time']} dates, from {reports} reports, to {out}.")
 
@@ -145,10 +109,8 @@ def _at_sites(
         if instrument_sd is not None:
             raise bayes_reperr.InputError("--instrument-sd applies to new sites. Add --sites.")
         return folder
-    return bayes_reperr.load(folder).at_sites(
-        sites,
-        instrument_sd=instrument_sd,
-        columns=o.pairs(column, "--column"),
-        encoding=encoding,
-        decimal=decimal,
-    )
+    from bayes_reperr.api.folders import at_sites
+    from bayes_reperr.archive.io.tables.table import TableOptions
+
+    table = TableOptions(o.pairs(column, "--column"), encoding, decimal)
+    return at_sites(folder, sites, instrument_sd, table)

@@ -25,7 +25,7 @@ def field_operators(estimate: Estimate, parameters: Sequence[Parameters], seed: 
         return xr.Dataset()
     if N > _SMALL_TRUTH:
         parameters = parameters[:: max(1, len(parameters) // _DRAWS_OF_LARGE_TRUTH)]
-    order = estimate.coarse.grid.geometry.maximin(estimate.coarse.points)[0]
+    order = estimate.coarse.points.maximin()[0]
     examples = np.unique(order[[0, M // 3, M // 2]])
 
     def evaluate(draw: Draw) -> Fields:

@@ -9,13 +9,12 @@ import xarray as xr
 from threadpoolctl import threadpool_limits
 
 from bayes_reperr.archive.notes import Notes
-from bayes_reperr.archive.series.cycles import check_cycles
 from bayes_reperr.inference import posterior, predictors, verdict
 from bayes_reperr.inference.diagnostics import worst
 from bayes_reperr.inference.drift import drift
 from bayes_reperr.inference.estimate import Estimate, Plan
 from bayes_reperr.inference.families.gross import Gross
-from bayes_reperr.inference.families.variance import FEATURES, StateVariance
+from bayes_reperr.inference.families.variance import StateVariance
 from bayes_reperr.inference.field_operators import field_operators
 from bayes_reperr.inference.held_out import METHODS, cross_validate
 from bayes_reperr.inference.operators import check_memory, check_sparse_memory, site_operators
@@ -25,6 +24,7 @@ from bayes_reperr.inference.sampler import sample
 from bayes_reperr.inference.scores import Scores
 from bayes_reperr.inference.shape_checks import ShapeCheck, advice, shape_checks
 from bayes_reperr.inference.sparse_operators import sparse_operators
+from bayes_reperr.inference.spec import FEATURES
 from bayes_reperr.inference.summary import Sizes, Summary, versions
 from bayes_reperr.progress import stage
 
@@ -48,7 +48,6 @@ def fit_archive(
     """Sample the posterior, derive the operators, and score the model on held-out dates."""
     archive, network = plan.archive, plan.network
     counts = len(archive.fine), len(archive.coarse), len(network.sites)
-    check_cycles(cycles, archive.dates)
     if plan.sparse:
         check_sparse_memory(len(archive.dates), *counts[1:])
     else:
@@ -90,6 +89,7 @@ def fit_archive(
         held_out=scores,
         failures=verdict.failures(diagnostics, operators, scores["fit"]),
         cautions=[
+            *provenance.notes.cautions,
             *estimate.model.remarks,
             *verdict.of_split(archive.kind, operators, network.sites.instrument_sd),
             *(advice(checks, plan.observed) if checks else ()),

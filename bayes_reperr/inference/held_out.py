@@ -18,14 +18,13 @@ from bayes_reperr.inference.predictive import Predictive, Scored
 from bayes_reperr.inference.predictor import Predictor, SparsePredictor
 from bayes_reperr.inference.predictors import from_draws
 from bayes_reperr.inference.sampler import Samples
+from bayes_reperr.inference.scores import POINT_MASS
 from bayes_reperr.inference.sparse_covariance import SparseCovariance
 from bayes_reperr.inference.sparse_operators import averaged, sparse_draws
 from bayes_reperr.inference.states.study import study
 from bayes_reperr.progress import stage
 
 METHODS = ("fit", "practice")
-POINT_MASS = "point_mass_at_zero"
-"""Marks log scores that give each zero a probability in place of a density."""
 _DRAWS, _DRAWS_OF_LARGE_FIELDS, _LARGE = 40, 10, 10**7
 """Large is in fine cells times coarse ones. Few draws make the scores a little pessimistic."""
 _FEWEST_REPORTS = 5

@@ -7,7 +7,6 @@ import numpy as np
 import xarray as xr
 
 from bayes_reperr.archive import memory
-from bayes_reperr.archive.space.grid import coordinates
 from bayes_reperr.archive.space.network import SiteNetwork
 from bayes_reperr.inference.chains import CHAINS
 from bayes_reperr.inference.estimate import Estimate
@@ -87,7 +86,7 @@ def as_datasets(
     labels = {
         "site": sites.names,
         "site_": sites.names,
-        **coordinates(estimate.coarse.grid.geometry, sites.points, "site"),
+        **sites.points.coordinates("site"),
         **estimate.coarse.coordinates("coarse_cell"),
     }
     if estimate.cycles.names:

@@ -32,8 +32,6 @@ def predict_states(
     covariance: bool = False,
 ) -> xr.Dataset:
     """The mean, the standard deviation and the quantiles of the observations at each date."""
-    if not all(0 < level < 1 for level in quantiles):
-        raise InputError(f"Quantiles must lie between 0 and 1, unlike {list(quantiles)}.")
     estimate, sites = fit._estimate, fit.operators.sizes["site"]
     forecast, lacking = usable_forecast(fit, forecast, dates, notes)
     if lacking.all():
@@ -84,7 +82,7 @@ def usable_forecast(
         )
     estimate.cycles.check_reach(dates)
     cells = estimate.coarse
-    filled = estimate.forecast_mean + from_neighbours(anomalies, cells.grid.geometry, cells.points)
+    filled = estimate.forecast_mean + from_neighbours(anomalies, cells.points)
     if estimate.kind != "columns":
         gaps = np.repeat(gaps.any(axis=1, keepdims=True), fit.operators.sizes["site"], axis=1)
     return family.restore(filled), gaps

@@ -13,7 +13,7 @@ from bayes_reperr.archive.notes import Notes
 from bayes_reperr.archive.reading import Reading
 from bayes_reperr.errors import ConvergenceWarning, InputError
 from bayes_reperr.inference.estimate import Estimate
-from bayes_reperr.inference.families.options import without_instrument_error
+from bayes_reperr.inference.models.catalogue import without_instrument_error
 from bayes_reperr.inference.operators import check_memory, site_operators
 from bayes_reperr.inference.posterior import thin
 from bayes_reperr.inference.predictors import mixture_operators, stored_mixture

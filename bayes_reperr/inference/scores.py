@@ -9,6 +9,9 @@ from scipy.stats import norm
 
 from bayes_reperr.archive.series.gaps import by_pattern
 
+POINT_MASS = "point_mass_at_zero"
+"""Marks log scores that give each zero a probability in place of a density."""
+
 COVER = 0.9
 _BLOCKS = 20
 

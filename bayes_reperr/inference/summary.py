@@ -12,8 +12,6 @@ from bayes_reperr.inference.scores import Scores
 from bayes_reperr.inference.shape_checks import ShapeCheck
 from bayes_reperr.records import strict_json
 
-FORMAT_VERSION = 3
-"""Format 2 adds non-Gaussian fits, and 3 sparse ones. A fit takes the lowest that can hold it."""
 _LIBRARIES = ("bayes-reperr", "numpyro", "jax", "arviz", "numpy", "scipy", "xarray")
 
 

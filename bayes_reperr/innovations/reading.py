@@ -13,7 +13,7 @@ import numpy as np
 import pandas as pd
 
 from bayes_reperr.archive.io.files import expand, readable
-from bayes_reperr.archive.io.tables.table import TableOptions, TableSource
+from bayes_reperr.archive.io.tables.table import TableOptions
 from bayes_reperr.archive.io.tables.text import read_bytes
 from bayes_reperr.archive.notes import Notes
 from bayes_reperr.errors import InputError, listing
@@ -25,7 +25,8 @@ from bayes_reperr.innovations.readers.dart_state import StateVariables, state_ra
 from bayes_reperr.innovations.readers.netcdf import is_netcdf
 from bayes_reperr.innovations.table import Innovations
 
-Sources: TypeAlias = TableSource | Sequence[TableSource]
+_Source: TypeAlias = str | PathLike[str] | pd.DataFrame
+Sources: TypeAlias = _Source | Sequence[_Source]
 _SHORTEST_CYCLE = pd.Timedelta(hours=1)
 _SMALLEST_SCAN = 200
 
@@ -125,7 +126,7 @@ def _gathered(notes: Notes, names: Sequence[str]) -> Notes:
     return gathered
 
 
-def _distinct(files: Sources, notes: Notes) -> Iterator[tuple[TableSource, bytes]]:
+def _distinct(files: Sources, notes: Notes) -> Iterator[tuple[_Source, bytes]]:
     """Each file with its content, but once only. A data frame has none."""
     seen = set()
     for item in [files] if isinstance(files, str | PathLike | pd.DataFrame) else files:

@@ -1,7 +1,7 @@
 """The plots of the reports, for figures of your own.
 
-Each takes a `Fit` or a `Diagnosis`, draws on the Matplotlib axes `ax` or on new ones, and returns
-them. One that does not apply to a result raises an `InputError`.
+Each takes a `Fit`, a `Diagnosis` or an `Overview`, draws on the Matplotlib axes `ax` or on new
+ones, and returns them. One that does not apply to a result raises an `InputError`.
 """
 
 from bayes_reperr.plots.checks import (
@@ -21,6 +21,7 @@ from bayes_reperr.plots.innovations import (
     split,
 )
 from bayes_reperr.plots.maps import bias_map, error_map, map_row
+from bayes_reperr.plots.overview import innovation_map, paired_series
 from bayes_reperr.plots.parameters import prior_against_posterior, spectrum, transfer
 from bayes_reperr.plots.shapes import (
     gross_errors,
@@ -41,9 +42,11 @@ __all__ = [
     "covariance_by_distance",
     "error_map",
     "gross_errors",
+    "innovation_map",
     "map_row",
     "mean_innovations",
     "normal_quantiles",
+    "paired_series",
     "posterior_against_exact",
     "prior_against_posterior",
     "score_by_fold",

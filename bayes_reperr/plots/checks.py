@@ -1,21 +1,25 @@
 """Plots that hold a fit against data."""
 
+from typing import TYPE_CHECKING
+
 import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 
-from bayes_reperr.inference.result import Fit
 from bayes_reperr.inference.scores import normal_scores_of
 from bayes_reperr.inference.sparse_covariance import covariance_among
 from bayes_reperr.plots.requirements import chosen, require
 from bayes_reperr.plots.style import DATA, FIT, METHOD_STYLES, PRACTICE, axes, labelled, literal
+
+if TYPE_CHECKING:
+    from bayes_reperr.inference.result import Fit
 
 MOST_SITES = 200
 _MOST_DOTS = 4000
 _OWN_SITES = "the fit at its own sites, since its held-out values are there"
 
 
-def correlation_by_distance(fit: Fit, ax: Axes | None = None) -> Axes:
+def correlation_by_distance(fit: "Fit", ax: Axes | None = None) -> Axes:
     """The correlations in R_f between pairs of sites, and those of the held-out errors."""
     require(fit.operators.sizes["site"] > 1, "two sites or more")
     pairs, ax = site_pairs(fit), axes(ax)
@@ -31,7 +35,7 @@ def correlation_by_distance(fit: Fit, ax: Axes | None = None) -> Axes:
     return ax
 
 
-def site_pairs(fit: Fit) -> pd.DataFrame:
+def site_pairs(fit: "Fit") -> pd.DataFrame:
     """The distance and the fitted and held-out correlation of pairs of sites, nearest first."""
     require(not fit.has_new_sites, _OWN_SITES)
     count, geometry = fit.operators.sizes["site"], fit._estimate.coarse.grid.geometry
@@ -53,7 +57,7 @@ def site_pairs(fit: Fit) -> pd.DataFrame:
     return pd.DataFrame(columns).sort_values("distance")
 
 
-def _share_held_out(fit: Fit, sites: np.ndarray) -> np.ndarray:
+def _share_held_out(fit: "Fit", sites: np.ndarray) -> np.ndarray:
     """Of each error's deviation. A fine field lacks the instrument error that R_f includes."""
     if fit._estimate.kind in ("reports", "columns"):
         return np.ones(len(sites))
@@ -63,7 +67,7 @@ def _share_held_out(fit: Fit, sites: np.ndarray) -> np.ndarray:
     return np.sqrt(seen / (seen + added.clip(0)))
 
 
-def bias_by_state(fit: Fit, ax: Axes | None = None) -> Axes:
+def bias_by_state(fit: "Fit", ax: Axes | None = None) -> Axes:
     """Innovations against the forecast, at the site whose bias varies most with its own state."""
     require(not fit.has_new_sites, _OWN_SITES)
     require("scale" not in fit.operators.attrs, "a fit without a transform")
@@ -89,7 +93,7 @@ def bias_by_state(fit: Fit, ax: Axes | None = None) -> Axes:
     return ax
 
 
-def bias_reliability(fit: Fit, ax: Axes | None = None) -> Axes:
+def bias_reliability(fit: "Fit", ax: Axes | None = None) -> Axes:
     """Held-out innovations against the predicted bias, both less each site's constant bias."""
     ax, held = axes(ax), fit.held_out
     plain = held["mean"].sel(predictor="practice")
@@ -105,7 +109,7 @@ def bias_reliability(fit: Fit, ax: Axes | None = None) -> Axes:
     return ax
 
 
-def calibration(fit: Fit, ax: Axes | None = None) -> Axes:
+def calibration(fit: "Fit", ax: Axes | None = None) -> Axes:
     """How often central intervals hold the held-out values."""
     ax, stated = axes(ax), np.linspace(0, 100, 51)
     ax.plot(stated, stated, color=DATA, linewidth=0.8, label="perfect")
@@ -117,7 +121,7 @@ def calibration(fit: Fit, ax: Axes | None = None) -> Axes:
     return ax
 
 
-def score_by_fold(fit: Fit, ax: Axes | None = None) -> Axes:
+def score_by_fold(fit: "Fit", ax: Axes | None = None) -> Axes:
     """The log score on each held-out block of dates."""
     ax, sums = axes(ax), fit.held_out[["log_score", "count"]].groupby(fit.held_out["fold"]).sum()
     for method, style in METHOD_STYLES.items():
@@ -129,7 +133,7 @@ def score_by_fold(fit: Fit, ax: Axes | None = None) -> Axes:
     return ax
 
 
-def chain_traces(fit: Fit, ax: Axes | None = None) -> Axes:
+def chain_traces(fit: "Fit", ax: Axes | None = None) -> Axes:
     """The log density along each chain."""
     ax, density = axes(ax), fit.posterior.children["sample_stats"].dataset["lp"].values
     for chain, colour in zip(density, (FIT, PRACTICE, "#009E73", DATA), strict=False):
@@ -138,7 +142,7 @@ def chain_traces(fit: Fit, ax: Axes | None = None) -> Axes:
     return ax
 
 
-def posterior_against_exact(fit: Fit, ax: Axes | None = None, *, name: str = "Rf") -> Axes:
+def posterior_against_exact(fit: "Fit", ax: Axes | None = None, *, name: str = "Rf") -> Axes:
     """Entries of one quantity, with their intervals, against the closed form."""
     operators = fit.operators
     known = [str(n).removesuffix("_exact") for n in operators if str(n).endswith("_exact")]

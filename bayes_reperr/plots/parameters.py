@@ -1,16 +1,20 @@
 """Plots of a model's own parameters."""
 
+from typing import TYPE_CHECKING
+
 import numpy as np
 from matplotlib.axes import Axes
 
-from bayes_reperr.inference.result import Fit
 from bayes_reperr.plots.requirements import chosen, require
 from bayes_reperr.plots.style import FIT, PRACTICE, axes, labelled
+
+if TYPE_CHECKING:
+    from bayes_reperr.inference.result import Fit
 
 _MOST_ENTRIES = 12
 
 
-def spectrum(fit: Fit, ax: Axes | None = None) -> Axes:
+def spectrum(fit: "Fit", ax: Axes | None = None) -> Axes:
     """The variance of the truth's modes, by wavenumber."""
     ax = _by_wavenumber(fit, ax, "truth_spectrum", "variance of a mode")
     top = fit.operators["truth_spectrum_upper"].max().item()
@@ -21,12 +25,12 @@ def spectrum(fit: Fit, ax: Axes | None = None) -> Axes:
     return ax
 
 
-def transfer(fit: Fit, ax: Axes | None = None) -> Axes:
+def transfer(fit: "Fit", ax: Axes | None = None) -> Axes:
     """The share of each wave's amplitude that the map keeps."""
     return _by_wavenumber(fit, ax, "transfer", "transfer function")
 
 
-def prior_against_posterior(fit: Fit, ax: Axes | None = None, *, name: str = "S") -> Axes:
+def prior_against_posterior(fit: "Fit", ax: Axes | None = None, *, name: str = "S") -> Axes:
     """The 50% and 90% intervals of the first entries of one quantity."""
     prior = fit.posterior.children.get("prior")
     names = [str(one) for one in prior.data_vars] if prior else []
@@ -47,7 +51,7 @@ def prior_against_posterior(fit: Fit, ax: Axes | None = None, *, name: str = "S"
     return ax
 
 
-def _by_wavenumber(fit: Fit, ax: Axes | None, name: str, label: str) -> Axes:
+def _by_wavenumber(fit: "Fit", ax: Axes | None, name: str, label: str) -> Axes:
     require(name in fit.operators, "a fit of the spectral model")
     ax, operators, k = axes(ax), fit.operators, fit.operators["wavenumber"]
     low, high = operators[f"{name}_lower"], operators[f"{name}_upper"]

@@ -1,19 +1,23 @@
 """Plots of what is not Gaussian."""
 
+from typing import TYPE_CHECKING
+
 import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 from scipy.stats import norm
 
-from bayes_reperr.inference.result import Fit
 from bayes_reperr.inference.scores import normal_scores_of
 from bayes_reperr.plots.requirements import require
 from bayes_reperr.plots.style import DATA, FIT, PRACTICE, axes, labelled
 
+if TYPE_CHECKING:
+    from bayes_reperr.inference.result import Fit
+
 _MOST_DOTS = 5000
 
 
-def normal_quantiles(fit: Fit, ax: Axes | None = None) -> Axes:
+def normal_quantiles(fit: "Fit", ax: Axes | None = None) -> Axes:
     """The held-out values' normal scores under the fit, against those of a perfect fit."""
     ax, pit = axes(ax), fit.held_out["pit"].sel(predictor="fit").values
     scores = normal_scores_of(pit[np.isfinite(pit)])
@@ -25,7 +29,7 @@ def normal_quantiles(fit: Fit, ax: Axes | None = None) -> Axes:
     return ax
 
 
-def gross_errors(fit: Fit, ax: Axes | None = None) -> Axes:
+def gross_errors(fit: "Fit", ax: Axes | None = None) -> Axes:
     """Each report's probability of being gross, against its error."""
     probability = fit.gross_probability.values.ravel()
     ax, held = axes(ax), fit.held_out
@@ -37,7 +41,7 @@ def gross_errors(fit: Fit, ax: Axes | None = None) -> Axes:
     return ax
 
 
-def variance_reliability(fit: Fit, ax: Axes | None = None) -> Axes:
+def variance_reliability(fit: "Fit", ax: Axes | None = None) -> Axes:
     """Held-out squared errors against the predicted variance, both over each site's average."""
     require(varies_with_state(fit), "a fit whose error depends on the state, as with --variance")
     ax, held = axes(ax), fit.held_out.sel(predictor="fit")
@@ -55,11 +59,11 @@ def variance_reliability(fit: Fit, ax: Axes | None = None) -> Axes:
     return ax
 
 
-def varies_with_state(fit: Fit) -> bool:
+def varies_with_state(fit: "Fit") -> bool:
     return bool(fit.summary.settings.get("variance") or "Rf_average" in fit.operators)
 
 
-def state_posterior(fit: Fit, ax: Axes | None = None) -> Axes:
+def state_posterior(fit: "Fit", ax: Axes | None = None) -> Axes:
     """The sampled posterior and BLUE, at the date and the cell where their means differ most."""
     states, ax = fit.states, axes(ax)
     apart = np.abs(states["mean"].diff("analysis").values[0])

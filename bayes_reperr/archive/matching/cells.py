@@ -7,6 +7,7 @@ import numpy as np
 from bayes_reperr.archive.notes import Notes
 from bayes_reperr.archive.series.streams import Series, first_row, gathered, mapped, summed
 from bayes_reperr.archive.space.grid import Cells, Grid
+from bayes_reperr.archive.space.points import Points
 from bayes_reperr.errors import InputError
 
 
@@ -56,10 +57,13 @@ def usable_cells(survey: Survey, grid: Grid, role: str, notes: Notes) -> Cells:
     return Cells(grid, np.flatnonzero(survey.varying))
 
 
-def within_reach(cells: Cells, others: np.ndarray, reach: float, role: str, notes: Notes) -> Cells:
-    near = cells.grid.geometry.nearest(cells.points, others)[0][:, 0] <= reach
+def within_reach(cells: Cells, others: Points, reach: float, role: str, notes: Notes) -> Cells:
+    near = cells.points.nearest(others)[0][:, 0] <= reach
     if not near.any():
-        raise InputError("The two sources do not overlap in space. Check their coordinates.")
+        raise InputError(
+            f"The two sources do not overlap in space: the {role} has {cells.points.extent}, and "
+            f"the other {others.extent}. Check their coordinates, and that none is in radians."
+        )
     notes.add((~near).sum(), f"{role} cells", "too far from the other source")
     return Cells(cells.grid, cells.index[near])
 

@@ -3,74 +3,87 @@
 from dataclasses import replace
 
 import numpy as np
+import pandas as pd
 from scipy.sparse import csr_array, eye_array
 
-from bayes_reperr.archive.dates import match
-from bayes_reperr.archive.io.codes import without_codes
-from bayes_reperr.archive.io.fields.reader import Field
+from bayes_reperr.archive.dates import Dates
+from bayes_reperr.archive.io.fields.field import Field
+from bayes_reperr.archive.matching import plausibility
 from bayes_reperr.archive.matching.cells import Survey, usable_cells, within_reach, without_gaps
 from bayes_reperr.archive.matching.pairing import Archive, check_length
+from bayes_reperr.archive.matching.screening import screened
+from bayes_reperr.archive.matching.times import TimeMatching, usual_step
+from bayes_reperr.archive.matching.unit_mistakes import check_units
 from bayes_reperr.archive.notes import Notes
 from bayes_reperr.archive.reports import Reports
 from bayes_reperr.archive.series.gaps import from_neighbours, mean_of_present
-from bayes_reperr.archive.space.geometry import Geometry
-from bayes_reperr.archive.space.grid import Cells, Grid
+from bayes_reperr.archive.space.grid import Cells
 from bayes_reperr.archive.space.interpolation import interpolate
 from bayes_reperr.archive.space.network import SiteNetwork, operator_within
 from bayes_reperr.archive.space.sites import Sites
+from bayes_reperr.archive.units import convert, convertible, is_amount_of
 from bayes_reperr.errors import InputError, listing
 
 _REACH = 4.0
 """Forecast cells are kept within this many spacings of a site."""
-_LARGEST_MISMATCH = 10
-"""A greater ratio of spreads, or a greater bias in spreads, is taken for a mistake in the units."""
 
 
 def with_field(
-    reports: Reports, forecast: Field, notes: Notes, *, match_days: bool
+    reports: Reports, forecast: Field, matching: TimeMatching, notes: Notes, *, wild: bool
 ) -> tuple[Archive, SiteNetwork]:
-    """Pair reports with a gridded forecast."""
-    in_reports, in_forecast = match(reports.dates, forecast.dates, by_day=match_days)
+    """Pair reports with a gridded forecast, in the units of the reports.
+
+    With `wild`, gross errors are expected, and so are not taken for a mistake in the units.
+    """
+    if units := _units_against(reports, forecast, notes):
+        forecast = forecast.in_units(units, notes)
+    dates = reports.dates, forecast.dates
+    reports, in_forecast = _on_its_times(reports, forecast.dates, matching, notes)
     notes.add(len(forecast.dates) - len(in_forecast), "forecast dates", "without reports")
-    check_length(len(in_reports))
-    values, grid = forecast.values[in_forecast], forecast.grid
+    plausibility.check_quantities(reports.quantity, forecast.quantity, dates, forecast.units, notes)
+    values, grid, sites = forecast.values[in_forecast], forecast.grid, reports.sites(notes)
     coarse = usable_cells(survey := Survey.of(values), grid, "forecast", notes)
-    coarse = within_reach(coarse, reports.sites.points, _REACH * grid.spacing, "forecast", notes)
-    coarse, dates = without_gaps(values, survey, coarse, "forecast", notes)
+    coarse = within_reach(coarse, sites.points, _REACH * grid.spacing, "forecast", notes)
+    coarse, complete = without_gaps(values, survey, coarse, "forecast", notes)
     states = np.full((len(reports.dates), len(coarse)), np.nan)
-    states[in_reports[dates]] = values[np.ix_(dates, coarse.index)]
-    Hf = operator_within(reports.sites, coarse, "forecast", notes)
+    states[complete] = values[np.ix_(complete, coarse.index)]
+    Hf = operator_within(sites, coarse, "forecast", notes)
 
     # A report made elsewhere keeps its departure from the forecast at its own position.
-    date, site = (reports.elsewhere[name].to_numpy() for name in ("date", "column"))
-    observed = reports.values.copy()
-    if len(date):
-        there = interpolate(
-            grid, coarse.index, reports.elsewhere[list(grid.geometry.names)].to_numpy()
-        )
+    away = np.flatnonzero(reports.points.distance(sites.points[reports.site]) > 0)
+    date, site, shift = reports.date[away], reports.site[away], np.zeros((len(states), len(sites)))
+    if len(away):
+        there = interpolate(grid, coarse.index, reports.points[away])
         change = (Hf[site] - there.weights).tocoo()
-        amounts = change.data * states[date[change.row], change.col]
-        observed[date, site] += np.bincount(change.row, np.nan_to_num(amounts), len(date))
-    return _collocated(replace(reports, values=observed), states, coarse, Hf, forecast.units, notes)
+        amounts = np.nan_to_num(change.data * states[date[change.row], change.col])
+        covered = there.inside & (there.displacement <= _REACH * grid.spacing)
+        shift[date, site] = np.where(covered, np.bincount(change.row, amounts, len(away)), np.nan)
+    archive, network = _collocated(reports, sites, states, coarse, Hf, shift, notes)
+    return _judged(replace(archive, units=forecast.units), network, wild, notes)
 
 
 def with_columns(
-    reports: Reports, forecast: np.ndarray, geometry: Geometry, units: str, notes: Notes
+    reports: Reports, forecasts: Reports, matching: TimeMatching, notes: Notes, *, wild: bool
 ) -> tuple[Archive, SiteNetwork]:
-    """Pair reports with forecasts of the same shape. The forecast state is then at the sites.
+    """Pair reports with forecasts at their sites. The forecast state is then at the sites.
 
     Where a site has no forecast, the state takes the anomaly of the nearest one that has.
     """
-    cells, identity = (
-        _as_cells(reports.sites, geometry),
-        eye_array(len(reports.sites), format="csr"),
-    )
-    archive, network = _collocated(reports, forecast, cells, identity, units, notes)
-    kept = np.isin(reports.sites.names, network.sites.names)
-    states = archive.forecast[:, kept]
+    if not np.isin(forecasts.names, reports.names).any():
+        raise InputError(
+            f"The forecast's sites ({listing(forecasts.names, 3)}) are none of the reports' "
+            f"({listing(reports.names, 3)}). Spell them alike."
+        )
+    reports, in_forecast = _on_its_times(reports, forecasts.dates, matching, notes)
+    sites, states = reports.sites(notes), forecasts.arranged(reports.names)[in_forecast]
+    identity = eye_array(len(sites), format="csr")
+    archive, network = _collocated(reports, sites, states, sites.as_cells(), identity, 0.0, notes)
+    archive, network = _judged(replace(archive, units=forecasts.units), network, wild, notes)
+
+    states = archive.forecast[:, np.isin(sites.names, network.sites.names)]
     weather = mean_of_present((states - mean_of_present(states)).T)
     climate = mean_of_present(states - weather[:, None])
-    states = climate + from_neighbours(states - climate, geometry, archive.fine.points)
+    states = climate + from_neighbours(states - climate, archive.fine.points)
     archive = replace(archive, forecast=states, coarse=archive.fine, kind="columns")
     return archive, replace(network, forecast_operator=network.truth_operator)
 
@@ -81,40 +94,54 @@ def at_sites(archive: Archive, network: SiteNetwork) -> tuple[Archive, SiteNetwo
     archive = replace(
         archive,
         series=archive.seen_by(H),
-        fine=_as_cells(sites, archive.fine.grid.geometry),
+        fine=sites.as_cells(),
         noise_sd=np.sqrt(H**2 @ archive.noise_sd**2),
         kind="samples",
     )
     return archive, replace(network, truth_operator=eye_array(len(sites), format="csr"))
 
 
+def _on_its_times(
+    reports: Reports, dates: Dates, matching: TimeMatching, notes: Notes
+) -> tuple[Reports, np.ndarray]:
+    matched, positions = matching.reports(reports, dates, notes)
+    lost = reports.names[~pd.Index(reports.names).isin(matched.names)]
+    notes.add(len(lost), "sites", f"left with no reports: {listing(lost)}")
+    check_length(len(positions))
+    return matched, positions
+
+
 def _collocated(
-    reports: Reports, states: np.ndarray, coarse: Cells, Hf: csr_array, units: str, notes: Notes
+    reports: Reports,
+    sites: Sites,
+    states: np.ndarray,
+    coarse: Cells,
+    Hf: csr_array,
+    shift: np.ndarray | float,
+    notes: Notes,
 ) -> tuple[Archive, SiteNetwork]:
-    """Keep the reports that have a forecast, and the sites and dates that have such reports."""
-    interpolated = states @ Hf.T
-    observed = np.where(np.isfinite(interpolated), reports.values, np.nan)
-    notes.add(
-        (np.isnan(observed) != np.isnan(reports.values)).sum(), "reports", "without a forecast"
-    )
-    observed = _screened(observed, interpolated, notes)
-    present, all_sites = np.isfinite(observed), reports.sites
+    """Keep the reports that have a forecast, and the sites and dates that have such reports.
+
+    `shift` is the forecast at each report's site, less that at its own position.
+    """
+    interpolated = states @ Hf.T - shift
+    observed = np.where(np.isfinite(interpolated), reports.arranged(), np.nan)
+    notes.add(len(reports) - np.isfinite(observed).sum(), "reports", "without a forecast there")
+    observed = screened(observed, interpolated, reports.dates, sites, notes) + shift
+    present = np.isfinite(observed)
     dates, kept = np.flatnonzero(present.any(axis=1)), np.flatnonzero(present.any(axis=0))
-    lost = np.delete(all_sites.names, kept)
+    lost = np.delete(sites.names, kept)
     notes.add(len(lost), "sites", f"left with no reports: {listing(lost)}")
     check_length(len(dates))
-    misses = np.abs(observed - interpolated)
-    usual = misses <= np.nanquantile(misses, 0.8 if reports.wild else 1)
-    _check_scale(observed[usual], interpolated[usual], units)
 
-    sites = Sites(all_sites.names[kept], all_sites.points[kept], all_sites.instrument_sd[kept])
+    sites = sites[kept]
     archive = Archive(
         observed[np.ix_(dates, kept)],
         states[dates],
         reports.dates[dates],
-        _as_cells(sites, coarse.grid.geometry),
+        sites.as_cells(),
         coarse,
-        units,
+        reports.units,
         sites.instrument_sd,
         "reports",
         reports.covariates[kept],
@@ -123,32 +150,42 @@ def _collocated(
     return archive, SiteNetwork(sites, identity, Hf[kept], np.arange(len(sites)))
 
 
-def _as_cells(sites: Sites, geometry: Geometry) -> Cells:
-    return Cells(Grid(geometry, sites.points, (len(sites),), False), np.arange(len(sites)))
-
-
-def _screened(observed: np.ndarray, interpolated: np.ndarray, notes: Notes) -> np.ndarray:
-    if np.isnan(observed).all():
-        return observed
-    innovations = observed - interpolated
-    far = np.abs(innovations - np.nanmedian(innovations)) > _LARGEST_MISMATCH * np.nanstd(
-        interpolated
-    )
-    observed = without_codes(observed, far, notes)
-    kept = observed[far & np.isfinite(observed)]
-    why = f"far from the forecast, but kept: {listing(np.unique(kept).round(6), 3)}"
-    notes.add(len(kept), "reports", why)
-    return observed
-
-
-def _check_scale(observed: np.ndarray, interpolated: np.ndarray, units: str) -> None:
-    low, high = sorted([observed.std(), interpolated.std()])
-    bias = abs(np.median(observed - interpolated))
-    if high >= _LARGEST_MISMATCH * low or bias > _LARGEST_MISMATCH * high:
-        raise InputError(
-            f"The reports (mean {observed.mean():.4g}, sd {observed.std():.3g}) are unlike the "
-            f"forecast (mean {interpolated.mean():.4g}, sd {interpolated.std():.3g} {units}). Give "
-            "their units with --obs-units, or blank any unusual code for a missing value."
-        )
-    if not (observed - interpolated).std():
+def _judged(
+    archive: Archive, network: SiteNetwork, wild: bool, notes: Notes
+) -> tuple[Archive, SiteNetwork]:
+    observed, interpolated = archive.truth, archive.forecast @ network.forecast_operator.T
+    misses = np.abs(observed - interpolated)
+    if not np.nanstd(observed - interpolated):
         raise InputError("The reports equal the forecast but for a constant. Check the columns.")
+    plausibility.check_accumulation(observed, interpolated, notes)
+    if wild:
+        observed = np.where(misses <= np.nanquantile(misses, 0.8), observed, np.nan)
+    check_units(observed, interpolated, archive.units, network.sites.names, notes)
+    plausibility.check_relation(observed, interpolated, archive.dates, notes)
+    return archive, network
+
+
+def _units_against(reports: Reports, forecast: Field, notes: Notes) -> str:
+    """Those of the reports, or nothing if they are the forecast's.
+
+    A daily amount is a rate per day. Reports that state no units are taken as mm/day if they are
+    far from a forecast's water flux, but near it in those units.
+    """
+    if reports.units:
+        daily = reports.dates.calendar != "steps" and abs(usual_step(reports.dates) - 1) < 0.01
+        if not (daily and is_amount_of(reports.units, forecast.units)):
+            return reports.units
+        units = f"{reports.units}/day"
+    else:
+        units = "mm/day"
+        if not convertible(forecast.units, units):
+            return ""
+        factor = convert(np.ones(1), forecast.units, units, "the forecast")[0]
+        modelled, measured = np.nanmean(forecast.values), reports.rows["value"].mean()
+        if factor < 1000 or not measured / 3 < factor * modelled < 3 * measured:
+            return ""
+    why = (
+        f"taken to be in {units}, not {reports.units or forecast.units}; --obs-units says otherwise"
+    )
+    notes.add(len(reports), "reports", why)
+    return units

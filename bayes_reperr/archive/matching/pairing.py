@@ -6,12 +6,17 @@ from typing import Literal, TypeAlias
 import numpy as np
 from scipy.sparse import csr_array
 
-from bayes_reperr.archive.dates import Dates, match
-from bayes_reperr.archive.io.fields.reader import Field
+from bayes_reperr.archive.dates import Dates
+from bayes_reperr.archive.io.fields.field import Field
+from bayes_reperr.archive.io.fields.projection import Projection
+from bayes_reperr.archive.matching import plausibility
 from bayes_reperr.archive.matching.cells import Survey, usable_cells, within_reach, without_gaps
+from bayes_reperr.archive.matching.times import TimeMatching
+from bayes_reperr.archive.matching.unit_mistakes import check_units
 from bayes_reperr.archive.notes import Notes
-from bayes_reperr.archive.series.streams import Series, columns, gathered, mapped
+from bayes_reperr.archive.series.streams import Series, Stream, columns, gathered, mapped
 from bayes_reperr.archive.space.grid import Cells, Grid
+from bayes_reperr.archive.space.interpolation import interpolate
 from bayes_reperr.errors import InputError
 
 Kind: TypeAlias = Literal["field", "samples", "reports", "columns"]
@@ -23,6 +28,7 @@ With "columns" they are reports, and the forecast too is given at the sites.
 FEWEST_DATES = 30
 _REACH = 2.0
 """Cells are kept within this many coarse spacings of the other field."""
+_CELLS_JUDGED, _VALUES_JUDGED, _DATES_JUDGED = 150, 2**24, 32
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,11 +48,18 @@ class Archive:
     kind: Kind = "field"
     covariates: np.ndarray | None = None
     """What is known of each site, with NaN where it is not: (fine cells, any)."""
+    projection: Projection | None = None
+    """What ties a plane to the Earth, if the files say."""
 
     @property
     def truth(self) -> np.ndarray:
         """In memory, for the models that cannot take a stream."""
         return gathered(self.series)
+
+    @property
+    def role(self) -> str:
+        """What messages call the fine values."""
+        return "truth" if self.kind == "field" else "reports"
 
     def seen_by(self, operator: csr_array) -> np.ndarray:
         """H x_t, (dates, sites)."""
@@ -62,16 +75,18 @@ class Archive:
 
 
 def pair(
-    truth: Field, forecast: Field, notes: Notes, *, match_days: bool, keep_gaps: bool
+    truth: Field, forecast: Field, matching: TimeMatching, notes: Notes, *, keep_gaps: bool
 ) -> Archive:
     """Check that the two fields belong together. Only the truth's gaps can be kept."""
     forecast = forecast.in_units(truth.units, notes)
+    _check_coordinates(truth, forecast)
     forecast = forecast.in_distance_units(truth.grid.geometry.units)
     _check_grids(truth.grid, forecast.grid)
-    in_truth, in_forecast = match(truth.dates, forecast.dates, by_day=match_days)
-    notes.add(len(truth.dates) - len(in_truth), "truth dates", "absent from the forecast")
+    in_truth, in_forecast = matching.fields(truth.dates, forecast.dates, notes)
     notes.add(len(forecast.dates) - len(in_truth), "forecast dates", "absent from the truth")
     check_length(len(in_truth))
+    both = truth.dates, forecast.dates
+    plausibility.check_quantities(truth.quantity, forecast.quantity, both, forecast.units, notes)
 
     fine_values, coarse_values = truth.series[in_truth], forecast.values[in_forecast]
     fine = usable_cells(survey := Survey.of(fine_values), truth.grid, "truth", notes)
@@ -86,7 +101,7 @@ def pair(
     remaining = coarse_values[dates]
     coarse, complete = without_gaps(remaining, Survey.of(remaining), coarse, "forecast", notes)
     check_length(len(dates := dates[complete]))
-    return Archive(
+    archive = Archive(
         columns(fine_values[dates], fine.index),
         coarse_values[np.ix_(dates, coarse.index)],
         truth.dates[in_truth[dates]],
@@ -94,7 +109,10 @@ def pair(
         coarse,
         forecast.units,
         np.zeros(len(fine)),
+        projection=truth.projection or forecast.projection,
     )
+    _judge(archive, notes)
+    return archive
 
 
 def check_length(dates: int) -> None:
@@ -105,12 +123,30 @@ def check_length(dates: int) -> None:
         )
 
 
-def _check_grids(fine: Grid, coarse: Grid) -> None:
-    if fine.geometry.names != coarse.geometry.names:
+def _judge(archive: Archive, notes: Notes) -> None:
+    """Hold some of the fine cells against the forecast there. Of a stream, some dates will do."""
+    if isinstance(archive.series, Stream):
+        count = max(_VALUES_JUDGED // archive.series.width, _DATES_JUDGED)
+        archive = archive.on(np.arange(min(count, len(archive.dates))))
+    cells = np.sort(np.random.default_rng(0).permutation(len(archive.fine))[:_CELLS_JUDGED])
+    Hf = interpolate(archive.coarse.grid, archive.coarse.index, archive.fine.points[cells]).weights
+    observed, interpolated = gathered(columns(archive.series, cells)), archive.forecast @ Hf.T
+    plausibility.check_accumulation(observed, interpolated, notes)
+    check_units(observed, interpolated, archive.units, None, notes)
+    plausibility.check_relation(observed, interpolated, archive.dates, notes)
+
+
+def _check_coordinates(truth: Field, forecast: Field) -> None:
+    fine, coarse = truth.grid.geometry, forecast.grid.geometry
+    if fine.names != coarse.names:
+        mapping = ", or give the plane a grid mapping" * (fine.spherical or coarse.spherical)
         raise InputError(
-            f"The truth is on {', '.join(fine.geometry.names)} but the forecast is on "
-            f"{', '.join(coarse.geometry.names)}. Give both the same kind of coordinates."
+            f"The truth is on {', '.join(fine.names)} but the forecast is on "
+            f"{', '.join(coarse.names)}. Give both the same kind of coordinates{mapping}."
         )
+
+
+def _check_grids(fine: Grid, coarse: Grid) -> None:
     if not np.allclose(fine.geometry.periods, coarse.geometry.periods, rtol=1e-3, atol=0):
         raise InputError(
             f"The truth has period {fine.geometry.periods} but the forecast has "

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from bayes_reperr.archive.space.geometry import Geometry
+from bayes_reperr.archive.space.points import Points
 
 
 def mean_of_present(values: np.ndarray) -> np.ndarray:
@@ -43,9 +43,9 @@ def by_pattern(values: np.ndarray) -> list[tuple[np.ndarray, np.ndarray]]:
     return [(present[alike[0]], np.array(alike)) for alike in dates.values()]
 
 
-def from_neighbours(anomalies: np.ndarray, geometry: Geometry, points: np.ndarray) -> np.ndarray:
+def from_neighbours(anomalies: np.ndarray, points: Points) -> np.ndarray:
     """Fill each gap from the nearest of 30 series that has a value then, or else with zero."""
     filled = anomalies
-    for nearest in geometry.nearest(points, points, 30)[1].T if np.isnan(filled).any() else ():
+    for nearest in points.nearest(points, 30)[1].T if np.isnan(filled).any() else ():
         filled = np.where(np.isnan(filled), anomalies[:, nearest], filled)
     return np.nan_to_num(filled)

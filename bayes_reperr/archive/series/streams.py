@@ -29,7 +29,7 @@ class Stream:
     def __len__(self) -> int:
         return len(self.positions)
 
-    def __getitem__(self, dates: np.ndarray | slice) -> "Stream":
+    def __getitem__(self, dates: np.ndarray | slice | list[int]) -> "Stream":
         return replace(self, positions=self.positions[dates])
 
 

@@ -8,6 +8,7 @@ from scipy.sparse import coo_array, csr_array
 from scipy.spatial import Delaunay, QhullError
 
 from bayes_reperr.archive.space.grid import Grid
+from bayes_reperr.archive.space.points import Points
 
 _SNAP = 1e-4
 """Points within this share of a cell from a grid line are on it, as single precision requires."""
@@ -22,7 +23,7 @@ class Interpolation(NamedTuple):
     """How far the nearest usable cell is, for points with none around them; otherwise zero."""
 
 
-def interpolate(grid: Grid, cells: np.ndarray, points: np.ndarray) -> Interpolation:
+def interpolate(grid: Grid, cells: np.ndarray, points: Points) -> Interpolation:
     """Bilinear weights on a rectilinear grid, and barycentric ones on any other.
 
     Only `cells` are used: the weights of the others are shared out among them. Past the edge, the
@@ -37,7 +38,7 @@ def interpolate(grid: Grid, cells: np.ndarray, points: np.ndarray) -> Interpolat
     stranded = weights.sum(axis=1) == 0
     displacement = np.zeros(len(points))
     if stranded.any():
-        distance, nearest = grid.geometry.nearest(points[stranded], grid.points[cells])
+        distance, nearest = points[stranded].nearest(grid.points[cells])
         corners[stranded, 0], weights[stranded, 0] = nearest[:, 0], 1.0
         displacement[stranded] = distance[:, 0]
     weights /= weights.sum(axis=1, keepdims=True)
@@ -49,30 +50,30 @@ def interpolate(grid: Grid, cells: np.ndarray, points: np.ndarray) -> Interpolat
     return Interpolation(matrix.tocsr(), inside, displacement)
 
 
-def containing_cell(grid: Grid, points: np.ndarray) -> np.ndarray:
+def containing_cell(grid: Grid, points: Points) -> np.ndarray:
     """The cell that each point falls in, or -1 outside a rectilinear grid."""
     if not grid.rectilinear:
-        return grid.geometry.nearest(points, grid.points)[1][:, 0]
+        return points.nearest(grid.points)[1][:, 0]
     corners, weights, inside = _bilinear(grid, points)
     return np.where(inside, corners[np.arange(len(points)), weights.argmax(axis=1)], -1)
 
 
-def _corners(grid: Grid, points: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+def _corners(grid: Grid, points: Points) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     if grid.rectilinear:
         return _bilinear(grid, points)
-    distances, neighbours = grid.geometry.nearest(points, grid.points, 24)
+    distances, neighbours = points.nearest(grid.points, 24)
     corners, weights = neighbours[:, [0, 0, 0]], np.tile([1.0, 0, 0], (len(points), 1))
     inside = distances[:, 0] <= 0.75 * grid.spacing
     for i in np.flatnonzero(distances[:, 0] > _SNAP * grid.spacing):
-        if found := _triangle(grid, neighbours[i], points[i]):
+        if found := _triangle(grid, neighbours[i], points.positions[i]):
             (corners[i], weights[i]), inside[i] = found, True
     return corners, weights, inside
 
 
-def _bilinear(grid: Grid, points: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+def _bilinear(grid: Grid, points: Points) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     geometry = grid.geometry
     periods = (None, 360.0) if geometry.spherical else geometry.periods or (None,) * len(grid.axes)
-    sides, inside = zip(*map(_bracket, grid.axes, points.T, periods), strict=True)
+    sides, inside = zip(*map(_bracket, grid.axes, points.positions.T, periods), strict=True)
     corners, weights = [], []
     for corner in product(*sides):
         indices, shares = zip(*corner, strict=True)
@@ -106,7 +107,7 @@ def _triangle(
 ) -> tuple[np.ndarray, np.ndarray] | None:
     """The corners and weights of the triangle of `cells` around `point`, in its tangent plane."""
     centre = grid.geometry.embed(point)
-    offsets = grid.geometry.embed(grid.points[cells]) - centre
+    offsets = grid.geometry.embed(grid.points.positions[cells]) - centre
     if grid.geometry.spherical:
         offsets = offsets @ np.linalg.svd(centre[None])[2][1:].T
     try:

@@ -36,7 +36,7 @@ def connect(sites: Sites, fine: Cells, coarse: Cells, notes: Notes) -> SiteNetwo
     beyond = sites.names[~inside]
     why = f"interpolation holds its edge value there: {listing(beyond)}"
     notes.add(len(beyond), "sites past the forecast grid", why)
-    shared = sites.names[pd.DataFrame(sites.points).duplicated().to_numpy()]
+    shared = sites.names[pd.DataFrame(sites.points.positions).duplicated().to_numpy()]
     why = f"at another site's position, so they share its representation error: {listing(shared)}"
     notes.add(len(shared), "duplicate sites", why)
     return SiteNetwork(sites, H, Hf, _independent(H))
@@ -46,10 +46,8 @@ def operator_within(sites: Sites, cells: Cells, role: str, notes: Notes) -> csr_
     """Interpolation to sites that must all have usable cells nearby."""
     weights, inside, displacement = interpolate(cells.grid, cells.index, sites.points)
     if not inside.all():
-        axes = zip(cells.grid.geometry.names, np.transpose(cells.grid.points), strict=True)
-        extent = ", ".join(f"{name} {axis.min():g} to {axis.max():g}" for name, axis in axes)
         raise InputError(
-            f"These sites are outside the {role}'s domain ({extent}): "
+            f"These sites are outside the {role}'s domain ({cells.grid.points.extent}): "
             f"{listing(sites.names[~inside])}. Remove them, or check their coordinates."
         )
     if (stranded := displacement > _LONGEST_MOVE * cells.grid.spacing).any():

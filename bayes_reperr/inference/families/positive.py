@@ -11,13 +11,9 @@ from numpyro.distributions import LogNormal, Normal
 from scipy.special import log_ndtr, ndtri_exp, xlogy
 
 from bayes_reperr.archive.notes import Notes
-from bayes_reperr.errors import InputError
+from bayes_reperr.inference.families import ranges
 from bayes_reperr.inference.families.family import Family, Margins, normal_log_density
 from bayes_reperr.theory.linalg import Array
-
-_ROUNDING = 1e-2
-"""Negative values within this share of the mean positive report are taken for rounding errors."""
-_ANY_VALUE = "gaussian, student and gross take any value"
 
 
 @dataclass(frozen=True)
@@ -29,12 +25,7 @@ class Lognormal(Family):
         return "log(y)"
 
     def checked(self, values: np.ndarray, role: str, notes: Notes) -> np.ndarray:
-        if count := (values <= 0).sum():
-            raise InputError(
-                f"The lognormal family takes only positive values, but {count} in the {role} are "
-                f"not (the least is {np.nanmin(values):.4g}). The censored family takes zeros; "
-                f"{_ANY_VALUE}."
-            )
+        ranges.require_positive(values, role)
         return values
 
     def transform(self, values: np.ndarray) -> np.ndarray:
@@ -64,18 +55,12 @@ class Censored(Family):
         return f"(y / {self.reference:.4g})^{self.power:.3g}"
 
     def checked(self, values: np.ndarray, role: str, notes: Notes) -> np.ndarray:
-        if count := (values < -_ROUNDING * self.reference).sum():
-            raise InputError(
-                f"The censored family takes no negative values, but the {role} has {count} (the "
-                f"least is {np.nanmin(values):.4g}). Blank them if they are codes; {_ANY_VALUE}."
-            )
+        ranges.require_no_negatives(values, role, self.reference)
         notes.add((values < 0).sum(), f"values of the {role}", "slightly negative, taken as zero")
         return values.clip(0)
 
     def suited_to(self, observed: np.ndarray) -> Self:
-        if not (observed > 0).any():
-            raise InputError(f"The censored family needs some positive values; {_ANY_VALUE}.")
-        return replace(self, reference=float(observed[observed > 0].mean()))
+        return replace(self, reference=ranges.mean_positive(observed))
 
     def transform(self, values: np.ndarray) -> np.ndarray:
         return (values.clip(0) / self.reference) ** self.power

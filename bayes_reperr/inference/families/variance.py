@@ -13,7 +13,6 @@ from scipy.sparse import csr_array
 from bayes_reperr.archive.space.grid import Cells
 from bayes_reperr.inference import sparse
 
-FEATURES = ("gradient", "level")
 _LARGEST_LEVEL = 3.0
 """In standard deviations. The variance is not extrapolated past this."""
 _DIMS = {

@@ -18,6 +18,7 @@ from numpyro.distributions import LogNormal, Normal
 
 from bayes_reperr.archive.matching.pairing import Archive
 from bayes_reperr.archive.space.geometry import Geometry
+from bayes_reperr.archive.space.points import Points
 from bayes_reperr.inference.density import Target
 from bayes_reperr.inference.mixtures import regimes
 from bayes_reperr.inference.mixtures.components import Map, WithMoments, components
@@ -33,9 +34,9 @@ from bayes_reperr.inference.models.recorded import (
     RecordedModel,
     persistence_of,
 )
+from bayes_reperr.inference.spec import FLEXIBLE
 from bayes_reperr.theory.linalg import Array
 
-FLEXIBLE = "flexible"
 _MOST_KNOTS = 60
 
 
@@ -141,7 +142,7 @@ class MixtureReducer:
         values, N = np.hstack([archive.truth, archive.forecast]), len(archive.fine)
         self._centre, self._scale = values.mean(axis=0), values.std(axis=0)
         truth = ((values - self._centre) / self._scale)[:, :N]
-        self._knots = truth[Geometry(()).maximin(truth)[0][: min(_MOST_KNOTS, 20 * N)]]
+        self._knots = truth[Points(Geometry(()), truth).maximin()[0][: min(_MOST_KNOTS, 20 * N)]]
         first = regimes.first_regimes(truth, 1 / persistence_of(archive).moments, most_regimes)
         count, self._start = len(first.weights), regimes.as_parameters(first)
         self._model = WithMoments(Parts(count, map))

@@ -120,15 +120,13 @@ class GridReducer:
     """Works out once which cells predict which, and then reduces any dates of the archive."""
 
     def __init__(self, fine: Cells, coarse: Cells) -> None:
-        geometry, M = fine.grid.geometry, len(coarse)
-        self.fine_order, self.fine_spacing = geometry.maximin(fine.points)
-        self.coarse_order, self.coarse_spacing = geometry.maximin(coarse.points)
+        M = len(coarse)
+        self.fine_order, self.fine_spacing = fine.points.maximin()
+        self.coarse_order, self.coarse_spacing = coarse.points.maximin()
         ordered = Cells(coarse.grid, coarse.index[self.coarse_order])
-        self.truth_neighbours = geometry.earlier_neighbours(
-            fine.points[self.fine_order], TRUTH_NEIGHBOURS
-        )
+        self.truth_neighbours = fine.points[self.fine_order].earlier_neighbours(TRUTH_NEIGHBOURS)
 
-        earlier = geometry.earlier_neighbours(ordered.points, _COARSE_NEIGHBOURS)
+        earlier = ordered.points.earlier_neighbours(_COARSE_NEIGHBOURS)
         patches, stencil = self._stencil(fine, ordered)
         self.features = vstack([_box_means(fine, ordered), patches], format="csr")
         # The map's table of series holds the coarse cells, then the boxes, then the patches.
@@ -162,17 +160,17 @@ class GridReducer:
 
     def _stencil(self, fine: Cells, coarse: Cells) -> tuple[csr_array, np.ndarray]:
         """Averages over parts of the fine field, and the nearest parts to each coarse cell."""
-        nearest, N = fine.grid.geometry.nearest, len(fine)
+        N = len(fine)
         cells, stencil = (
             eye_array(N, format="csr"),
-            nearest(coarse.points, fine.points, _MAP_STENCIL)[1],
+            coarse.points.nearest(fine.points, _MAP_STENCIL)[1],
         )
         count = _PATCHES_PER_CELL * len(coarse)
         if _LARGEST_PLAIN_RATIO * len(coarse) >= N:
             return cells, stencil
         centres, central = fine.points[self.fine_order[:count]], stencil[:, :_CENTRAL_CELLS]
-        patches = sparse.averages(nearest(fine.points, centres)[1][:, 0], np.arange(N), (count, N))
-        around = nearest(coarse.points, centres, _MAP_STENCIL - _CENTRAL_CELLS)[1]
+        patches = sparse.averages(fine.points.nearest(centres)[1][:, 0], np.arange(N), (count, N))
+        around = coarse.points.nearest(centres, _MAP_STENCIL - _CENTRAL_CELLS)[1]
         columns = np.hstack([count + np.arange(central.size).reshape(central.shape), around])
         return vstack([patches, cells[central.ravel()]], format="csr"), columns
 
@@ -184,7 +182,7 @@ def _box_means(fine: Cells, coarse: Cells) -> csr_array:
     box = position[containing_cell(coarse.grid, fine.points)]
     members = np.flatnonzero(box >= 0)
     empty = np.setdiff1d(np.arange(len(coarse)), box)
-    stand_ins = fine.grid.geometry.nearest(coarse.points, fine.points)[1][empty, 0]
+    stand_ins = coarse.points.nearest(fine.points)[1][empty, 0]
     return sparse.averages(
         np.r_[box[members], empty], np.r_[members, stand_ins], (len(coarse), len(fine))
     )

@@ -8,8 +8,8 @@ from scipy.sparse import csr_array, diags_array, eye_array, vstack
 
 from bayes_reperr.archive.matching.pairing import Archive
 from bayes_reperr.archive.series.gaps import from_neighbours, mean_of_present, variance_of_present
-from bayes_reperr.archive.space.geometry import Geometry
 from bayes_reperr.archive.space.grid import Cells
+from bayes_reperr.archive.space.points import Points
 from bayes_reperr.inference.approximate import ModeTracker
 from bayes_reperr.inference.models.blocks import Block, reduce_block
 from bayes_reperr.inference.models.site_chain import SiteSeries, State
@@ -69,11 +69,11 @@ class SitesReducer:
         rng: np.random.Generator,
         hidden: Hidden | None = None,
     ) -> SiteRun:
-        geometry, columns = archive.fine.grid.geometry, archive.kind == "columns"
+        columns = archive.kind == "columns"
         innovations = archive.truth - archive.forecast @ self.interpolation.T
         counts = np.isfinite(innovations).sum(axis=0)
         dense = counts >= _FEWEST_SHARE * counts.max()
-        order, spacing, neighbours = _arrange(geometry, archive.fine.points, dense)
+        order, spacing, neighbours = _arrange(archive.fine.points, dense)
 
         forecast_mean = archive.forecast.mean(axis=0)
         anomalies = archive.forecast - forecast_mean
@@ -95,7 +95,7 @@ class SitesReducer:
         series = SiteSeries(
             innovations / scale, anomalies @ features.T, scale, covariates, dense[order]
         )
-        guesses = _inverse_distance_weights(geometry, points, neighbours)
+        guesses = _inverse_distance_weights(points, neighbours)
 
         def reduce(state: State) -> Block:
             observed = np.isfinite(innovations)
@@ -104,7 +104,7 @@ class SitesReducer:
                 "error", table, groups, spacing, days, (observed, series.counted), guesses
             )
 
-        state = _first_state(series, geometry, points)
+        state = _first_state(series, points)
         model = SitesModel(
             series,
             [state],
@@ -121,15 +121,13 @@ class SitesReducer:
         return SiteRun(model, reduce, tracker, rng, archive.truth, hidden)
 
 
-def _arrange(
-    geometry: Geometry, points: np.ndarray, dense: np.ndarray
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+def _arrange(points: Points, dense: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The well-observed sites in maximin order and then the rest; their spacings; neighbours."""
-    first, spacing = geometry.maximin(points[dense])
+    first, spacing = points[dense].maximin()
     first, rest = np.flatnonzero(dense)[first], np.flatnonzero(~dense)
     neighbours = np.full((len(points), min(_NEIGHBOURS, max(len(points) - 1, 1))), -1)
-    earlier = geometry.earlier_neighbours(points[first], _NEIGHBOURS)
-    distance, nearest = geometry.nearest(points[rest], points[first], neighbours.shape[1])
+    earlier = points[first].earlier_neighbours(_NEIGHBOURS)
+    distance, nearest = points[rest].nearest(points[first], neighbours.shape[1])
     neighbours[: len(first), : earlier.shape[1]] = earlier
     neighbours[len(first) :, : nearest.shape[1]] = nearest
     return np.r_[first, rest], np.r_[spacing, distance[:, 0]], neighbours
@@ -166,17 +164,17 @@ def _shared_slope(
 
 def _features(
     archive: Archive,
-    points: np.ndarray,
+    points: Points,
     detail: csr_array,
     patterns: np.ndarray,
     stencil: Stencil,
 ) -> tuple[csr_array, dict[str, np.ndarray]]:
     """Standardised features of the forecast, and which of them each site may use."""
-    M, geometry = len(archive.coarse), archive.fine.grid.geometry
+    M = len(archive.coarse)
     cells, details, count = stencil
     leading = patterns[:count]
     features = vstack([eye_array(M), detail, csr_array(leading)], format="csr")
-    near = geometry.nearest(points, archive.coarse.points, details)[1]
+    near = points.nearest(archive.coarse.points, details)[1]
     sd = (archive.forecast @ features.T).std(axis=0)
     groups = {
         "forecast cells": near[:, :cells],
@@ -186,11 +184,9 @@ def _features(
     return diags_array(1 / sd.clip(1e-4 * sd.max())) @ features, groups
 
 
-def _inverse_distance_weights(
-    geometry: Geometry, points: np.ndarray, neighbours: np.ndarray
-) -> np.ndarray:
+def _inverse_distance_weights(points: Points, neighbours: np.ndarray) -> np.ndarray:
     """Two guesses at the neighbours' coefficients, broad and sharp: (sites, neighbours, 2)."""
-    distance = geometry.distance(points[:, None], points[neighbours])
+    distance = points[:, None].distance(points[neighbours])
     distance = distance / (np.median(distance) or 1) + 0.02
     weights = (neighbours >= 0)[..., None] * distance[..., None] ** -np.array([1.0, 3.0])
     return weights / weights.sum(axis=1, keepdims=True).clip(1e-300)
@@ -207,11 +203,11 @@ def _design(covariates: np.ndarray | None, sites: int) -> np.ndarray:
     )
 
 
-def _first_state(series: SiteSeries, geometry: Geometry, points: np.ndarray) -> State:
+def _first_state(series: SiteSeries, points: Points) -> State:
     """Each site's own mean under a flat prior, and each gap as at the nearest site."""
     mean = mean_of_present(series.innovations)
     filled, bias = (
-        mean + from_neighbours(series.innovations - mean, geometry, points),
+        mean + from_neighbours(series.innovations - mean, points),
         mean * series.scale,
     )
     return State(filled[series.gaps], bias, bias, (100 * series.scale.max()) ** 2)

@@ -56,8 +56,6 @@ UserModel = Callable[[ModelData], object]
 
 def load_function(path: Path, name: str, argument: str) -> Callable:
     """A function of a Python file."""
-    if not path.is_file():
-        raise InputError(f"{path} does not exist. Check the path.")
     with _blaming(str(path)), jax.enable_x64(True):
         function = runpy.run_path(str(path)).get(name)
     if not callable(function):
@@ -92,8 +90,8 @@ def reduce_user(model: UserModel, archive: Archive) -> RecordedModel:
         archive.forecast,
         archive.noise_sd,
         archive.dates.days,
-        archive.fine.points,
-        archive.coarse.points,
+        archive.fine.points.positions,
+        archive.coarse.points.positions,
         lambda a, b: geometry.distance(a[:, None], b[None, :]),
     )
     source, model = _source(model), WithMoments(model)

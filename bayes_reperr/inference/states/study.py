@@ -24,7 +24,7 @@ def study(
     """`estimate` and `predictor` are from the training dates. A Gaussian fit needs no study."""
     (train, test), archive, network = split, plan.archive, plan.network
     sites = network.independent
-    spread = archive.fine.grid.geometry.maximin(network.sites.points[sites])[0]
+    spread = network.sites.points[sites].maximin()[0]
     sites = np.sort(sites[spread[:_MOST_SITES]])
     law: StateLaw
     if isinstance(predictor, MixturePredictor):

@@ -2,15 +2,19 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import cache
 
 import numpy as np
 import pandas as pd
 
 from bayes_reperr.archive.io.codes import without_codes
-from bayes_reperr.archive.io.tables.table import Table, TableOptions, TableSource, read_table
+from bayes_reperr.archive.io.tables.places import coordinate, geometry_of
+from bayes_reperr.archive.io.tables.quality import means_good
+from bayes_reperr.archive.io.tables.reader import read_table
+from bayes_reperr.archive.io.tables.table import Table, TableOptions, TableSource
 from bayes_reperr.archive.io.tables.times import read_times
+from bayes_reperr.archive.io.tables.values import measured
 from bayes_reperr.archive.notes import Notes
-from bayes_reperr.archive.reports import geometry_of
 from bayes_reperr.errors import InputError, listing
 from bayes_reperr.innovations.table import Innovations, usable
 
@@ -23,29 +27,29 @@ _LAST_STEP = 20_000
 def read(
     source: TableSource, member_columns: Sequence[str], options: TableOptions, notes: Notes
 ) -> Innovations:
-    table = read_table(source, ["value"], options, notes, otherwise=["innovation"])
-    members = np.transpose([table.numbers(column) for column in member_columns])
+    table = read_table(source, ["value"], options, notes, otherwise=[["innovation"]])
+    members = np.transpose([_values(table, column, notes) for column in member_columns])
     rows = pd.DataFrame(_departures(table, members, notes))
     for column in filter(table.has, _TEXT):
         rows[column] = table.text(column)
     geometry = geometry_of(table)
     axes = geometry.names if all(map(table.has, geometry.names)) else ()
-    for column in filter(table.has, (*_SIZES, "level", "channel", "azimuth", "tilt", *axes)):
+    for column in filter(table.has, (*_SIZES, "level", "channel", "azimuth", "tilt")):
         rows[column] = table.numbers(column)
+    for axis in axes:
+        rows[axis] = coordinate(table, axis, geometry)
     for column in filter(table.has, _SIZES):
         table.refuse(rows[column] < 0, column, "is negative")
     if "nyquist" in rows:
         table.refuse(rows["nyquist"] == 0, "nyquist", "is zero")
-    if "lat" in rows:
-        table.refuse(rows["lat"].abs() > 90, "lat", "is not between -90 and 90")
     for column in filter(table.has, ("time", "cycle")):
-        rows[column] = _times(table, column)
+        rows[column] = _times(table, column, notes)
     timed = "time" in rows or "cycle" in rows
     notes.add(bool(axes) and not timed, f"times of {table.name}", "absent, so it is one cycle")
 
     identified = timed and (axes or table.has("site"))
     faults = {
-        "a quality flag that is not 0": table.numbers("qc") != 0 if table.has("qc") else False,
+        "a quality flag that is not 0": ~means_good(table.text("qc")) if table.has("qc") else False,
         "a missing value": rows["innovation"].isna(),
         "repeats of an earlier row": rows.duplicated() & bool(identified),
     }
@@ -53,15 +57,29 @@ def read(
     return Innovations.of(rows[kept], members[kept] if len(member_columns) > 1 else None)
 
 
+def _values(table: Table, column: str, notes: Notes) -> pd.Series:
+    """With NaN for letters, and for numbers that carry a flag."""
+    found = measured(table, column, notes)
+    flagged = found.flags != ""
+    why = f"taken as missing for their flags: {listing(found.flags[flagged].unique())}"
+    notes.add(flagged.sum(), f"cells of '{table.header(column)}' in {table.name}", why)
+    if len(units := found.units[found.units != ""].unique()) > 1:
+        raise InputError(
+            f"'{table.header(column)}' in {table.name} mixes {listing(units)}. Give the numbers "
+            "alone, with their units in a column 'units'."
+        )
+    return found.values.mask(flagged)
+
+
 def _departures(table: Table, members: np.ndarray, notes: Notes) -> dict[str, pd.Series]:
-    found = {}
+    found, values = {}, cache(lambda column: _values(table, column, notes))
     for name, other in {"innovation": "forecast", "residual": "analysis"}.items():
         if name == "innovation" and members.size and table.has("value"):
-            terms = np.column_stack([table.numbers("value"), members])
+            terms = np.column_stack([values("value"), members])
         elif table.has(name):
-            terms = table.numbers(name).to_numpy()[:, None]
+            terms = values(name).to_numpy()[:, None]
         elif table.has("value") and table.has(other):
-            terms = np.column_stack([table.numbers("value"), table.numbers(other)])
+            terms = np.column_stack([values("value"), values(other)])
         else:
             continue
         found[name] = _difference(terms, table, notes)
@@ -84,7 +102,7 @@ def _difference(terms: np.ndarray, table: Table, notes: Notes) -> pd.Series:
     return values.mask(np.isnan(without_codes(terms, far, notes)).any(axis=1))
 
 
-def _times(table: Table, column: str) -> np.ndarray:
+def _times(table: Table, column: str, notes: Notes) -> np.ndarray:
     named = {**table.options.columns, "time": table.text(column).name}
     if column != "time":  # Alone, so that it is not joined with a time of day.
         cells = table.text(column).to_frame()
@@ -93,4 +111,4 @@ def _times(table: Table, column: str) -> np.ndarray:
         steps = table.numbers("time").min() < _LAST_STEP
     except InputError:
         steps = False
-    return read_times(table, "steps" if steps else "standard")
+    return read_times(table, "steps" if steps else "standard", notes)

@@ -1,31 +1,25 @@
-"""The one table reader: find the header and the columns, and turn their text into values."""
+"""A table as text under its own header, and the turning of that text into numbers."""
 
 import re
-import unicodedata
-from array import array
-from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass, field
-from functools import lru_cache
-from itertools import chain, islice
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
 from os import PathLike
-from pathlib import Path
 from typing import NoReturn, TypeAlias
 from zoneinfo import available_timezones
 
 import numpy as np
 import pandas as pd
+import xarray as xr
 
-from bayes_reperr.archive.io.tables import text as table_files
-from bayes_reperr.archive.io.tables.columns import USUAL_NAMES, key_of, locate, no_column
-from bayes_reperr.archive.io.tables.text import Rows
-from bayes_reperr.archive.notes import Notes
+from bayes_reperr.archive.io.names import key_of
+from bayes_reperr.archive.io.tables.columns import USUAL_NAMES, annotation, locate, no_column
 from bayes_reperr.errors import InputError, listing
 
-TableSource: TypeAlias = str | PathLike[str] | pd.DataFrame
+TableSource: TypeAlias = str | PathLike[str] | pd.DataFrame | xr.Dataset
 
-_MISSING = {"", "na", "n/a", "#n/a", "nan", "null", "none", "-", "--", "?", ".", "missing", "<na>"}
-_HEADER_WITHIN, _BATCH = 100, 100_000
-_SUFFIXES = {".csv", ".tsv", ".txt", ".xlsx"}
+MISSING = {"", "na", "n/a", "#n/a", "nan", "null", "none", "-", "--", "?", ".", "missing", "<na>"}
+_PLAIN = re.compile(r"(?:(?:-?[0-9]{1,30}+(?:\.[0-9]*+)?+(?:e[-+]?[0-9]{1,2}+)?+)?+(?:\0|$))*+")
+"""Numbers or empty cells, joined by nulls."""
 
 
 @dataclass(frozen=True)
@@ -51,7 +45,7 @@ class TableOptions:
             raise InputError(f"--decimal must be a point or a comma, not '{self.decimal}'.")
         if unknown := set(self.columns) - set(USUAL_NAMES):
             raise InputError(
-                f"--column cannot set '{listing(unknown)}'. Choose from {listing(USUAL_NAMES, 30)}."
+                f"--column cannot set '{listing(unknown)}'. Choose from {listing(USUAL_NAMES, 50)}."
             )
 
 
@@ -62,6 +56,37 @@ class Table:
     cells: pd.DataFrame
     name: str
     options: TableOptions
+    units: Mapping[str, str] = field(default_factory=dict)
+    """By header, where a row of units or an attribute states them."""
+
+    def __len__(self) -> int:
+        return len(self.cells)
+
+    def where(self, kept: pd.Series | np.ndarray) -> "Table":
+        if not kept.any():
+            raise InputError(
+                f"{self.name} has no usable rows. Check its values, --start and --end."
+            )
+        return self if kept.all() else replace(self, cells=self.cells[np.asarray(kept)])
+
+    def taking(self, column: str, header: str) -> "Table":
+        """The same table, with the column under this header as a standard one."""
+        columns = {**self.options.columns, column: header}
+        return replace(self, options=replace(self.options, columns=columns))
+
+    def rewritten(self, text: pd.Series) -> "Table":
+        """The same table, with new text in the column of that name."""
+        cells = self.cells.copy(deep=False)
+        cells[text.name] = text.astype(object)
+        return replace(self, cells=cells)
+
+    def header(self, column: str) -> str:
+        return str(self.text(column).name)
+
+    def annotation(self, column: str) -> str:
+        """What is stated beside a column's name, which is most often its units."""
+        header = self.header(column)
+        return self.units.get(header) or annotation(header)
 
     def has(self, column: str) -> bool:
         return locate(column, list(self.cells), self.options.columns) is not None
@@ -83,12 +108,24 @@ class Table:
             raise InputError(f"{self.name} has two columns named '{header}'. Rename or remove one.")
         return self.cells.iloc[:, position]
 
-    def numbers(self, column: str) -> pd.Series:
-        """A column of floats, with NaN for an empty cell, NA or -9999."""
+    def plain_numbers(self, column: str) -> pd.Series | None:
+        """The quick way to `numbers`, for a column that is written as a program writes them."""
         text = self.text(column)
         codes, distinct = pd.factorize(text)
-        written = pd.Series(distinct, dtype=object).str.replace("\u2212", "-")
-        absent = written.str.lower().isin(_MISSING)
+        if self.options.decimal == "," or not _PLAIN.fullmatch("\0".join(distinct)):
+            return None
+        values = np.array([float(cell or "nan") for cell in distinct])
+        return pd.Series(np.where(values == -9999, np.nan, values)[codes], text.index)
+
+    def numbers(self, column: str) -> pd.Series:
+        """A column of floats, with NaN for an empty cell, NA or -9999."""
+        if (plain := self.plain_numbers(column)) is not None:
+            return plain
+        text = self.text(column)
+        codes, distinct = pd.factorize(text)
+        written = pd.Series(distinct, dtype=object).str.normalize("NFKC")
+        written = written.str.replace("^[\u2212\u2013]", "-", regex=True)
+        absent = written.str.lower().isin(MISSING)
         values = pd.to_numeric(self._plain(written.mask(absent, ""), column), errors="coerce")
         self.refuse((~np.isfinite(values) & ~absent).to_numpy()[codes], column, "is not a number")
         return pd.Series(values.mask(values == -9999).to_numpy(dtype=float)[codes], text.index)
@@ -131,103 +168,3 @@ class Table:
         problem = "may hold a decimal comma or a thousands separator. Settle it with --decimal."
         self.refuse(text.str.fullmatch(doubtful), column, problem)
         return "."
-
-
-def source_name(source: TableSource) -> str:
-    return "the data frame" if isinstance(source, pd.DataFrame) else str(source)
-
-
-def is_table(source: object) -> bool:
-    """Whether a source that could also be a gridded field is a table."""
-    if isinstance(source, str | PathLike):
-        return bool(_SUFFIXES & {suffix.lower() for suffix in Path(source).suffixes})
-    return isinstance(source, pd.DataFrame)
-
-
-def read_table(
-    source: TableSource,
-    required: Sequence[str],
-    options: TableOptions,
-    notes: Notes,
-    otherwise: Sequence[str] = (),
-) -> Table:
-    """Read a file or a data frame with the `required` standard columns, or `otherwise` those."""
-    name = source_name(source)
-    closest: tuple[list[str], list[str]] = (list(required), [])
-    for rows in map(iter, _candidates(source, options, notes)):
-        above = 0
-        for _, header in islice(rows, _HEADER_WITHIN):
-            absent = [
-                column for column in required if locate(column, header, options.columns) is None
-            ]
-            if not absent or (
-                otherwise and None not in (locate(c, header, options.columns) for c in otherwise)
-            ):
-                notes.add(above, f"lines of {name}", "above the header")
-                table = Table(_body(header, rows, name, notes), name, options)
-                _note_choices(table, otherwise if absent else required, notes)
-                return table
-            above += any(header)
-            if len(absent) < len(closest[0]) or not any(closest[1]):
-                closest = (absent, header)
-    raise no_column(name, *closest)
-
-
-def _candidates(source: TableSource, options: TableOptions, notes: Notes) -> Iterable[Rows]:
-    """The rows under each way in which the source might be read."""
-    if isinstance(source, pd.DataFrame):
-        levels = [level for level in source.index.names if level and level not in source]
-        frame = source.reset_index(levels) if levels else source
-        parts = (frame.iloc[start : start + _BATCH] for start in range(0, len(frame), _BATCH))
-        cells = (
-            p.astype(object).where(p.notna(), "").astype(str).to_numpy().tolist() for p in parts
-        )
-        return [enumerate(chain([list(map(str, frame))], chain.from_iterable(cells)), 1)]
-    name, content = str(source), table_files.read_bytes(Path(source).expanduser())
-    if table_files.is_workbook(content):
-        return table_files.sheets(content, name)
-    text, guess = table_files.decode(content, options.encoding, name)
-    notes.add(bool(guess), f"encodings of {name}", f"taken as {guess}; see --encoding")
-    return table_files.splittings(text, name)
-
-
-def _note_choices(table: Table, columns: Sequence[str], notes: Notes) -> None:
-    """Say which column was taken where several have one of the usual names."""
-    for column in (c for c in columns if c not in table.options.columns):
-        usual = set(USUAL_NAMES[column].split()) - set(USUAL_NAMES["hour"].split())
-        taken = table.text(column).name
-        others = [header for header in table.cells if key_of(header) in usual and header != taken]
-        why = f"'{taken}' is taken for {column}, and not {listing(others)}; see --column"
-        notes.add(len(others), f"columns of {table.name}", why)
-
-
-def _body(header: list[str], rows: Rows, name: str, notes: Notes) -> pd.DataFrame:
-    header = [_clean(cell) for cell in header]
-    width = max(i for i, cell in enumerate(header, start=1) if cell)
-    body, lines, skipped = list[str](), array("q"), 0
-    clean = lru_cache(2**18)(_clean)  # Equal cells then share one string, which saves most memory.
-    for line, cells in rows:
-        row = list(map(clean, cells))
-        if not any(row):
-            continue
-        if row[:width] == header[:width] or (row[0].startswith("#") and not any(row[1:])):
-            skipped += 1
-        elif any(row[len(header) :]):
-            raise InputError(
-                f"{name}, line {line}: {len(row)} cells under a header of {len(header)}. Put "
-                "quotation marks around any value that holds the delimiter."
-            )
-        else:
-            body += row if len(row) == width else (row + [""] * width)[:width]
-            lines.append(line)
-    notes.add(skipped, f"lines of {name}", "comments or repeats of the header")
-    if not body:
-        raise InputError(f"{name} has a header but no rows.")
-    table = np.array(body, dtype=object).reshape(-1, width)
-    return pd.DataFrame(table, np.array(lines), header[:width], dtype=object, copy=False)
-
-
-def _clean(cell: str) -> str:
-    if cell.isascii():
-        return cell.strip()
-    return unicodedata.normalize("NFC", cell.replace("\u00a0", " ").replace("\u200b", "")).strip()

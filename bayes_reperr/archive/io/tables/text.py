@@ -1,15 +1,16 @@
 """Read the cells of a table file as text, however a person or a spreadsheet saved it."""
 
+import bz2
 import codecs
 import csv
 import gzip
 import io
+import lzma
 import re
-from collections.abc import Iterable, Iterator
+import zipfile
+from collections.abc import Callable, Iterable, Iterator
 from importlib.util import find_spec
 from pathlib import Path
-
-import charset_normalizer
 
 from bayes_reperr.archive.io.files import readable
 from bayes_reperr.errors import InputError, missing_extra
@@ -24,19 +25,39 @@ _MARKS = {
     codecs.BOM_UTF16_LE: "utf-16",
     codecs.BOM_UTF16_BE: "utf-16",
 }
+_ZIP = b"PK\x03\x04"
+_COMPRESSIONS: dict[bytes, Callable[[bytes], bytes]] = {
+    b"\x1f\x8b": gzip.decompress,
+    b"BZh": bz2.decompress,
+    b"\xfd7zXZ": lzma.decompress,
+}
 _CODE_PAGES = ["cp1252", "cp1250", "cp1251", "cp1253", "cp1254", "cp932", "gb18030", "cp949"]
 
 
 def read_bytes(path: Path) -> bytes:
+    """The content of a file, unpacked if it is compressed or is alone in a zip archive."""
     if not path.is_file():
         raise InputError(f"{path} does not exist. Check the path.")
     with readable(str(path)):
         content = path.read_bytes()
-        return gzip.decompress(content) if content.startswith(b"\x1f\x8b") else content
+        for mark, unpack in _COMPRESSIONS.items():
+            if content.startswith(mark):
+                return unpack(content)
+        if not content.startswith(_ZIP):
+            return content
+        with zipfile.ZipFile(io.BytesIO(content)) as archive:
+            names = [n for n in archive.namelist() if not re.search(r"/$|^__MACOSX", n)]
+            if "[Content_Types].xml" in names or "mimetype" in names:
+                return content
+            if len(names) != 1:
+                raise InputError(f"{path} holds {len(names)} files. Unpack it, and name one.")
+            return archive.read(names[0])
 
 
-def is_workbook(content: bytes) -> bool:
-    return content.startswith(b"PK\x03\x04")
+def is_workbook(content: bytes, name: str) -> bool:
+    if content.startswith(b"\xd0\xcf\x11\xe0") or b"mimetypeapplication/vnd.oasis" in content[:99]:
+        raise InputError(f"{name} is a workbook in the xls or ods format. Save it as xlsx or CSV.")
+    return content.startswith(_ZIP)
 
 
 def sheets(content: bytes, name: str) -> Iterator[Rows]:
@@ -95,5 +116,7 @@ def _code_page(content: bytes) -> str | None:
     western = content.decode("cp1252", errors="replace")
     if not re.search(r"\ufffd|[^\x00-\x7f]{3}|\w[³¹¿¾¼]\w", western):
         return "cp1252"
+    import charset_normalizer
+
     best = charset_normalizer.from_bytes(content, cp_isolation=_CODE_PAGES).best()
     return best.encoding if best else None

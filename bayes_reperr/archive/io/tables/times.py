@@ -1,85 +1,227 @@
-"""Turn a table's dates, however they are spelled, into times in UTC."""
+"""When is each row of a table valid? Its columns may say so in many ways."""
 
 import re
-from datetime import UTC, datetime, timedelta, tzinfo
-from typing import NoReturn
-from zoneinfo import ZoneInfo
+from datetime import UTC, datetime, timedelta, timezone, tzinfo
+from zoneinfo import ZoneInfo, available_timezones
 
-import cftime
 import numpy as np
 import pandas as pd
-from dateutil import parser
 
+from bayes_reperr.archive.io import dates
+from bayes_reperr.archive.io.names import key_of
 from bayes_reperr.archive.io.tables.table import Table
+from bayes_reperr.archive.notes import Notes
+from bayes_reperr.errors import InputError
 
-_OFFSETS = {
-    "UTC": 0,
-    "GMT": 0,
-    "Z": 0,
-    "WET": 0,
-    "WEST": 1,
-    "CET": 1,
-    "CEST": 2,
-    "EET": 2,
-    "EEST": 3,
-}
-"""In hours. Most other abbreviations mean different things in different countries."""
 _NUMERIC = r"(?<![\d:./-])(\d{1,2})[./ -] ?(\d{1,2})[./ -] ?(\d{4}|\d{2})(?![\d:])"
-_COMPACT = r"^(\d{4})(\d{2})(\d{2})(?:[T _]?(\d{2})(\d{2})?(\d{2})?)?(?=$|[Z+ -])"
-_MONTHS = "jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec"
+_PLAIN_ISO = r"\d{4}-\d\d-\d\d([T ]([01]\d|2[0-3]):\d\d(:\d\d)?)?"
+_CLOCK = r"\d\d?(:\d\d){1,2}( ?[AaPp][Mm])?|\d{1,4}"
 _SPREADSHEET_EPOCH = datetime(1899, 12, 30)
+_COUNTS = {
+    r"(?!\d{4}(0[1-9]|1[0-2])[0-3]\d[0-2]\d)\d{9,10}(\.\d*)?": "seconds since 1970-01-01",
+    r"\d{13}(\.0)?": "milliseconds since 1970-01-01",
+}
+"""What a count of so many digits is, unless they spell a date."""
 
 
-def read_times(table: Table, calendar: str) -> np.ndarray:
-    """The time of each row, as values of `Dates` in the forecast's calendar."""
+def read_times(table: Table, calendar: str, notes: Notes) -> np.ndarray:
+    """The valid time of each row, in UTC, as values of `Dates` in the forecast's calendar."""
     if calendar == "steps":
+        dated = table.text("time").str.contains(r"\d[-/:]\d")
+        problem = "is a date, but the forecast's time axis holds step numbers. Give it dates."
+        table.refuse(dated, "time", problem)
         steps = table.numbers("time")
         table.refuse(steps.isna(), "time", "is missing")
         return steps.to_numpy()
+    if _in_parts(table):
+        table = _joined_parts(table)
+    elif table.has("start") and table.has("lead") and not _has_own_date(table):
+        starts = _times(table.taking("time", table.header("start")), calendar, notes)
+        return dates.later(starts, _leads(table, notes))
+    if table.has("lead") and not table.has("start") and "valid" not in key_of(table.header("time")):
+        time, lead = table.header("time"), table.header("lead")
+        why = f"'{time}' is taken as the valid time; --column start={time} adds '{lead}' to it"
+        notes.add(1, f"leads of {table.name}", why)
+    return _times(table, calendar, notes)
+
+
+def _times(table: Table, calendar: str, notes: Notes) -> np.ndarray:
     codes, distinct = pd.factorize(_written(table))
-    text = _year_first(pd.Series(distinct, dtype=object), table, codes)
-    zone = ZoneInfo(table.options.timezone) if table.options.timezone else UTC
+    text = _decoded(pd.Series(distinct, dtype=object), table, calendar, notes)
+    zone = _zone(table, text, notes)
+    if zone is UTC and calendar != "360_day" and text.str.fullmatch(_PLAIN_ISO).all():
+        quick = pd.to_datetime(text, format="ISO8601", errors="coerce")
+        if quick.notna().all():
+            return np.asarray(quick.to_numpy("M8[s]")[codes])
     times = []
-    for index, written in enumerate(text):
+    for index, written in enumerate(_year_first(text.map(dates.in_iso_order), table, codes)):
         try:
-            times.append(_in_360_days(written) if calendar == "360_day" else _parse(written, zone))
+            times.append(dates.parse(_from_serial(written), calendar, zone))
         except (ValueError, OverflowError) as error:
             problem = f"is not a date ({error}). Write it as 1996-02-28 12:00, or with +01:00."
             table.refuse(codes == index, "time", problem)
-    return np.array(times, dtype=object if calendar == "360_day" else "datetime64[s]")[codes]
+    return dates.as_array(times, calendar)[codes]
+
+
+def _has_own_date(table: Table) -> bool:
+    return table.has("time") and table.header("time") != table.header("start")
+
+
+def _in_parts(table: Table) -> bool:
+    """Whether the year and the rest have columns of their own, with at most a clock beside them."""
+    if not (table.has("year") and (table.has("month") or table.has("day_of_year"))):
+        return False
+    if not table.has("time") or "time" in table.options.columns:
+        return not table.has("time")
+    return bool(table.text("time").drop_duplicates().str.fullmatch(_CLOCK).all())
+
+
+def _joined_parts(table: Table) -> Table:
+    """The table with one more column, which holds the date as text."""
+
+    def whole(column: str) -> pd.Series:
+        numbers = table.numbers(column)
+        table.refuse(numbers % 1 != 0, column, "is not a whole number")
+        return numbers.astype(int)
+
+    headers = list(map(str, table.cells))
+    if len(twice := [cell for cell in headers if key_of(cell) == "mm"]) == 2:  # YY MM DD hh mm
+        table = table.taking("month", twice[0]).taking("minute", twice[1])
+    year = whole("year")
+    year = year.mask(year < 100, year + np.where(year < 50, 2000, 1900)).astype(str).str.zfill(4)
+    if table.has("day_of_year") and not table.has("day"):
+        day = whole("day_of_year").astype(str).str.zfill(3)
+        found = pd.to_datetime(year + day, format="%Y%j", errors="coerce").dt.strftime("%Y-%m-%d")
+        table.refuse(found.str[:4] != year, "day_of_year", "is not a day of that year")
+        written = found.astype(object)
+    else:
+        day = whole("day").astype(str).str.zfill(2) if table.has("day") else "01"
+        month = table.text("month")
+        named = month.str.isalpha().all()
+        written = (
+            day + " " + month + " " + year
+            if named
+            else (year + "-" + whole("month").astype(str).str.zfill(2) + "-" + day)
+        )
+    return table.rewritten(written.rename("the date")).taking("time", "the date")
 
 
 def _written(table: Table) -> pd.Series:
-    """The date, joined with the time of day if that has a column of its own."""
-    dates = table.text("time")
-    if not table.has("hour") or table.text("hour").name == dates.name:
-        return dates
-    clock = table.text("hour")
-    if clock.str.contains(r"\d[-/.]\d+[-/.]\d").all():  # Whole times, which say more than a date.
-        return clock if _is_plain_date(table) else dates
-    table.refuse(clock == "", "hour", "is missing")
-    clock = clock.str.replace(r"^(\d+)\.0$", r"\1", regex=True)
-    if clock.str.fullmatch(r"\d{1,4}").all():
-        clock = clock + "00" if clock.str.len().max() <= 2 else clock
-        clock = clock.str.zfill(4).str.replace(r"(\d\d)$", r":\1", regex=True)
-    return dates.str.replace(r"[T ]00:00(:00)?$", "", regex=True) + " " + clock
+    """The date, joined with the time of day and the zone if those have columns of their own."""
+    text = table.text("time")
+    if table.has("hour") and table.header("hour") != text.name:
+        clock = table.text("hour")
+        if not clock.drop_duplicates().str.contains(r"\d[-/.]\d+[-/.]\d").all():
+            day = text.str.replace(r"[T ]00:00(:00)?$|(?<=^\d{8})\.0$", "", regex=True)
+            timed = day.str.contains(r"\d:\d|^\d{9,}$")  # Then the hour only repeats a part of it.
+            text = day.mask(~timed, day + " " + _clock(table)) if not timed.all() else day
+        elif "time" not in table.options.columns and "valid" not in key_of(text.name):
+            text = clock  # Whole times, which say more than a date.
+    return text + " " + table.text("zone") if _has_zones(table) else text
 
 
-def _is_plain_date(table: Table) -> bool:
-    return (
-        "time" not in table.options.columns and "valid" not in str(table.text("time").name).lower()
+def _clock(table: Table) -> pd.Series:
+    """From 6, 6.5, 06Z, 0630 or 063000, and any column of minutes."""
+    table.refuse(table.text("hour") == "", "hour", "is missing")
+    clock = table.text("hour").str.replace(r"^(\d+)(\.0| ?[hZz])$", r"\1", regex=True)
+    headers = list(map(str, table.cells))
+    after = headers[headers.index(table.header("hour")) + 1 :][:1]
+    if after and key_of(after[0]) in ("min", "mn", "mi") and not table.has("minute"):
+        table = table.taking("minute", after[0])  # Anywhere else, "min" would be a minimum.
+    if not clock.str.fullmatch(r"\d{1,6}|\d\d?\.\d").all():
+        return clock
+    digits = clock.str.partition(".")[0].str.len().max()
+    if digits > 2:
+        clock = clock.str.zfill(4 if digits <= 4 else 6)
+        return clock.str.replace(r"(\d\d)(?=\d)", r"\1:", regex=True)
+    minutes = 60 * clock.astype(float) + (table.numbers("minute") if table.has("minute") else 0)
+    table.refuse(minutes.isna(), "hour", "has no minute")
+    hours, rest = (
+        part.astype(int).astype(str).str.zfill(2) for part in divmod(minutes.round(), 60)
     )
+    return hours + ":" + rest
+
+
+def _has_zones(table: Table) -> bool:
+    """Whether a column gives each row's offset. A zone such as Europe/Madrid describes a site."""
+    if not table.has("zone") or table.options.timezone or "utc" in table.header("time").lower():
+        return False
+    return bool(table.text("zone").str.fullmatch(r"[A-Z]{1,4}|(UTC)?[+-]\d\d?(:?\d\d)?").all())
+
+
+def _decoded(text: pd.Series, table: Table, calendar: str, notes: Notes) -> pd.Series:
+    """Times that are counted from an origin, or by the day of the year, as ISO text."""
+    units = table.annotation("time")
+    if "mjd" in (key_of(units), key_of(table.header("time"))):
+        units = "days since 1858-11-17"
+    if " since " not in units:
+        ordinal = r"(1[89]|2[01])\d\d-?[0-3]\d\d"
+        if text.str.fullmatch(ordinal).all():
+            days = pd.to_datetime(text.str.replace("-", ""), format="%Y%j", errors="coerce")
+            return days.dt.strftime("%Y-%m-%d").astype(object).fillna(text)
+        fitting = (found for k, found in _COUNTS.items() if text.str.fullmatch(k).mean() > 0.5)
+        if not (units := next(fitting, "")):
+            return text
+        notes.add(len(table), f"times of {table.name}", f"taken as {units}")
+    numbers = pd.to_numeric(text.str.replace(",", "."), errors="coerce")
+    try:
+        found = dates.since(numbers.fillna(0).to_numpy(), units, calendar)
+    except (ValueError, OverflowError):
+        raise InputError(f"The times of {table.name} cannot be read as {units}.") from None
+    return text.mask(numbers.notna(), [str(time)[:26] for time in found])
+
+
+def _zone(table: Table, text: pd.Series, notes: Notes) -> tzinfo:
+    """That of times which state none: by the option, by their header, or else UTC."""
+    if table.options.timezone:
+        return ZoneInfo(table.options.timezone)
+    for column in filter(table.has, ("time", "hour")):
+        header, stated = table.header(column), table.annotation(column)
+        words = [stated, *re.split(r"[_ ]", header)]
+        for word in (word for word in words if "/" in word and word in available_timezones()):
+            return ZoneInfo(word)
+        if offset := re.search(r"(?:UTC|GMT) ?([+-])(\d\d?):?(\d\d)?", f"{header} {stated}", re.I):
+            shift = timedelta(hours=int(offset[2]), minutes=int(offset[3] or 0))
+            return timezone(-shift if offset[1] == "-" else shift)
+        for hours in (dates.ZONES[word.upper()] for word in words if word.upper() in dates.ZONES):
+            return timezone(timedelta(hours=hours)) if hours else UTC
+        local = re.search(
+            r"(?i:local)|(?<![A-Z])([A-Z]{1,2}[SD]T|LT)(?![A-Z])", f"{header} {stated}"
+        )
+        hourly = text.str.contains(r"[ T](?!00?:00)\d\d?:|^\d{8}(?!00)\d\d").any()
+        if local and hourly and not text.str.contains(r"(?:Z|[+-]\d\d:?\d\d)$").all():
+            raise InputError(
+                f"'{header}' in {table.name} is not in UTC. Name its zone with --timezone."
+            )
+    unused = table.has("zone") and not _has_zones(table)
+    notes.add(
+        unused, f"time zones of {table.name}", "not used, so times are in UTC; see --timezone"
+    )
+    return UTC
+
+
+def _leads(table: Table, notes: Notes) -> np.ndarray:
+    """In seconds. A plain number is in the units of its header, or else in hours."""
+    text, header = table.text("lead"), table.header("lead")
+    table.refuse(text == "", "lead", "is missing")
+    units = table.annotation("lead")
+    try:
+        timed = text.str.contains(r"[A-Za-z:]").any()
+        leads = text.to_numpy() if timed else table.numbers("lead").to_numpy()
+        seconds = dates.lead_seconds(leads, units or "h")
+    except ValueError as error:
+        raise InputError(f"'{header}' in {table.name} is no lead time: {error}") from None
+    table.refuse(np.isnan(seconds), "lead", "is missing")
+    why = (
+        f"'{header}'{', in hours,' * (not (units or timed))} is added to '{table.header('start')}'"
+    )
+    notes.add(len(np.unique(seconds)), f"leads of {table.name}", why)
+    return seconds
 
 
 def _year_first(text: pd.Series, table: Table, codes: np.ndarray) -> pd.Series:
-    """Rewrite 28/02/1996 and 1996022812 in ISO order. One order holds for the whole column."""
-    text = text.str.lstrip("'").str.replace(r"^(\d{8,})\.0$", r"\1", regex=True)
-    text = text.str.replace(
-        _COMPACT, lambda m: "{}-{}-{} {}:{}:{}".format(*m.groups("00")), regex=True
-    )
-    text = text.str.replace(r"^(\d{4}) (\d\d?) (\d\d?)\b", r"\1-\2-\3", regex=True)
-    text = text.str.replace(r" (\d\d?)\.(\d\d)$", r" \1:\2", regex=True)
-    parts = text.str.extract(_NUMERIC).astype(float)
+    """Rewrite 28/02/1996 in ISO order. One order holds for the whole column."""
+    parts = text.astype(object).str.extract(_NUMERIC).astype(float)
     if parts[0].isna().all():
         return text
     order = table.options.date_order
@@ -99,50 +241,13 @@ def _year_first(text: pd.Series, table: Table, codes: np.ndarray) -> pd.Series:
             year += 2000 if year < 50 else 1900
         return f"{year}-{month:02}-{day:02}"
 
-    return text.str.replace(_NUMERIC, iso, regex=True)
+    return text.astype(object).str.replace(_NUMERIC, iso, regex=True)
 
 
-def _parse(text: str, zone: tzinfo) -> datetime:
-    if serial := re.fullmatch(r"(\d{5}(?:[.,]\d+)?)( .*)?", text):
-        time = _SPREADSHEET_EPOCH + timedelta(
-            minutes=round(1440 * float(serial[1].replace(",", ".")))
-        )
-        text = f"{time.date()}{serial[2]}" if serial[2] else str(time)
-    text, next_day = re.subn(r"(?<=[T ])24(?=:00(:00)?(?![:\d]))", "00", text)
-    try:
-        time = datetime.fromisoformat(text)
-    except ValueError:
-        time = _parse_words(text)
-    time = (time + timedelta(days=next_day, seconds=0.5)).replace(microsecond=0)
-    return time.replace(tzinfo=time.tzinfo or zone).astimezone(UTC).replace(tzinfo=None)
-
-
-def _parse_words(text: str) -> datetime:
-    """dateutil makes up a missing year or day, and reads UTC+1 as an hour behind; not so here."""
-
-    def offset(name: str | None, seconds: int | None) -> int | None:
-        return (
-            seconds if name is None else 3600 * _OFFSETS[name] if name in _OFFSETS else _fail(name)
-        )
-
-    text = re.sub(r"(UTC|GMT) ?(?=[+-]\d)", "", text)
-    text = re.sub(r"(\d+)[年년] ?(\d+)[月월] ?(\d+)[日일]", r"\1-\2-\3", text)
-    if not (re.search(r"\d{4}[./-]\d\d?[./-]\d", text) or re.search(_MONTHS, text, re.I)):
-        raise ValueError("the order of its year, month and day is not clear")
-    first, second = (
-        parser.parse(text, default=datetime(2000 + n, n, n), tzinfos=offset) for n in (4, 8)
-    )
-    if first != second:
-        raise ValueError("it lacks a year, a month or a day")
-    return first
-
-
-def _fail(zone: str) -> NoReturn:
-    raise ValueError(f"the time zone {zone} is ambiguous")
-
-
-def _in_360_days(text: str) -> cftime.datetime:
-    if not re.fullmatch(r"\d{4}-\d\d-\d\d([T ]\d\d(:\d\d){0,2})?Z?", text):
-        raise ValueError("a 360-day calendar takes no time zone or month name")
-    year, month, day, hour, minute, second, *_ = *map(int, re.findall(r"\d+", text)), 0, 0, 0
-    return cftime.Datetime360Day(year, month, day, hour, minute, second)
+def _from_serial(text: str) -> str:
+    """A spreadsheet's count of days, perhaps with a time of day after it."""
+    if not (serial := re.fullmatch(r"(\d{5}(?:[.,]\d+)?)( .*)?", text)):
+        return text
+    minutes = round(1440 * float(serial[1].replace(",", ".")))
+    time = _SPREADSHEET_EPOCH + timedelta(minutes=minutes)
+    return f"{time.date()}{serial[2]}" if serial[2] else str(time)

@@ -6,11 +6,11 @@ from builders import lat_lon_pair, read, sites_table
 from numpy.testing import assert_allclose
 
 from bayes_reperr import InputError
+from bayes_reperr.archive.io.tables.places import read_sites
 from bayes_reperr.archive.io.tables.table import TableOptions
 from bayes_reperr.archive.notes import Notes
 from bayes_reperr.archive.reading import Reading
 from bayes_reperr.archive.space.geometry import Geometry
-from bayes_reperr.archive.space.sites import read_sites
 
 CLEAN = sites_table().to_csv(index=False, lineterminator="\n")
 SAVED = {
@@ -29,7 +29,8 @@ def sites_from(tmp_path, content, instrument_sd=None, **options):
     path, notes = tmp_path / "sites.csv", Notes()
     path.write_bytes(content if isinstance(content, bytes) else content.encode())
     geometry = Geometry(("lat", "lon"))
-    return read_sites(path, geometry, instrument_sd, TableOptions(**options), notes), notes
+    table = Reading(table=TableOptions(**options)).site_list(path, notes)
+    return read_sites(table, geometry, instrument_sd, notes), notes
 
 
 @pytest.mark.parametrize("form", [*SAVED, "workbook"])
@@ -37,7 +38,7 @@ def test_a_table_reads_the_same_however_it_was_saved(tmp_path, form):
     sites_table().to_excel(tmp_path / "book.xlsx", index=False)
     sites, _ = sites_from(tmp_path, SAVED.get(form) or (tmp_path / "book.xlsx").read_bytes())
     assert sites.names.tolist() == ["007", "Añón", "C"]
-    assert_allclose(sites.points, sites_table()[["lat", "lon"]])
+    assert_allclose(sites.points.positions, sites_table()[["lat", "lon"]])
 
 
 @pytest.mark.parametrize(
@@ -62,7 +63,7 @@ def test_a_bad_table_is_refused_with_its_cause(tmp_path, content, message):
 def test_options_settle_what_the_table_cannot(tmp_path):
     content = "WMO;lat;lon;instrument_sd\nA;1,234;2;1\nB;3;2;"
     sites, _ = sites_from(tmp_path, content, 0.5, columns={"site": "WMO"}, decimal=",")
-    assert_allclose(sites.points[0], [1.234, 2])
+    assert_allclose(sites.points.positions[0], [1.234, 2])
     assert_allclose(sites.instrument_sd, [1, 0.5])
 
 

@@ -21,7 +21,7 @@ FINE, COARSE = lat_lon_pair()
 def assert_same(archive, atol=1e-10):
     assert_allclose(archive.truth, FINE.values.reshape(60, -1), atol=atol)
     assert_allclose(archive.forecast, COARSE.values.reshape(60, -1), atol=atol)
-    assert_allclose(archive.fine.points[[0, -1]] % 360, [[40, 357], [45, 4]])
+    assert_allclose(archive.fine.points.positions[[0, -1]] % 360, [[40, 357], [45, 4]])
 
 
 def cf_names(field):

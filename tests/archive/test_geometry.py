@@ -14,6 +14,7 @@ from bayes_reperr.archive.series.serial import persistence
 from bayes_reperr.archive.space.geometry import Geometry
 from bayes_reperr.archive.space.grid import Grid
 from bayes_reperr.archive.space.interpolation import interpolate
+from bayes_reperr.archive.space.points import Points
 
 SPHERE, PLANE = Geometry(("lat", "lon"), units="km"), Geometry(("y", "x"))
 
@@ -37,23 +38,27 @@ def test_site_outside_the_domain():
 
 def test_global_grid_closes_at_the_seam():
     grid = Grid.from_axes(SPHERE, [np.array([0.0, 10]), np.arange(0.0, 360, 10)])
-    weights = interpolate(grid, np.arange(72), np.array([[0, -2.5]])).weights.toarray()
+    weights = interpolate(
+        grid, np.arange(72), Points(SPHERE, np.array([[0, -2.5]]))
+    ).weights.toarray()
     assert_allclose(weights[0, [35, 0]], [0.25, 0.75])
 
 
 def test_curvilinear_interpolation_reproduces_a_plane():
     rng = np.random.default_rng(0)
-    square = Grid.from_axes(PLANE, [np.arange(8.0)] * 2).points
+    square = Grid.from_axes(PLANE, [np.arange(8.0)] * 2).points.positions
     bent = square + 0.02 * square[:, ::-1] ** 2
     points = rng.uniform(2, 6, (30, 2))
-    result = interpolate(Grid(PLANE, bent, (8, 8), False), np.arange(64), points)
+    result = interpolate(
+        Grid(Points(PLANE, bent), (8, 8), False), np.arange(64), Points(PLANE, points)
+    )
     assert result.inside.all()
     assert_allclose(result.weights @ bent, points)
 
 
 def test_masked_corners_share_out_their_weight():
     grid = Grid.from_axes(PLANE, [np.arange(2.0)] * 2)
-    weights = interpolate(grid, np.array([0, 1, 2]), np.array([[0.5, 0.5]])).weights
+    weights = interpolate(grid, np.array([0, 1, 2]), Points(PLANE, np.array([[0.5, 0.5]]))).weights
     assert_allclose(weights.toarray(), 1 / 3)
 
 
@@ -64,11 +69,11 @@ def test_distances():
 
 @pytest.mark.parametrize("few", [16, 2048])
 def test_maximin_order_and_neighbours_equal_brute_force(few, monkeypatch):
-    monkeypatch.setattr("bayes_reperr.archive.space.geometry._FEW", few)
+    monkeypatch.setattr("bayes_reperr.archive.space.points._FEW", few)
     points = np.random.default_rng(0).uniform(size=(200, 2))
-    order, spacing = PLANE.maximin(points)
+    order, spacing = Points(PLANE, points).maximin()
     distance = cdist(points[order], points[order])
-    neighbours = PLANE.earlier_neighbours(points[order], 5)
+    neighbours = Points(PLANE, points[order]).earlier_neighbours(5)
     for i in range(1, len(points)):
         assert_allclose([spacing[i], distance[i, :i].min()], distance[i:, :i].min(axis=1).max())
         assert neighbours[i, :i].tolist() == distance[i, :i].argsort()[:5].tolist()

@@ -7,7 +7,8 @@ from builders import lat_lon_pair, sites_table
 from numpy.testing import assert_allclose, assert_array_equal
 
 from bayes_reperr import InputError
-from bayes_reperr.archive.io.tables.table import TableOptions, read_table
+from bayes_reperr.archive.io.tables.reader import read_table
+from bayes_reperr.archive.io.tables.table import TableOptions
 from bayes_reperr.archive.io.tables.times import read_times
 from bayes_reperr.archive.notes import Notes
 from bayes_reperr.archive.reading import Reading
@@ -25,7 +26,7 @@ def read(obs, forecast=COARSE, **options):
 
 def times(*written, calendar="standard", **options):
     table = read_table(pd.DataFrame({"time": written}), ["time"], TableOptions(**options), Notes())
-    return [str(time) for time in read_times(table, calendar)]
+    return [str(time) for time in read_times(table, calendar, Notes())]
 
 
 @pytest.mark.parametrize(
@@ -151,7 +152,7 @@ def test_one_bad_byte_does_not_garble_a_utf8_file(tmp_path):
 @pytest.mark.parametrize("clock", [[6, 24], ["0600", "2400"], [6.0, 24.0], ["6:00", "24:00"]])
 def test_the_hour_may_have_its_own_column(clock):
     frame = pd.DataFrame({"Date": ["2020-01-01"] * 2, "Hour": clock})
-    found = read_times(read_table(frame, ["time"], TableOptions(), Notes()), "standard")
+    found = read_times(read_table(frame, ["time"], TableOptions(), Notes()), "standard", Notes())
     assert found.astype(str).tolist() == ["2020-01-01T06:00:00", "2020-01-02T00:00:00"]
 
 

@@ -1,0 +1,63 @@
+"""Read and pair the input of a fit, and stop there."""
+
+from collections.abc import Mapping, Sequence
+
+from bayes_reperr.api.inputs import Request
+from bayes_reperr.archive.io.files import Source
+from bayes_reperr.archive.io.tables.table import TableSource
+from bayes_reperr.archive.notes import Notes
+from bayes_reperr.archive.overview import Overview
+from bayes_reperr.output import Location, check_file, new_file
+
+
+def check(
+    *,
+    forecast: Source | TableSource | None = None,
+    truth: Source | None = None,
+    obs: TableSource | None = None,
+    sites: TableSource | None = None,
+    out: Location | None = None,
+    model: Location | None = None,
+    family: str = "gaussian",
+    var: str | None = None,
+    truth_var: str | None = None,
+    forecast_var: str | None = None,
+    level: float | None = None,
+    select: Mapping[str, object] | None = None,
+    start: str | None = None,
+    end: str | None = None,
+    match_days: bool = False,
+    time_tolerance: float | None = None,
+    periodic: bool = False,
+    cycles: Sequence[str] = (),
+    instrument_sd: float | None = None,
+    truth_noise_sd: float = 0.0,
+    forecast_columns: Sequence[str] = (),
+    obs_units: str | None = None,
+    qc_pass: Sequence[str] = (),
+    covariates: Sequence[str] | None = None,
+    date_order: str | None = None,
+    timezone: str | None = None,
+    columns: Mapping[str, str] | None = None,
+    encoding: str | None = None,
+    decimal: str | None = None,
+    overwrite: bool = False,
+) -> Overview:
+    """What `fit` would make of these files: their dates, places, units and paired values.
+
+    `out` names an HTML page, which adds a map and a time series. The other arguments are those of
+    `fit`. The `model` and the `family` matter since some take no gaps, or no zeros.
+
+    Raises:
+        InputError: If `fit` would refuse the input.
+    """
+    request, notes = Request.of(locals()), Notes()
+    if out is not None:
+        check_file(out, overwrite=overwrite)
+    overview = Overview.of(*request.read(notes), notes)
+    if out is not None:
+        from bayes_reperr.report.overview import render  # Matplotlib is slow to import.
+
+        with new_file(out, overwrite=overwrite) as path:
+            path.write_text(render(overview), encoding="utf-8")
+    return overview

@@ -1,0 +1,148 @@
+"""Which part of a file is the field: its variable, its level and any member or lead."""
+
+from collections.abc import Hashable, Mapping
+from dataclasses import dataclass, field
+
+import cf_xarray  # noqa: F401  (registers the .cf accessor)
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from bayes_reperr.archive.io.dates import lead_seconds
+from bayes_reperr.archive.io.fields.places import states_place
+from bayes_reperr.archive.io.fields.projection import states_projection
+from bayes_reperr.archive.io.fields.times import states_time
+from bayes_reperr.archive.io.files import Opened
+from bayes_reperr.archive.units import same
+from bayes_reperr.errors import InputError, listing
+
+
+@dataclass(frozen=True)
+class Selection:
+    """Which part of a source to read."""
+
+    variable: str | None = None
+    or_only_field: bool = False
+    """Whether a file's only field will do, whatever its name."""
+    level: float | None = None
+    select: Mapping[str, object] = field(default_factory=dict)
+    """Values of other dimensions, such as an ensemble member or a forecast step."""
+    start: str | None = None
+    end: str | None = None
+    periodic: bool = False
+    timeless: bool = False
+    """Whether a field without a time will do."""
+
+
+def has_places(file: Opened) -> bool:
+    return any(states_place(one) for a in file.arrays for one in (a, *a.coords.values()))
+
+
+def choose_variable(
+    file: Opened, selection: Selection, role: str, mesh: Opened | None = None
+) -> xr.DataArray:
+    """The chosen field, or the only one, with all that says when and where as its coordinates."""
+    wanted = selection.variable
+    loose = [a for a in file.arrays if _describes(a) and a.name != wanted and len(file.arrays) > 1]
+    flags = {word for a in file.arrays for word in a.attrs.get("ancillary_variables", "").split()}
+    numeric = [
+        _with_coordinates(a, loose)
+        for a in file.arrays
+        if a.ndim
+        and a.dtype.kind in "fiu"
+        and not any(a is other for other in loose)
+        and not str(a.name).endswith(("_bnds", "_bounds"))
+    ]
+    widest = [a for a in numeric if a.ndim > 1 and a.name not in flags and _varies(a)] or numeric
+    found = widest if wanted is None else [a for a in numeric if a.name == wanted]
+    if not found and selection.or_only_field and len(widest) == 1:
+        found = widest
+    if len(found) != 1:
+        problem = (
+            "several variables" if found else f"no variable '{wanted}'" if wanted else "no field"
+        )
+        raise InputError(
+            f"{file.name} has {problem}. It holds: {listing((a.name for a in widest), 20)}. "
+            f"Choose one with --var or --{role}-var."
+        )
+    return found[0] if mesh is None else _on_mesh(found[0], mesh)
+
+
+def selected(array: xr.DataArray, wanted: Mapping[str, object], name: str) -> xr.DataArray:
+    """Apply the choices that concern this array; the other source may be the one they are for."""
+    for dim, value in wanted.items():
+        if dim in array.dims:
+            array = array.isel({dim: _position(array[dim], value, name)})
+    return array
+
+
+def at_level(array: xr.DataArray, level: float, keep: set[Hashable], name: str) -> xr.DataArray:
+    """Choose along the vertical axis, or else along the first that is not to be kept."""
+    long = [dim for dim in array.dims if dim not in keep and array.sizes[dim] > 1]
+    vertical = [c for c in array.cf.coordinates.get("vertical", []) if array[c].ndim <= 1]
+    for axis in [c for c in vertical if c in long] or long[:1] or vertical[:1]:
+        in_pascals = same(str(array[axis].attrs.get("units", "")), "Pa")
+        if in_pascals and level not in array[axis] and 100 * level in array[axis]:
+            level *= 100  # The other source's levels are then in hPa.
+        array = array.isel(dict.fromkeys(array[axis].dims, _position(array[axis], level, name)))
+    return array
+
+
+def _describes(array: xr.DataArray) -> bool:
+    return states_place(array) or states_time(array) or states_projection(array)
+
+
+def _varies(array: xr.DataArray) -> bool:
+    """Whether it has a dimension of time."""
+    axes = (*array.coords.values(), *(array[dim] for dim in array.dims))
+    return any(one.ndim and (states_time(one) or one.name == "t") for one in axes)
+
+
+def _with_coordinates(array: xr.DataArray, loose: list[xr.DataArray]) -> xr.DataArray:
+    for name, one in ((other.name, other.variable) for other in loose):
+        if one.dtype == "S1" and one.ndim and one.dims[-1] not in array.dims:  # Text, by letters.
+            letters = np.ascontiguousarray(one.values)
+            one = xr.Variable(one.dims[:-1], letters.view(f"S{one.shape[-1]}")[..., 0], one.attrs)
+        one = one.squeeze(
+            [dim for dim in one.dims if dim not in array.dims and one.sizes[dim] == 1]
+        )
+        if set(one.dims) <= set(array.dims):
+            array = array.assign_coords({name: one})
+    return array
+
+
+def _on_mesh(array: xr.DataArray, mesh: Opened) -> xr.DataArray:
+    """Take the places from another file, in which a list of cells may go by another name."""
+    by_size = {size: dim for dim, size in array.sizes.items()}
+    for place in (c for a in mesh.arrays for c in (a, *a.coords.values()) if states_place(c)):
+        column = place.variable.squeeze()
+        if column.ndim == 1 and column.size in by_size and column.dims[0] not in array.dims:
+            column = xr.Variable(by_size[column.size], column.values, column.attrs)
+        if all(array.sizes.get(dim) == size for dim, size in column.sizes.items()):
+            array = array.assign_coords({place.name: column})
+    return array
+
+
+def _position(axis: xr.DataArray, value: object, name: str) -> int:
+    values, text = axis.values.reshape(-1), str(value)
+    try:
+        if values.dtype.kind == "m" or (values.dtype.kind in "fiu" and text[-1:].isalpha()):
+            seconds = lead_seconds(values, str(axis.attrs.get("units", "h")))
+            matches = seconds == pd.Timedelta(text).total_seconds()
+        elif values.dtype.kind in "fiu":
+            matches = np.isclose(values, float(text), rtol=1e-6, atol=0)
+        else:
+            matches = values.astype(str) == text
+        return int(np.flatnonzero(matches)[0])
+    except (ValueError, IndexError):
+        raise InputError(
+            f"{name} has no {axis.name} = {value}. Choose from: {choices(axis, 20)}."
+        ) from None
+
+
+def choices(axis: xr.DataArray, most: int = 6) -> str:
+    """The values along a dimension, as --select takes them."""
+    values = np.ravel(axis)
+    if values.dtype.kind == "m":
+        return listing((f"{hours:g}h" for hours in values / np.timedelta64(1, "h")), most)
+    return listing(values, most)

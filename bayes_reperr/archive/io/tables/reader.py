@@ -1,0 +1,195 @@
+"""The one table reader: tell the kind of source by its content, and find the header."""
+
+import io
+import re
+import unicodedata
+from array import array
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from functools import lru_cache, partial
+from importlib.util import find_spec
+from itertools import chain, islice
+from os import PathLike
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from bayes_reperr.archive.io.files import is_netcdf, readable
+from bayes_reperr.archive.io.names import key_of
+from bayes_reperr.archive.io.tables import station_files, text
+from bayes_reperr.archive.io.tables.columns import USUAL_NAMES, no_column, offers
+from bayes_reperr.archive.io.tables.table import Table, TableOptions, TableSource
+from bayes_reperr.archive.io.tables.text import Rows
+from bayes_reperr.archive.notes import Notes
+from bayes_reperr.archive.units import is_unit
+from bayes_reperr.errors import InputError, listing, missing_extra
+
+_HEADER_WITHIN, _BATCH = 100, 100_000
+_SUFFIXES = {".csv", ".tsv", ".txt", ".xlsx", ".parquet", ".pq"}
+
+
+def source_name(source: TableSource) -> str:
+    if isinstance(source, pd.DataFrame | xr.Dataset):
+        return "the data frame" if isinstance(source, pd.DataFrame) else "the station dataset"
+    return str(source)
+
+
+def is_table(source: object) -> bool:
+    """Whether a source that could also be a gridded field is a table."""
+    if isinstance(source, str | PathLike):
+        return bool(_SUFFIXES & {suffix.lower() for suffix in Path(source).suffixes})
+    return isinstance(source, pd.DataFrame)
+
+
+def read_table(
+    source: TableSource,
+    required: Sequence[str],
+    options: TableOptions,
+    notes: Notes,
+    otherwise: Sequence[Sequence[str]] = (),
+    variables: Sequence[str] = (),
+) -> Table:
+    """Read a source with the `required` standard columns, or `otherwise` one of those sets.
+
+    A station file gives the first of the `variables` that it has, or else its only one.
+    """
+    name = source_name(source)
+    readings, units = _readings(source, options, variables, notes)
+    closest: tuple[list[str], list[str]] = (list(required), [])
+    for wanted in (required, *otherwise):
+        for rows in map(iter, readings()):
+            above = 0
+            for _, header in islice(rows, _HEADER_WITHIN):
+                absent = [c for c in wanted if not offers(c, header, options.columns)]
+                if not absent:
+                    notes.add(above, f"lines of {name}", "above the header")
+                    cells, stated = _without_units(_body(header, rows, name, notes))
+                    table = Table(cells, name, options, {**units, **stated})
+                    _note_choices(table, wanted, notes)
+                    return table
+                above += any(header)
+                if wanted is required and (len(absent) < len(closest[0]) or not any(closest[1])):
+                    closest = (absent, header)
+    raise no_column(name, *closest)
+
+
+def _readings(
+    source: TableSource, options: TableOptions, variables: Sequence[str], notes: Notes
+) -> tuple[Callable[[], Iterable[Rows]], Mapping[str, str]]:
+    """The rows under each way in which the source might be read, and any units that it states."""
+    name, variables = source_name(source), [options.columns.get("value", ""), *variables]
+    if isinstance(source, pd.DataFrame):
+        frame = source
+    elif isinstance(source, xr.Dataset):
+        frame = station_files.flattened(source, variables, name, notes)
+    elif not isinstance(source, str | PathLike):
+        raise InputError(f"A table must be one path or a data frame, not {type(source)}.")
+    elif is_netcdf(content := text.read_bytes(Path(source).expanduser())):
+        frame = station_files.read(content, variables, name, notes)
+    elif content.startswith(b"PAR1"):
+        frame = _parquet(content, name)
+    elif text.is_workbook(content, name):
+        return partial(text.sheets, content, name), {}
+    else:
+        decoded, guess = text.decode(content, options.encoding, name)
+        notes.add(bool(guess), f"encodings of {name}", f"taken as {guess}; see --encoding")
+        return partial(text.splittings, decoded, name), {}
+    units = frame.attrs.get("units", {})
+    by_header = units if isinstance(units, Mapping) else {"value": units}
+    return lambda: [_as_text(frame)], {str(k): str(v) for k, v in by_header.items()}
+
+
+def _parquet(content: bytes, name: str) -> pd.DataFrame:
+    if not find_spec("pyarrow"):
+        raise missing_extra("parquet", f"Reading {name}")
+    from pyarrow import parquet
+
+    with readable(name):
+        stored = parquet.ParquetFile(io.BytesIO(content)).read()
+        frame: pd.DataFrame = stored.to_pandas()
+    described = ((field.name, field.metadata or {}) for field in stored.schema)
+    if units := {k: v[b"units"].decode() for k, v in described if b"units" in v}:
+        frame.attrs["units"] = units
+    return frame
+
+
+def _as_text(frame: pd.DataFrame) -> Iterator[tuple[int, list[str]]]:
+    levels = [level for level in frame.index.names if level and level not in frame]
+    if not levels and isinstance(frame.index, pd.DatetimeIndex) and not frame.index.name:
+        frame, levels = (
+            frame.rename_axis("timestamp"),
+            ["timestamp"] * (not offers("time", list(map(str, frame)), {})),
+        )
+    frame = frame.reset_index(levels) if levels else frame
+
+    def written(column: pd.Series) -> list[str]:
+        codes, distinct = pd.factorize(column if column.dtype != object else column.map(_plain))
+        # Single precision is written as briefly as it was meant: 6.1, and not 6.099999904.
+        values = distinct.to_numpy() if column.dtype.kind == "f" else distinct
+        return np.array([*map(str, values), ""], dtype=object)[codes].tolist()
+
+    parts = (frame.iloc[start : start + _BATCH] for start in range(0, len(frame), _BATCH))
+    rows = (zip(*(written(column) for _, column in p.items()), strict=True) for p in parts)
+    return enumerate(chain([list(map(str, frame))], map(list, chain.from_iterable(rows))), 1)
+
+
+def _plain(cell: object) -> object:
+    if isinstance(cell, bytes):
+        return cell.decode(errors="replace")
+    return cell if pd.api.types.is_scalar(cell) else str(cell)
+
+
+def _note_choices(table: Table, columns: Sequence[str], notes: Notes) -> None:
+    """Say which column was taken where several have one of the usual names."""
+    for column in (c for c in columns if c not in table.options.columns and table.has(c)):
+        usual = set(USUAL_NAMES[column].split()) - set(USUAL_NAMES["hour"].split())
+        taken = table.header(column)
+        others = [header for header in table.cells if key_of(header) in usual and header != taken]
+        why = f"'{taken}' is taken for {column}, and not {listing(others)}; see --column"
+        notes.add(len(others), f"columns of {table.name}", why)
+
+
+def _body(header: list[str], rows: Rows, name: str, notes: Notes) -> pd.DataFrame:
+    header = [_clean(cell) for cell in header]
+    width = max(i for i, cell in enumerate(header, start=1) if cell)
+    body, lines, skipped = list[str](), array("q"), 0
+    clean = lru_cache(2**18)(_clean)  # Equal cells then share one string, which saves most memory.
+    for line, cells in rows:
+        row = list(map(clean, cells))
+        if not any(row):
+            continue
+        if row[:width] == header[:width] or (row[0].startswith("#") and not any(row[1:])):
+            skipped += 1
+        elif any(row[len(header) :]):
+            raise InputError(
+                f"{name}, line {line}: {len(row)} cells under a header of {len(header)}. Put "
+                "quotation marks around any value that holds the delimiter."
+            )
+        else:
+            body += row if len(row) == width else (row + [""] * width)[:width]
+            lines.append(line)
+    notes.add(skipped, f"lines of {name}", "comments or repeats of the header")
+    if not body:
+        raise InputError(f"{name} has a header but no rows.")
+    table = np.array(body, dtype=object).reshape(-1, width)
+    return pd.DataFrame(table, np.array(lines), header[:width], dtype=object, copy=False)
+
+
+def _without_units(cells: pd.DataFrame) -> tuple[pd.DataFrame, dict[str, str]]:
+    """Take away a first row that gives units, as ERDDAP and data loggers write one."""
+    first = [re.sub(r"^[(\[](.*)[)\]]$", r"\1", cell) for cell in cells.iloc[0]]
+    numeric = any(re.fullmatch(r"[-+]?\d[\d.,:/ TZ+-]*", cell) and cell != "1" for cell in first)
+    if (
+        numeric
+        or len(cells) == 1
+        or not any(is_unit(c) or " since " in c for c in first if c != "1")
+    ):
+        return cells, {}
+    return cells.iloc[1:], dict(zip(map(str, cells), first, strict=True))
+
+
+def _clean(cell: str) -> str:
+    if cell.isascii():
+        return cell.strip()
+    return unicodedata.normalize("NFC", cell.replace("\u00a0", " ").replace("\u200b", "")).strip()

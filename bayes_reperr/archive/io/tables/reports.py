@@ -1,0 +1,195 @@
+"""From a table with one row for each report, or for each forecast of one, to `Reports`."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+
+from bayes_reperr.archive.dates import Dates
+from bayes_reperr.archive.io.tables import places, quality, values
+from bayes_reperr.archive.io.tables.columns import no_column
+from bayes_reperr.archive.io.tables.table import Table
+from bayes_reperr.archive.io.tables.times import read_times
+from bayes_reperr.archive.notes import OUTSIDE_PERIOD, Notes
+from bayes_reperr.archive.quantity import Quantity
+from bayes_reperr.archive.reports import Reports
+from bayes_reperr.archive.space.geometry import Geometry
+from bayes_reperr.archive.units import convert
+from bayes_reperr.errors import InputError, listing
+
+Period = tuple[str | None, str | None]
+
+
+def read_reports(
+    table: Table,
+    calendar: str,
+    period: Period,
+    units: str | None,
+    passing: Sequence[str],
+    notes: Notes,
+) -> Reports:
+    """The values that passed quality control, in the given `units` or else in the table's own."""
+    found = values.measured(table, "value", notes)
+    table = _with_a_value(table, found.values, notes)
+    table = table.where(quality.passed(table, found.flags[table.cells.index], passing, notes))
+    numbers, stated = found.values[table.cells.index], found.units[table.cells.index]
+    if table.has("units"):
+        stated = stated.mask(stated == "", table.text("units"))
+    stated = stated.mask(stated == "", values.stated_units(table, "value", notes))
+    numbers, size, units = values.in_one_unit(numbers, stated, units, table.name, notes)
+    rows = _rows(table, numbers, calendar, period, notes)
+    rows = rows.assign(instrument_sd=places.instrument_errors(table) * size)
+    return Reports(rows, table.name, units, _quantity(table))
+
+
+def read_forecasts(
+    table: Table, columns: Sequence[str], calendar: str, period: Period, units: str, notes: Notes
+) -> Reports:
+    """The mean of some columns, such as an ensemble's members, where all are present.
+
+    They are converted to `units` if they state their own.
+    """
+    if not columns and not table.has("forecast"):
+        raise InputError(
+            f"{table.name} has no column named forecast. Name one or more with --forecast-columns, "
+            f"from: {listing(table.cells, 30)}."
+        )
+    members = []
+    for column in columns or ["forecast"]:
+        numbers, own = (
+            values.screened(table, column, notes),
+            values.stated_units(table, column, notes),
+        )
+        if table.has("units") and not own:
+            numbers, _, own = values.in_one_unit(
+                numbers, table.text("units"), None, table.name, notes
+            )
+        units = units or own
+        members.append(
+            convert(numbers.to_numpy(), own or units, units, f"'{column}' in {table.name}")
+        )
+    mean = pd.Series(np.mean(members, axis=0), table.cells.index)
+    table = _with_a_value(table, mean, notes)
+    return Reports(
+        _rows(table, mean[table.cells.index], calendar, period, notes), table.name, units
+    )
+
+
+def placed(
+    reports: Reports,
+    table: Table,
+    listed: Table | None,
+    geometry: Geometry,
+    covariates: Sequence[str] | None,
+    instrument_sd: float | None,
+    notes: Notes,
+) -> Reports:
+    """Add each report's position and covariates. A list of sites outranks the table itself."""
+    table, sites = table.where(table.cells.index.isin(reports.rows.index)), reports.rows["site"]
+    facts, axes = places.site_facts(table, geometry, covariates, notes), list(geometry.names)
+    facts["instrument_sd"] = reports.rows["instrument_sd"]
+    if listed is not None:
+        known = places.site_facts(listed, geometry, covariates, notes)
+        known = places.from_list(
+            sites, places.once_each(listed, known, geometry, notes), listed.name, notes
+        )
+        if set(axes) <= set(facts):
+            moved = geometry.distance(facts[axes].to_numpy(), known[axes].to_numpy()) > 0
+            why = f"placed as in {listed.name}, and not as in their own rows"
+            notes.add(sites[moved].nunique(), "sites", f"{why}: {listing(sites[moved].unique())}")
+        facts = known.combine_first(facts)
+        lost = sites[facts[axes[0]].isna()].unique()
+        notes.add(len(lost), "sites", f"left out, since {listed.name} lacks them: {listing(lost)}")
+        facts = facts[~sites.isin(lost)]
+    wanted = [*axes, *(f"covariate {name}" for name in covariates or ())]
+    if absent := [name.removeprefix("covariate ") for name in wanted if name not in facts]:
+        raise no_column(table.name, absent, list(table.cells))
+
+    table = table.where(table.cells.index.isin(facts.index))
+    for axis in (axis for axis in axes if facts[axis].isna().any()):  # As under merged cells.
+        own = facts[axis].groupby(sites)
+        facts[axis] = facts[axis].fillna(
+            own.transform("first").where(own.transform("nunique") == 1)
+        )
+        table.refuse(facts[axis].isna(), axis, "is missing")
+    unknown = facts["instrument_sd"].groupby(sites).transform("count") == 0
+    if instrument_sd is None and unknown.any() and not unknown.all():
+        table.refuse(unknown, "site", f"has an instrument_sd that {places.NO_INSTRUMENT_SD}")
+    if instrument_sd is not None:
+        facts = facts.fillna({"instrument_sd": instrument_sd})
+    rows = reports.rows.drop(columns="instrument_sd").join(facts, how="inner")
+    _check_returns(rows, table)
+    return replace(reports, rows=rows, geometry=geometry)
+
+
+def _with_a_value(table: Table, numbers: pd.Series, notes: Notes) -> Table:
+    notes.add(numbers.isna().sum(), f"rows of {table.name}", "without a value")
+    return table.where(numbers.notna())
+
+
+def _rows(
+    table: Table, numbers: pd.Series, calendar: str, period: Period, notes: Notes
+) -> pd.DataFrame:
+    """One value for each site and time within the period."""
+    what = f"rows of {table.name}"
+    rows = pd.DataFrame({"site": _site_names(table), "value": numbers})
+    rows["time"] = read_times(table, calendar, notes)
+    codes, times = pd.factorize(rows["time"])
+    wanted = Dates(np.asarray(times)).within(*period)[codes]
+    notes.add((~wanted).sum(), what, OUTSIDE_PERIOD)
+    table.where(wanted)
+
+    distinct = rows[wanted].drop_duplicates()
+    notes.add(wanted.sum() - len(distinct), what, "repeats of an earlier row, kept once")
+    conflicting = distinct.duplicated(["site", "time"], keep=False)
+    lines = distinct[conflicting].sort_values(["site", "time"]).index
+    why = f"conflicting duplicates of a site and time, all left out: lines {listing(lines)}"
+    notes.add(len(lines), what, why)
+    if len(lines) > len(distinct) / 2:
+        differing = table.cells.columns[table.cells.loc[lines[0]] != table.cells.loc[lines[1]]]
+        raise InputError(
+            f"Most rows of {table.name} conflict with another for the same site and time. Lines "
+            f"{lines[0]} and {lines[1]} differ in {listing(differing)}. Keep one variable, level "
+            "and lead time, with --select COLUMN=VALUE."
+        )
+    return distinct[~conflicting]
+
+
+def _site_names(table: Table) -> pd.Series:
+    """Without a column for them, each place is a site, and is named for its coordinates."""
+    geometry = places.geometry_of(table)
+    if table.has("site") or "site" in table.options.columns or not table.has(geometry.names[0]):
+        table.refuse(table.text("site") == "", "site", "is empty")
+        return table.text("site")
+    columns = [places.coordinate(table, axis, geometry) for axis in geometry.names]
+    for axis, column in zip(geometry.names, columns, strict=True):
+        table.refuse(column.isna(), axis, "is missing")
+    codes, distinct = pd.factorize(pd.MultiIndex.from_arrays(columns))
+    names = np.array([" ".join(f"{x:.7g}" for x in place) for place in distinct], dtype=object)
+    return pd.Series(names[codes], table.cells.index, dtype=object)
+
+
+def _check_returns(rows: pd.DataFrame, table: Table) -> None:
+    sites = rows["site"].nunique()
+    if table.has("site") and sites == len(rows) > 1:
+        raise InputError(
+            f"Every row of {table.name} has a different '{table.header('site')}'. Name the "
+            "column that identifies a site with --column site=NAME."
+        )
+    if not table.has("site") and 3 * sites > len(rows):
+        raise InputError(
+            f"{table.name} has {len(rows)} reports at {sites} places, and no column of sites. A "
+            "fit needs sites that report many times. Name their column with --column site=NAME."
+        )
+
+
+def _quantity(table: Table) -> Quantity:
+    """The table has been cut to one variable by now, but its level may differ between sites."""
+    named = table.header("value") if "value" in table.options.columns else ""
+    variable = table.text("variable").iloc[0] if table.has("variable") else named
+    if not table.has("level") or table.text("level").nunique() > 1:
+        return Quantity(variable)
+    level = pd.to_numeric(table.text("level").iloc[0], errors="coerce")
+    known = None if np.isnan(level) else float(level)
+    return Quantity(variable, level=known, level_units=table.annotation("level"))

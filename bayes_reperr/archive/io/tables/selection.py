@@ -1,0 +1,118 @@
+"""Which cells of a table are the reports: its column of values, and its variable and level."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+
+from bayes_reperr.archive.io.names import key_of
+from bayes_reperr.archive.io.tables.columns import USUAL_NAMES, locate, no_column
+from bayes_reperr.archive.io.tables.table import Table
+from bayes_reperr.archive.notes import Notes
+from bayes_reperr.errors import InputError, listing
+
+_OTHER_LEVELS = ("lev", "plev", "pressure", "pres", "depth")
+"""Columns that may be measurements too, so that only --level makes levels of them."""
+
+
+def with_values(
+    table: Table, variables: Sequence[str], sites: Sequence[str], notes: Notes
+) -> Table:
+    """The table with a column `value`: one named for a variable, or the only one left.
+
+    A table with a column for each of these `sites` is turned into one with a row for each report.
+    """
+    if table.has("value") or "value" in table.options.columns:
+        table.text("value")
+        return table
+    headers = [str(header) for header in table.cells]
+    if not table.has("site") and (wide := [header for header in headers if header in sites]):
+        return _melted(table, wide, notes)
+    named = [
+        i for name in variables if (i := locate("value", headers, {"value": name})) is not None
+    ]
+    if not (found := [headers[i] for i in named] or _unknown(table)) or (
+        len(found) > 1 and not named
+    ):
+        raise no_column(table.name, ["value"], headers)
+    notes.add(1, f"columns of {table.name}", f"'{found[0]}' is taken for value; see --column")
+    return table.taking("value", found[0])
+
+
+def one_quantity(
+    table: Table,
+    variables: Sequence[str],
+    level: float | None,
+    select: Mapping[str, object],
+    notes: Notes,
+) -> Table:
+    """The rows that `select` chooses, of the first of these variables, at this level."""
+    for column, value in select.items():
+        if column in table.cells:
+            table = _rows_with(table, column, str(value), notes)
+    if table.has("variable") and len(held := table.text("variable").unique()) > 1:
+        if not (found := [name for name in variables[:1] if name in held]):
+            raise InputError(
+                f"{table.name} has several variables: {listing(held, 20)}. Choose one with --var, "
+                "and the forecast's with --forecast-var if its name differs."
+            )
+        table = _rows_with(table, "variable", found[0], notes)
+
+    named = (header for header in table.cells if key_of(header) in _OTHER_LEVELS)
+    others = [h for h in named if level is not None and h != table.options.columns.get("value")]
+    for column in (["level"] if table.has("level") else others)[:1]:
+        levels = table.text(column)
+        if levels.nunique() > 1 and level is not None:
+            return _rows_with(
+                table.taking("level", table.header(column)), "level", f"{level:g}", notes
+            )
+        sites = [
+            table.text(c) for c in (["site"] if table.has("site") else ["lat"]) if table.has(c)
+        ]
+        if sites and levels.groupby(sites).nunique().max() > 1:
+            raise InputError(
+                f"{table.name} has several levels at one site: {listing(levels.unique(), 12)}. "
+                "Choose one with --level."
+            )
+        why = f"'{levels.name}' differs between sites, and is not used: {listing(levels.unique())}"
+        notes.add(levels.nunique() * (levels.nunique() > 1), f"levels of {table.name}", why)
+    return table
+
+
+def _rows_with(table: Table, column: str, value: str, notes: Notes) -> Table:
+    text = table.text(column)
+    held = pd.Series(text.unique(), dtype=object)
+    numbers = pd.to_numeric(held.str.replace(",", "."), errors="coerce")
+    close = np.isclose(numbers, pd.to_numeric(value, errors="coerce"), rtol=1e-6, atol=0)
+    if not (kept := text.isin(held[close | (held == value)])).any():
+        raise InputError(
+            f"{table.name} has no {text.name} = {value}. Choose from: {listing(held, 20)}."
+        )
+    notes.add((~kept).sum(), f"rows of {table.name}", f"whose {text.name} is not {value}")
+    return table.where(kept)
+
+
+def _unknown(table: Table) -> list[str]:
+    """The columns with no usual name that hold numbers, less any that count the rows."""
+    headers, given = [str(header) for header in table.cells], table.options.columns
+    known = {locate(column, headers, given) for column in USUAL_NAMES}
+    return [
+        header
+        for i, header in enumerate(headers)
+        if i not in known and header and table.cells.iloc[:200, i].str.match(r"[-+]?[\d.]").any()
+    ]
+
+
+def _melted(table: Table, wide: list[str], notes: Notes) -> Table:
+    """Its rows are numbered anew, since each line now gives several."""
+    unlisted = [header for header in _unknown(table) if header not in wide]
+    notes.add(
+        len(unlisted), f"columns of {table.name}", f"not listed as sites: {listing(unlisted)}"
+    )
+    kept = [header for header in table.cells if header not in (*wide, *unlisted)]
+    cells = table.cells.melt(kept, wide, "site", "value").astype(object)
+    units = {table.units.get(header, "") for header in wide}
+    if any(units):
+        cells["units"] = cells["site"].map(table.units).astype(object)
+    return replace(table, cells=cells.set_axis(cells.index + 1), name=f"{table.name} (stacked)")

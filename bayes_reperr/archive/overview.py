@@ -1,0 +1,176 @@
+"""What was understood of a fit's input, before anything is fitted."""
+
+import json
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from bayes_reperr import display
+from bayes_reperr.archive.matching.pairing import Archive
+from bayes_reperr.archive.matching.times import usual_step
+from bayes_reperr.archive.notes import Notes
+from bayes_reperr.archive.reading import Inputs
+from bayes_reperr.archive.series.gaps import mean_of_present
+from bayes_reperr.archive.space.grid import Cells
+from bayes_reperr.archive.space.network import SiteNetwork
+from bayes_reperr.archive.units import convert, same, size_of_unit
+from bayes_reperr.errors import listing
+
+_ROLES = {"truth": "The truth", "obs": "The reports", "forecast": "The forecast"}
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Overview:
+    """The outcome of `check`."""
+
+    pairs: xr.Dataset
+    """`observed` and the interpolated `forecast`, (time, site), in the forecast's units."""
+    mean_latitude: float | None
+    """Of the sites, in degrees. It is None on a plane that is not tied to the Earth."""
+    understood: list[str]
+    """The sources, dates, places and units, in words."""
+    cautions: list[str]
+    """Signs that the input is not what it was taken for."""
+    left_out: list[str]
+    """What was left out or reinterpreted, and why."""
+    _coarse: Cells
+
+    @classmethod
+    def of(cls, archive: Archive, network: SiteNetwork, inputs: Inputs, notes: Notes) -> "Overview":
+        units = str((inputs["forecast"] or {})["units"] or archive.units)
+        values = {
+            "observed": archive.seen_by(network.truth_operator),
+            "forecast": archive.forecast @ network.forecast_operator.T,
+        }
+        sites, dims, attrs = network.sites, ("time", "site"), {"units": units}
+        pairs = xr.Dataset(
+            {k: (dims, convert(v, archive.units, units, k), attrs) for k, v in values.items()},
+            {"time": archive.dates.values, "site": sites.names, **sites.points.coordinates("site")},
+        )
+        points = archive.projection.on_sphere(sites.points) if archive.projection else sites.points
+        latitude = float(points.positions[:, 0].mean()) if points.geometry.spherical else None
+        understood = [
+            *(_source(_ROLES[role], inputs[role] or {}) for role in _ROLES if role in inputs),
+            _when(archive),
+            _where(archive, network, listed=inputs.get("sites") is not None),
+            _how_far(pairs, archive.units),
+        ]
+        left_out = [f"{(text := str(note))[0].upper()}{text[1:]}." for note in notes]
+        return cls(pairs, latitude, understood, notes.cautions, left_out, archive.coarse)
+
+    @property
+    def dates(self) -> int:
+        return self.pairs.sizes["time"]
+
+    @property
+    def sites(self) -> int:
+        return self.pairs.sizes["site"]
+
+    @property
+    def innovations(self) -> xr.DataArray:
+        """Observed minus interpolated forecast, with NaN in gaps."""
+        return self.pairs["observed"] - self.pairs["forecast"]
+
+    @property
+    def reports(self) -> int:
+        """The number of paired values."""
+        return int(self.innovations.count())
+
+    @property
+    def mean_innovation(self) -> float:
+        return float(self.innovations.mean())
+
+    @property
+    def sd_innovation(self) -> float:
+        return float(self.innovations.std())
+
+    @property
+    def notes(self) -> list[str]:
+        return [*self.cautions, *self.left_out]
+
+    def to_json(self) -> str:
+        numbers = "dates", "sites", "reports", "mean_latitude", "mean_innovation", "sd_innovation"
+        content = {name: getattr(self, name) for name in (*numbers, "notes", "cautions")}
+        return json.dumps(content | {"units": self.pairs["forecast"].attrs["units"]}, indent=2)
+
+    def __repr__(self) -> str:
+        return display.as_text(self._paragraphs(), {})
+
+    def _repr_html_(self) -> str:
+        return display.as_html(self._paragraphs(), {})
+
+    def _paragraphs(self) -> list[str]:
+        heading = "Left out or reinterpreted:" if self.left_out else "Nothing was left out."
+        return [
+            *self.understood,
+            heading,
+            *(f"- {note}" for note in self.left_out),
+            *(f"Caution: {caution}" for caution in self.cautions),
+        ]
+
+
+def _source(subject: str, record: dict[str, Any]) -> str:
+    statistic = record["statistic"]
+    parts = [
+        f"'{record['variable']}'" if record["variable"] else "the values",
+        f" of {listing(record['sources'], 3)}",
+        f", at {record['level']}" * bool(record["level"]),
+        f", the {statistic} over an interval" * (statistic not in ("", "point")),
+        f", in {record['units']}" if record["units"] else ", with no units stated",
+    ]
+    return f"{subject}: {''.join(parts)}."
+
+
+def _when(archive: Archive) -> str:
+    dates, step = archive.dates, usual_step(archive.dates)
+    if dates.calendar == "steps":
+        return f"The sources share {len(dates)} steps, {dates}. Neither has dates."
+    size, unit = next(
+        (round(step * count, 1), unit)
+        for count, unit in ((1, "day"), (24, "hour"), (1440, "minute"))
+        if step * count >= 1 or unit == "minute"
+    )
+    calendar = "UTC" if dates.calendar == "standard" else f"{dates.calendar} calendar"
+    return (
+        f"The sources share {len(dates)} dates, {dates} ({calendar}), most often {size:g} "
+        f"{unit}{'s' * (size != 1)} apart."
+    )
+
+
+def _where(archive: Archive, network: SiteNetwork, *, listed: bool) -> str:
+    def cells(whose: str, used: Cells) -> str:
+        spacing = f"{used.grid.spacing:.3g} {used.grid.geometry.units}".strip()
+        return f" {len(used)} cells of the {whose} are used" + f", {spacing} apart" * (
+            len(used) > 1
+        )
+
+    chosen = ", spread evenly over the truth," * (archive.kind == "field" and not listed)
+    text = f"The {len(network.sites)} sites{chosen} lie in {network.sites.points.extent}."
+    if archive.kind == "field":
+        text += cells("truth", archive.fine) + "."
+    if archive.kind == "columns":
+        return f"{text} The forecast is given at the sites."
+    return text + cells("forecast", archive.coarse) + "."
+
+
+def _how_far(pairs: xr.Dataset, fit_units: str) -> str:
+    units, innovations = pairs["forecast"].attrs["units"], pairs["observed"] - pairs["forecast"]
+    both = np.array([pairs["observed"], pairs["forecast"].where(innovations.notnull())])
+    a, b = (np.nan_to_num(values - mean_of_present(values)).ravel() for values in both)
+    spread = np.linalg.norm(a) * np.linalg.norm(b)
+    mean, sd, shown = float(innovations.mean()), float(innovations.std()), f" {units}" * bool(units)
+    text = (
+        f"Over {int(innovations.count())} pairs, the observed minus the interpolated forecast has "
+        f"a mean of {mean:.3g}{shown} and a standard deviation of {sd:.3g}{shown}."
+    )
+    if not same(units, fit_units):
+        size = size_of_unit(units, fit_units)
+        text += f" A fit would be in {fit_units}"
+        text += f", where those are {size * mean:.3g} and {size * sd:.3g}" * (abs(size - 1) > 1e-9)
+        text += "."
+    related = (
+        f" About each site's mean, their correlation is {a @ b / spread:.2f}." if spread else ""
+    )
+    return text + related

@@ -1,0 +1,63 @@
+"""Plots of paired input."""
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.dates import ConciseDateFormatter
+
+from bayes_reperr.archive.dates import Dates
+from bayes_reperr.archive.matching.times import usual_step
+from bayes_reperr.archive.overview import Overview
+from bayes_reperr.plots.domain import draw_map, on_page
+from bayes_reperr.plots.style import FIT, PRACTICE, axes, labelled, literal
+
+_MOST_NAMED = 20
+
+
+def innovation_map(overview: Overview, ax: Axes | None = None) -> Axes:
+    """Each site's mean of observed minus forecast, over the forecast's cells."""
+    pairs, cells = overview.pairs, overview._coarse
+    label = labelled("observed minus forecast, mean", pairs["forecast"].attrs["units"])
+    sites = np.column_stack([pairs[name] for name in cells.grid.geometry.names])
+    means = overview.innovations.mean("time").values
+    ax = draw_map(axes(ax), cells, sites, label, None, means, signed=True)
+    if len(sites) <= _MOST_NAMED and sites.shape[1] == 2:
+        _name(ax, pairs["site"].values, on_page(sites, cells.grid))
+    return ax
+
+
+def paired_series(overview: Overview, ax: Axes | None = None, *, first: int | None = None) -> Axes:
+    """The observed and the forecast, averaged over the reporting sites, on all or `first` dates."""
+    means = (
+        overview.pairs.where(overview.innovations.notnull())
+        .mean("site")
+        .head(time=first or overview.dates)
+    )
+    ax, dates = axes(ax), Dates(means["time"].values)
+    breaks = 1 + np.flatnonzero(np.diff(dates.days) > 5 * usual_step(dates))
+    times = dates.days  # Which is how Matplotlib counts its own dates.
+    if dates.values.dtype.kind == "M":
+        ax.xaxis_date()
+        ax.xaxis.set_major_formatter(ConciseDateFormatter(ax.xaxis.get_major_locator()))
+    elif dates.calendar == "steps":
+        ax.set_xlabel("step")
+    else:
+        times = times - times[0]
+        ax.set_xlabel(f"days since {dates.labels[0][:10]}")
+    width = np.clip(150 / len(times), 0.3, 1.2)
+    for name, colour, weight in (("observed", FIT, 2), ("forecast", PRACTICE, 1)):
+        x, y = (np.insert(values, breaks, np.nan) for values in (times, means[name].values))
+        ax.plot(x, y, color=colour, linewidth=weight * width, label=name)
+    ax.set_ylabel(labelled("mean over the sites", overview.pairs["forecast"].attrs["units"]))
+    legend = ax.legend(loc="lower center", bbox_to_anchor=(0.5, 1), ncols=2, frameon=False)
+    for line in legend.get_lines():
+        line.set_linewidth(2)
+    return ax
+
+
+def _name(ax: Axes, names: np.ndarray, places: np.ndarray) -> None:
+    """A name stands above its site, or below it if another site is close above."""
+    offsets = (places[None] - places[:, None]) / np.ptp([ax.get_xlim(), ax.get_ylim()], axis=1)
+    crowded = (np.abs(offsets[..., 0]) < 0.25) & (offsets[..., 1] > 0) & (offsets[..., 1] < 0.06)
+    for name, place, below in zip(names, places, crowded.any(axis=1), strict=True):
+        text, shift = literal(str(name), 14), (0, -10 if below else 5)
+        ax.annotate(text, place, shift, textcoords="offset points", ha="center", size=6)
