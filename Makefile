@@ -4,9 +4,12 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 PYTEST := OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest -n auto --maxprocesses 4
 
-STUDIES := archive_length blue_loss coverage cullen diagnostics engine false_alarms families \
-	held_out lorenz96 pairs_benchmark paper_figures radar rain rank_calibration scale speed \
-	stations twins
+STUDIES := theory.paper_figures \
+	$(addprefix inference.,archive_length blue_loss coverage false_alarms families rank_calibration) \
+	$(addprefix real_data.,held_out rain stations) \
+	$(addprefix assimilation.,cullen lorenz96 twins) \
+	$(addprefix innovations.,diagnostics radar) \
+	$(addprefix benchmarks.,engine pairs_benchmark scale speed)
 
 .PHONY: test test-slow demo lint figures always
 .NOTPARALLEL:  # Some studies measure time.
@@ -28,13 +31,13 @@ lint: $(VENV)/.dev
 
 figures: $(STUDIES:%=numbers/%.txt)
 
-numbers/%.txt: analyses/%.py $(VENV)/.dev always
+numbers/%.txt: $(VENV)/.dev always
 	mkdir -p numbers
-	$(BIN)/python $< $(ARGUMENTS) > $@
+	$(BIN)/python -m analyses.$* $(ARGUMENTS) > $@
 
-numbers/scale.txt: ARGUMENTS = numbers/archives
-numbers/speed.txt: ARGUMENTS = .venv-peers/bin/python dense latent
-numbers/speed.txt: .venv-peers/.ready
+numbers/benchmarks.scale.txt: ARGUMENTS = numbers/archives
+numbers/benchmarks.speed.txt: ARGUMENTS = .venv-peers/bin/python dense latent
+numbers/benchmarks.speed.txt: .venv-peers/.ready
 
 .venv-peers/.ready:
 	$(PYTHON) -m venv .venv-peers

@@ -23,12 +23,12 @@ if TYPE_CHECKING:
     from bayes_reperr.api.validate import validate
     from bayes_reperr.archive.overview import Overview
     from bayes_reperr.inference.models.user import ModelData
-    from bayes_reperr.inference.result import Fit
+    from bayes_reperr.inference.results.fit import Fit
     from bayes_reperr.innovations import Diagnosis
 
 _HOMES = {
     "Diagnosis": "innovations",
-    "Fit": "inference.result",
+    "Fit": "inference.results.fit",
     "ModelData": "inference.models.user",
     "Overview": "archive.overview",
     "assimilate": "api.assimilate",

@@ -107,7 +107,7 @@ def test_assimilation(follow):
 
 
 def test_every_page_with_python_is_run():
-    tests = "".join(path.read_text(encoding="utf-8") for path in ROOT.glob("tests/*.py"))
+    tests = "".join(path.read_text(encoding="utf-8") for path in ROOT.glob("tests/**/*.py"))
     assert [p for p in PAGES if "python" in dict(code_blocks(p)) and f'("{p}"' not in tests] == []
 
 

@@ -18,13 +18,13 @@ from bayes_reperr.archive.notes import Notes
 from bayes_reperr.archive.reading import Reading
 from bayes_reperr.archive.units import convert, size_of_unit
 from bayes_reperr.errors import InputError
-from bayes_reperr.inference.outline import Outline
+from bayes_reperr.inference.results.outline import Outline
 from bayes_reperr.output import Location, check_file, new_file
 from bayes_reperr.records import write_dataset
 
 if TYPE_CHECKING:
     from bayes_reperr.assimilation.backgrounds import MatrixSource
-    from bayes_reperr.inference.result import Fit
+    from bayes_reperr.inference.results.fit import Fit
 
 
 class _Observed(NamedTuple):

@@ -12,12 +12,12 @@ import xarray as xr
 
 from bayes_reperr.api.folders import opened
 from bayes_reperr.errors import InputError
-from bayes_reperr.inference.outline import read_summary
-from bayes_reperr.inference.scores import POINT_MASS, Scores, differences
+from bayes_reperr.inference.evaluation.scores import POINT_MASS, Scores, differences
+from bayes_reperr.inference.results.outline import read_summary
 from bayes_reperr.output import Location
 
 if TYPE_CHECKING:
-    from bayes_reperr.inference.result import Fit
+    from bayes_reperr.inference.results.fit import Fit
 
 _LOG_DIFFERENCES = ["log_score_difference", "log_score_error"]
 

@@ -5,11 +5,11 @@ from typing import TYPE_CHECKING
 from bayes_reperr.api.fit import fit
 from bayes_reperr.api.folders import save
 from bayes_reperr.errors import require_non_negative
-from bayes_reperr.inference.outline import MARKER
+from bayes_reperr.inference.results.outline import MARKER
 from bayes_reperr.output import Location, check_folder
 
 if TYPE_CHECKING:
-    from bayes_reperr.inference.result import Fit
+    from bayes_reperr.inference.results.fit import Fit
 
 _DATES = 1500
 _LAG_ONE = 0.5
@@ -23,8 +23,8 @@ def demo(
         check_folder(out, MARKER, overwrite=overwrite)
     require_non_negative(seed=seed)
 
-    from bayes_reperr.inference.exact import with_exact  # These load JAX.
     from bayes_reperr.systems import terrain
+    from bayes_reperr.validation.exact import with_exact  # These load JAX.
 
     system = terrain()
     truth, forecast = system.simulate(_DATES, seed=seed, lag_one=_LAG_ONE)

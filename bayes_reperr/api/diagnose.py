@@ -16,7 +16,7 @@ from bayes_reperr.output import Location, check_folder, new_folder
 from bayes_reperr.progress import showing
 
 if TYPE_CHECKING:
-    from bayes_reperr.inference.result import Fit
+    from bayes_reperr.inference.results.fit import Fit
 
 _LEAST_DOUBT = 0.05
 
@@ -117,7 +117,7 @@ def diagnose(
 
 def _fitted_error(source: "Fit | Location", innovations: Innovations) -> FittedError:
     from bayes_reperr.api.folders import opened
-    from bayes_reperr.inference.sparse_covariance import covariance_among, variances_of
+    from bayes_reperr.inference.observation.sparse_covariance import covariance_among, variances_of
     from bayes_reperr.theory.linalg import square_root
 
     fit = opened(source)

@@ -14,7 +14,7 @@ from bayes_reperr.output import Location, check_file, check_folder, new_file, ne
 from bayes_reperr.report import spreadsheets
 
 if TYPE_CHECKING:
-    from bayes_reperr.inference.result import Fit
+    from bayes_reperr.inference.results.fit import Fit
 
 _GROSS = "gross_probability.csv"
 

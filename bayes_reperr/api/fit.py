@@ -10,13 +10,13 @@ from bayes_reperr.archive.io.files import Source
 from bayes_reperr.archive.io.tables.table import TableSource
 from bayes_reperr.archive.notes import Notes
 from bayes_reperr.errors import require_non_negative
-from bayes_reperr.inference.outline import MARKER
+from bayes_reperr.inference.results.outline import MARKER
 from bayes_reperr.output import Location, check_folder
 from bayes_reperr.progress import showing
 
 if TYPE_CHECKING:
     from bayes_reperr.inference.models.user import UserModel
-    from bayes_reperr.inference.result import Fit
+    from bayes_reperr.inference.results.fit import Fit
 
 
 def fit(
@@ -119,12 +119,12 @@ def fit(
         notes.warn(only_cautions=True)
 
         from bayes_reperr.inference.fitting import Provenance, fit_archive  # These load JAX.
-        from bayes_reperr.inference.models.catalogue import plan
+        from bayes_reperr.inference.models.registry import problem_of
 
         spec = request.spec
         provenance = Provenance(spec.name, inputs, request.settings, notes)
         result = fit_archive(
-            plan(spec, archive, network, seed, notes), spec.cycles, seed, provenance
+            problem_of(spec, archive, network, seed, notes), spec.cycles, seed, provenance
         )
     if out is not None:
         save(result, out, overwrite=overwrite)

@@ -8,16 +8,16 @@ from bayes_reperr.archive.io.tables.places import read_sites
 from bayes_reperr.archive.io.tables.table import TableOptions, TableSource
 from bayes_reperr.archive.notes import Notes
 from bayes_reperr.archive.reading import Reading
-from bayes_reperr.inference.outline import MARKER, Outline, read_summary
+from bayes_reperr.inference.results.outline import MARKER, Outline, read_summary
 from bayes_reperr.output import Location, new_folder
 
 if TYPE_CHECKING:
-    from bayes_reperr.inference.result import Fit
+    from bayes_reperr.inference.results.fit import Fit
 
 
 def save(fit: "Fit", out: Location, *, overwrite: bool = False) -> None:
     """Write a result folder with its report. The folder appears whole or not at all."""
-    from bayes_reperr.inference import storage
+    from bayes_reperr.inference.results import storage
     from bayes_reperr.report.page import render
 
     with new_folder(out, MARKER, overwrite=overwrite) as folder:
@@ -34,7 +34,7 @@ def opened(fit: "Fit | Location") -> "Fit":
     """For functions that take either a fit or its folder."""
     if isinstance(fit, str | PathLike):
         read_summary(folder := Path(fit).expanduser())
-        from bayes_reperr.inference import storage
+        from bayes_reperr.inference.results import storage
 
         fit = storage.read(folder)
     fit.warn_if_failed()

@@ -16,7 +16,7 @@ from bayes_reperr.archive.notes import Notes
 from bayes_reperr.archive.reading import Reading
 from bayes_reperr.archive.units import size_of_unit
 from bayes_reperr.errors import InputError, listing
-from bayes_reperr.inference.outline import Outline
+from bayes_reperr.inference.results.outline import Outline
 
 _MEMBER_NAMES = ("member", "members", "number", "realization", "ensemble", "ens", "ensemble_member")
 

@@ -15,7 +15,7 @@ from bayes_reperr.output import Location, check_file, new_file
 from bayes_reperr.records import write_dataset
 
 if TYPE_CHECKING:
-    from bayes_reperr.inference.result import Fit
+    from bayes_reperr.inference.results.fit import Fit
 
 
 def predict(
@@ -54,7 +54,7 @@ def predict(
     reading = reading_for(known, var, level, select, (start, end), forecast_columns, table)
     given = read_forecasts(known, forecast, reading, "forecast", notes)
 
-    from bayes_reperr.inference.prediction import predict_states  # This loads JAX.
+    from bayes_reperr.inference.observation.prediction import predict_states  # This loads JAX.
 
     prediction = predict_states(
         opened(fit), given.states, given.dates, quantiles, notes, covariance=covariance

@@ -58,7 +58,7 @@ def simulate(
         check_folder(out, _MARKER, overwrite=overwrite)
 
     from bayes_reperr import systems  # These load JAX.
-    from bayes_reperr.inference.exact import exact_operators
+    from bayes_reperr.validation.exact import exact_operators
 
     chosen = getattr(systems, name.replace("-", "_"))(**shape)
     chosen = chosen if map_noise_sd is None else chosen.with_map_noise(map_noise_sd)

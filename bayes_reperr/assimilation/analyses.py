@@ -10,12 +10,12 @@ from bayes_reperr.archive.io.fields.field import Field
 from bayes_reperr.archive.notes import Notes
 from bayes_reperr.assimilation import backgrounds, from_fit
 from bayes_reperr.errors import InputError, listing
-from bayes_reperr.inference.families.predictor import FamilyPredictor
-from bayes_reperr.inference.mixtures.predictor import MixturePredictor
-from bayes_reperr.inference.prediction import usable_forecast
-from bayes_reperr.inference.predictor import linear_predictor
-from bayes_reperr.inference.predictors import from_stored
-from bayes_reperr.inference.result import Fit
+from bayes_reperr.inference.observation.family import FamilyObservations
+from bayes_reperr.inference.observation.gaussian import gaussian_observations
+from bayes_reperr.inference.observation.mixture import MixtureObservations
+from bayes_reperr.inference.observation.of_fit import from_stored
+from bayes_reperr.inference.observation.prediction import usable_forecast
+from bayes_reperr.inference.results.fit import Fit
 from bayes_reperr.theory.linalg import square_root
 
 _HELD = "This fit's error already holds the instrument's"
@@ -62,11 +62,11 @@ def analyse(
 ) -> dict[str, np.ndarray]:
     """The variables of the result, each with the dates first."""
     estimate, family = fit._estimate, fit._estimate.errors.family
-    predictor = from_stored(estimate, fit.operators, fit.posterior)
-    if true_state and (isinstance(predictor, FamilyPredictor) or fit.summary.sparse):
+    observations = from_stored(estimate, fit.operators, fit.posterior)
+    if true_state and (isinstance(observations, FamilyObservations) or fit.summary.sparse):
         raise InputError("--true-state needs a Gaussian fit to a fine field. Leave it out.")
     notes.add(
-        isinstance(predictor, MixturePredictor),
+        isinstance(observations, MixtureObservations),
         "fits with regimes or a map",
         "used through their best linear operator",
     )
@@ -83,8 +83,8 @@ def analyse(
         cases = from_fit.Cases(
             dates[rows], family.transform(state[rows]), root, observed[rows], noise[rows]
         )
-        if isinstance(predictor, FamilyPredictor):
-            parts.append(from_fit.sampled(fit, cases, predictor, notes))
+        if isinstance(observations, FamilyObservations):
+            parts.append(from_fit.sampled(fit, cases, observations, notes))
         else:
             parts.append(
                 from_fit.linear(fit, cases)
@@ -120,7 +120,7 @@ def _screened(
 ) -> np.ndarray:
     """Judged against their spread from climatology, which no sound background should exceed."""
     family, spread = fit._estimate.errors.family, fit.held_out["observed"].std().item()
-    linear = linear_predictor(fit.operators, fit._estimate.cycles)
+    linear = gaussian_observations(fit.operators, fit._estimate.cycles)
     expected = linear.mean(family.transform(state), dates)
     far = np.abs(observed - family.restore(expected)) > _SUSPECT * spread
     observed = family.checked(without_codes(observed, far, notes), "reports", notes)

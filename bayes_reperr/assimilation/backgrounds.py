@@ -16,7 +16,7 @@ from bayes_reperr.archive.notes import Notes
 from bayes_reperr.archive.space.grid import Cells
 from bayes_reperr.archive.units import size_of_unit, squared
 from bayes_reperr.errors import InputError, listing
-from bayes_reperr.inference.result import Fit
+from bayes_reperr.inference.results.fit import Fit
 from bayes_reperr.theory.checked import checked_covariance
 from bayes_reperr.theory.linalg import row_norms, square_root
 

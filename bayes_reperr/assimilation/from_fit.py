@@ -12,14 +12,14 @@ from bayes_reperr.archive.series.gaps import by_pattern
 from bayes_reperr.archive.space.interpolation import interpolate
 from bayes_reperr.archive.space.points import Points
 from bayes_reperr.errors import InputError
-from bayes_reperr.inference.diagnostics import rhat
-from bayes_reperr.inference.families.predictor import FamilyPredictor
-from bayes_reperr.inference.posterior import thin
-from bayes_reperr.inference.predictor import SparsePredictor, linear_predictor
-from bayes_reperr.inference.protocol import Draw, MapDraw
-from bayes_reperr.inference.result import Fit
-from bayes_reperr.inference.sparse_covariance import SparseCovariance
-from bayes_reperr.inference.sparse_operators import SparseDraw, sparse_draws
+from bayes_reperr.inference.models.protocol import Draw, MapDraw
+from bayes_reperr.inference.observation.family import FamilyObservations
+from bayes_reperr.inference.observation.gaussian import SparseObservations, gaussian_observations
+from bayes_reperr.inference.observation.sparse_covariance import SparseCovariance
+from bayes_reperr.inference.operators.sparse_factors import SparseDraw, sparse_draws
+from bayes_reperr.inference.results.fit import Fit
+from bayes_reperr.inference.results.posterior import thin
+from bayes_reperr.inference.sampling.diagnostics import rhat
 from bayes_reperr.inference.states.family_chain import FamilyStates
 from bayes_reperr.theory import converse_density
 from bayes_reperr.theory.linalg import pseudo_inverse, row_norms
@@ -46,13 +46,13 @@ class Cases:
 
 def linear(fit: Fit, cases: Cases) -> Fields:
     """BLUE with R_predictive: the best linear analysis, given that the operator is uncertain."""
-    predictor = linear_predictor(fit.operators, fit._estimate.cycles)
-    innovations = cases.observed - predictor.mean(cases.background, cases.dates)
-    seen = predictor.operator @ cases.root
-    if isinstance(predictor, SparsePredictor):
-        increment, variance = _sparse_update(cases.root, seen, predictor.covariance, innovations)
+    observations = gaussian_observations(fit.operators, fit._estimate.cycles)
+    innovations = cases.observed - observations.mean(cases.background, cases.dates)
+    seen = observations.operator @ cases.root
+    if isinstance(observations, SparseObservations):
+        increment, variance = _sparse_update(cases.root, seen, observations.covariance, innovations)
     else:
-        R = predictor.covariance - np.diag(fit.operators["instrument_sd"].values ** 2)
+        R = observations.covariance - np.diag(fit.operators["instrument_sd"].values ** 2)
         increment, variance = _update(cases.root, seen, R, cases.instrument_sd, innovations)
     analysis = cases.background + increment
     return {
@@ -60,25 +60,25 @@ def linear(fit: Fit, cases: Cases) -> Fields:
         "analysis_sd": np.sqrt(variance),
         "parameter_sd": _parameter_sd(fit, cases),
         "innovation": innovations,
-        "residual": cases.observed - predictor.mean(analysis, cases.dates),
+        "residual": cases.observed - observations.mean(analysis, cases.dates),
     }
 
 
-def sampled(fit: Fit, cases: Cases, predictor: FamilyPredictor, notes: Notes) -> Fields:
+def sampled(fit: Fit, cases: Cases, observations: FamilyObservations, notes: Notes) -> Fields:
     """The posterior under a family that is not Gaussian.
 
     Under a transform, the background is the prior's median, so the analysis is a median too. The
     mean would move cells that no report reaches, and would make rain in dry ones.
     """
-    rng, restore = np.random.default_rng(fit.summary.seed), predictor.errors.family.restore
+    rng, restore = np.random.default_rng(fit.summary.seed), observations.errors.family.restore
     sites = np.flatnonzero(np.isfinite(cases.observed).any(axis=0))
-    law = FamilyStates(predictor, cases.root, sites, cases.background.mean(axis=0))
+    law = FamilyStates(observations, cases.root, sites, cases.background.mean(axis=0))
     batches = 1 + len(cases.dates) * (len(sites) + len(cases.root)) // 5000
     parts, unmixed = [], 0
     for rows in np.array_split(np.arange(len(cases.dates)), min(batches, len(cases.dates))):
         given = cases.observed[np.ix_(rows, sites)], cases.dates[rows]
         draws = law.sample(*given, _STATE_DRAWS, rng, cases.background[rows])
-        centre = (np.median if predictor.errors.family.scale else np.mean)(draws, axis=(0, 1))
+        centre = (np.median if observations.errors.family.scale else np.mean)(draws, axis=(0, 1))
         empty = np.isnan(given[0]).all(axis=1, keepdims=True)
         centre = np.where(empty, restore(cases.background[rows]), centre)
         parts.append((centre, np.sqrt(((draws - centre) ** 2).mean(axis=(0, 1)))))
@@ -87,7 +87,7 @@ def sampled(fit: Fit, cases: Cases, predictor: FamilyPredictor, notes: Notes) ->
     notes.add(unmixed, "values of the analysis", "rough, since their chains have an R-hat over 1.1")
     mean, sd = map(np.concatenate, zip(*parts, strict=True))
     before, after = (
-        predictor.describe(x, cases.dates, [0.5]).mean for x in (restore(cases.background), mean)
+        observations.describe(x, cases.dates, [0.5]).mean for x in (restore(cases.background), mean)
     )
     return {
         "analysis": mean,
@@ -143,7 +143,7 @@ def _parameter_sd(fit: Fit, cases: Cases) -> np.ndarray:
         return _update(cases.root, seen, R, sd, observed - expected)[0]
 
     def sparse_increment(draw: SparseDraw) -> np.ndarray:
-        one = draw.predictor(estimate)
+        one = draw.observations(estimate)
         innovations = observed - one.mean(forecast, cases.dates)
         return _sparse_update(cases.root, one.operator @ cases.root, one.covariance, innovations)[0]
 

@@ -10,7 +10,7 @@ from bayes_reperr.archive.io.fields.field import Field
 from bayes_reperr.archive.notes import Notes
 from bayes_reperr.archive.space.grid import Grid
 from bayes_reperr.archive.units import convert, size_of_unit
-from bayes_reperr.inference.result import Fit
+from bayes_reperr.inference.results.fit import Fit
 
 _MEANINGS = {
     "analysis": "analysis on the forecast attractor",

@@ -6,8 +6,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from bayes_reperr.errors import InputError, listing
-from bayes_reperr.inference.result import Fit
-from bayes_reperr.inference.sparse_covariance import covariance_among
+from bayes_reperr.inference.observation.sparse_covariance import covariance_among
+from bayes_reperr.inference.results.fit import Fit
 from bayes_reperr.theory.checked import checked, checked_covariance, checked_observations
 from bayes_reperr.theory.linalg import square_root
 

@@ -17,7 +17,7 @@ def demo(
 ) -> None:
     """Fit a simulated archive, and compare with the known answers."""
     result = bayes_reperr.demo(**o.arguments(locals()))
-    from bayes_reperr.inference.exact import against_exact
+    from bayes_reperr.validation.exact import against_exact
 
     print("Each quantity's largest entry, then its error and 90% cover over all entries:")
     print(against_exact(result.operators).to_string(float_format="{:.3f}".format), end="\n\n")

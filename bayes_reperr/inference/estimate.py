@@ -19,8 +19,8 @@ from bayes_reperr.errors import InputError
 from bayes_reperr.inference.families.adaptation import Adapted, FamilyReducer
 from bayes_reperr.inference.families.family import Family
 from bayes_reperr.inference.families.law import ErrorLaw
+from bayes_reperr.inference.models.protocol import Draw, Model, Parameters
 from bayes_reperr.inference.models.recorded import RecordedModel
-from bayes_reperr.inference.protocol import Draw, Model, Parameters
 from bayes_reperr.threads import in_parallel
 
 Reducer: TypeAlias = Callable[[Archive], Model] | FamilyReducer
@@ -28,7 +28,7 @@ Result = TypeVar("Result")
 
 
 @dataclass(frozen=True, eq=False)
-class Plan:
+class Problem:
     """What is to be fitted, where it is observed, and how it becomes a model."""
 
     archive: Archive

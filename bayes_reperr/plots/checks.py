@@ -6,13 +6,13 @@ import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 
-from bayes_reperr.inference.scores import normal_scores_of
-from bayes_reperr.inference.sparse_covariance import covariance_among
+from bayes_reperr.inference.evaluation.scores import normal_scores_of
+from bayes_reperr.inference.observation.sparse_covariance import covariance_among
 from bayes_reperr.plots.requirements import chosen, require
 from bayes_reperr.plots.style import DATA, FIT, METHOD_STYLES, PRACTICE, axes, labelled, literal
 
 if TYPE_CHECKING:
-    from bayes_reperr.inference.result import Fit
+    from bayes_reperr.inference.results.fit import Fit
 
 MOST_SITES = 200
 _MOST_DOTS = 4000

@@ -10,7 +10,7 @@ from bayes_reperr.plots.requirements import require
 from bayes_reperr.plots.style import axes, labelled, scale_of
 
 if TYPE_CHECKING:
-    from bayes_reperr.inference.result import Fit
+    from bayes_reperr.inference.results.fit import Fit
 
 
 def error_map(fit: "Fit", ax: Axes | None = None) -> Axes:

@@ -7,12 +7,12 @@ import pandas as pd
 from matplotlib.axes import Axes
 from scipy.stats import norm
 
-from bayes_reperr.inference.scores import normal_scores_of
+from bayes_reperr.inference.evaluation.scores import normal_scores_of
 from bayes_reperr.plots.requirements import require
 from bayes_reperr.plots.style import DATA, FIT, PRACTICE, axes, labelled
 
 if TYPE_CHECKING:
-    from bayes_reperr.inference.result import Fit
+    from bayes_reperr.inference.results.fit import Fit
 
 _MOST_DOTS = 5000
 

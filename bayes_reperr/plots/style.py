@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING
 from matplotlib.axes import Axes
 
 if TYPE_CHECKING:
-    from bayes_reperr.inference.result import Fit
+    from bayes_reperr.inference.results.fit import Fit
 
 FIT, PRACTICE, DATA = "#0072B2", "#D55E00", "#555555"
 METHOD_STYLES = {

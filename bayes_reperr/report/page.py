@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from bayes_reperr.inference import verdict
-from bayes_reperr.inference.result import Fit
+from bayes_reperr.inference.results import messages
+from bayes_reperr.inference.results.fit import Fit
 from bayes_reperr.report.html import page
 from bayes_reperr.report.sections import sections
 
@@ -16,10 +16,10 @@ def render(fit: Fit) -> str:
         "fit.html",
         fit,
         summary=summary,
-        scope=verdict.scope(summary),
-        trust=verdict.trust(summary),
-        size=verdict.size(summary, fit.operators),
-        findings=verdict.extensions(summary, fit.operators, fit.posterior),
-        worth=verdict.worth(summary, fit.held_out),
+        scope=messages.scope(summary),
+        trust=messages.trust(summary),
+        size=messages.size(summary, fit.operators),
+        findings=messages.extensions(summary, fit.operators, fit.posterior),
+        worth=messages.worth(summary, fit.held_out),
         sections=sections(fit) if drawable else [],
     )

@@ -5,15 +5,15 @@ from functools import partial
 import pandas as pd
 
 from bayes_reperr import plots
-from bayes_reperr.inference import verdict
-from bayes_reperr.inference.diagnostics import parameter_table
-from bayes_reperr.inference.exact import against_exact
-from bayes_reperr.inference.result import Fit
-from bayes_reperr.inference.sparse_covariance import variances_of
+from bayes_reperr.inference.observation.sparse_covariance import variances_of
+from bayes_reperr.inference.results import messages
+from bayes_reperr.inference.results.fit import Fit
+from bayes_reperr.inference.sampling.diagnostics import parameter_table
 from bayes_reperr.plots.checks import MOST_SITES, site_pairs
 from bayes_reperr.plots.shapes import varies_with_state
 from bayes_reperr.plots.style import labelled, scale_of
 from bayes_reperr.report.html import Panel, Section
+from bayes_reperr.validation.exact import against_exact
 
 _MOST_ROWS = 40
 _METHOD_NAMES = {"fit": "This fit", "practice": "Interpolation, mean bias, diagonal R"}
@@ -193,7 +193,7 @@ def _states(fit: Fit) -> Section | None:
         return None
     return Section(
         "What BLUE loses",
-        f"{verdict.blue_loss(fit.states)} Both start from climatology.",
+        f"{messages.blue_loss(fit.states)} Both start from climatology.",
         [
             Panel(
                 "The case in which they differ most",

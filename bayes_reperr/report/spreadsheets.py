@@ -7,7 +7,7 @@ from pathlib import Path
 import pandas as pd
 import xarray as xr
 
-from bayes_reperr.inference.sparse_covariance import is_sparse
+from bayes_reperr.inference.observation.sparse_covariance import is_sparse
 
 MARKER = "contents.csv"
 _TABLES = {

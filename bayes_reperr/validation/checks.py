@@ -7,8 +7,12 @@ import numpy as np
 import pandas as pd
 from scipy.special import ndtri
 
-from bayes_reperr.inference.diagnostics import LARGEST_RHAT, SMALLEST_ESS, monte_carlo_error
-from bayes_reperr.inference.sampler import Samples
+from bayes_reperr.inference.sampling.diagnostics import (
+    LARGEST_RHAT,
+    SMALLEST_ESS,
+    monte_carlo_error,
+)
+from bayes_reperr.inference.sampling.sampler import Samples
 
 FALSE_ALARM = 0.01
 """The chance that a correct program fails any check, at most, by Bonferroni's bound."""

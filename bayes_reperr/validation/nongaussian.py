@@ -14,9 +14,9 @@ from numpyro.distributions import Normal
 from scipy.special import ndtr, softmax
 from scipy.stats import norm
 
-from bayes_reperr.inference.density import Target
-from bayes_reperr.inference.mixtures.components import gaussian_sum, normal_cloud
-from bayes_reperr.inference.sampler import sample
+from bayes_reperr.inference.models.mixture.components import gaussian_sum, normal_cloud
+from bayes_reperr.inference.sampling.density import Target
+from bayes_reperr.inference.sampling.sampler import sample
 from bayes_reperr.systems import NonGaussianSystem, folded, two_regimes
 from bayes_reperr.theory import converse_mixture
 from bayes_reperr.theory.linalg import Array

@@ -11,13 +11,13 @@ from scipy.sparse import csr_array
 
 from bayes_reperr.archive.notes import Notes
 from bayes_reperr.archive.reading import Reading
-from bayes_reperr.inference import posterior
-from bayes_reperr.inference.chains import CHAINS
 from bayes_reperr.inference.models import dense
+from bayes_reperr.inference.models.protocol import MapDraw, Model
 from bayes_reperr.inference.models.recorded import RecordedModel
-from bayes_reperr.inference.models.spectral_reducer import SpectralReducer
-from bayes_reperr.inference.protocol import MapDraw, Model
-from bayes_reperr.inference.sampler import Samples, sample
+from bayes_reperr.inference.models.spectral.reducer import SpectralReducer
+from bayes_reperr.inference.results import posterior
+from bayes_reperr.inference.sampling.chains import CHAINS
+from bayes_reperr.inference.sampling.sampler import Samples, sample
 from bayes_reperr.systems import GaussianSystem, example_b, example_c
 from bayes_reperr.theory import ClosedForms, forecast_terms
 from bayes_reperr.theory.observations import ForecastTerms

@@ -11,8 +11,8 @@ import numpyro
 from numpyro.distributions import Normal
 
 from bayes_reperr import theory
-from bayes_reperr.inference.density import Target
-from bayes_reperr.inference.sampler import Samples, sample
+from bayes_reperr.inference.sampling.density import Target
+from bayes_reperr.inference.sampling.sampler import Samples, sample
 from bayes_reperr.systems import GaussianSystem, example_a, example_b, example_c
 from bayes_reperr.theory.linalg import Array
 from bayes_reperr.validation.checks import CONTROLS, CORRECTIONS, STATE, Check, Sampled, convergence

@@ -24,8 +24,8 @@ import bayes_reperr
 from bayes_reperr import DataWarning, InputError
 from bayes_reperr.inference import fitting, spec
 from bayes_reperr.inference.families.law import FAMILIES
-from bayes_reperr.inference.models.catalogue import STORED as MODELS
-from bayes_reperr.inference.models.spectra import FORMS
+from bayes_reperr.inference.models.registry import STORED as MODELS
+from bayes_reperr.inference.models.spectral.forms import FORMS
 
 
 @pytest.fixture
@@ -69,15 +69,15 @@ def test_the_words(files, capsys):
 
 
 def test_fit_is_given_what_check_shows_and_is_cautioned_first(monkeypatch):
-    def stop(plan, cycles, seed, provenance):
-        raise StopIteration(plan, provenance.notes)
+    def stop(problem, cycles, seed, provenance):
+        raise StopIteration(problem, provenance.notes)
 
     monkeypatch.setattr(fitting, "fit_archive", stop)
     sources = {"truth": FINE, "forecast": COARSE.shift(time=1)[1:]}
     with pytest.warns(DataWarning) as warned, pytest.raises(StopIteration) as stopped:
         bayes_reperr.fit(**sources)
-    (plan, notes), found = stopped.value.args, bayes_reperr.check(**sources)
-    assert np.array_equal(plan.observed, found.pairs["observed"])
+    (problem, notes), found = stopped.value.args, bayes_reperr.check(**sources)
+    assert np.array_equal(problem.observed, found.pairs["observed"])
     assert [str(one.message) for one in warned] == notes.cautions == found.cautions
 
 

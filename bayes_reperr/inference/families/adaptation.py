@@ -13,14 +13,14 @@ import numpy as np
 
 from bayes_reperr.archive.matching.pairing import Archive
 from bayes_reperr.archive.series.gaps import robust_moments
-from bayes_reperr.inference.approximate import ModeTracker
-from bayes_reperr.inference.density import Target
 from bayes_reperr.inference.families.family import Family, Margins
 from bayes_reperr.inference.families.law import ErrorLaw
 from bayes_reperr.inference.families.variance import StateVariance
-from bayes_reperr.inference.models.site_reducer import SitesReducer
-from bayes_reperr.inference.models.site_run import Hidden, SiteRun
-from bayes_reperr.inference.models.sites import SitesModel
+from bayes_reperr.inference.models.sites.model import SitesModel
+from bayes_reperr.inference.models.sites.reducer import SitesReducer
+from bayes_reperr.inference.models.sites.run import Hidden, SiteRun
+from bayes_reperr.inference.sampling.approximate import ModeTracker
+from bayes_reperr.inference.sampling.density import Target
 
 _ROUNDS = 8
 _PILOT_DRAWS = 10

@@ -11,7 +11,7 @@ from bayes_reperr.inference.families.gross import Gross
 from bayes_reperr.inference.families.positive import Censored, Lognormal
 from bayes_reperr.inference.families.student import Student
 from bayes_reperr.inference.families.variance import StateVariance
-from bayes_reperr.inference.protocol import Parameters
+from bayes_reperr.inference.models.protocol import Parameters
 
 FAMILIES: dict[str, type[Family]] = {
     family.name: family for family in (Family, Student, Gross, Lognormal, Censored)

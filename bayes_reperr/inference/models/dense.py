@@ -25,8 +25,8 @@ from numpyro.distributions import InverseGamma, Normal
 from bayes_reperr.archive.matching.pairing import Archive
 from bayes_reperr.archive.series.gaps import mean_of_present, variance_of_present
 from bayes_reperr.errors import InputError
-from bayes_reperr.inference.density import Target
 from bayes_reperr.inference.models.recorded import DIMS, RecordedModel, persistence_of
+from bayes_reperr.inference.sampling.density import Target
 from bayes_reperr.theory.linalg import Array
 
 SCATTER = 0.1

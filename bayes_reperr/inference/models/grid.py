@@ -19,9 +19,9 @@ from bayes_reperr.archive.series.streams import gathered, mapped
 from bayes_reperr.archive.space.grid import Cells
 from bayes_reperr.archive.space.interpolation import containing_cell
 from bayes_reperr.inference import sparse
-from bayes_reperr.inference.density import Target
-from bayes_reperr.inference.models.blocks import Block, reduce_block, standardise
-from bayes_reperr.inference.protocol import JointDraw, Parameters
+from bayes_reperr.inference.models.protocol import JointDraw, Parameters
+from bayes_reperr.inference.regression.blocks import Block, reduce_block, standardise
+from bayes_reperr.inference.sampling.density import Target
 
 TRUTH_NEIGHBOURS = 30
 _COARSE_NEIGHBOURS = 8

@@ -13,8 +13,8 @@ import xarray as xr
 from bayes_reperr.archive.matching.pairing import Archive
 from bayes_reperr.archive.series.gaps import mean_of_present
 from bayes_reperr.archive.series.serial import Persistence, persistence
-from bayes_reperr.inference.density import Target
-from bayes_reperr.inference.protocol import JointDraw, Parameters
+from bayes_reperr.inference.models.protocol import JointDraw, Parameters
+from bayes_reperr.inference.sampling.density import Target
 from bayes_reperr.theory import GaussianMixture
 from bayes_reperr.theory.linalg import square_root
 

@@ -18,14 +18,14 @@ from numpyro.infer import init_to_median
 from bayes_reperr.archive import memory
 from bayes_reperr.archive.matching.pairing import Archive
 from bayes_reperr.errors import InputError, listing
-from bayes_reperr.inference.density import Target
-from bayes_reperr.inference.mixtures.components import WithMoments, components, has_regimes
+from bayes_reperr.inference.models.mixture.components import WithMoments, components, has_regimes
 from bayes_reperr.inference.models.recorded import (
     DIMS,
     OPTIONAL_DIMS,
     RecordedModel,
     persistence_of,
 )
+from bayes_reperr.inference.sampling.density import Target
 from bayes_reperr.theory import TwoAttractors
 
 _COPIES = 30_000

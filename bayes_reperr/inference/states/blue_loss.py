@@ -12,9 +12,9 @@ import xarray as xr
 from scipy.special import log_ndtr, logsumexp, ndtri
 
 from bayes_reperr.archive.dates import Dates
-from bayes_reperr.inference.diagnostics import rhat
+from bayes_reperr.inference.evaluation.scores import COVER, mean_with_error
 from bayes_reperr.inference.families.family import normal_log_density
-from bayes_reperr.inference.scores import COVER, mean_with_error
+from bayes_reperr.inference.sampling.diagnostics import rhat
 from bayes_reperr.theory.linalg import pseudo_inverse
 
 METHODS = ("sampled", "blue")

@@ -11,10 +11,10 @@ import numpy as np
 from scipy.stats import norm
 
 from bayes_reperr.archive.dates import Dates
-from bayes_reperr.inference.chains import CHAINS
+from bayes_reperr.inference.evaluation.scores import without_absent
 from bayes_reperr.inference.families.positive import Censored
-from bayes_reperr.inference.families.predictor import Centre, FamilyPredictor
-from bayes_reperr.inference.scores import without_absent
+from bayes_reperr.inference.observation.family import Centre, FamilyObservations
+from bayes_reperr.inference.sampling.chains import CHAINS
 from bayes_reperr.theory.linalg import row_norms
 
 _WARMUP, _THINNING, _SHRINKS = 100, 2, 6
@@ -22,7 +22,7 @@ _WARMUP, _THINNING, _SHRINKS = 100, 2, 6
 
 @dataclass(frozen=True, eq=False)
 class FamilyStates:
-    predictor: FamilyPredictor
+    observations: FamilyObservations
     root: np.ndarray
     """Of the transformed state's background covariance, (M, any)."""
     sites: np.ndarray
@@ -32,32 +32,32 @@ class FamilyStates:
 
     @classmethod
     def climatological(
-        cls, predictor: FamilyPredictor, forecast: np.ndarray, dates: Dates, sites: np.ndarray
+        cls, observations: FamilyObservations, forecast: np.ndarray, dates: Dates, sites: np.ndarray
     ) -> "FamilyStates":
         """With the moments of these forecasts as the background.
 
         A censored cell is given the Gaussian whose positive part has its mean and its share.
         """
-        state = predictor.errors.family.transform(forecast) - predictor.cycle(dates)
+        state = observations.errors.family.transform(forecast) - observations.cycle(dates)
         mean, sd = state.mean(axis=0), state.std(axis=0).clip(np.finfo(float).tiny)
         root = np.transpose(np.linalg.qr((state - mean) / sd, mode="r")) / np.sqrt(len(state) - 1)
-        if isinstance(predictor.errors.family, Censored):
+        if isinstance(observations.errors.family, Censored):
             level = norm.ppf(((state > 0).sum(axis=0) + 0.5) / (len(state) + 1))
             dry, wide = (state <= 0).any(axis=0), mean / (level * norm.cdf(level) + norm.pdf(level))
             mean, sd = np.where(dry, [level * wide, wide], [mean, sd])
-        return cls(predictor, sd[:, None] * root, sites, mean)
+        return cls(observations, sd[:, None] * root, sites, mean)
 
     @property
     def floor(self) -> float:
         """The least that the transformed state can be."""
-        return 0 if isinstance(self.predictor.errors.family, Censored) else -np.inf
+        return 0 if isinstance(self.observations.errors.family, Censored) else -np.inf
 
     def climatology(self, dates: Dates) -> np.ndarray:
-        return self.mean + self.predictor.cycle(dates)
+        return self.mean + self.observations.cycle(dates)
 
     def simulate(self, dates: Dates, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
         """A forecast and its reports for each date."""
-        errors = self.predictor.errors
+        errors = self.observations.errors
         state = (
             self.climatology(dates)
             + rng.normal(size=(len(dates), self.root.shape[1])) @ self.root.T
@@ -82,14 +82,14 @@ class FamilyStates:
             chain.step(adapt=step < 0)
             if step >= 0 and step % _THINNING == 0:
                 kept.append(prior + chain.u @ self.root.T)
-        return self.predictor.errors.family.restore(np.stack(kept, axis=1))
+        return self.observations.errors.family.restore(np.stack(kept, axis=1))
 
     @property
     def covariance(self) -> np.ndarray:
-        return self.predictor.latent.covariance[np.ix_(self.sites, self.sites)]
+        return self.observations.latent.covariance[np.ix_(self.sites, self.sites)]
 
     def centre(self, state: np.ndarray, dates: Dates) -> Centre:
-        parts = self.predictor.centre(state.clip(self.floor), dates)
+        parts = self.observations.centre(state.clip(self.floor), dates)
         return Centre(*(np.broadcast_to(a, (len(a), parts.sd.size))[:, self.sites] for a in parts))
 
 
@@ -102,16 +102,16 @@ class _Chain:
         prior: np.ndarray,
         rng: np.random.Generator,
     ) -> None:
-        self._law, self._errors, self._rng, self._prior = law, law.predictor.errors, rng, prior
+        self._law, self._errors, self._rng, self._prior = law, law.observations.errors, rng, prior
         self._mean, self._sd, _ = law.centre(prior, dates)
-        self._cycle = law.predictor.cycle(dates)
+        self._cycle = law.observations.cycle(dates)
         self._present = present = np.isfinite(observed)
         self._seen = np.where(present, self._errors.family.transform(observed), self._mean)
         self._values = np.tile(self._seen, (CHAINS, 1, 1))
 
         pairs = present[:, :, None] & present[:, None, :]
         self._precision = pairs * np.linalg.inv(without_absent(law.covariance, present))
-        self._operator = law.predictor.latent.operator[law.sites]
+        self._operator = law.observations.latent.operator[law.sites]
         active = norm.cdf((law.mean - law.floor) / row_norms(law.root).clip(1e-100))
         A, self._linear = (
             active * self._operator @ law.root,

@@ -3,10 +3,10 @@
 import numpy as np
 import xarray as xr
 
-from bayes_reperr.inference.estimate import Estimate, Plan
-from bayes_reperr.inference.families.predictor import FamilyPredictor
-from bayes_reperr.inference.mixtures.predictor import MixturePredictor
-from bayes_reperr.inference.predictive import Predictive
+from bayes_reperr.inference.estimate import Estimate, Problem
+from bayes_reperr.inference.observation.family import FamilyObservations
+from bayes_reperr.inference.observation.mixture import MixtureObservations
+from bayes_reperr.inference.observation.protocol import ObservationModel
 from bayes_reperr.inference.states.blue_loss import StateLaw, analyses
 from bayes_reperr.inference.states.family_chain import FamilyStates
 from bayes_reperr.inference.states.mixture_draws import MixtureStates
@@ -15,23 +15,23 @@ _MOST_SITES, _MOST_DATES, _MOST_VALUES = 40, 400, 4000
 
 
 def study(
-    plan: Plan,
+    problem: Problem,
     estimate: Estimate,
-    predictor: Predictive,
+    observations: ObservationModel,
     split: tuple[np.ndarray, np.ndarray],
     seed: int,
 ) -> xr.Dataset | None:
-    """`estimate` and `predictor` are from the training dates. A Gaussian fit needs no study."""
-    (train, test), archive, network = split, plan.archive, plan.network
+    """`estimate` and `observations` are from the training dates. A Gaussian fit needs no study."""
+    (train, test), archive, network = split, problem.archive, problem.network
     sites = network.independent
     spread = network.sites.points[sites].maximin()[0]
     sites = np.sort(sites[spread[:_MOST_SITES]])
     law: StateLaw
-    if isinstance(predictor, MixturePredictor):
-        law = MixtureStates(predictor.with_forecast(sites), sites)
-    elif isinstance(predictor, FamilyPredictor):
+    if isinstance(observations, MixtureObservations):
+        law = MixtureStates(observations.with_forecast(sites), sites)
+    elif isinstance(observations, FamilyObservations):
         law = FamilyStates.climatological(
-            predictor, archive.forecast[train], archive.dates[train], sites
+            observations, archive.forecast[train], archive.dates[train], sites
         )
     else:
         return None

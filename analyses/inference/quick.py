@@ -1,0 +1,40 @@
+"""Operators from many simulated archives, without the held-out scores and the report of a fit."""
+
+from collections.abc import Iterable, Iterator
+
+import xarray as xr
+
+from bayes_reperr.archive.notes import Notes
+from bayes_reperr.archive.reading import Reading
+from bayes_reperr.inference.models import registry
+from bayes_reperr.inference.operators.at_sites import site_operators
+from bayes_reperr.inference.results import posterior
+from bayes_reperr.inference.sampling.approximate import draws_near
+from bayes_reperr.inference.sampling.sampler import sample
+from bayes_reperr.inference.spec import ModelSpec
+from bayes_reperr.systems import GaussianSystem
+
+
+def quick_operators(
+    system: GaussianSystem,
+    spec: ModelSpec,
+    dates: int,
+    seeds: Iterable[int],
+    lag_one: float = 0.0,
+    *,
+    laplace: bool = False,
+) -> Iterator[xr.Dataset]:
+    """With `laplace`, only the first archive's shared parameters are sampled by NUTS."""
+    reading, samples = Reading(periodic=system.periodic), []
+    for seed in seeds:
+        archive, _ = reading.archive(*system.simulate(dates, seed=seed, lag_one=lag_one), Notes())
+        network = reading.network(system.sites, archive.fine, archive.coarse, Notes())
+        problem = registry.problem_of(spec, archive, network, seed, Notes())
+        estimate = problem.estimate()
+        targets = estimate.model.targets
+        if samples and laplace:
+            parameters = draws_near(targets, samples, 200, seed)
+        else:
+            samples = [sample(target, seed=seed) for target in targets]
+            parameters = posterior.thin(posterior.to_tree(samples), 200)[0]
+        yield site_operators(estimate, parameters, problem.network, seed)[0]

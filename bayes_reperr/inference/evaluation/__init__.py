@@ -1,0 +1,1 @@
+"""How well a fit does on dates that it has not seen, and what its residuals say."""

@@ -1,0 +1,1 @@
+"""The `sites` model: reports given the forecast."""

@@ -1,0 +1,1 @@
+"""The `spectral` model: homogeneous fields, mode by mode."""

@@ -1,0 +1,84 @@
+"""Reduce an archive to the sums that the `spectral` model needs, and choose its form."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from bayes_reperr.archive.matching.pairing import Archive
+from bayes_reperr.archive.series.serial import persistence
+from bayes_reperr.archive.space.modes import modes_of
+from bayes_reperr.inference.models.spectral.forms import FORMS, Shells, interpolation
+from bayes_reperr.inference.models.spectral.model import SpectralModel
+from bayes_reperr.inference.models.spectral.sums import ModeSummer, shells_of
+from bayes_reperr.inference.sampling.approximate import log_evidence
+
+NOISE_FLOOR = 1e-6
+"""Both fields are taken to carry white noise of this share of the truth's standard deviation."""
+
+
+class SpectralReducer:
+    """With no form given, it takes the one with the highest evidence on the first archive."""
+
+    def __init__(self, form: str | None) -> None:
+        self.form, self.chosen = form, form is None
+        self._summer: ModeSummer | None = None
+
+    def __call__(self, archive: Archive) -> SpectralModel:
+        self._summer = self._summer or ModeSummer(*modes_of(archive.fine, archive.coarse))
+        model = reduce_spectra(archive, self._summer)
+        self.form = self.form or max(
+            FORMS, key=lambda form: log_evidence(replace(model, form=form).targets[0])
+        )
+        return replace(model, form=self.form, chosen=self.chosen)
+
+
+def reduce_spectra(archive: Archive, summer: ModeSummer | None = None) -> SpectralModel:
+    """The statistics of an archive, under the free form."""
+    summer = summer or ModeSummer(*modes_of(archive.fine, archive.coarse))
+    fine, coarse, sums, dates = (
+        summer.fine,
+        summer.coarse,
+        summer(archive.series),
+        len(archive.dates),
+    )
+    truth_mean, forecast_mean = sums.origin + sums.total / dates, archive.forecast.mean(axis=0)
+    squares = sums.squares.sum(axis=0) - summer.by_shell(fine.analyse(sums.total) ** 2) / dates
+    scale = float(np.sqrt(squares.sum() / dates / len(truth_mean)))
+    T, shell_of = np.sqrt(len(forecast_mean) / len(truth_mean)), shells_of(fine, coarse)
+    leading = (sums.leading - sums.leading.mean(axis=0)) / scale
+    truth = leading[:, : len(forecast_mean)]
+    forecast = coarse.analyse(archive.forecast - forecast_mean) / (scale * T)
+    modes, own = np.bincount(shell_of), shell_of[coarse.among(fine)]
+
+    def by_shell(a: np.ndarray, b: np.ndarray) -> np.ndarray:
+        return np.bincount(own, np.einsum("tm,tm->m", a, b), len(modes)) / modes
+
+    energetic = leading[:, np.argsort(-leading.var(axis=0))]
+    energetic = energetic[:, energetic.std(axis=0) > NOISE_FLOOR]
+    inflation = persistence(energetic, energetic, archive.dates.days)
+    freedom = dates - min(inflation.mean, dates / 2)
+
+    power = squares.clip(0) / scale**2 / modes / freedom + NOISE_FLOOR**2
+    slope = by_shell(truth, forecast) / freedom / power
+    residuals = forecast - slope[own] * truth
+    floor = NOISE_FLOOR**2 * (slope**2 + T**-2)
+    unit = coarse.wavenumbers.max()
+    wavenumber = np.bincount(shell_of, fine.wavenumbers) / modes / unit
+    is_resolved = np.isin(np.arange(len(modes)), own).astype(float)
+    shells = Shells(
+        wavenumber=wavenumber.round(12),
+        modes=modes.astype(float),
+        resolved=is_resolved,
+        power=power,
+        slope=slope,
+        residual=by_shell(residuals, residuals) / freedom + floor,
+        count=np.float64(freedom / inflation.moments),
+        unit=np.float64(unit),
+        knots=interpolation(wavenumber, modes),
+        resolved_knots=interpolation(wavenumber, is_resolved),
+    )
+    noise_variance = float(np.mean(archive.noise_sd**2))
+    means = truth_mean, forecast_mean
+    return SpectralModel(
+        "bands", shells, fine, coarse, *means, scale, noise_variance, float(inflation.mean / dates)
+    )

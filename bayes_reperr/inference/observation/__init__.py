@@ -1,0 +1,1 @@
+"""The law of the observations given a forecast. Predictions, scores and analyses read only this."""

@@ -1,0 +1,151 @@
+"""The law of the observations given a forecast, under a family other than the Gaussian."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import logsumexp, ndtr, ndtri, softmax
+
+from bayes_reperr.archive.dates import Dates
+from bayes_reperr.inference.evaluation.scores import (
+    joint_log_score,
+    normal_scores_of,
+    without_absent,
+)
+from bayes_reperr.inference.families.law import ErrorLaw
+from bayes_reperr.inference.families.positive import Censored
+from bayes_reperr.inference.observation.gaussian import DenseObservations
+from bayes_reperr.inference.observation.protocol import Description, Scored
+
+_NODES = np.linspace(-7, 7, 351)
+"""The normal scores at which moments and the CRPS are integrated."""
+_WEIGHTS = softmax(-(_NODES**2) / 2)
+_PARTICLES = 256
+
+
+class Centre(NamedTuple):
+    """Where the transformed reports lie, and how widely. Each broadcasts to (dates, sites)."""
+
+    mean: np.ndarray
+    sd: np.ndarray
+    spread: np.ndarray
+
+
+@dataclass(frozen=True, eq=False)
+class FamilyObservations:
+    latent: DenseObservations
+    """The Gaussian law of the latent values, given the transformed forecast."""
+    errors: ErrorLaw
+    forecast_cycle: np.ndarray
+    """(terms, M)."""
+
+    def cycle(self, dates: Dates) -> np.ndarray:
+        """That of the transformed forecast."""
+        return self.latent.cycles.terms(dates) @ self.forecast_cycle
+
+    def centre(self, state: np.ndarray, dates: Dates) -> Centre:
+        """`state` is the transformed forecast."""
+        spread = self.errors.spread(state - self.cycle(dates))
+        return Centre(self.latent.mean(state, dates), self.latent.sd[None], spread)
+
+    def describe(self, forecast: np.ndarray, dates: Dates, levels: Sequence[float]) -> Description:
+        family, centre = self.errors.family, self._centre(forecast, dates)
+        moments = list(map(_moments, self._quantiles(centre, _NODES)))
+        extras = {}
+        if isinstance(family, Censored):
+            extras["probability_of_zero"] = ndtr(-centre.mean / centre.sd / centre.spread)
+        if variance := self.errors.variance:
+            extras["variance_ratio"] = centre.spread**2 / variance.overlap.diagonal()
+        quantiles = np.stack(list(self._quantiles(centre, ndtri(levels))), axis=1)
+        mean, sd = np.transpose(moments, (1, 2, 0))
+        return Description(mean, sd, quantiles, extras)
+
+    def covariance_at(self, forecast: np.ndarray, dates: Dates) -> np.ndarray:
+        mean, _, spread = self._centre(forecast, dates)
+        spread = np.broadcast_to(spread, mean.shape)
+        covariance = self.errors.family.covariance(self.latent.covariance)
+        return spread[:, :, None] * covariance * spread[:, None, :]
+
+    def normal_scores(self, observed: np.ndarray, forecast: np.ndarray, dates: Dates) -> np.ndarray:
+        return normal_scores_of(self._pit(observed, self._centre(forecast, dates)))
+
+    def score(
+        self, observed: np.ndarray, forecast: np.ndarray, dates: Dates, scored: np.ndarray
+    ) -> Scored:
+        centre, by_site = self._centre(forecast, dates), []
+        for y, values in zip(observed.T[..., None], self._quantiles(centre, _NODES), strict=True):
+            pinball = ((y < values) - ndtr(_NODES)) * (values - y)
+            by_site.append((*_moments(values), 2 * pinball @ _WEIGHTS))
+        mean, sd, crps = np.transpose(by_site, (1, 2, 0))
+        return Scored(
+            mean, sd, self._pit(observed, centre), crps, self._log_score(observed, centre, scored)
+        )
+
+    def _centre(self, forecast: np.ndarray, dates: Dates) -> Centre:
+        return self.centre(self.errors.family.transform(forecast), dates)
+
+    def _quantiles(self, centre: Centre, normal: np.ndarray) -> Iterator[np.ndarray]:
+        """Site by site, (dates, levels)."""
+        family = self.errors.family
+        errors = family.error_quantile(normal[None, :], centre.sd.T)
+        spread = np.broadcast_to(centre.spread, centre.mean.shape)
+        for site, error in enumerate(errors):
+            yield family.restore(centre.mean[:, [site]] + spread[:, [site]] * error)
+
+    def _pit(self, observed: np.ndarray, centre: Centre) -> np.ndarray:
+        family = self.errors.family
+        errors = (family.transform(observed) - centre.mean) / centre.spread
+        pit = family.error_probability(errors, centre.sd)
+        if isinstance(family, Censored):
+            return np.where(observed > 0, pit, pit * np.random.default_rng(0).random(pit.shape))
+        return pit
+
+    def _log_score(self, observed: np.ndarray, centre: Centre, scored: np.ndarray) -> np.ndarray:
+        family, covariance = self.errors.family, self.latent.covariance[np.ix_(scored, scored)]
+        values = family.transform(observed)
+        latent, log_slope = self.errors.to_latent(values - centre.mean, centre.sd, centre.spread)
+        doubt = family.doubt(values, centre.mean)
+        point_mass = doubt if isinstance(family, Censored) else False
+        log_slope = np.where(point_mass, 0, log_slope + family.log_slope(observed))
+        jacobian = np.where(np.isfinite(observed), log_slope, 0)[:, scored].sum(axis=1)
+        if not family.hides:
+            return joint_log_score(latent[:, scored], covariance) - jacobian
+        rng, parts = np.random.default_rng(0), 1 + len(values) * len(scored) // 10_000
+        densities = [
+            self._sequential(
+                latent[np.ix_(dates, scored)], doubt[np.ix_(dates, scored)], covariance, rng
+            )
+            for dates in np.array_split(np.arange(len(values)), min(parts, len(values)))
+        ]
+        return -np.concatenate(densities) - jacobian
+
+    def _sequential(
+        self, seen: np.ndarray, doubt: np.ndarray, covariance: np.ndarray, rng: np.random.Generator
+    ) -> np.ndarray:
+        """The log density with the hidden values integrated out, by importance sampling.
+
+        Each site's latent value is drawn given those before it (Geweke, Hajivassiliou and Keane).
+        Zeros come last, where they add the least noise.
+        """
+        order = np.argsort(np.nan_to_num(doubt) > 0, axis=1, kind="stable")
+        seen, doubt = (np.take_along_axis(a, order, axis=1)[..., None] for a in (seen, doubt))
+        present = np.isfinite(seen[..., 0])
+        ordered = covariance[order[:, :, None], order[:, None, :]]
+        factor = np.linalg.cholesky(without_absent(ordered, present))
+        white, total = np.zeros((*present.shape, _PARTICLES)), np.zeros((len(seen), _PARTICLES))
+        for site in range(present.shape[1]):
+            mean = (factor[:, [site], :site] @ white[:, :site])[:, 0]
+            sd, value = factor[:, site, [site]], np.nan_to_num(seen[:, site])
+            latent, likelihood = self.errors.family.observe(
+                value, np.nan_to_num(doubt[:, site]), mean, sd, rng
+            )
+            white[:, site] = (latent - mean) / sd
+            total += present[:, [site]] * likelihood
+        return logsumexp(total, axis=1) - np.log(_PARTICLES)
+
+
+def _moments(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The mean and the deviation, from the quantiles at the nodes."""
+    mean = values @ _WEIGHTS
+    return mean, np.sqrt((values - mean[:, None]) ** 2 @ _WEIGHTS)

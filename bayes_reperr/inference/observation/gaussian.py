@@ -1,0 +1,169 @@
+"""The Gaussian law of the observations given a forecast, averaged over the posterior."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import xarray as xr
+from scipy.special import ndtr, ndtri
+
+from bayes_reperr.archive.dates import Dates
+from bayes_reperr.archive.series.cycles import Cycles
+from bayes_reperr.archive.space.network import SiteNetwork
+from bayes_reperr.inference.estimate import Estimate
+from bayes_reperr.inference.evaluation.scores import crps, joint_log_score
+from bayes_reperr.inference.observation.protocol import Description, Scored
+from bayes_reperr.inference.observation.sparse_covariance import SparseCovariance, is_sparse
+from bayes_reperr.theory import ObservationLaw
+
+
+@dataclass(frozen=True, eq=False)
+class GaussianObservations(ABC):
+    """y ~ Normal(centre + operator (x_f - forecast_mean) + cycle terms(t), some covariance)."""
+
+    centre: np.ndarray
+    operator: np.ndarray
+    forecast_mean: np.ndarray
+    cycles: Cycles
+    cycle: np.ndarray
+    """(sites, terms)."""
+
+    @property
+    @abstractmethod
+    def sd(self) -> np.ndarray: ...
+
+    @abstractmethod
+    def among(self, sites: np.ndarray) -> np.ndarray:
+        """The covariance of some sites."""
+
+    @abstractmethod
+    def _log_score(self, errors: np.ndarray, scored: np.ndarray) -> np.ndarray: ...
+
+    def mean(self, forecast: np.ndarray, dates: Dates) -> np.ndarray:
+        """(dates, sites)."""
+        cycle = self.cycles.terms(dates) @ self.cycle.T
+        return self.centre + (forecast - self.forecast_mean) @ self.operator.T + cycle
+
+    def describe(self, forecast: np.ndarray, dates: Dates, levels: Sequence[float]) -> Description:
+        mean = self.mean(forecast, dates)
+        quantiles = mean[..., None] + np.outer(self.sd, ndtri(levels))
+        return Description(mean, np.broadcast_to(self.sd, mean.shape), quantiles)
+
+    def covariance_at(self, forecast: np.ndarray, dates: Dates) -> np.ndarray:
+        covariance = self.among(np.arange(len(self.centre)))
+        return np.broadcast_to(covariance, (len(forecast), *covariance.shape))
+
+    def normal_scores(self, observed: np.ndarray, forecast: np.ndarray, dates: Dates) -> np.ndarray:
+        return (observed - self.mean(forecast, dates)) / self.sd
+
+    def score(
+        self, observed: np.ndarray, forecast: np.ndarray, dates: Dates, scored: np.ndarray
+    ) -> Scored:
+        mean, sd = self.mean(forecast, dates), self.sd
+        errors = observed - mean
+        joint = self._log_score(errors, scored)
+        return Scored(mean, 0 * mean + sd, ndtr(errors / sd), crps(errors, sd), joint)
+
+
+@dataclass(frozen=True, eq=False)
+class DenseObservations(GaussianObservations):
+    covariance: np.ndarray
+
+    @property
+    def sd(self) -> np.ndarray:
+        return np.sqrt(self.covariance.diagonal().clip(np.finfo(float).tiny))
+
+    def among(self, sites: np.ndarray) -> np.ndarray:
+        return self.covariance[np.ix_(sites, sites)]
+
+    def _log_score(self, errors: np.ndarray, scored: np.ndarray) -> np.ndarray:
+        return joint_log_score(errors[:, scored], self.among(scored))
+
+
+@dataclass(frozen=True, eq=False)
+class SparseObservations(GaussianObservations):
+    covariance: SparseCovariance
+
+    @property
+    def sd(self) -> np.ndarray:
+        return np.sqrt(self.covariance.diagonal)
+
+    def among(self, sites: np.ndarray) -> np.ndarray:
+        return self.covariance.among(sites)
+
+    def _log_score(self, errors: np.ndarray, scored: np.ndarray) -> np.ndarray:
+        counted = np.isin(np.arange(len(self.centre)), scored)
+        return self.covariance.log_score(np.where(counted, errors, np.nan))
+
+
+def gaussian_observations(
+    operators: xr.Dataset, cycles: Cycles
+) -> DenseObservations | SparseObservations:
+    forecast_mean, offset = operators["forecast_mean"].values, operators["bias_offset"].values
+    mean = (
+        operators["Hf"].values @ forecast_mean + offset,
+        operators["HGp"].values,
+        forecast_mean,
+        cycles,
+        operators["bias_cycle"].values if cycles.names else np.zeros((len(offset), 0)),
+    )
+    if is_sparse(operators):
+        return SparseObservations(*mean, SparseCovariance.from_operators(operators, "R_predictive"))
+    return DenseObservations(*mean, operators.get("R_latent", operators["R_predictive"]).values)
+
+
+class ObservationSum:
+    """Builds a `DenseObservations` from a stream of draws.
+
+    By the law of total variance, its covariance is the mean of R_f plus the variance of the
+    predicted mean, taken over the posterior and over forecast states. Welford's update gives that
+    variance in one pass.
+    """
+
+    def __init__(self, estimate: Estimate, network: SiteNetwork) -> None:
+        self._estimate, self._network, self._count = estimate, network, 0
+        sites, cells = network.forecast_operator.shape
+        self._centre, self._operator = np.zeros(sites), np.zeros((sites, cells))
+        self._error, self._spread = np.zeros((2, sites, sites))
+
+    def add(self, law: ObservationLaw, observation_error: np.ndarray) -> None:
+        self._count += 1
+        of_centre = centre_of(law, self._estimate) - self._centre
+        of_operator = law.corrected_operator - self._operator
+        root = np.column_stack([of_centre, of_operator @ law.forecast_root])
+        self._spread += (1 - 1 / self._count) * root @ root.T
+        self._centre += of_centre / self._count
+        self._operator += of_operator / self._count
+        self._error += observation_error
+
+    @property
+    def mean_error(self) -> np.ndarray:
+        return self._error / self._count
+
+    def observations(self) -> DenseObservations:
+        estimate = self._estimate
+        return DenseObservations(
+            self._centre,
+            self._operator,
+            estimate.forecast_mean,
+            estimate.cycles,
+            cycle_of(self._operator, estimate, self._network),
+            (1 + leverage_of_cycles(estimate)) * self.mean_error + self._spread / (self._count - 1),
+        )
+
+
+def leverage_of_cycles(estimate: Estimate) -> float:
+    """Each fitted harmonic costs about one effective date's worth of variance."""
+    return len(estimate.cycles.centre) / estimate.model.effective_dates
+
+
+def centre_of(law: ObservationLaw, estimate: Estimate) -> np.ndarray:
+    """The expected observation when the forecast is at the archive's mean."""
+    departure = estimate.forecast_mean - law.forecast_mean
+    return law.observation_mean + law.corrected_operator @ departure
+
+
+def cycle_of(operator: np.ndarray, estimate: Estimate, network: SiteNetwork) -> np.ndarray:
+    """The part of the truth's cycles that the operator does not take from the forecast's."""
+    return network.truth_operator @ estimate.truth_cycle.T - operator @ estimate.forecast_cycle.T

@@ -1,0 +1,88 @@
+"""Choose the law of the observations that a fit implies, Gaussian or not."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import xarray as xr
+
+from bayes_reperr.archive.space.network import SiteNetwork
+from bayes_reperr.inference.estimate import Estimate
+from bayes_reperr.inference.models.protocol import Draw, Parameters
+from bayes_reperr.inference.models.recorded import RecordedModel
+from bayes_reperr.inference.observation.family import FamilyObservations
+from bayes_reperr.inference.observation.gaussian import (
+    DenseObservations,
+    ObservationSum,
+    gaussian_observations,
+)
+from bayes_reperr.inference.observation.mixture import MixtureObservations
+from bayes_reperr.inference.observation.protocol import ObservationModel
+from bayes_reperr.inference.operators.quantities import variable
+from bayes_reperr.theory import GaussianMixture, ObservationLaw
+
+_MIXTURE_DIMS = "component", "component state", "component state state_"
+
+
+def mixture_of(estimate: Estimate, parameters: Sequence[Parameters]) -> GaussianMixture | None:
+    """The joint law of x_t and x_f, for a model with regimes or a nonlinear map."""
+    model = estimate.model
+    return model.mixture(parameters) if isinstance(model, RecordedModel) and model.mixture else None
+
+
+def mixture_to_dataset(mixture: GaussianMixture) -> xr.Dataset:
+    parts = zip(mixture._fields, _MIXTURE_DIMS, mixture, strict=True)
+    return xr.Dataset({name: (dims.split(), values) for name, dims, values in parts})
+
+
+def stored_mixture(posterior: xr.DataTree) -> GaussianMixture | None:
+    if "mixture" not in posterior.children:
+        return None
+    stored = posterior.children["mixture"].dataset
+    return GaussianMixture(*(stored[name].values for name in GaussianMixture._fields))
+
+
+def mixture_operators(
+    mixture: GaussianMixture | None, network: SiteNetwork, units: str, seed: int
+) -> dict[str, xr.Variable]:
+    """What a mixture adds to the operators."""
+    if mixture is None:
+        return {}
+    H, Ri = network.truth_operator.toarray(), np.diag(network.sites.instrument_sd**2)
+    average = MixtureObservations(mixture, H, Ri).average_error(np.random.default_rng(seed))
+    return {"H": variable("H", H, units), "Rf_average": variable("Rf_average", average, units)}
+
+
+def from_stored(
+    estimate: Estimate, operators: xr.Dataset, posterior: xr.DataTree
+) -> ObservationModel:
+    """A observations of the observations, instrument error and all."""
+    if mixture := stored_mixture(posterior):
+        noise = np.diag(operators["instrument_sd"].values ** 2)
+        return MixtureObservations(mixture, operators["H"].values, noise)
+    linear = gaussian_observations(operators, estimate.cycles)
+    return _with_family(linear, estimate) if isinstance(linear, DenseObservations) else linear
+
+
+def from_draws(
+    estimate: Estimate, parameters: Sequence[Parameters], network: SiteNetwork, seed: int
+) -> ObservationModel:
+    """A observations of the archive's own values at the sites, noise and all."""
+    H, total = network.truth_operator, ObservationSum(estimate, network)
+    known = ((H * estimate.noise_sd**2) @ H.T).toarray()
+    if mixture := mixture_of(estimate, parameters):
+        return MixtureObservations(mixture, H.toarray(), known)
+
+    def evaluate(draw: Draw) -> tuple[ObservationLaw, np.ndarray]:
+        law, inferred = draw.observed_by(H), draw.inferred_noise
+        noise = known if inferred is None else known + H @ inferred @ H.T
+        return law, law.representation_error + noise
+
+    for law, error in estimate.map_draws(evaluate, parameters, seed):
+        total.add(law, error)
+    return _with_family(total.observations(), estimate)
+
+
+def _with_family(latent: DenseObservations, estimate: Estimate) -> ObservationModel:
+    if estimate.errors.gaussian:
+        return latent
+    return FamilyObservations(latent, estimate.errors, estimate.forecast_cycle)

@@ -1,0 +1,1 @@
+"""From posterior draws to the variables of operators.nc."""

@@ -1,0 +1,70 @@
+"""The names, dimensions, units and meanings of the variables in operators.nc."""
+
+from typing import NamedTuple
+
+import numpy as np
+import xarray as xr
+
+from bayes_reperr.archive.units import squared
+from bayes_reperr.inference.operators.intervals import PROBABILITY, Interval
+
+
+class Quantity(NamedTuple):
+    dims: str
+    power: int
+    """Of the archive's units."""
+    meaning: str
+
+
+QUANTITIES = {
+    "Rf": Quantity("site site_", 2, "observation error covariance seen by the forecast"),
+    "R_predictive": Quantity("site site_", 2, "Rf plus the uncertainty of the operator"),
+    "Rf_diagonal": Quantity("site", 2, "variances in Rf"),
+    "R_predictive_diagonal": Quantity("site", 2, "variances in R_predictive"),
+    "site_rank": Quantity("site", 0, "place in the order that makes the sparse factors triangular"),
+    "R_latent": Quantity("site site_", 2, "R_predictive of the family's latent Gaussian values"),
+    "Rf_average": Quantity(
+        "site site_", 2, "mean over the forecast's states of Rf given the state"
+    ),
+    "H": Quantity("site fine_cell", 0, "interpolation of the truth"),
+    "Rf_star": Quantity("site site_", 2, "effective error covariance under plain interpolation"),
+    "representation_sd": Quantity("site", 1, "standard deviation of the representation error"),
+    "instrument_sd": Quantity("site", 1, "standard deviation of the instrument error"),
+    "Hf": Quantity("site coarse_cell", 0, "plain interpolation"),
+    "HGp": Quantity("site coarse_cell", 0, "corrected observation operator"),
+    "forecast_mean": Quantity("coarse_cell", 1, "mean forecast of the archive"),
+    "bias_offset": Quantity("site", 1, "bias of plain interpolation at the mean forecast"),
+    "bias_slope": Quantity("site coarse_cell", 0, "change of that bias with the forecast"),
+    "bias_cycle": Quantity("site term", 1, "change of that bias with each harmonic"),
+    "term_mean": Quantity("term", 0, "mean of each harmonic over the archive"),
+    "expected_innovation": Quantity("site", 1, "climatological mean of the innovation"),
+    "Pf": Quantity("coarse_cell coarse_cell_", 2, "climatological covariance of the forecast"),
+    "Pfb": Quantity("coarse_cell site", 2, "covariance of the forecast with the bias"),
+    "Pbb": Quantity("site site_", 2, "covariance of the bias"),
+    "G2": Quantity("coarse_cell site", 0, "gain for an analysis from climatology"),
+    "S": Quantity("coarse_cell fine_cell", 0, "map from the truth to the forecast"),
+    "S_rows": Quantity("example fine_cell", 0, "the rows of S for a few coarse cells"),
+    "map_offset": Quantity("coarse_cell", 1, "offset of the map"),
+    "Q": Quantity("coarse_cell coarse_cell_", 2, "covariance of the map noise"),
+    "map_noise_sd": Quantity("coarse_cell", 1, "standard deviation of the map noise"),
+    "truth_mean": Quantity("fine_cell", 1, "climatological mean of the truth"),
+    "Pt": Quantity("fine_cell fine_cell_", 2, "climatological covariance of the truth"),
+    "unresolved_sd": Quantity("fine_cell", 1, "standard deviation of the truth given the forecast"),
+    "truth_spectrum": Quantity("wavenumber", 2, "variance of each orthonormal mode of the truth"),
+    "transfer": Quantity("wavenumber", 0, "share of a wave's amplitude that the map keeps"),
+}
+
+
+def variable(name: str, values: np.ndarray, units: str, prefix: str = "") -> xr.Variable:
+    dims, power, meaning = QUANTITIES[name]
+    attrs = {"long_name": prefix + meaning, "units": ("1", units or "1", squared(units))[power]}
+    return xr.Variable(dims.split(), values, attrs)
+
+
+def with_interval(name: str, interval: Interval, units: str) -> dict[str, xr.Variable]:
+    """The posterior mean as `name`, with `name`_lower and `name`_upper."""
+    variables = {name: variable(name, interval.mean, units)}
+    for end in ("lower", "upper"):
+        bound = variable(name, getattr(interval, end), units, f"{end} {PROBABILITY:.0%} bound: ")
+        variables[f"{name}_{end}"] = bound
+    return variables

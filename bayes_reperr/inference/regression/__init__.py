@@ -1,0 +1,1 @@
+"""Many small conjugate regressions under one prior, of which `grid` and `sites` are built."""

@@ -1,0 +1,272 @@
+"""Reduce a table of series to a block of regressions, whose size does not depend on the dates."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+
+import numpy as np
+import xarray as xr
+from scipy.sparse import coo_array, csr_array
+
+from bayes_reperr.archive.series.gaps import mean_of_present
+from bayes_reperr.archive.series.serial import persistence
+from bayes_reperr.archive.series.streams import Series, gathered, mapped, moments, summed
+from bayes_reperr.inference.regression import conjugate
+from bayes_reperr.inference.regression.conjugate import Regressions
+from bayes_reperr.inference.regression.subsampling import subsamples, subset
+from bayes_reperr.inference.sampling.density import Target
+
+NOISE_FLOOR = 1e-4
+"""Every series is taken to carry independent noise of this share of its standard deviation.
+
+Without it, an exact map leaves a sum of squares that cancels to nothing, or to less.
+"""
+_FEWEST_EFFECTIVE_DATES = 5
+_RIDGES = 10 ** np.arange(-8, 1, 0.5)
+_BY_POINT = ("point", "predictor")
+"""Stored files call a regressor a predictor."""
+_DIMS = {
+    "gram": ("point", "column", "column_"),
+    "groups": ("predictor", "group"),
+    "log_rank": ("predictor",),
+}
+
+
+@dataclass(frozen=True, eq=False)
+class Block:
+    """Regressions together with what they are regressions on."""
+
+    name: str
+    data: Regressions
+    regressors: np.ndarray
+    """Columns of the table of series, padded with -1: (points, k)."""
+    group_names: tuple[str, ...]
+    mean_variance: float
+    """The variance of a residual series' mean, as a share of the series' own variance."""
+    date_weight: float
+    """What one date counts for in the Gram matrices."""
+    centre: np.ndarray
+    """The prior mean of the coefficients, which the Gram matrices have taken out: (points, k)."""
+
+    def on(self, series: np.ndarray, counted: np.ndarray) -> "Block":
+        """The same regressions, prior and weights, on other values of the series."""
+        gram = _about(self.centre, _floored_gram(series, self.regressors, counted))
+        return replace(self, data=self.data._replace(gram=self.date_weight * gram))
+
+    @property
+    def target(self) -> Target:
+        dim, points = f"{self.name}_group", len(self.regressors)
+        return Target(
+            conjugate.model,
+            self.data,
+            f"the {self.name}",
+            prefix=f"{self.name}_",
+            subsamples=subsamples(self.data),
+            rough=subset(self.data, 192) if points > 1500 else None,
+            dims=dict.fromkeys(conjugate.BY_GROUP, (dim,)),
+            coords={dim: list(self.group_names)},
+        )
+
+    def draw(
+        self, parameters: Mapping[str, np.ndarray], columns: int, rng: np.random.Generator
+    ) -> tuple[csr_array, np.ndarray]:
+        """The coefficients as a sparse (points, columns) matrix, and the residual deviations."""
+        shared = {name: parameters[f"{self.name}_{name}"] for name in conjugate.PRIOR}
+        coefficients, sd = conjugate.draw(self.data, shared, rng)
+        used = self.regressors >= 0
+        entries = (self.centre + coefficients)[used], (used.nonzero()[0], self.regressors[used])
+        return coo_array(entries, (len(sd), columns)).tocsr(), sd
+
+    def to_dataset(self) -> xr.Dataset:
+        arrays = {name: (_DIMS.get(name, ("point",)), a) for name, a in self.data._asdict().items()}
+        return xr.Dataset(
+            arrays
+            | {"predictors": (_BY_POINT, self.regressors), "centre": (_BY_POINT, self.centre)},
+            {"group": list(self.group_names)},
+            {
+                "name": self.name,
+                "mean_variance": self.mean_variance,
+                "date_weight": self.date_weight,
+            },
+        )
+
+    @classmethod
+    def from_dataset(cls, stored: xr.Dataset) -> "Block":
+        return cls(
+            stored.attrs["name"],
+            Regressions(*(stored[name].values for name in Regressions._fields)),
+            stored["predictors"].values,
+            tuple(stored["group"].values.tolist()),
+            float(stored.attrs["mean_variance"]),
+            float(stored.attrs["date_weight"]),
+            stored["centre"].values,
+        )
+
+
+def standardise(series: Series) -> tuple[Series, np.ndarray, np.ndarray]:
+    """Series of zero mean and unit variance, with the means and standard deviations taken out."""
+    mean, sd = moments(series)
+    sd = np.where(sd > 0, sd, sd.mean())  # A cell can be constant within one fold.
+    return mapped(lambda rows: (rows - mean) / sd, series), mean, sd
+
+
+def reduce_block(
+    name: str,
+    series: Series,
+    groups: Mapping[str, np.ndarray],
+    spacing: np.ndarray,
+    days: np.ndarray,
+    masks: tuple[np.ndarray, np.ndarray] | None = None,
+    guesses: np.ndarray | None = None,
+) -> Block:
+    """Regress the leading columns of standardised `series` on the columns that `groups` list.
+
+    Args:
+        groups: Each is (points, size), nearest first.
+        spacing: Each point's distance from the points before it.
+        masks: The dates that were observed and those that count, each (dates, points).
+        guesses: Patterns for the first group's coefficients, (points, size, any). The prior is
+            centred on the blend of them that suits all points together.
+    """
+    regressors = np.hstack(list(groups.values()))
+    dates, points = len(series), len(regressors)
+    observed, counted = masks or (np.broadcast_to(True, (dates, points)), None)
+    share = np.ones(points) if counted is None else (counted.sum(axis=0) - 1).clip(0) / (dates - 1)
+    typical = np.median(spacing[spacing > 0]) if spacing.any() else 1.0
+    log_spacing = np.log((spacing / typical).clip(0.1))
+
+    gram = _floored_gram(series, regressors, counted)
+    centre = np.zeros(regressors.shape) if guesses is None else _pooled(gram, guesses, log_spacing)
+    gram = _about(centre, gram)
+
+    def path_of(chosen: np.ndarray | slice) -> _RidgePath:
+        return _RidgePath(gram[chosen] / (dates * share[chosen]).clip(1)[:, None, None])
+
+    # The weight comes from the residuals, and the fit that leaves them depends on the weight.
+    some = np.flatnonzero(share == share.max())[:: 1 + points // 256]
+    path, count = path_of(some), dates / 2
+    table, columns = _extract(series, np.column_stack([regressors[some], some]))
+    signals = table[columns[:, -1]].T
+    # On few dates a point's own fit absorbs their correlation, where the pooled one cannot.
+    own_share = 1.0 if guesses is None else float(dates >= 4 * regressors.shape[1])
+    for _ in range(3):
+        weights = centre[some] + own_share * path.best(count)[0]
+        fitted = [w @ table[own[:-1]] for w, own in zip(weights, columns, strict=True)]
+        residuals = np.where(observed[:, some], signals - np.transpose(fitted), np.nan)
+        inflation = persistence(residuals - mean_of_present(residuals), signals, days)
+        count = max((dates - inflation.mean) / inflation.moments, _FEWEST_EFFECTIVE_DATES)
+
+    # A point with few dates takes its first estimate mostly from the others.
+    pilot = np.concatenate(
+        [path_of(b).best(count * share[b])[1] for b in conjugate.batches(points)]
+    )
+    trust = np.where(share == 1, 1, count * share / (count * share + _FEWEST_EFFECTIVE_DATES))
+    date_weight = count / (dates - min(inflation.mean, dates / 2))
+    sizes = [group.shape[1] for group in groups.values()]
+    data = Regressions(
+        gram=np.multiply(gram, date_weight, out=gram),
+        count=count * share,
+        pilot=pilot**trust * np.median(pilot[some]) ** (1 - trust),
+        log_spacing=log_spacing,
+        weight=np.ones(points),
+        groups=np.repeat(np.eye(len(sizes)), sizes, axis=0),
+        log_rank=np.concatenate([np.log1p(np.arange(size)) for size in sizes]),
+    )
+    slowest = inflation.mean
+    if dates >= 4 * regressors.shape[1]:
+        few = slice(None, None, 1 + len(some) // 32)
+        cases = columns[few], centre[some[few]], observed[:, some[few]]
+        residuals = _across_halves(table, *cases, count)
+        slowest = max(slowest, min(persistence(residuals, signals[:, few], days).mean, dates / 4))
+    return Block(name, data, regressors, tuple(groups), float(slowest / dates), date_weight, centre)
+
+
+def _extract(series: Series, columns: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """These columns as the rows of a table, with zeros for -1; and where each is in that table."""
+    needed, position = np.unique(columns, return_inverse=True)
+    table = gathered(mapped(lambda rows: rows[:, needed] * (needed >= 0), series))
+    return np.ascontiguousarray(table.T), position
+
+
+def _across_halves(
+    table: np.ndarray, columns: np.ndarray, centre: np.ndarray, observed: np.ndarray, count: float
+) -> np.ndarray:
+    """The centred residuals of each half of the dates, under a fit to the other half.
+
+    A fit absorbs the slowest part of its own residuals, which is what makes a mean uncertain.
+    """
+    first, residuals = np.arange(len(observed)) < len(observed) // 2, np.zeros(observed.shape)
+    for half in (first, ~first):
+        gram = _gram_by_point(table[:, half], columns, observed[half]) / half.sum()
+        gram = _about(centre, gram + NOISE_FLOOR**2 * np.eye(columns.shape[1]))
+        weights = np.c_[-centre - _RidgePath(gram).best(count / 2)[0], np.ones(len(columns))]
+        residuals[~half] = np.einsum("pk,pkt->tp", weights, table[:, ~half][columns])
+    residuals[~observed] = np.nan
+    return residuals - mean_of_present(residuals)
+
+
+def _floored_gram(series: Series, regressors: np.ndarray, counted: np.ndarray | None) -> np.ndarray:
+    """Sums of products of each point's regressors and itself, centred over any counted dates."""
+    columns = np.column_stack([regressors, range(len(regressors))])
+    gram = summed(lambda rows: _gram(rows, columns, counted), series)
+    diagonal = range(columns.shape[1])
+    gram[:, diagonal, diagonal] += NOISE_FLOOR**2 * len(series) * (columns >= 0)
+    return gram
+
+
+def _gram(series: np.ndarray, columns: np.ndarray, counted: np.ndarray | None) -> np.ndarray:
+    table = np.vstack([series.T, np.zeros(len(series))])
+    if counted is not None and counted.all():
+        table, counted = table - table.mean(axis=1, keepdims=True), None
+    if counted is None and len(table) ** 2 < columns.size * columns.shape[1]:
+        # The points share so many regressors that one product of the whole table is cheaper.
+        return (table @ table.T)[columns[:, :, None], columns[:, None, :]]
+    return _gram_by_point(np.ascontiguousarray(table), columns, counted)
+
+
+def _gram_by_point(
+    table: np.ndarray, columns: np.ndarray, counted: np.ndarray | None
+) -> np.ndarray:
+    gram = np.empty((*columns.shape, columns.shape[1]))
+    for chunk in np.array_split(
+        np.arange(len(columns)), 1 + columns.size * table.shape[1] // 2**18
+    ):
+        rows = table[columns[chunk]]
+        if counted is not None:
+            mask = counted.T[chunk, None].astype(float)
+            rows = mask * (rows - rows @ mask.mT / mask.sum(axis=2, keepdims=True).clip(1))
+        gram[chunk] = rows @ rows.mT
+    return gram
+
+
+def _about(centre: np.ndarray, gram: np.ndarray) -> np.ndarray:
+    """Replace y by y - X centre, in place."""
+    gram[:, -1] -= np.einsum("pk,pkj->pj", centre, gram[:, :-1])
+    gram[:, :, -1] -= np.einsum("pjk,pk->pj", gram[:, :, :-1], centre)
+    return gram
+
+
+def _pooled(gram: np.ndarray, guesses: np.ndarray, log_spacing: np.ndarray) -> np.ndarray:
+    """One ridge regression for all points, on the guesses and on their change with the spacing."""
+    basis = np.concatenate([guesses, guesses * np.tanh(log_spacing)[:, None, None]], axis=2)
+    basis = np.pad(basis, ((0, 0), (0, gram.shape[1] - 1 - basis.shape[1]), (0, 0)))
+    normal, moments = np.split((basis.mT @ gram[:, :-1]), [-1], axis=2)
+    ridge = 0.1 * gram[:, -1, -1].mean() * np.eye(basis.shape[2])
+    return basis @ np.linalg.solve((normal @ basis).sum(axis=0) + ridge, moments.sum(axis=0)[:, 0])
+
+
+class _RidgePath:
+    """Plain ridge regressions at a range of penalties, for a first look at the residuals."""
+
+    def __init__(self, per_date: np.ndarray) -> None:
+        self.values, self.vectors = np.linalg.eigh(per_date[:, :-1, :-1])
+        self.moments = np.einsum("pkj,pk->pj", self.vectors, per_date[:, -1, :-1])
+        explained = [(self.moments**2 / (self.values + ridge)).sum(axis=1) for ridge in _RIDGES]
+        self.squares = per_date[:, -1, -1:] - np.transpose(explained)
+
+    def best(self, count: float | np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Coefficients and residual variance at the penalty of highest evidence."""
+        complexity = np.transpose([np.log1p(self.values / ridge).sum(axis=1) for ridge in _RIDGES])
+        choice = (complexity + np.reshape(count, (-1, 1)) * np.log(self.squares)).argmin(axis=1)
+        rotated = self.moments / (self.values + _RIDGES[choice, None])
+        coefficients = np.einsum("pkj,pj->pk", self.vectors, rotated)
+        return coefficients, self.squares[range(len(choice)), choice]

@@ -1,0 +1,1 @@
+"""A finished fit: its record, its checks, its words and its files."""

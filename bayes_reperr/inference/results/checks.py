@@ -1,0 +1,87 @@
+"""What speaks against a fit: failures, which rule it out, and cautions."""
+
+import numpy as np
+import xarray as xr
+
+from bayes_reperr.errors import listing
+from bayes_reperr.inference.evaluation import drift
+from bayes_reperr.inference.evaluation.scores import COVER, Scores, mean_with_error
+from bayes_reperr.inference.observation.sparse_covariance import variances_of
+from bayes_reperr.inference.sampling.diagnostics import LARGEST_RHAT, SMALLEST_ESS, Diagnostics
+
+_COVER_SLACK = 0.05
+
+
+def failures(diagnostics: Diagnostics, operators: xr.Dataset, fit: Scores) -> list[str]:
+    """Reasons not to use a fit."""
+    found = []
+    if not diagnostics.converged:
+        found.append(
+            f"The sampler did not converge: {diagnostics}, where R-hat at most {LARGEST_RHAT}, ESS "
+            f"at least {SMALLEST_ESS} and no divergences are needed. Try another --seed or model."
+        )
+    broken = [str(name) for name, values in operators.items() if not np.isfinite(values).all()]
+    broken += [] if np.isfinite(fit.log_score) else ["the held-out score"]
+    if broken:
+        found.append(f"The result holds NaN or infinity, in {', '.join(broken)}.")
+    return found
+
+
+def cautions(held_out: xr.Dataset) -> list[str]:
+    """What the held-out dates say against a fit."""
+    found = []
+    cover = Scores.of(held_out.sel(predictor="fit")).cover
+    if abs(cover - COVER) > _COVER_SLACK:
+        found.append(
+            f"The {COVER:.0%} intervals hold {cover:.0%} of the held-out values. The errors may "
+            "have another shape, or may change with time."
+        )
+    if improvement(held_out)[0] <= 0:
+        found.append("On held-out dates, the fit is no better than plain interpolation.")
+    return found
+
+
+def of_drift(p_values: dict[str, float]) -> list[str]:
+    kinds = [f"{name} (p = {p:.2g})" for name, p in p_values.items() if p < drift.LEVEL]
+    if not kinds:
+        return []
+    return [
+        f"The archive drifts: late errors differ from early ones in their {' and '.join(kinds)}. "
+        "Intervals for later dates will be too narrow. Fit a recent period, or add --cycles."
+    ]
+
+
+def of_tails(posterior: xr.DataTree, family: str) -> list[str]:
+    draws = posterior.children["posterior"].dataset
+    if family != "student" or np.percentile(draws["degrees_of_freedom"], 5) > 2.3:
+        return []
+    return [
+        "The tails are so heavy that the variance is barely finite, so R_f means little, though "
+        "the quantiles hold. If a few reports are simply wrong, try --family gross."
+    ]
+
+
+def of_split(kind: str, operators: xr.Dataset, instrument_sd: np.ndarray) -> list[str]:
+    """What stands in the way of splitting R_f into instrument and representation error."""
+    if kind not in ("reports", "columns") or "scale" in operators.attrs:
+        return []
+    names, found = operators["site"].values, []
+    if len(unknown := names[operators["instrument_sd"] == 0]):
+        where = "" if len(unknown) == len(names) else f" for {listing(unknown)}"
+        found.append(
+            f"No instrument error was given{where}, and reports alone cannot identify it. The "
+            "representation error shown is all of R_f. Give --instrument-sd to split it."
+        )
+    if len(excess := names[instrument_sd**2 > variances_of(operators, "Rf")]):
+        found.append(
+            f"The instrument error given exceeds the whole error found at {listing(excess)}. "
+            "R_f is as the data say, and the representation error there is shown as about zero."
+        )
+    return found
+
+
+def improvement(held_out: xr.Dataset) -> tuple[float, float]:
+    """How far the fit lowers the log score below today's practice, with a standard error."""
+    scores = held_out["log_score"]
+    gain = scores.sel(predictor="practice") - scores.sel(predictor="fit")
+    return mean_with_error(gain.values, held_out["count"].values)

@@ -1,0 +1,134 @@
+"""A finished fit."""
+
+import warnings
+from collections.abc import Iterator, Mapping
+from dataclasses import asdict, dataclass, replace
+
+import pandas as pd
+import xarray as xr
+
+from bayes_reperr import display
+from bayes_reperr.archive.io.tables.table import TableOptions, TableSource
+from bayes_reperr.archive.notes import Notes
+from bayes_reperr.archive.reading import Reading
+from bayes_reperr.errors import ConvergenceWarning, InputError
+from bayes_reperr.inference.estimate import Estimate
+from bayes_reperr.inference.models.protocol import Draw, MapDraw
+from bayes_reperr.inference.models.registry import without_instrument_error
+from bayes_reperr.inference.observation.of_fit import mixture_operators, stored_mixture
+from bayes_reperr.inference.operators.at_sites import check_memory, site_operators
+from bayes_reperr.inference.results.messages import in_words
+from bayes_reperr.inference.results.posterior import thin
+from bayes_reperr.inference.results.summary import Summary
+from bayes_reperr.inference.states.blue_loss import loss_table
+from bayes_reperr.theory import TwoAttractors
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Fit:
+    """The contents of a result folder."""
+
+    operators: xr.Dataset
+    """R_f, the corrected operator, the bias, S and the rest, with credible intervals."""
+    posterior: xr.DataTree
+    """Draws and sampler statistics, in ArviZ's layout."""
+    held_out: xr.Dataset
+    """Predictions of dates left out of the fit, and their scores."""
+    summary: Summary
+    _estimate: Estimate
+
+    def __repr__(self) -> str:
+        return "\n".join(self._paragraphs())
+
+    def __str__(self) -> str:
+        return display.as_text(self._paragraphs(), {})
+
+    def _repr_html_(self) -> str:
+        return display.as_html(self._paragraphs(), {"Held-out dates": self.scores})
+
+    def _paragraphs(self) -> list[str]:
+        return in_words(self.summary, self.operators, self.posterior, self.held_out)
+
+    @property
+    def scores(self) -> pd.DataFrame:
+        """The log score, CRPS, RMSE and 90% cover on held-out dates, beside today's practice."""
+        rows = {method: asdict(scores) for method, scores in self.summary.held_out.items()}
+        return pd.DataFrame.from_dict(rows, "index")
+
+    @property
+    def gross_probability(self) -> xr.DataArray:
+        """Each report's posterior probability of being a gross error, (time, site)."""
+        if "reports" not in self.posterior.children:
+            raise InputError("Only a fit with --family gross has probabilities of gross error.")
+        return self.posterior.children["reports"].dataset["gross_probability"]
+
+    @property
+    def states(self) -> xr.Dataset:
+        """The forecast state given the reports of held-out dates, by sampling and by BLUE."""
+        if "states" not in self.posterior.children:
+            raise InputError("This fit is Gaussian, so BLUE is the posterior of its state.")
+        return self.posterior.children["states"].to_dataset()
+
+    def blue_loss(self) -> pd.DataFrame:
+        """The scores of both analyses in `states`, with their difference and its standard error."""
+        return loss_table(self.states)
+
+    @property
+    def converged(self) -> bool:
+        return self.summary.converged
+
+    @property
+    def has_new_sites(self) -> bool:
+        """Whether the operators come from `at_sites`, so that `held_out` is for other sites."""
+        return "new_sites" in self.operators.attrs
+
+    def at_sites(
+        self,
+        sites: TableSource,
+        *,
+        instrument_sd: float | None = None,
+        columns: Mapping[str, str] | None = None,
+        encoding: str | None = None,
+        decimal: str | None = None,
+    ) -> "Fit":
+        """The same fit with its operators at other sites. The held-out scores stay as they are.
+
+        Sites with no `instrument_sd` of their own take the argument, or else the fit's setting.
+        """
+        if self._estimate.kind != "field":
+            raise InputError(
+                "This fit knows the truth only at its own sites. Fit again with the new ones, or "
+                "fit the grid model to a fine field."
+            )
+        if instrument_sd is None:
+            instrument_sd = self.summary.settings["instrument_sd"]
+        table = TableOptions(columns or {}, encoding, decimal)
+        estimate, notes = self._estimate, Notes()
+        reading = Reading(instrument_sd=instrument_sd, table=table)
+        network = reading.network(sites, estimate.fine, estimate.coarse, notes)
+        network = without_instrument_error(network, estimate.errors.family, notes)
+        notes.warn()
+        sizes = len(estimate.fine), len(estimate.coarse), len(network.sites)
+        check_memory(*sizes, by_modes=self.summary.model == "spectral")
+        parameters, _ = thin(self.posterior, self.operators.attrs["draws"])
+        new, _ = site_operators(estimate, parameters, network, self.summary.seed)
+        mixture, seed = stored_mixture(self.posterior), self.summary.seed
+        new = new.assign(mixture_operators(mixture, network, estimate.units, seed))
+        kept = self.operators.drop_dims(["site", "site_"])
+        return replace(self, operators=kept.assign(new.data_vars).assign_attrs(new_sites=1))
+
+    def attractors(self, draws: int = 100) -> Iterator[TwoAttractors]:
+        """Posterior draws of the whole joint law, for `theory.closed_forms` with any network."""
+
+        def dense(draw: Draw) -> TwoAttractors:
+            if not isinstance(draw, MapDraw):
+                raise InputError(f"The {self.summary.model} model has no true attractor.")
+            return draw.attractors()
+
+        parameters, _ = thin(self.posterior, draws)
+        return self._estimate.map_draws(dense, parameters[:draws], self.summary.seed)
+
+    def warn_if_failed(self) -> None:
+        """Raise a `ConvergenceWarning` for each reason not to use this fit."""
+        for failure in self.summary.failures:
+            warnings.warn(failure, ConvergenceWarning, stacklevel=3)

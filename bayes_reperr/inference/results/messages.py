@@ -1,0 +1,117 @@
+"""What a fit found, in plain words."""
+
+import numpy as np
+import xarray as xr
+
+from bayes_reperr.inference.evaluation.scores import COVER
+from bayes_reperr.inference.results.checks import improvement
+from bayes_reperr.inference.results.summary import Summary
+from bayes_reperr.inference.states.blue_loss import loss_table
+
+_PARAMETERS = {
+    "degrees_of_freedom": "degrees of freedom are",
+    "gross_share": "share of gross errors is",
+    "power": "power is",
+}
+
+
+def trust(summary: Summary) -> str:
+    if summary.failures:
+        return "Do not use this fit. " + " ".join(summary.failures)
+    return f"The sampler converged: {summary.diagnostics}."
+
+
+def size(summary: Summary, operators: xr.Dataset) -> str:
+    sd, units = operators["representation_sd"], _spaced(summary.units)
+    if scale := operators.attrs.get("scale"):
+        units = f" in {scale}"
+    low, high = (sd.isel(site=int(np.argsort(sd.values)[end])) for end in (0, -1))
+    if high.item() < 1.005 * low.item():
+        return f"The representation error is {sd.mean():.3g}{units} (one standard deviation)."
+    return (
+        f"The representation error is typically {np.median(sd):.3g}{units} (one standard "
+        f"deviation), from {low.item():.3g} at {low['site'].item()} to {high.item():.3g} at "
+        f"{high['site'].item()}."
+    )
+
+
+def worth(summary: Summary, held_out: xr.Dataset) -> str:
+    fit, practice = summary.held_out["fit"], summary.held_out["practice"]
+    gain, error = improvement(held_out)
+    return (
+        f"On held-out dates, the RMSE is {fit.rmse:.3g}{_spaced(summary.units)}, against "
+        f"{practice.rmse:.3g} for interpolation with a diagonal R. The log score is "
+        f"{'better' if gain > 0 else 'worse'} by {abs(gain):.3f} +/- {error:.2g} nats per "
+        f"observation, and the {COVER:.0%} intervals hold {fit.cover:.0%} of the values."
+    )
+
+
+def scope(summary: Summary) -> str:
+    sizes = summary.sizes
+    errors = f" with {summary.family} errors" * (summary.family != "gaussian")
+    return (
+        f"Fitted the {summary.model} model ({summary.description}){errors} to {sizes.dates} dates, "
+        f"{summary.period}, which are worth {sizes.effective_dates:.0f} independent ones."
+    )
+
+
+def extensions(summary: Summary, operators: xr.Dataset, posterior: xr.DataTree) -> list[str]:
+    """What a fit that is not Gaussian found."""
+    draws, found = posterior.children["posterior"].dataset, []
+
+    def interval(values: xr.DataArray) -> str:
+        low, middle, high = np.percentile(values, [5, 50, 95])
+        return f"{middle:.3g} (90%: {low:.3g} to {high:.3g})"
+
+    for name, words in _PARAMETERS.items():
+        if name in draws and summary.family != "gaussian":
+            found.append(f"The {summary.family} family's {words} {interval(draws[name])}.")
+    if "reports" in posterior.children:
+        probability = posterior.children["reports"].dataset["gross_probability"]
+        found.append(
+            f"{int((probability > 0.5).sum())} of {int(probability.count())} reports are more "
+            "likely gross than not. R_f is that of the sound ones."
+        )
+    for name in summary.settings.get("variance", ()):
+        slope = interval(draws["variance_slope"].sel(feature=name))
+        found.append(f"The log of the error variance has a slope of {slope} on the {name}.")
+    if "Rf_average" in operators:
+        ratio = np.trace(operators["Rf_average"].values) / np.trace(
+            operators["R_predictive"].values
+        )
+        found.append(f"R_f(x_f) averages {ratio:.0%} of the error of the best linear operator.")
+    return found
+
+
+def blue_loss(states: xr.Dataset) -> str:
+    (_, error), (_, score), (_, cover) = loss_table(states).iterrows()
+    text = (
+        f"Analysing {states.sizes['time']} held-out dates from {states.attrs['sites']} of the "
+        f"sites, BLUE has a mean squared error of {error['blue']:.3g} against "
+        f"{error['sampled']:.3g} for the sampled posterior (difference "
+        f"{error['difference']:+.2g} +/- {error['error']:.1g}). Its log score differs by "
+        f"{score['difference']:+.3f} +/- {score['error']:.3f}, and its "
+        f"90% intervals hold {cover['blue']:.0%} against {cover['sampled']:.0%}."
+    )
+    unmixed = float(states.attrs["rhat_95th_percentile"]) > 1.1
+    return text + " The state's chains mixed poorly, so these figures are rough." * unmixed
+
+
+def in_words(
+    summary: Summary, operators: xr.Dataset, posterior: xr.DataTree, held_out: xr.Dataset
+) -> list[str]:
+    """The closing summary, a paragraph to an item."""
+    return [
+        scope(summary),
+        trust(summary),
+        size(summary, operators),
+        *extensions(summary, operators, posterior),
+        worth(summary, held_out),
+        *([blue_loss(states.dataset)] if (states := posterior.children.get("states")) else ()),
+        *(f"Caution: {caution}" for caution in summary.cautions),
+        *(f"Input: {note}." for note in summary.dropped),
+    ]
+
+
+def _spaced(units: str) -> str:
+    return "" if units in ("", "1") else f" {units}"

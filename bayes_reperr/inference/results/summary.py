@@ -1,0 +1,86 @@
+"""The record of a fit that summary.json holds."""
+
+import math
+import platform
+from dataclasses import asdict, dataclass, field
+from importlib.metadata import version
+from typing import Any
+
+from bayes_reperr.archive.notes import Note
+from bayes_reperr.inference.evaluation.scores import Scores
+from bayes_reperr.inference.evaluation.shape_checks import ShapeCheck
+from bayes_reperr.inference.sampling.diagnostics import Diagnostics
+from bayes_reperr.records import strict_json
+
+_LIBRARIES = ("bayes-reperr", "numpyro", "jax", "arviz", "numpy", "scipy", "xarray")
+
+
+@dataclass(frozen=True)
+class Sizes:
+    dates: int
+    effective_dates: float
+    """What the dates are worth once serial correlation is allowed for."""
+    fine_cells: int
+    coarse_cells: int
+    sites: int
+
+
+@dataclass(frozen=True)
+class Summary:
+    model: str
+    description: str
+    units: str
+    period: str
+    sizes: Sizes
+    inputs: dict[str, Any]
+    settings: dict[str, Any]
+    seed: int
+    versions: dict[str, str]
+    dropped: list[Note]
+    diagnostics: Diagnostics
+    held_out: dict[str, Scores]
+    """For "fit" and for "practice"."""
+    failures: list[str]
+    """Reasons not to use the fit."""
+    cautions: list[str]
+    """What to bear in mind when using it."""
+    drift: dict[str, float]
+    """The p-value of each kind of trend in the residuals; empty for a short archive."""
+    family: str = "gaussian"
+    gaussian: bool = True
+    """Whether the observations are Gaussian given the forecast, with one covariance."""
+    checks: dict[str, ShapeCheck] = field(default_factory=dict)
+    """The posterior predictive checks of a Gaussian fit."""
+    sparse: bool = False
+    """Whether covariances between the sites are kept as sparse factors."""
+
+    @property
+    def converged(self) -> bool:
+        return not self.failures
+
+    def to_json(self) -> str:
+        """Strict JSON, in which NaN is null."""
+        version = 3 if self.sparse else 1 if self.gaussian else 2
+        content = {"format_version": version, "converged": self.converged, **asdict(self)}
+        return strict_json(content, ensure_ascii=False) + "\n"
+
+    @classmethod
+    def from_content(cls, content: dict[str, Any]) -> "Summary":
+        """From parsed JSON."""
+        plain = {name: content[name] for name in cls.__dataclass_fields__ if name in content}
+        records: dict[str, Any] = {
+            "sizes": Sizes(**plain["sizes"]),
+            "dropped": [Note(**note) for note in plain["dropped"]],
+            "diagnostics": Diagnostics(**_numbers(plain["diagnostics"])),
+            "checks": {k: ShapeCheck(**_numbers(c)) for k, c in plain.get("checks", {}).items()},
+            "held_out": {name: Scores(**_numbers(s)) for name, s in plain["held_out"].items()},
+        }
+        return cls(**plain | records)
+
+
+def versions() -> dict[str, str]:
+    return {"python": platform.python_version()} | {name: version(name) for name in _LIBRARIES}
+
+
+def _numbers(content: dict[str, Any]) -> dict[str, Any]:
+    return {name: math.nan if value is None else value for name, value in content.items()}

@@ -1,0 +1,68 @@
+"""Gaussian approximations at the mode, for where a posterior is needed many times over."""
+
+from collections.abc import Sequence
+
+import jax
+import numpy as np
+
+from bayes_reperr.inference.models.protocol import Parameters
+from bayes_reperr.inference.sampling.density import (
+    Evidence,
+    Frame,
+    Target,
+    density_of,
+    find_mode,
+    find_peak,
+    whitening,
+)
+from bayes_reperr.inference.sampling.sampler import Samples, sample
+
+
+def draws_near(
+    targets: Sequence[Target], near: Sequence[Samples], count: int, seed: int
+) -> list[Parameters]:
+    """Draws about each target's own mode, with the curvature of a fit to similar data.
+
+    A target whose mode misleads is sampled in earnest.
+    """
+    arrays = {
+        target.prefix + name: values
+        for target, samples in zip(targets, near, strict=True)
+        for name, values in _draws(target, samples, count, seed).items()
+    }
+    return [{name: values[i] for name, values in arrays.items()} for i in range(count)]
+
+
+class ModeTracker:
+    """Follows the mode of a target whose data change a little at a time."""
+
+    def __init__(self) -> None:
+        self._frame: Frame | None = None
+
+    @jax.enable_x64(True)
+    def mode(self, target: Target) -> Parameters:
+        (density, start), data = density_of(target), jax.device_put(target.data)
+        frame = self._frame or whitening(find_peak(density, data, start))
+        self._frame = frame._replace(centre=find_mode(density, data, frame, 0.3))
+        found = jax.device_get(density.parameters(self._frame.centre[None], data))
+        return {target.prefix + name: values[0] for name, values in found.items()}
+
+
+@jax.enable_x64(True)
+def log_evidence(target: Target) -> float:
+    """Laplace's approximation to the log marginal likelihood."""
+    density, start = density_of(target)
+    peak = find_peak(density, target.data, start)
+    height = -density.value_and_gradient(peak.centre, Evidence(target.data))[0]
+    return float(height + np.linalg.slogdet(np.sqrt(2 * np.pi) * whitening(peak).root)[1])
+
+
+@jax.enable_x64(True)
+def _draws(target: Target, near: Samples, count: int, seed: int) -> dict[str, np.ndarray]:
+    if target.metric == "adapted":
+        pooled = {name: np.concatenate(a) for name, a in sample(target, seed=seed).draws.items()}
+        return {name: values[:: len(values) // count] for name, values in pooled.items()}
+    density, data = density_of(target)[0], jax.device_put(target.data)
+    mode = find_mode(density, data, near.frame, 0.3)
+    steps = np.random.default_rng(seed).standard_normal((count, len(mode))) @ near.frame.root.T
+    return jax.device_get(density.parameters(mode + steps, data))

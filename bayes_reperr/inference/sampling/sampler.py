@@ -1,0 +1,177 @@
+"""The one driver of NUTS. It tunes itself, and runs on until the chains have converged."""
+
+from dataclasses import dataclass
+from math import prod
+
+import jax
+import numpy as np
+from scipy.linalg import block_diag
+from threadpoolctl import threadpool_limits
+
+from bayes_reperr.inference.sampling.chains import CHAINS, Chains, Tuning
+from bayes_reperr.inference.sampling.density import (
+    Correction,
+    Density,
+    Evidence,
+    Frame,
+    Target,
+    density_of,
+    find_peak,
+    whitening,
+)
+from bayes_reperr.inference.sampling.diagnostics import Diagnostics, diagnose
+
+SUBSAMPLE_TOLERANCE = 0.05
+"""The largest spread of a subsample's error in log density, over the posterior.
+
+To first order, no posterior mean moves by more than this many posterior standard deviations, which
+is the Monte Carlo error at the least ESS that counts as converged.
+"""
+_ROUGHEST = 0.7
+"""The largest spread at which a Metropolis test accepts enough moves: about three in five."""
+_DRAWS = {"laplace": 300, "adapted": 600}
+"""Per chain. The largest R-hat among thousands of latent states needs more."""
+_WARMUP = {"laplace": 50, "adapted": 500}
+_ACCEPTANCE = (0.75, 0.88, 0.99)
+"""The target acceptance rate of each attempt. Divergences send the sampler on to the next."""
+_LENGTHS = (1, 1.25, 1.5, 2, 3, 5, 8)
+"""The lengths, in multiples of the draws kept, at which convergence is checked."""
+_SLOWEST_ESS = 100
+"""For each such multiple. Slower chains are tethered, where the target allows it."""
+
+
+@dataclass(frozen=True, eq=False)
+class Samples:
+    target: Target
+    draws: dict[str, np.ndarray]
+    """Each (chain, draw, ...)."""
+    statistics: dict[str, np.ndarray]
+    """Each (chain, draw), under ArviZ's names."""
+    diagnostics: Diagnostics
+    iterations: int
+    """Per chain, after warm-up. The draws are evenly spaced among them."""
+    subsample_error: float
+    """Zero where the exact density was sampled."""
+    frame: Frame
+    tethered: bool
+    positions: np.ndarray
+    """The draws as flat, unconstrained vectors."""
+
+
+@jax.enable_x64(True)
+def sample(target: Target, *, seed: int, draws: int | None = None) -> Samples:
+    """Sample a posterior, keeping `draws` per chain. The result says whether it converged."""
+    density, start = density_of(target)
+    exact = Evidence(jax.device_put(target.data))
+    draws = draws or target.draws or _DRAWS[target.metric]
+    if target.metric == "adapted":
+        return _Job(target, density, exact, draws, seed).run(
+            exact, Frame(start, np.ones_like(start))
+        )
+
+    with threadpool_limits(1):  # LAPACK's own threads only slow matrices as small as these.
+        rough = target.rough and whitening(find_peak(density, jax.device_put(target.rough), start))
+        peak = find_peak(density, exact.data, rough or start)
+    try:
+        return _Job(target, density, exact, draws, seed).about(peak)
+    except _Wandering:
+        blocks = [
+            target.tether.get(name, np.zeros(2 * [prod(shape)])) for name, shape in density.shapes
+        ]
+        tether = Correction(peak.centre, 0 * peak.slope, block_diag(*blocks))
+        job = _Job(target, density, Evidence(exact.data, tether), draws, seed)
+        return job.about(peak._replace(curvature=peak.curvature + tether.curvature))
+
+
+class _Wandering(Exception):
+    """The chains are moving between modes, in directions that a tether could hold."""
+
+
+@dataclass(frozen=True)
+class _Job:
+    target: Target
+    density: Density
+    exact: Evidence
+    """With any tether as its correction."""
+    draws: int
+    seed: int
+
+    def about(self, peak: Correction) -> Samples:
+        """On the cheapest subsample that is accurate enough, or else with a Metropolis test."""
+        frame, rng = whitening(peak), np.random.default_rng(self.seed)
+        nearby = peak.centre + rng.normal(size=(1, 11, len(peak.centre))) @ frame.root.T
+        rough = None
+        for subsample in self.target.subsamples:
+            subsample = (
+                subsample(self.density.unpack(peak.centre)) if callable(subsample) else subsample
+            )
+            evidence = self.density.subsampled(jax.device_put(subsample), peak)
+            error = self._subsample_error(evidence, nearby)
+            rough = rough or (evidence if error < _ROUGHEST else None)
+            if error > 1.5 * SUBSAMPLE_TOLERANCE:
+                continue
+            samples = self.run(evidence, frame)
+            if samples.subsample_error <= SUBSAMPLE_TOLERANCE:
+                return samples
+            if samples.subsample_error < _ROUGHEST:  # Its draws then try the next one more fairly.
+                nearby = samples.positions
+        if rough and (samples := self.run(rough, frame, self.exact)).diagnostics.converged:
+            return samples
+        return self.run(self.exact, frame)
+
+    def run(self, evidence: Evidence, frame: Frame, exact: Evidence | None = None) -> Samples:
+        target, collapsed = self.target, self.target.metric == "laplace"
+        untethered = target.tether and not self.exact.correction
+        for attempt, acceptance in enumerate(_ACCEPTANCE, start=1):
+            last, rng = acceptance == _ACCEPTANCE[-1], np.random.default_rng([self.seed, attempt])
+            if last and untethered:
+                raise _Wandering
+            tuning = Tuning(_WARMUP[target.metric] * attempt, acceptance, not collapsed)
+            chains = Chains(self.density, evidence, frame, tuning, rng, exact)
+            for length in _LENGTHS:
+                label = f"Sampling {target.name}" + (", further" if chains.length > 0 else "")
+                # Other models may call batched LAPACK routines, which JAX 0.10 cannot thread.
+                chains.extend(int(length * self.draws), label, threaded=collapsed, tolerant=last)
+                if chains.diverged and not last:
+                    break
+                samples = self._collect(chains)
+                hopeless = chains.diverged or samples.subsample_error > SUBSAMPLE_TOLERANCE
+                if samples.diagnostics.converged or hopeless:
+                    return samples
+                if untethered and (
+                    samples.diagnostics.ess_bulk < _SLOWEST_ESS * length or length >= 3
+                ):
+                    raise _Wandering
+                if length == _LENGTHS[-1]:
+                    return samples
+        raise AssertionError("The last attempt always returns.")
+
+    def _collect(self, chains: Chains) -> Samples:
+        positions, statistics = chains.thinned(self.draws)
+        flat = self.density.parameters(np.concatenate(positions), chains.evidence.data)
+        values = {
+            k: a.reshape(CHAINS, self.draws, *a.shape[1:]) for k, a in jax.device_get(flat).items()
+        }
+        sampled = {name: values[name] for name, _ in self.density.shapes}
+        return Samples(
+            self.target,
+            {name: a for name, a in values.items() if name not in self.target.unstored},
+            statistics,
+            diagnose(sampled, int(statistics["diverging"].sum())),
+            chains.length,
+            0.0 if chains.exact else self._subsample_error(chains.evidence, positions),
+            chains.frame,
+            tethered=self.exact.correction is not None,
+            positions=positions,
+        )
+
+    def _subsample_error(self, evidence: Evidence, positions: np.ndarray) -> float:
+        """The spread of the difference between the exact log density and the one sampled."""
+        if evidence is self.exact:
+            return 0.0
+        value = self.density.value_and_gradient
+        errors = [
+            value(x, self.exact)[0] - value(x, evidence)[0]
+            for x in np.concatenate(positions[:, :: 1 + positions.shape[1] // 12])
+        ]
+        return float(np.nan_to_num(np.std(errors), nan=np.inf))

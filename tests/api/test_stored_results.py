@@ -1,0 +1,77 @@
+"""Result folders from each released format must open, whole, in every later release.
+
+Those under stored/ come from small simulated archives, and lack only their reports. Never
+write them again: add a folder for a new format instead.
+"""
+
+import json
+
+import arviz
+import numpy as np
+import pytest
+import xarray as xr
+from builders import STORED, lat_lon_pair
+from numpy.testing import assert_allclose
+from scipy.sparse import csr_array
+
+import bayes_reperr
+import bayes_reperr.innovations
+from bayes_reperr.inference.results.posterior import thin
+
+
+@pytest.mark.parametrize("model", ["grid", "sites", "spectral", "dense"])
+def test_format_1(model, tmp_path):
+    fit = bayes_reperr.load(STORED / "format-1" / model)
+    expected = xr.load_dataset(STORED / "format-1" / "expected.nc")
+    predicted = bayes_reperr.predict(fit, expected["forecast"].rename("state"))
+    assert_allclose(predicted["quantiles"], expected["quantiles"].sel(model=model), rtol=1e-10)
+
+    # New draws from the stored model agree with the stored ones, to 6 Monte Carlo errors.
+    H, draws = np.eye(4) if model == "sites" else np.eye(8)[::2], thin(fit.posterior, 400)[0]
+    laws = fit._estimate.map_draws(lambda draw: draw.observed_by(csr_array(H)), draws, seed=1)
+    operators = np.array([law.corrected_operator for law in laws])
+    error = operators.std(axis=0) * np.sqrt(2 / 400) + 1e-9
+    assert (abs(operators.mean(axis=0) - fit.operators["HGp"]) < 6 * error).all()
+
+    bayes_reperr.export(fit, to="csv", out=tmp_path / "tables")
+    assert "practice" in bayes_reperr.compare(fit).index
+
+
+@pytest.mark.parametrize("name", ["format-2/student", "format-2/regimes", "format-3/sparse"])
+def test_later_formats(name, tmp_path):
+    fit, expected = bayes_reperr.load(STORED / name), xr.load_dataset(STORED / name / "expected.nc")
+    predicted = bayes_reperr.predict(fit, expected["forecast"].rename("state"))
+    assert_allclose(predicted["quantiles"], expected["quantiles"], rtol=1e-8)
+    bayes_reperr.save(fit, tmp_path / "again")
+    assert f'"format_version": {name[7]}' in (tmp_path / "again" / "summary.json").read_text()
+
+
+def test_diagnosis_of_format_1():
+    """The NetCDF file still gives every number that the JSON file was written with."""
+    folder = STORED / "diagnosis-1"
+    found = bayes_reperr.innovations.load(folder)
+    assert (
+        json.loads(found.to_json())["groups"]
+        == json.loads((folder / "diagnosis.json").read_text())["groups"]
+    )
+    assert (len(found.posteriors), found.matrices["channels 1, 2"]["R"].shape) == (2, (2, 2))
+
+
+@pytest.mark.parametrize(("name", "writer"), [("format-1/sites", "0.23"), ("arviz-1", "1.3")])
+def test_a_result_opens_whichever_arviz_wrote_it(name, writer):
+    """CI runs this under both, which makes all four pairs."""
+    summary = bayes_reperr.load(STORED / name).summary
+    assert summary.versions["arviz"].startswith(writer)
+    rhats = arviz.rhat(arviz.from_netcdf(STORED / name / "posterior.nc"))
+    largest = max(float(rhats[name].max()) for name in rhats.data_vars)
+    assert largest == pytest.approx(summary.diagnostics.rhat)
+
+
+def test_a_result_from_the_newer_libraries_predicts_as_it_did():
+    predicted = bayes_reperr.predict(STORED / "arviz-1", lat_lon_pair(80)[1][:3])
+    xr.testing.assert_allclose(predicted, xr.load_dataset(STORED / "arviz-1" / "expected.nc"))
+
+
+def test_a_diagnosis_is_not_taken_for_a_fit():
+    with pytest.raises(bayes_reperr.InputError, match=r"innovations\.load"):
+        bayes_reperr.load(STORED / "diagnosis-1")

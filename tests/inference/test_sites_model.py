@@ -1,0 +1,194 @@
+import json
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+import pytest
+import xarray as xr
+from builders import run
+from numpy.testing import assert_allclose
+from scipy.sparse import csr_array
+
+import bayes_reperr
+from bayes_reperr.archive.notes import Notes
+from bayes_reperr.archive.reading import Reading
+from bayes_reperr.inference.estimate import Problem
+from bayes_reperr.inference.evaluation.drift import LEVEL, drift
+from bayes_reperr.inference.models import registry
+from bayes_reperr.inference.models.sites.gibbs import Regression, SiteSeries, State
+from bayes_reperr.inference.results.posterior import thin
+from bayes_reperr.inference.sampling.sampler import sample
+from bayes_reperr.inference.spec import ModelSpec
+from bayes_reperr.systems import advection_twin, example_b, terrain
+from bayes_reperr.validation.exact import with_exact
+
+SYSTEM = terrain((2, 3))
+SYSTEM = replace(
+    SYSTEM,
+    sites=SYSTEM.sites[:12],
+    network=SYSTEM.network._replace(
+        truth_operator=SYSTEM.network.truth_operator[:12],
+        forecast_operator=SYSTEM.network.forecast_operator[:12],
+        instrument_error=SYSTEM.network.instrument_error[:12, :12],
+    ),
+)
+TRUTH, FORECAST = SYSTEM.simulate(800)
+
+
+@pytest.fixture(scope="module")
+def folder(tmp_path_factory):
+    """A third of the reports are missing, S01 starts late, and S02 has three reports."""
+    obs = SYSTEM.reports(TRUTH)
+    date = np.arange(len(obs)) // 12
+    lost = np.random.default_rng(0).random(len(obs)) < 1 / 3
+    lost = (lost | (obs["site"] == "S01") & (date < 400)).mask(obs["site"] == "S02", date % 300 > 0)
+    out = tmp_path_factory.mktemp("sites") / "fit"
+    bayes_reperr.fit(obs=obs[~lost], forecast=FORECAST, out=out, progress=False)
+    return out
+
+
+@pytest.mark.parametrize("name", ["Rf", "HGp", "bias_offset", "G2"])
+def test_reports_with_gaps_give_the_closed_forms(folder, name):
+    """To 4.5 posterior deviations, without losing a date or a site."""
+    fit = bayes_reperr.load(folder)
+    found = with_exact(fit, SYSTEM).operators
+    sd = (found[f"{name}_upper"] - found[f"{name}_lower"]) / 3.29
+    assert (fit.summary.sizes.dates, fit.summary.sizes.sites, fit.summary.cautions) == (800, 12, [])
+    assert (abs(found[name] - found[f"{name}_exact"]) < 4.5 * sd).all()
+
+
+def test_the_error_is_split_and_few_reports_mean_wide_intervals(folder):
+    found = bayes_reperr.load(folder).operators
+    exact = np.sqrt(SYSTEM.closed_forms().representation_error.diagonal())
+    assert_allclose(np.delete(found["representation_sd"], 2), np.delete(exact, 2), atol=0.07)
+    width = (found["bias_offset_upper"] - found["bias_offset_lower"]).values
+    width /= np.sqrt(found["Rf"].values.diagonal())
+    assert width[2] > 3 * width[1] > 3 * width[0]
+
+
+def test_a_saved_fit_draws_as_it_did(folder):
+    fit = bayes_reperr.load(folder)
+    laws = fit._estimate.map_draws(lambda draw: draw.law, thin(fit.posterior, 400)[0], 0)
+    assert_allclose(np.mean([law.corrected_operator for law in laws], axis=0), fit.operators["HGp"])
+    with pytest.raises(bayes_reperr.InputError, match="only at its own sites"):
+        fit.at_sites(SYSTEM.sites)
+
+
+def test_imputation_draws_from_the_gaussian_conditional():
+    """To 4 standard errors of 20,000 draws."""
+    W, n = np.array([[1.0, 0, 0], [-0.8, 1.5, 0], [0.3, -0.9, 2]]), 20_000
+    values, forcing = np.tile([np.nan, 1.0, np.nan], (n, 1)), np.array([[0.5], [0], [-1]])
+    series = SiteSeries(values, np.ones((n, 1)), np.ones(3), None, np.ones(3, bool))
+    state = State(np.zeros(2 * n), np.full(3, 0.2), None, None)
+    regression = Regression(csr_array(W), csr_array(forcing))
+    draws = series._impute(state, regression, np.random.default_rng(0)).imputed.reshape(n, 2)
+
+    mean, C = 0.2 + np.linalg.solve(W, forcing)[:, 0], np.linalg.inv(W.T @ W)
+    mean, C = mean + C[1] * (1 - mean[1]) / C[1, 1], C - np.outer(C[1], C[1]) / C[1, 1]
+    assert_allclose(draws.mean(axis=0), mean[::2], atol=4 / np.sqrt(n))
+    assert_allclose(np.cov(draws.T), C[::2, ::2], atol=4 * np.sqrt(2 / n))
+
+
+def test_forecast_columns_and_elevation(tmp_path):
+    """The bias falls 6.5 K a kilometre. A site with one report, 3 K off, follows the others."""
+    rng, sites = np.random.default_rng(0), terrain().sites[:20].drop(columns="instrument_sd")
+    sites = sites.assign(elevation=np.linspace(2000, 0, 20))
+    table = pd.DataFrame({"time": pd.date_range("2001", periods=100)}).merge(sites, how="cross")
+    table["forecast"] = rng.normal(rng.normal(10, 4, 100).repeat(20), 0.5)
+    expected = 2 + 0.8 * table["forecast"] - 0.0065 * table["elevation"]
+    table["value"] = rng.normal(expected, 1)
+    table.loc[0, "value"] = expected[0] + 3
+    bayes_reperr.fit(obs=table[(table["site"] != "S00") | (table.index == 0)], out=tmp_path / "fit")
+    fit = bayes_reperr.load(tmp_path / "fit")
+    miss = bayes_reperr.predict(fit, table)["mean"].values - expected.to_numpy().reshape(100, 20)
+    assert np.abs(miss[:, 1:]).mean() < 0.12
+    assert np.abs(miss[:, 0]).mean() < 0.5
+    assert "includes their forecast error" in repr(fit)
+    assert "No instrument error was given" in repr(fit)
+
+
+@pytest.mark.usefixtures("broadcasting")
+def test_dense_on_reports_identifies_rf_but_not_its_split(tmp_path, capsys):
+    """The instrument's share keeps its uniform prior, whose sd is 0.289. Then compare ranks it."""
+    system = example_b()
+    truth, forecast = system.simulate(1000)
+    forecast = xr.concat([forecast, forecast.copy(data=np.roll(forecast, 9))], "x").assign_coords(
+        x=[0, 1.0]
+    )
+    obs = system.reports(truth).drop(columns="instrument_sd")
+    fit = bayes_reperr.fit(
+        obs=obs, forecast=forecast, model="dense", out=tmp_path / "dense", progress=False
+    )
+    assert fit.operators["Rf"].item() == pytest.approx(10 / 7, rel=4 * np.sqrt(2 / 1000))
+    assert fit.posterior["posterior"]["instrument_share"].std() == pytest.approx(0.289, abs=0.02)
+    assert "follow the prior" in repr(fit)
+
+    code, printed = run(capsys, "compare", tmp_path / "dense", "--json")
+    first, practice = json.loads(printed)["fits"]
+    assert (code, practice["fit"], first["log_score_difference"]) == (0, "practice", 0)
+    gain = fit.held_out["log_score"].diff("predictor")
+    assert practice["log_score_difference"] == pytest.approx(gain.mean())
+    assert practice["log_score_error"] == pytest.approx(gain.std() / np.sqrt(1000), rel=0.5)
+    assert practice["rmse_difference"] == pytest.approx(practice["rmse"] - first["rmse"])
+
+
+def test_compare_refuses_fits_of_different_data(folder, capsys):
+    fit = bayes_reperr.load(folder)
+    other = replace(fit, held_out=fit.held_out.assign(observed=fit.held_out["observed"] + 0.01))
+    with pytest.raises(bayes_reperr.InputError, match="different observations"):
+        bayes_reperr.compare(fit, other)
+    assert "practice" in run(capsys, "compare", folder)[1]
+
+
+@pytest.mark.parametrize(
+    ("kind", "change"),
+    [
+        ("mean", lambda noise, late: noise + 0.3 * late),
+        ("pattern of the bias", lambda noise, late: noise + 0.3 * late * (-1) ** np.arange(10)),
+        ("size", lambda noise, late: noise * (1 + 0.3 * late)),
+    ],
+)
+def test_each_kind_of_drift_is_named(kind, change):
+    noise, late = np.random.default_rng(0).normal(size=(1000, 10)), np.linspace(0, 1, 1000)[:, None]
+    assert [name for name, p in drift(change(noise, late), 1000).items() if p < LEVEL] == [kind]
+
+
+@pytest.mark.slow
+def test_groups_that_span_the_same_forecast_do_not_stall_the_sampler(monkeypatch):
+    """Here each group of regressors could do all the work, so the posterior has several modes.
+
+    A widened frame sometimes mixes between them. Without one, only the tether helps.
+    """
+    twin = advection_twin()
+    archive = twin.simulate(4000, twin.network("even", 16))
+    archive, network, _ = Reading(periodic=True).reports(archive.obs, archive.forecast, Notes())
+    target = (
+        registry.problem_of(ModelSpec("sites"), archive, network, 0, Notes())
+        .estimate()
+        .model.targets[0]
+    )
+    assert sample(target, seed=0).diagnostics.converged
+    monkeypatch.setattr("bayes_reperr.inference.sampling.chains._WIDE", np.inf)
+    samples = sample(target, seed=0)
+    assert (samples.diagnostics.converged, samples.tethered) == (True, True)
+
+
+def test_stationary_residuals_seldom_drift():
+    """At a level of 5%, more than 10% of 200 has a chance of 0.1%."""
+    residuals = np.random.default_rng(0).normal(size=(200, 300, 5))
+    assert np.mean([min(drift(one, 300).values()) < LEVEL for one in residuals]) <= 0.1
+
+
+def test_weather_on_a_sites_own_dates_does_not_pass_for_a_cycle():
+    """The weather's sd is 2, and the innovations' 0.5. Removing cycles must not add to them."""
+    truth, forecast = SYSTEM.simulate(730, lag_one=0.9)
+    obs = SYSTEM.reports(truth)
+    obs = obs[(obs["site"] != "S00") | (obs["time"] < "2000-04")]
+    archive, network, _ = Reading().reports(obs, forecast, Notes())
+
+    def spread(archive):
+        return np.nanstd(archive.truth - archive.forecast @ network.forecast_operator.T, axis=0)
+
+    assert (
+        Problem(archive, network, spread).estimate(["seasonal"]).model < 1.05 * spread(archive)
+    ).all()

@@ -1,0 +1,172 @@
+"""Sparse covariances between sites, against their dense twins."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from builders import lat_lon_pair, run
+from numpy.testing import assert_allclose
+from scipy.sparse import csr_array
+from scipy.stats import multivariate_normal
+
+import bayes_reperr
+from bayes_reperr.archive import memory
+from bayes_reperr.archive.notes import Notes
+from bayes_reperr.archive.reading import Reading
+from bayes_reperr.assimilation import Treatment
+from bayes_reperr.inference.models import registry
+from bayes_reperr.inference.models.sites import gibbs
+from bayes_reperr.inference.observation import sparse_covariance
+from bayes_reperr.inference.observation.sparse_covariance import SparseCovariance, covariance_among
+from bayes_reperr.inference.spec import ModelSpec
+
+SITES = 30
+
+
+def archive(dates=90):
+    """Reports with correlated errors, gaps, and one site that seldom reports."""
+    rng, (truth, forecast) = np.random.default_rng(0), lat_lon_pair(dates)
+    places = {"lat": rng.uniform(40, 45, SITES), "lon": rng.uniform(-3, 4, SITES)}
+    sites = pd.DataFrame({"site": [f"S{i:02d}" for i in range(SITES)], **places})
+    values = truth.interp(sites.to_xarray()[["lat", "lon"]]).values
+    values = rng.normal(values, 0.3)
+    values[rng.random(values.shape) < np.r_[0.85, [0.1] * (SITES - 1)]] = np.nan
+    rows = pd.DataFrame({"time": truth["time"]}).merge(sites, how="cross")
+    return rows.assign(value=values.ravel()).dropna(), forecast
+
+
+@pytest.fixture(scope="module")
+def fits(tmp_path_factory):
+    folder, (obs, forecast) = tmp_path_factory.mktemp("sparse") / "fit", archive()
+    given = {"obs": obs, "forecast": forecast, "instrument_sd": 0.3, "progress": False}
+    bayes_reperr.fit(**given, sparse=True, out=folder)
+    return bayes_reperr.load(folder), bayes_reperr.fit(**given), folder
+
+
+def dense_from_the_file(operators, name):
+    W = np.zeros((SITES, SITES))
+    row, column = (operators[f"{name}_whitening_{end}"] for end in ("row", "column"))
+    W[row, column] = operators[f"{name}_whitening"]
+    return np.linalg.inv(W.T @ W)
+
+
+def random_triangle(rng, size):
+    return np.tril(rng.normal(size=(size, size)) * (rng.random((size, size)) < 0.3), -1) + np.diag(
+        rng.uniform(1, 3, size)
+    )
+
+
+def test_the_factor_gives_the_variances_blocks_and_densities_of_its_matrix(monkeypatch):
+    monkeypatch.setattr(sparse_covariance, "_COLUMNS", 5)
+    monkeypatch.setattr(sparse_covariance, "_BAND", 3)
+    rng = np.random.default_rng(0)
+    W, rank = random_triangle(rng, 12), rng.permutation(12)
+    covariance, R = SparseCovariance(csr_array(W), rank), np.linalg.inv(W.T @ W)[rank][:, rank]
+    assert_allclose(covariance.diagonal, R.diagonal())
+    assert_allclose(covariance.among(np.array([7, 2])), R[[7, 2]][:, [7, 2]])
+    errors = np.where(
+        rng.random((6, 12)) < np.c_[[0, 0, 0.2, 0.5, 0.8, 1]], np.nan, rng.normal(size=(6, 12))
+    )
+    expected = [
+        -multivariate_normal.logpdf(row[seen], cov=R[seen][:, seen]) if seen.any() else 0
+        for row, seen in zip(errors, np.isfinite(errors), strict=True)
+    ]
+    assert_allclose(covariance.log_score(errors), expected)
+
+
+def test_the_iterative_draw_of_the_biases_has_the_exact_moments():
+    """Whitened by the exact law, to 4.5 Monte Carlo errors."""
+    rng, count = np.random.default_rng(0), 1500
+    A, weights, pull = random_triangle(rng, 4), rng.uniform(0.2, 3, 4), rng.normal(size=4)
+    precision = A.T * weights @ A + np.eye(4) / 0.3
+    draws = [gibbs._by_iteration(csr_array(A), weights, 0.3, pull, rng) for _ in range(count)]
+    white = (draws - np.linalg.solve(precision, pull)) @ np.linalg.cholesky(precision)
+    assert_allclose(white.mean(axis=0), 0, atol=4.5 / count**0.5)
+    assert_allclose(np.cov(white.T), np.eye(4), atol=4.5 * (2 / count) ** 0.5)
+
+
+def test_gaps_are_drawn_alike_without_a_dense_precision(fits, monkeypatch):
+    model = fits[0]._estimate.model
+    shared = {name: a.values[0, 0] for name, a in fits[0].posterior["posterior"].items()}
+    state, series = model.states[-1], model.series
+    regression, _ = model.regression(state, model.block, shared, np.random.default_rng(0))
+    expected = series._impute(state, regression, np.random.default_rng(1)).imputed
+    monkeypatch.setattr(gibbs, "_MOST_DENSE", 0)
+    assert_allclose(series._impute(state, regression, np.random.default_rng(1)).imputed, expected)
+    assert_allclose(
+        series._whitened_sum(state, regression),
+        series._whitened(state, regression).sum(0),
+        atol=1e-9,
+    )
+
+
+@pytest.mark.parametrize("name", ["Rf", "R_predictive"])
+def test_the_sparse_mean_is_the_mean_of_the_dense_draws(fits, name):
+    """Both rest on 400 draws. The two matrices differ by 3.6%, so one cannot pass for the other."""
+    sparse, dense, _ = fits
+    R = dense_from_the_file(sparse.operators, name)
+    assert_allclose(covariance_among(sparse.operators, name, np.arange(SITES)), R, atol=1e-12)
+    ratios = np.linalg.eigvals(np.linalg.solve(dense.operators[name].values, R)).real
+    assert ratios.mean() == pytest.approx(1, abs=0.015)
+    assert_allclose(ratios, 1, atol=0.12)
+
+
+def test_operators_and_held_out_scores_agree_with_the_dense_fit(fits):
+    sparse, dense, _ = fits
+    for name in ("HGp", "bias_offset", "representation_sd"):
+        sd = (dense.operators[f"{name}_upper"] - dense.operators[f"{name}_lower"]) / 3.29
+        assert (
+            abs(sparse.operators[name] - dense.operators[name]) < 5 * sd * (2 / 400) ** 0.5
+        ).all()
+    assert not any("site_" in array.dims for array in sparse.operators.values())
+    for method, tolerance in {"fit": 0.01, "practice": 1e-6}.items():
+        scores = (vars(fit.summary.held_out[method]) for fit in (sparse, dense))
+        assert next(scores) == pytest.approx(next(scores), abs=tolerance)
+
+
+def test_an_analysis_with_the_factor_is_blue(fits):
+    (obs, forecast), (sparse, dense, _) = archive(), fits
+    obs, forecast = obs[obs["time"] < "2001-01-04"], forecast[:3]
+    found = bayes_reperr.assimilate(sparse, forecast, obs)
+    R, B = dense_from_the_file(sparse.operators, "R_predictive"), sparse.operators["Pf"].values
+    predicted = bayes_reperr.predict(sparse, forecast, covariance=True)
+    assert_allclose(predicted["covariance"][0], R, atol=1e-12)
+    assert_allclose(predicted["sd"][0] ** 2, R.diagonal())
+    assert_allclose(Treatment.from_fit(sparse, ["S03", "S01"]).error, R[[3, 1]][:, [3, 1]])
+    misses = obs.pivot(index="time", columns="site", values="value").reindex(
+        columns=predicted["site"]
+    )
+    for date, miss in enumerate(misses.values - predicted["mean"].values):
+        H = sparse.operators["HGp"].values[seen := np.isfinite(miss)]
+        K = B @ H.T @ np.linalg.inv(H @ B @ H.T + R[seen][:, seen])
+        assert_allclose((found["analysis"] - forecast)[date].values.ravel(), K @ miss[seen])
+        assert_allclose(found["analysis_sd"][date].values.ravel() ** 2, (B - K @ H @ B).diagonal())
+    other = bayes_reperr.assimilate(dense, forecast, obs)
+    assert (found["parameter_sd"] / other["parameter_sd"]).values.mean() == pytest.approx(1, 0.15)
+
+
+def test_export_writes_the_entries_of_the_factor(fits, tmp_path, capsys):
+    for out in (tmp_path / "W.csv", tmp_path / "all"):
+        assert run(capsys, "export", fits[2], "--to=csv", "--out", out)[0] == 0
+    for file in (tmp_path / "W.csv", tmp_path / "all" / "R_predictive_whitening.csv"):
+        W = pd.read_csv(file).pivot(index="row", columns="column").fillna(0).to_numpy()
+        assert_allclose(
+            np.linalg.inv(W.T @ W), dense_from_the_file(fits[0].operators, "R_predictive")
+        )
+
+
+def test_a_network_too_large_for_memory_is_made_sparse(monkeypatch):
+    given, network, _ = Reading().reports(*archive(), notes := Notes())
+    assert not registry.problem_of(ModelSpec("sites"), given, network, 0, notes).sparse
+    monkeypatch.setattr(memory, "available", lambda: 0)
+    assert registry.problem_of(ModelSpec("sites"), given, network, 0, notes).sparse
+    assert "--sparse" in str(list(notes)[-1])
+
+
+@pytest.mark.parametrize(
+    ("options", "need"),
+    [({}, "--model sites"), ({"model": "sites", "instrument_sd": 1}, "no instrument error")],
+)
+def test_what_cannot_be_sparse_is_refused(options, need):
+    truth, forecast = lat_lon_pair()
+    with pytest.raises(bayes_reperr.InputError, match=f"--sparse needs {need}"):
+        bayes_reperr.fit(truth=truth, forecast=forecast, sparse=True, **options)
