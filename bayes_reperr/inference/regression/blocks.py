@@ -8,7 +8,8 @@ import xarray as xr
 from scipy.sparse import coo_array, csr_array
 
 from bayes_reperr.archive.series.gaps import mean_of_present
-from bayes_reperr.archive.series.serial import persistence
+from bayes_reperr.archive.series.serial import Persistence, persistence
+from bayes_reperr.inference.evaluation.folds import blocks
 from bayes_reperr.archive.series.streams import Series, gathered, mapped, moments, summed
 from bayes_reperr.inference.regression import conjugate
 from bayes_reperr.inference.regression.conjugate import Regressions
@@ -21,6 +22,8 @@ NOISE_FLOOR = 1e-4
 Without it, an exact map leaves a sum of squares that cancels to nothing, or to less.
 """
 _FEWEST_EFFECTIVE_DATES = 5
+_POINTS_TIMED = 96
+"""About so many points give the serial correlation of all."""
 _RIDGES = 10 ** np.arange(-8, 1, 0.5)
 _BY_POINT = ("point", "predictor")
 """Stored files call a regressor a predictor."""
@@ -138,22 +141,12 @@ def reduce_block(
     centre = np.zeros(regressors.shape) if guesses is None else _pooled(gram, guesses, log_spacing)
     gram = _about(centre, gram)
 
-    def path_of(chosen: np.ndarray | slice) -> _RidgePath:
-        return _RidgePath(gram[chosen] / (dates * share[chosen]).clip(1)[:, None, None])
-
-    # The weight comes from the residuals, and the fit that leaves them depends on the weight.
-    some = np.flatnonzero(share == share.max())[:: 1 + points // 256]
-    path, count = path_of(some), dates / 2
+    some = np.flatnonzero(share == share.max())[:: 1 + points // _POINTS_TIMED]
     table, columns = _extract(series, np.column_stack([regressors[some], some]))
-    signals = table[columns[:, -1]].T
-    # On few dates a point's own fit absorbs their correlation, where the pooled one cannot.
-    own_share = 1.0 if guesses is None else float(dates >= 4 * regressors.shape[1])
-    for _ in range(3):
-        weights = centre[some] + own_share * path.best(count)[0]
-        fitted = [w @ table[own[:-1]] for w, own in zip(weights, columns, strict=True)]
-        residuals = np.where(observed[:, some], signals - np.transpose(fitted), np.nan)
-        inflation = persistence(residuals - mean_of_present(residuals), signals, days)
-        count = max((dates - inflation.mean) / inflation.moments, _FEWEST_EFFECTIVE_DATES)
+    inflation, count = _serial_correlation(table, columns, centre[some], observed[:, some], days)
+
+    def path_of(chosen: slice) -> _RidgePath:
+        return _RidgePath(gram[chosen] / (dates * share[chosen]).clip(1)[:, None, None])
 
     # A point with few dates takes its first estimate mostly from the others.
     pilot = np.concatenate(
@@ -171,13 +164,8 @@ def reduce_block(
         groups=np.repeat(np.eye(len(sizes)), sizes, axis=0),
         log_rank=np.concatenate([np.log1p(np.arange(size)) for size in sizes]),
     )
-    slowest = inflation.mean
-    if dates >= 4 * regressors.shape[1]:
-        few = slice(None, None, 1 + len(some) // 32)
-        cases = columns[few], centre[some[few]], observed[:, some[few]]
-        residuals = _across_halves(table, *cases, count)
-        slowest = max(slowest, min(persistence(residuals, signals[:, few], days).mean, dates / 4))
-    return Block(name, data, regressors, tuple(groups), float(slowest / dates), date_weight, centre)
+    mean_variance = float(min(inflation.mean / dates, 1 / 4))
+    return Block(name, data, regressors, tuple(groups), mean_variance, date_weight, centre)
 
 
 def _extract(series: Series, columns: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -187,21 +175,31 @@ def _extract(series: Series, columns: np.ndarray) -> tuple[np.ndarray, np.ndarra
     return np.ascontiguousarray(table.T), position
 
 
-def _across_halves(
-    table: np.ndarray, columns: np.ndarray, centre: np.ndarray, observed: np.ndarray, count: float
-) -> np.ndarray:
-    """The centred residuals of each half of the dates, under a fit to the other half.
+def _serial_correlation(
+    table: np.ndarray, columns: np.ndarray, centre: np.ndarray, observed: np.ndarray, days: np.ndarray
+) -> tuple[Persistence, float]:
+    """That of the regressions' errors, and the number of independent dates that it leaves.
 
-    A fit absorbs the slowest part of its own residuals, which is what makes a mean uncertain.
+    A fit absorbs the persistent part of its own residuals, nearly all of it on a short archive. So
+    each block of dates is predicted from the others.
     """
-    first, residuals = np.arange(len(observed)) < len(observed) // 2, np.zeros(observed.shape)
-    for half in (first, ~first):
-        gram = _gram_by_point(table[:, half], columns, observed[half]) / half.sum()
-        gram = _about(centre, gram + NOISE_FLOOR**2 * np.eye(columns.shape[1]))
-        weights = np.c_[-centre - _RidgePath(gram).best(count / 2)[0], np.ones(len(columns))]
-        residuals[~half] = np.einsum("pk,pkt->tp", weights, table[:, ~half][columns])
-    residuals[~observed] = np.nan
-    return residuals - mean_of_present(residuals)
+    dates, rows, cuts = len(days), table[columns], blocks(len(days))
+    floor, paths = NOISE_FLOOR**2 * np.eye(columns.shape[1]), []
+    for cut in cuts:
+        others = observed & ~np.isin(np.arange(dates), cut)[:, None]
+        gram = _gram_by_point(table, columns, others) / (dates - len(cut))
+        paths.append(_RidgePath(_about(centre, gram + floor)))
+
+    residuals, count = np.zeros(observed.shape), dates / 2
+    for _ in range(3):  # The fits depend on the count in turn.
+        for cut, path in zip(cuts, paths, strict=True):
+            own = centre + path.best(count * (1 - len(cut) / dates))[0]
+            weights = np.c_[-own, np.ones(len(columns))]
+            residuals[cut] = np.einsum("pk,pkt->tp", weights, rows[..., cut])
+        residuals[~observed] = np.nan
+        inflation = persistence(residuals - mean_of_present(residuals), rows[:, -1].T, days)
+        count = max((dates - inflation.mean) / inflation.moments, _FEWEST_EFFECTIVE_DATES)
+    return inflation, count
 
 
 def _floored_gram(series: Series, regressors: np.ndarray, counted: np.ndarray | None) -> np.ndarray:
