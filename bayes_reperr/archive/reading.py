@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from os import PathLike
 from typing import cast
 
 from bayes_reperr.archive.io.fields.field import Field
@@ -9,10 +10,10 @@ from bayes_reperr.archive.io.fields.reader import read_field
 from bayes_reperr.archive.io.fields.selection import Selection
 from bayes_reperr.archive.io.files import Source
 from bayes_reperr.archive.io.tables.places import geometry_of, read_sites
-from bayes_reperr.archive.io.tables.reader import is_table, read_table, source_name
+from bayes_reperr.archive.io.tables.reader import is_table, read_table
 from bayes_reperr.archive.io.tables.reports import placed, read_forecasts, read_reports
 from bayes_reperr.archive.io.tables.selection import one_quantity, with_values
-from bayes_reperr.archive.io.tables.table import Table, TableOptions, TableSource
+from bayes_reperr.archive.io.tables.table import OneTable, Table, TableOptions, TableSource
 from bayes_reperr.archive.matching.collocation import with_columns, with_field
 from bayes_reperr.archive.matching.pairing import Archive, pair
 from bayes_reperr.archive.matching.times import TimeMatching
@@ -140,8 +141,8 @@ class Reading:
         if grid:
             paired = with_field(found, grid, self.matching, notes, wild=wild)
             return *paired, {"obs": found.provenance, "forecast": grid.provenance}
-        same = source[0] is obs or str(source[0]) == source_name(obs)
-        beside = self.forecasts(table if same else source[0], found.units, notes, again=same)
+        same = _identities(forecast) == _identities(obs)
+        beside = self.forecasts(table if same else source, found.units, notes, again=same)
         paired = with_columns(found, beside, self.matching, notes, wild=wild)
         return *paired, {"obs": found.provenance, "forecast": beside.provenance}
 
@@ -166,7 +167,7 @@ class Reading:
         if not isinstance(source, Table):
             if not (found := self._as_table(source)):
                 raise InputError("This fit takes its forecasts as a table, with time and site.")
-            source = read_table(found[0], ["time", "site"], self.table, notes)
+            source = read_table(found, ["time", "site"], self.table, notes)
             source = one_quantity(source, [self.var or ""], self.level, self.select, notes)
         own, period = Notes() if again else notes, (self.start, self.end)
         forecasts = read_forecasts(source, self.forecast_columns, "standard", period, units, own)
@@ -202,14 +203,17 @@ class Reading:
         for dim in (dim for dim in self.select if dim not in known):
             raise InputError(f"No source has a dimension '{dim}'. Check --select.")
 
-    def _as_table(self, source: Source | TableSource) -> list[TableSource]:
-        """A list of the one table that a forecast is, or an empty list for a gridded one."""
+    def _as_table(self, source: Source | TableSource) -> list[OneTable]:
+        """The tables that a forecast is in, or an empty list for a gridded one."""
         parts = list(source) if isinstance(source, list | tuple) else [source]
         if not (self.forecast_columns or any(map(is_table, parts))):
             return []
-        if len(parts) != 1:
-            raise InputError("Forecasts at the sites must be in one table. Join the files.")
-        return cast(list[TableSource], parts)
+        return cast(list[OneTable], parts)
+
+
+def _identities(source: Source | TableSource) -> list[str | int]:
+    parts = source if isinstance(source, list | tuple) else [source]
+    return [str(part) if isinstance(part, str | PathLike) else id(part) for part in parts]
 
 
 def _check_placed(forecast: Field, table: Table) -> None:

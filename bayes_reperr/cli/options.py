@@ -8,7 +8,7 @@ from typer import Argument, Option
 
 from bayes_reperr.errors import InputError
 
-_TAKING_MANY = ("--truth", "--forecast", "--background", "--ensemble")
+_TAKING_MANY = ("--truth", "--obs", "--forecast", "--background", "--ensemble")
 
 Folder = Annotated[Path, Argument(metavar="DIR", help="A result folder.")]
 Forecast = Annotated[
@@ -17,7 +17,7 @@ Forecast = Annotated[
 ForecastToFit = Annotated[
     list[Path] | None, Option(metavar="FILE...", help="The coarse fields, or a table at sites.")
 ]
-Obs = Annotated[Path | None, Option(metavar="FILE", help="Reports, in place of --truth.")]
+Obs = Annotated[list[Path] | None, Option(metavar="FILE...", help="Reports, in place of --truth.")]
 Truth = Annotated[list[Path] | None, Option(metavar="FILE...", help="The fine fields.")]
 Model = Annotated[
     str | None, Option(metavar="NAME|FILE.py", help="grid, sites, spectral, dense or yours.")
@@ -74,7 +74,8 @@ def repeat_file_options(arguments: Sequence[str]) -> list[str]:
         if argument.startswith("-"):
             option = argument.partition("=")[0]
         elif option in _TAKING_MANY and result[-1] != option:
-            result.append(option)
+            # After reports, a folder is the result that `assimilate` takes.
+            result += [option] * (option != "--obs" or not Path(argument).is_dir())
         result.append(argument)
     return result
 

@@ -40,7 +40,7 @@ def predict(
 def assimilate(
     folder: o.Folder,
     background: Annotated[list[Path], Option(metavar="FILE...", help="On the forecast's grid.")],
-    obs: Annotated[Path, Option(metavar="FILE", help="A table of time, site and value.")],
+    obs: Annotated[list[Path], Option(metavar="FILE...", help="Tables of time, site and value.")],
     out: Annotated[Path, Option(metavar="FILE.nc", help="The file to write.")],
     background_error: Annotated[
         Path | None, Option(metavar="FILE", help="A covariance. [default: the fit's P_f]")

@@ -118,6 +118,8 @@ def _in_words(text: str) -> datetime:
         return seconds if name is None else 3600 * ZONES[name] if name in ZONES else _fail(name)
 
     text = re.sub(r"(UTC|GMT) ?(?=[+-]\d)", "", text)
+    text = re.sub(r"^(\d\d?)(:\d\d)?[Zz](\d\d?\D{3}\d{4})$", _from_grads, text)
+    text = re.sub(r"(?<=[A-Za-z]\d{4}):", " ", text)  # SAS writes 28FEB1996:12:00:00.
     text = re.sub(r"(\d+)[年년] ?(\d+)[月월] ?(\d+)[日일]", r"\1-\2-\3", text)
     if not (re.search(r"\d{4}[./-]\d\d?[./-]\d", text) or re.search(_MONTHS, text, re.I)):
         raise ValueError("the order of its year, month and day is not clear")
@@ -127,6 +129,11 @@ def _in_words(text: str) -> datetime:
     if first != second:
         raise ValueError("it lacks a year, a month or a day")
     return first
+
+
+def _from_grads(found: re.Match[str]) -> str:
+    """12Z28FEB1996."""
+    return f"{found[3]} {found[1]}{found[2] or ':00'}Z"
 
 
 def _fail(zone: str) -> NoReturn:

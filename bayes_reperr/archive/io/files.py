@@ -12,6 +12,7 @@ from typing import Any, NamedTuple, TypeAlias
 
 import xarray as xr
 
+from bayes_reperr.archive.io.conventions import arrays_of
 from bayes_reperr.errors import InputError, missing_extra
 
 OneSource: TypeAlias = str | PathLike[str] | xr.DataArray | xr.Dataset
@@ -44,11 +45,11 @@ def open_source(source: Source, role: str, stack: ExitStack) -> list[Opened]:
         if isinstance(item, xr.DataArray):
             parts.append(Opened(f"the {role} array", [item], item.attrs))
         elif isinstance(item, xr.Dataset):
-            parts.append(Opened(f"the {role} dataset", list(item.data_vars.values()), item.attrs))
+            parts.append(Opened(f"the {role} dataset", arrays_of(item), item.attrs))
         elif isinstance(item, str | PathLike):
             for path in expand(Path(item).expanduser()):
                 opened = [stack.enter_context(dataset) for dataset in open_datasets(path)]
-                arrays = [array for one in opened for array in one.data_vars.values()]
+                arrays = [array for one in opened for array in arrays_of(one)]
                 parts.append(Opened(str(path), arrays, opened[0].attrs if opened else {}))
         else:
             raise InputError(f"The {role} must be a path or an xarray object, not {type(item)}.")

@@ -28,7 +28,7 @@ class Field:
     sources: tuple[str, ...]
     quantity: Quantity = field(default_factory=Quantity)
     axes: tuple[str, ...] = ()
-    """The dimensions that the source had."""
+    """The dimensions that the source had, and any other coordinates that it was chosen by."""
     projection: Projection | None = None
     """What ties a plane grid to the Earth, if its file says."""
 

@@ -14,13 +14,13 @@ from bayes_reperr.archive.space.points import Points
 from bayes_reperr.archive.units import convert, convertible, same
 from bayes_reperr.errors import InputError, listing
 
-_PATTERNS = "{} {}s nav_{} x{} {}_rho t{} {}c geo{} x{}_m"
+_PATTERNS = "{} {}s nav_{} x{} {}_rho t{} {}c geo{} x{}_m {}_u {}_v {}_psi u{}"
 _IN_RADIANS = "c{} v{} e{} {}cell {}vertex {}edge"
 """ICON's and MPAS's names. Their files do not always state the units."""
 _USUAL_NAMES = {
     "latitude": ["latitude", *f"{_PATTERNS} {_IN_RADIANS}".replace("{}", "lat").split()],
     "longitude": [
-        *["longitude", "long", "xlong", "tlong", "xlong_m"],
+        *["longitude", "long", "xlong", "tlong", "ulong", "xlong_m"],
         *f"{_PATTERNS} {_IN_RADIANS}".replace("{}", "lon").split(),
     ],
     "Y": ["y", "rlat", "northing", "grid_latitude", "projection_y_coordinate"],
@@ -93,8 +93,9 @@ def places_of(array: xr.DataArray, time: xr.DataArray, name: str) -> Places:
     spherical = "latitude" in axes and "longitude" in axes
     kinds = ["latitude", "longitude"] if spherical else ["Y", "X"][("Y" not in axes) :]
     if kinds[-1] not in axes:
+        held = [key for key in array.coords if key != time.name]
         raise InputError(
-            f"{name} has no horizontal coordinates among: {listing(array.coords, 12)}. Give it "
+            f"{name} has no horizontal coordinates among: {listing(held, 12)}. Give it "
             "'lat' and 'lon', or 'x' and 'y' for a plane, or 'x' for a line. If they are in a "
             "file of their own, list that file too."
         )

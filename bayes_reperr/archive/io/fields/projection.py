@@ -17,7 +17,8 @@ if TYPE_CHECKING:
     from pyproj import CRS
 
 _WELL_KNOWN_TEXT = {"crs_wkt", "spatial_ref"}
-_PROJ_STRINGS = ("proj4", "proj4_params", "proj4string", "epsg_code")
+_PROJ_STRINGS = ("proj4", "proj4_params", "proj4string", "epsg_code", "esri_pe_string")
+_FALSE_ORIGIN, _BEYOND_THE_EARTH = {"false_easting", "false_northing"}, 1e8
 
 
 def states_projection(array: xr.DataArray) -> bool:
@@ -64,9 +65,11 @@ class Projection:
         from pyproj.exceptions import CRSError
 
         attrs = dict(self.attrs)
-        for key in attrs.keys() & {"false_easting", "false_northing"}:  # In the units of x and y.
-            attrs[key] *= size_of_unit(self.units, "m") if convertible(self.units, "m") else 1
+        size = size_of_unit(self.units, "m") if convertible(self.units, "m") else 1
         try:
+            # CF has these in the units of x and y, but some files keep metres beside kilometres.
+            origin = {k: size * float(attrs[k]) for k in attrs.keys() & _FALSE_ORIGIN}
+            attrs |= origin if all(abs(x) < _BEYOND_THE_EARTH for x in origin.values()) else {}
             if attrs.keys() & {"grid_mapping_name", *_WELL_KNOWN_TEXT}:
                 return CRS.from_cf(attrs)
             return CRS(next(attrs[key] for key in _PROJ_STRINGS if key in attrs))

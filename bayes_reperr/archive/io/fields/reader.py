@@ -11,6 +11,7 @@ from bayes_reperr.archive.io.fields.selection import (
     Selection,
     choose_variable,
     has_places,
+    labelled,
 )
 from bayes_reperr.archive.io.fields.slices import Slices, slices_of
 from bayes_reperr.archive.io.files import Opened, Source, open_source
@@ -56,10 +57,16 @@ def _parts(files: list[Opened], role: str, selection: Selection, notes: Notes) -
     arrays = [(f, choose_variable(f, selection, role, mesh)) for f in files if f is not mesh]
     if mesh and any(array.name == arrays[0][1].name for array in mesh.arrays):
         arrays.append((mesh, choose_variable(mesh, selection, role)))
+    used = []
+    for key, value in selection.select.items():
+        if kept := labelled([array for _, array in arrays], key, value):
+            arrays = [(f, a) for (f, _), a in zip(arrays, kept, strict=True) if a is not None]
+            notes.add(len(kept) - len(arrays), f"{role} files", f"whose {key} is not {value}")
+            used.append(key)
     found = (slices_of(array, file, selection, notes) for file, array in arrays)
     if not (parts := [part for part in found if part]):
         raise InputError(f"The {role} has no dates in the chosen period. Check --start and --end.")
-    return parts
+    return [replace(p, field=replace(p.field, axes=(*p.field.axes, *used))) for p in parts]
 
 
 def _note_a_sample(part: Slices, notes: Notes) -> None:

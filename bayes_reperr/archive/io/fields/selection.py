@@ -44,7 +44,7 @@ def choose_variable(
     """The chosen field, or the only one, with all that says when and where as its coordinates."""
     wanted = selection.variable
     loose = [a for a in file.arrays if _describes(a) and a.name != wanted and len(file.arrays) > 1]
-    flags = {word for a in file.arrays for word in a.attrs.get("ancillary_variables", "").split()}
+    flags = {k for a in file.arrays for k in str(a.attrs.get("ancillary_variables", "")).split()}
     numeric = [
         _with_coordinates(a, loose)
         for a in file.arrays
@@ -57,6 +57,8 @@ def choose_variable(
     found = widest if wanted is None else [a for a in numeric if a.name == wanted]
     if not found and selection.or_only_field and len(widest) == 1:
         found = widest
+    if len(found) > 1 and len({a.name for a in found}) == 1:  # GRIB, on several kinds of level.
+        found = [_on_chosen_levels(found, selection, file.name)]
     if len(found) != 1:
         problem = (
             "several variables" if found else f"no variable '{wanted}'" if wanted else "no field"
@@ -76,6 +78,21 @@ def selected(array: xr.DataArray, wanted: Mapping[str, object], name: str) -> xr
     return array
 
 
+def labelled(arrays: list[xr.DataArray], key: str, value: object) -> list[xr.DataArray | None]:
+    """Choose by a coordinate that is no dimension: a file's one member, or the lead of each time.
+
+    The outcome is empty if none has that value, since the other source may be the one it is for.
+    """
+    if not all(key in a.coords and key not in a.dims and a[key].ndim <= 1 for a in arrays):
+        return []
+    found = [np.flatnonzero(_matches(a[key], value)) for a in arrays]
+    kept = [
+        a.isel(dict.fromkeys(a[key].dims, rows)) if len(rows) else None
+        for a, rows in zip(arrays, found, strict=True)
+    ]
+    return kept if any(map(len, found)) else []
+
+
 def at_level(array: xr.DataArray, level: float, keep: set[Hashable], name: str) -> xr.DataArray:
     """Choose along the vertical axis, or else along the first that is not to be kept."""
     long = [dim for dim in array.dims if dim not in keep and array.sizes[dim] > 1]
@@ -86,6 +103,25 @@ def at_level(array: xr.DataArray, level: float, keep: set[Hashable], name: str) 
             level *= 100  # The other source's levels are then in hPa.
         array = array.isel(dict.fromkeys(array[axis].dims, _position(array[axis], level, name)))
     return array
+
+
+def _on_chosen_levels(arrays: list[xr.DataArray], selection: Selection, name: str) -> xr.DataArray:
+    axes = [
+        [c for key, c in a.coords.items() if c.ndim <= 1 and key != "number" and not _describes(c)]
+        for a in arrays
+    ]
+    chosen = [
+        array
+        for array, own in zip(arrays, axes, strict=True)
+        if any(_matches(c, selection.select.get(str(c.name), selection.level)).any() for c in own)
+    ]
+    if len(chosen) != 1:
+        kinds = (f"{c.name} ({choices(c)})" for own in axes for c in own)
+        raise InputError(
+            f"{name} has '{arrays[0].name}' on several kinds of level: {listing(kinds)}. Choose "
+            "one with --level, or with --select KIND=VALUE."
+        )
+    return chosen[0]
 
 
 def _describes(array: xr.DataArray) -> bool:
@@ -123,21 +159,23 @@ def _on_mesh(array: xr.DataArray, mesh: Opened) -> xr.DataArray:
     return array
 
 
-def _position(axis: xr.DataArray, value: object, name: str) -> int:
+def _matches(axis: xr.DataArray, value: object) -> np.ndarray:
     values, text = axis.values.reshape(-1), str(value)
     try:
         if values.dtype.kind == "m" or (values.dtype.kind in "fiu" and text[-1:].isalpha()):
             seconds = lead_seconds(values, str(axis.attrs.get("units", "h")))
-            matches = seconds == pd.Timedelta(text).total_seconds()
-        elif values.dtype.kind in "fiu":
-            matches = np.isclose(values, float(text), rtol=1e-6, atol=0)
-        else:
-            matches = values.astype(str) == text
-        return int(np.flatnonzero(matches)[0])
-    except (ValueError, IndexError):
-        raise InputError(
-            f"{name} has no {axis.name} = {value}. Choose from: {choices(axis, 20)}."
-        ) from None
+            return np.asarray(seconds == pd.Timedelta(text).total_seconds())
+        if values.dtype.kind in "fiu":
+            return np.isclose(values, float(text), rtol=1e-6, atol=0)
+    except ValueError:
+        return np.zeros(len(values), bool)
+    return np.asarray(values.astype(str) == text)
+
+
+def _position(axis: xr.DataArray, value: object, name: str) -> int:
+    if not (matches := _matches(axis, value)).any():
+        raise InputError(f"{name} has no {axis.name} = {value}. Choose from: {choices(axis, 20)}.")
+    return int(matches.argmax())
 
 
 def choices(axis: xr.DataArray, most: int = 6) -> str:

@@ -66,7 +66,9 @@ def slices_of(
     time = array[_VALID]
     places = places_of(array, time, name)
     if selection.level is not None:
-        array = at_level(array, selection.level, {*places.dims, *time.dims}, name)
+        whole, array = array, at_level(array, selection.level, {*places.dims, *time.dims}, name)
+        why = "without levels, so --level does not apply"
+        notes.add(array is whole, f"fields of {name}", why)
     others = [dim for dim in array.dims if dim not in (*places.dims, *time.dims)]
     stack = {dim: array.sizes[dim] for dim in (*time.dims, *others)}
     variable, grid = on_grid(

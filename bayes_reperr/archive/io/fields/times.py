@@ -12,13 +12,15 @@ import xarray as xr
 from bayes_reperr.archive.io import dates
 from bayes_reperr.archive.io.names import key_of
 from bayes_reperr.archive.notes import Notes
-from bayes_reperr.errors import InputError
+from bayes_reperr.errors import InputError, listing
 
 _VALID = ("validtime", "verificationtime", "forecastvalidtime")
 _TIMES = (*_VALID, "time", "times", "xtime", "t", "date", "dates", "datetime", "timestamp")
-_OF_OCEAN_MODELS = ("timecounter", "oceantime")
+_ALSO_TIMES = ("timecounter", "oceantime", "timeobs", "obstime", "observationtime")
 _PARTS = ("year", "month", "day", "hour", "minute")
 _DURATIONS = ("days", "hours", "minutes", "seconds")
+_CALENDARS = {"gregorian_proleptic": "proleptic_gregorian", "no_leap": "noleap", "": "standard"}
+"""As ROMS and others misspell them."""
 _YEAR = 366 * 86400
 _DIGITS = r"(1[89]|2[01])\d\d(0[1-9]|1[0-2])[0-3]\d(\.\d+|(\d\d){0,3})"
 """A number that can only be a date, such as 2021010106."""
@@ -37,13 +39,16 @@ def states_time(array: xr.DataArray) -> bool:
 def valid_times(array: xr.DataArray, attrs: Mapping, name: str, notes: Notes) -> xr.Variable | None:
     """Dates if the file holds any, or else step numbers. `attrs` are the file's own."""
     coords = sorted(array.coords.values(), key=lambda one: (_rank(one), not one.ndim))
-    dated = [(one, found) for one in coords if (found := decoded(one, attrs, name)) is not None]
-    dated += _from_parts(array, name)
+    dated = _dated(coords, attrs, name) + _from_parts(array, name)
     starts = [pair for pair in dated if _is_start(pair[0])]
     others = [pair for pair in dated if not _is_start(pair[0]) and _may_be_valid(pair[0], starts)]
     if not dated:
         return _steps(array, coords)
     time, times = (others or starts)[0]
+    if _rank(time) > len(_TIMES):
+        rivals = [one.name for one, found in others[1:] if one.ndim and not found.equals(times)]
+        why = f"not used, since '{time.name}' is taken as the valid time: {listing(rivals)}"
+        notes.add(len(rivals), f"times of {name}", why)
     lead = next((one for one in coords if _is_lead(one)), None)
     if lead is None or (others and starts) or key_of(time.name) in _VALID:
         return times
@@ -80,6 +85,7 @@ def pooled_lead(array: xr.DataArray) -> xr.DataArray | None:
 def decoded(array: xr.DataArray, attrs: Mapping, name: str) -> xr.Variable | None:
     """The dates that a variable holds, or None if it holds something else."""
     calendar = str(array.attrs.get("calendar", "standard")).lower()
+    calendar = _CALENDARS.get(calendar, calendar)
     units, named = str(array.attrs.get("units", "")), _rank(array) < len(_TIMES) or _is_start(array)
     if not re.search(r" (since|after) ", units, re.I) and key_of(array.name) == "xtime":
         units = str(array.attrs.get("description", units))
@@ -106,6 +112,19 @@ def decoded(array: xr.DataArray, attrs: Mapping, name: str) -> xr.Variable | Non
             f"The times in '{array.name}' of {name} cannot be read as dates ({cause}). Write them "
             "as 1996-02-28 12:00, or with units such as 'hours since 1996-01-01'."
         ) from None
+
+
+def _dated(
+    coords: list[xr.DataArray], attrs: Mapping, name: str
+) -> list[tuple[xr.DataArray, xr.Variable]]:
+    """Those that hold dates. After a valid time, a lesser one that cannot be read is no matter."""
+    dated: list[tuple[xr.DataArray, xr.Variable]] = []
+    for one in coords:
+        spare = not _is_start(one) and any(t.ndim and not _is_start(t) for t, _ in dated)
+        with suppress(*[InputError] * spare):
+            if (found := decoded(one, attrs, name)) is not None:
+                dated.append((one, found))
+    return dated
 
 
 def _as_text(array: xr.DataArray, units: str, *, named: bool) -> list[str] | None:
@@ -157,7 +176,7 @@ def _steps(array: xr.DataArray, coords: list[xr.DataArray]) -> xr.Variable | Non
 def _rank(array: xr.DataArray) -> int:
     """The lower, the surer that it is the time: by name, then by CF metadata, then not at all."""
     key = key_of(array.name)
-    if key in _TIMES or key in _OF_OCEAN_MODELS:
+    if key in _TIMES or key in _ALSO_TIMES:
         return _TIMES.index(key if key in _TIMES else "time")
     marked = array.attrs.get("standard_name") == "time" or array.attrs.get("axis") == "T"
     return len(_TIMES) + (not marked)

@@ -9,15 +9,15 @@ from bayes_reperr.errors import InputError, listing
 
 USUAL_NAMES = {
     "site": "site station siteid stationid sitename stationname stid stn id name identifier staid "
-    "stationsid stnid wmo wmoid icao",
-    "lat": "lat latitude",
-    "lon": "lon longitude long lng",
+    "stationsid stnid wmo wmoid icao stationcode sitecode stationnumber numposte",
+    "lat": "lat latitude latdd latdeg geobreite",
+    "lon": "lon longitude long lng londd londeg geolaenge",
     "y": "y northing",
     "x": "x easting",
     "instrument_sd": "instrumentsd",
     "time": "validtime validdate obstime datetime datetimeutc timestamp date dateutc timeutc time "
     "valid observationtime obsdate datum fecha messdatum yyyymmddhhmm yyyymmddhh yyyymmdd "
-    "unixtime epoch localtime timelocal",
+    "unixtime epoch localtime timelocal reporttimestamp aaaammjjhh aaaammjj",
     "hour": "time timeutc hour hourutc hh hr hhmm stunde hora uhrzeit",
     "year": "year yyyy yy yr jahr",
     "month": "month mo mon mm monat",
@@ -27,7 +27,7 @@ USUAL_NAMES = {
     "zone": "timezone tz tzcd",
     "start": STARTS,
     "lead": LEADS,
-    "value": "value observation obs observed obsvalue measurement",
+    "value": "value observation obs observed obsvalue measurement observationvalue datavalue",
     "forecast": "forecast background hofx",
     "elevation": "elevation elev altitude alt height",
     "analysis": "analysis",
@@ -36,7 +36,7 @@ USUAL_NAMES = {
     "residual": "residual oma oman andepar obsminusanalysis",
     "background_sd": "backgroundsd spread priorspread",
     "error_sd": "errorsd obserrorsd obssd",
-    "variable": "variable",
+    "variable": "variable element observedvariable",
     "type": "type obstype",
     "region": "region",
     "units": "units unit uom",

@@ -22,7 +22,7 @@ def passed(table: Table, in_cells: pd.Series, passing: Sequence[str], notes: Not
     """
     kept, used = _judged(in_cells, table.name, passing, notes), _own_column(table)
     if used:
-        kept &= _judged(table.text(used), table.name, passing, notes)
+        kept &= _judged(_flags(table.text(used)), table.name, passing, notes)
     keys = {key_of(header) for header in table.cells}
     unused = [
         header
@@ -41,6 +41,17 @@ def means_good(flags: pd.Series) -> pd.Series:
     return flags.isin([x for x in flags.unique() if _plain(x) == "0" or _says_good(_plain(x))])
 
 
+def _are_listed(cells: pd.Series) -> bool:
+    """GHCN gives a flag each for the measurement, its quality and its source, as in ",I,E"."""
+    return bool(cells.drop_duplicates().str.fullmatch(r"(.?,.?,.?(,\d*)?)?").all())
+
+
+def _flags(cells: pd.Series) -> pd.Series:
+    if not _are_listed(cells):
+        return cells
+    return cells.map({cell: f"{cell},".split(",")[1].strip() for cell in cells.unique()})
+
+
 def _plain(flag: str) -> str:
     return re.sub(r"^(-?\d+)[.,]0+$", r"\1", flag).casefold()
 
@@ -53,9 +64,10 @@ def _own_column(table: Table) -> str | None:
     """The column that the user names, or one such as Q_TG beside TG, or a general one."""
     if "qc" not in table.options.columns:
         value = re.escape(key_of(table.header("value")))
-        pattern = f"{value}({_MARKS}|q)|({_MARKS}|q){value}"
+        pattern = f"{value}({_MARKS}|q|attributes)|({_MARKS}|q){value}"
         for header in (header for header in table.cells if re.fullmatch(pattern, key_of(header))):
-            return str(header)
+            if "attributes" not in key_of(header) or _are_listed(table.text(header)):
+                return str(header)
     return table.header("qc") if table.has("qc") or "qc" in table.options.columns else None
 
 

@@ -1,35 +1,35 @@
 """The one table reader: tell the kind of source by its content, and find the header."""
 
 import io
-import re
-import unicodedata
-from array import array
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
-from functools import lru_cache, partial
+from functools import partial
 from importlib.util import find_spec
 from itertools import chain, islice
 from os import PathLike
 from pathlib import Path
+from urllib.parse import unquote
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
-from bayes_reperr.archive.io.files import is_netcdf, readable
+from bayes_reperr.archive.io.files import expand, is_netcdf, readable
 from bayes_reperr.archive.io.names import key_of
 from bayes_reperr.archive.io.tables import station_files, text
+from bayes_reperr.archive.io.tables.body import read_body
 from bayes_reperr.archive.io.tables.columns import USUAL_NAMES, no_column, offers
-from bayes_reperr.archive.io.tables.table import Table, TableOptions, TableSource
+from bayes_reperr.archive.io.tables.joining import joined
+from bayes_reperr.archive.io.tables.table import OneTable, Table, TableOptions, TableSource
 from bayes_reperr.archive.io.tables.text import Rows
+from bayes_reperr.archive.io.tables.times import by_its_date
 from bayes_reperr.archive.notes import Notes
-from bayes_reperr.archive.units import is_unit
 from bayes_reperr.errors import InputError, listing, missing_extra
 
 _HEADER_WITHIN, _BATCH = 100, 100_000
 _SUFFIXES = {".csv", ".tsv", ".txt", ".xlsx", ".parquet", ".pq"}
 
 
-def source_name(source: TableSource) -> str:
+def source_name(source: OneTable) -> str:
     if isinstance(source, pd.DataFrame | xr.Dataset):
         return "the data frame" if isinstance(source, pd.DataFrame) else "the station dataset"
     return str(source)
@@ -54,6 +54,22 @@ def read_table(
 
     A station file gives the first of the `variables` that it has, or else its only one.
     """
+    parts: list[OneTable] = []
+    for item in source if isinstance(source, list | tuple) else [source]:
+        parts += expand(Path(item).expanduser()) if isinstance(item, str | PathLike) else [item]
+    if not parts:
+        raise InputError("No table was given.")
+    return joined([_one(p, required, options, notes, otherwise, variables) for p in parts], notes)
+
+
+def _one(
+    source: OneTable,
+    required: Sequence[str],
+    options: TableOptions,
+    notes: Notes,
+    otherwise: Sequence[Sequence[str]],
+    variables: Sequence[str],
+) -> Table:
     name = source_name(source)
     readings, units = _readings(source, options, variables, notes)
     closest: tuple[list[str], list[str]] = (list(required), [])
@@ -64,8 +80,8 @@ def read_table(
                 absent = [c for c in wanted if not offers(c, header, options.columns)]
                 if not absent:
                     notes.add(above, f"lines of {name}", "above the header")
-                    cells, stated = _without_units(_body(header, rows, name, notes))
-                    table = Table(cells, name, options, {**units, **stated})
+                    cells, stated = read_body(header, rows, name, notes)
+                    table = by_its_date(Table(cells, name, options, {**units, **stated}), notes)
                     _note_choices(table, wanted, notes)
                     return table
                 above += any(header)
@@ -75,7 +91,7 @@ def read_table(
 
 
 def _readings(
-    source: TableSource, options: TableOptions, variables: Sequence[str], notes: Notes
+    source: OneTable, options: TableOptions, variables: Sequence[str], notes: Notes
 ) -> tuple[Callable[[], Iterable[Rows]], Mapping[str, str]]:
     """The rows under each way in which the source might be read, and any units that it states."""
     name, variables = source_name(source), [options.columns.get("value", ""), *variables]
@@ -84,8 +100,10 @@ def _readings(
     elif isinstance(source, xr.Dataset):
         frame = station_files.flattened(source, variables, name, notes)
     elif not isinstance(source, str | PathLike):
-        raise InputError(f"A table must be one path or a data frame, not {type(source)}.")
-    elif is_netcdf(content := text.read_bytes(Path(source).expanduser())):
+        raise InputError(f"A table must be a path, a data frame or a Dataset, not {type(source)}.")
+    elif Path(source).is_dir():
+        frame = _partitioned(Path(source))
+    elif is_netcdf(content := text.read_bytes(Path(source))):
         frame = station_files.read(content, variables, name, notes)
     elif content.startswith(b"PAR1"):
         frame = _parquet(content, name)
@@ -93,6 +111,8 @@ def _readings(
         return partial(text.sheets, content, name), {}
     else:
         decoded, guess = text.decode(content, options.encoding, name)
+        if not decoded.strip("\ufeff \t\r\n"):
+            raise InputError(f"{name} is empty. Copy or export it again.")
         notes.add(bool(guess), f"encodings of {name}", f"taken as {guess}; see --encoding")
         return partial(text.splittings, decoded, name), {}
     units = frame.attrs.get("units", {})
@@ -112,6 +132,18 @@ def _parquet(content: bytes, name: str) -> pd.DataFrame:
     if units := {k: v[b"units"].decode() for k, v in described if b"units" in v}:
         frame.attrs["units"] = units
     return frame
+
+
+def _partitioned(folder: Path) -> pd.DataFrame:
+    """Parquet files in folders such as site=03772, whose names hold a column as text."""
+    frames = []
+    for path in sorted(filter(Path.is_file, folder.rglob("[!._]*.parquet"))):
+        keys = (unquote(part).partition("=") for part in path.relative_to(folder).parent.parts)
+        frame = _parquet(text.read_bytes(path), str(path))
+        frames.append(frame.assign(**{key: value for key, _, value in keys if value}))
+    if not frames:
+        raise InputError(f"{folder} is a folder with no Parquet files. Name the files in it.")
+    return pd.concat(frames)
 
 
 def _as_text(frame: pd.DataFrame) -> Iterator[tuple[int, list[str]]]:
@@ -148,48 +180,3 @@ def _note_choices(table: Table, columns: Sequence[str], notes: Notes) -> None:
         others = [header for header in table.cells if key_of(header) in usual and header != taken]
         why = f"'{taken}' is taken for {column}, and not {listing(others)}; see --column"
         notes.add(len(others), f"columns of {table.name}", why)
-
-
-def _body(header: list[str], rows: Rows, name: str, notes: Notes) -> pd.DataFrame:
-    header = [_clean(cell) for cell in header]
-    width = max(i for i, cell in enumerate(header, start=1) if cell)
-    body, lines, skipped = list[str](), array("q"), 0
-    clean = lru_cache(2**18)(_clean)  # Equal cells then share one string, which saves most memory.
-    for line, cells in rows:
-        row = list(map(clean, cells))
-        if not any(row):
-            continue
-        if row[:width] == header[:width] or (row[0].startswith("#") and not any(row[1:])):
-            skipped += 1
-        elif any(row[len(header) :]):
-            raise InputError(
-                f"{name}, line {line}: {len(row)} cells under a header of {len(header)}. Put "
-                "quotation marks around any value that holds the delimiter."
-            )
-        else:
-            body += row if len(row) == width else (row + [""] * width)[:width]
-            lines.append(line)
-    notes.add(skipped, f"lines of {name}", "comments or repeats of the header")
-    if not body:
-        raise InputError(f"{name} has a header but no rows.")
-    table = np.array(body, dtype=object).reshape(-1, width)
-    return pd.DataFrame(table, np.array(lines), header[:width], dtype=object, copy=False)
-
-
-def _without_units(cells: pd.DataFrame) -> tuple[pd.DataFrame, dict[str, str]]:
-    """Take away a first row that gives units, as ERDDAP and data loggers write one."""
-    first = [re.sub(r"^[(\[](.*)[)\]]$", r"\1", cell) for cell in cells.iloc[0]]
-    numeric = any(re.fullmatch(r"[-+]?\d[\d.,:/ TZ+-]*", cell) and cell != "1" for cell in first)
-    if (
-        numeric
-        or len(cells) == 1
-        or not any(is_unit(c) or " since " in c for c in first if c != "1")
-    ):
-        return cells, {}
-    return cells.iloc[1:], dict(zip(map(str, cells), first, strict=True))
-
-
-def _clean(cell: str) -> str:
-    if cell.isascii():
-        return cell.strip()
-    return unicodedata.normalize("NFC", cell.replace("\u00a0", " ").replace("\u200b", "")).strip()

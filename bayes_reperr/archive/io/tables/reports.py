@@ -144,7 +144,7 @@ def _rows(
     notes.add(wanted.sum() - len(distinct), what, "repeats of an earlier row, kept once")
     conflicting = distinct.duplicated(["site", "time"], keep=False)
     lines = distinct[conflicting].sort_values(["site", "time"]).index
-    why = f"conflicting duplicates of a site and time, all left out: lines {listing(lines)}"
+    why = f"conflicting duplicates of a site and time, all left out: {table.lines(lines)}"
     notes.add(len(lines), what, why)
     if len(lines) > len(distinct) / 2:
         differing = table.cells.columns[table.cells.loc[lines[0]] != table.cells.loc[lines[1]]]

@@ -1,7 +1,9 @@
 """Which cells of a table are the reports: its column of values, and its variable and level."""
 
+import re
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -14,6 +16,8 @@ from bayes_reperr.errors import InputError, listing
 
 _OTHER_LEVELS = ("lev", "plev", "pressure", "pres", "depth")
 """Columns that may be measurements too, so that only --level makes levels of them."""
+_IN_A_NAME = r"(?i)(?<![^\W_]){}(?=$|[\W_]|h\d{{4}})"
+"""A site in a file's name, as in obs_03772.csv or NDBC's 41001h2020.txt."""
 
 
 def with_values(
@@ -23,12 +27,15 @@ def with_values(
 
     A table with a column for each of these `sites` is turned into one with a row for each report.
     """
-    if table.has("value") or "value" in table.options.columns:
+    headers = [str(header) for header in table.cells]
+    valued = table.has("value") or "value" in table.options.columns
+    if not (valued or table.has("site")) and (wide := [h for h in headers if h in sites]):
+        return _melted(table, wide, notes)
+    if sites and not any(map(table.has, ("site", "lat", "x"))):
+        table = _named_by_file(table, sites, notes)
+    if valued:
         table.text("value")
         return table
-    headers = [str(header) for header in table.cells]
-    if not table.has("site") and (wide := [header for header in headers if header in sites]):
-        return _melted(table, wide, notes)
     named = [
         i for name in variables if (i := locate("value", headers, {"value": name})) is not None
     ]
@@ -104,6 +111,20 @@ def _unknown(table: Table) -> list[str]:
     ]
 
 
+def _named_by_file(table: Table, sites: Sequence[str], notes: Notes) -> Table:
+    """A file of one station may leave its name to that of the file, or to a list of one."""
+    files, found = table.files, {}
+    for file in files.unique():
+        stem = Path(file).stem
+        named = {site for site in sites if re.search(_IN_A_NAME.format(re.escape(site)), stem)}
+        if len(named := named or set(sites)) != 1:
+            return table
+        found[file] = named.pop()
+    why = f"without a column of sites, and taken for those of {listing(found.values())}"
+    notes.add(len(found), "tables", why)
+    return table.rewritten(files.map(found).rename("site"))
+
+
 def _melted(table: Table, wide: list[str], notes: Notes) -> Table:
     """Its rows are numbered anew, since each line now gives several."""
     unlisted = [header for header in _unknown(table) if header not in wide]
@@ -115,4 +136,5 @@ def _melted(table: Table, wide: list[str], notes: Notes) -> Table:
     units = {table.units.get(header, "") for header in wide}
     if any(units):
         cells["units"] = cells["site"].map(table.units).astype(object)
-    return replace(table, cells=cells.set_axis(cells.index + 1), name=f"{table.name} (stacked)")
+    name = f"{table.name} (stacked)"
+    return replace(table, cells=cells.set_axis(cells.index + 1), name=name, starts={})

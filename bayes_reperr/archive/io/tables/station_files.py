@@ -4,6 +4,7 @@ Points, time series, trajectories and profiles differ only in which dimensions t
 and the name run along. Once a ragged array is spread over its samples, broadcasting serves all.
 """
 
+import re
 import warnings
 from collections.abc import Sequence
 
@@ -56,7 +57,8 @@ def flattened(
         used.add(flag)
     columns |= {str(k): v for k, v in beside.items() if k not in used and k not in columns}
     if "qc" not in columns:  # Any other flags go by the name that the variable had.
-        columns = {k.replace(f"{chosen.name}_q", "value_q"): v for k, v in columns.items()}
+        own = rf"^{re.escape(str(chosen.name))}(?=_q|_flag)|(?<=^qc_){re.escape(str(chosen.name))}$"
+        columns = {re.sub(own, "value", k): v for k, v in columns.items()}
 
     sizes = dict(chosen.sizes)
     frame = pd.DataFrame({k: v.set_dims(sizes).values.ravel() for k, v in columns.items()})
@@ -132,7 +134,8 @@ def _described(
     }
     if {"lat", "lon"} <= found.keys():
         found = {column: found[column] for column in ("lat", "lon")}
-        if found["lat"].ndim and found["lon"].ndim and found["lat"].dims != found["lon"].dims:
+        lat, lon = found.values()  # A buoy may give each a dimension of length one.
+        if lat.ndim and lon.ndim and lat.dims != lon.dims and lat.size * lon.size > 1:
             raise InputError(f"{name} is a gridded field, and not reports. Give it to --truth.")
     named = (c for role in _ROLES for c in array.coords.values() if c.attrs.get("cf_role") == role)
     if (site := next(named, None)) is not None:

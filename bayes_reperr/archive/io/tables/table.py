@@ -1,7 +1,7 @@
 """A table as text under its own header, and the turning of that text into numbers."""
 
 import re
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from os import PathLike
 from typing import NoReturn, TypeAlias
@@ -15,7 +15,9 @@ from bayes_reperr.archive.io.names import key_of
 from bayes_reperr.archive.io.tables.columns import USUAL_NAMES, annotation, locate, no_column
 from bayes_reperr.errors import InputError, listing
 
-TableSource: TypeAlias = str | PathLike[str] | pd.DataFrame | xr.Dataset
+OneTable: TypeAlias = str | PathLike[str] | pd.DataFrame | xr.Dataset
+TableSource: TypeAlias = OneTable | Sequence[OneTable]
+"""A path, a pattern with wildcards, a data frame, a dataset of stations, or several of them."""
 
 MISSING = {"", "na", "n/a", "#n/a", "nan", "null", "none", "-", "--", "?", ".", "missing", "<na>"}
 _PLAIN = re.compile(r"(?:(?:-?[0-9]{1,30}+(?:\.[0-9]*+)?+(?:e[-+]?[0-9]{1,2}+)?+)?+(?:\0|$))*+")
@@ -58,9 +60,27 @@ class Table:
     options: TableOptions
     units: Mapping[str, str] = field(default_factory=dict)
     """By header, where a row of units or an attribute states them."""
+    starts: Mapping[int, str] = field(default_factory=dict)
+    """If several files were joined, the number after which the lines of each begin."""
 
     def __len__(self) -> int:
         return len(self.cells)
+
+    def line(self, number: int) -> str:
+        """A row's file, and its line in that file."""
+        start = max((start for start in self.starts if start < number), default=0)
+        return f"{self.starts.get(start, self.name)}, line {number - start}"
+
+    def lines(self, numbers: Sequence[int] | pd.Index) -> str:
+        if self.starts:
+            return listing(map(self.line, numbers))
+        return f"lines {listing(numbers)}"
+
+    @property
+    def files(self) -> pd.Series:
+        """The name of each row's file."""
+        names = pd.Series(self.starts or {0: self.name}, dtype=object)
+        return names.reindex(self.cells.index - 1, method="ffill").set_axis(self.cells.index)
 
     def where(self, kept: pd.Series | np.ndarray) -> "Table":
         if not kept.any():
@@ -139,7 +159,7 @@ class Table:
         more = f" (and {len(bad) - 1} more like it)" if len(bad) > 1 else ""
         remedy = "" if problem.endswith(".") else ". Correct or remove that row."
         raise InputError(
-            f"{self.name}, line {bad.index[0]}{more}: {bad.name} '{bad.iloc[0]}' {problem}{remedy}"
+            f"{self.line(bad.index[0])}{more}: {bad.name} '{bad.iloc[0]}' {problem}{remedy}"
         )
 
     def _plain(self, written: pd.Series, column: str) -> pd.Series:

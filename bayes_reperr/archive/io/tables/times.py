@@ -20,6 +20,8 @@ _SPREADSHEET_EPOCH = datetime(1899, 12, 30)
 _COUNTS = {
     r"(?!\d{4}(0[1-9]|1[0-2])[0-3]\d[0-2]\d)\d{9,10}(\.\d*)?": "seconds since 1970-01-01",
     r"\d{13}(\.0)?": "milliseconds since 1970-01-01",
+    r"\d{15,16}": "microseconds since 1970-01-01",
+    r"\d{18,19}": "nanoseconds since 1970-01-01",
 }
 """What a count of so many digits is, unless they spell a date."""
 
@@ -61,6 +63,20 @@ def _times(table: Table, calendar: str, notes: Notes) -> np.ndarray:
             problem = f"is not a date ({error}). Write it as 1996-02-28 12:00, or with +01:00."
             table.refuse(codes == index, "time", problem)
     return dates.as_array(times, calendar)[codes]
+
+
+def by_its_date(table: Table, notes: Notes) -> Table:
+    """A column such as OBS_TIME may hold only the time of day, beside a column of dates."""
+    if "time" in table.options.columns or not (table.has("time") and table.has("date")):
+        return table
+    clock, date = table.text("time").drop_duplicates(), table.header("date")
+    if clock.name == date or not clock.str.fullmatch(f"{_CLOCK}|").all():
+        return table
+    if (clock == "").any():
+        notes.add(1, f"columns of {table.name}", f"'{clock.name}' has gaps, and is not used")
+    elif not table.has("hour"):
+        table = table.taking("hour", str(clock.name))
+    return table.taking("time", date)
 
 
 def _has_own_date(table: Table) -> bool:
@@ -114,7 +130,8 @@ def _written(table: Table) -> pd.Series:
         if not clock.drop_duplicates().str.contains(r"\d[-/.]\d+[-/.]\d").all():
             day = text.str.replace(r"[T ]00:00(:00)?$|(?<=^\d{8})\.0$", "", regex=True)
             timed = day.str.contains(r"\d:\d|^\d{9,}$")  # Then the hour only repeats a part of it.
-            text = day.mask(~timed, day + " " + _clock(table)) if not timed.all() else day
+            timed |= timed.any() & text.str.contains(":")  # Among other times, midnight is one too.
+            text = text.mask(~timed, day + " " + _clock(table)) if not timed.all() else text
         elif "time" not in table.options.columns and "valid" not in key_of(text.name):
             text = clock  # Whole times, which say more than a date.
     return text + " " + table.text("zone") if _has_zones(table) else text
@@ -124,6 +141,7 @@ def _clock(table: Table) -> pd.Series:
     """From 6, 6.5, 06Z, 0630 or 063000, and any column of minutes."""
     table.refuse(table.text("hour") == "", "hour", "is missing")
     clock = table.text("hour").str.replace(r"^(\d+)(\.0| ?[hZz])$", r"\1", regex=True)
+    clock = clock.str.removeprefix("0 days ")  # As pandas writes a duration.
     headers = list(map(str, table.cells))
     after = headers[headers.index(table.header("hour")) + 1 :][:1]
     if after and key_of(after[0]) in ("min", "mn", "mi") and not table.has("minute"):

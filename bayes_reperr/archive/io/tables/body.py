@@ -1,0 +1,103 @@
+"""Of the lines under a header, which are rows? Others give units, comments or totals."""
+
+import re
+import unicodedata
+from array import array
+from functools import lru_cache
+
+import numpy as np
+import pandas as pd
+
+from bayes_reperr.archive.io.tables.table import MISSING
+from bayes_reperr.archive.io.tables.text import Rows
+from bayes_reperr.archive.notes import Notes
+from bayes_reperr.archive.units import is_unit
+from bayes_reperr.errors import InputError, listing
+
+_NUMBER = r"[-+]?\.?\d[\d.,:/ TZ+-]*([eE][-+]?\d+)?"
+_RULE = re.compile(r"(```|~~~)\w*|[-=:+]*(---|===)[-=:+]*|\(\d+ rows\)")
+"""What Markdown and database shells draw around a table."""
+_SUMMARY = r"(?i)(grand )?(totals?|sum|summe|gesamt|mean|average|count):?"
+
+
+def read_body(
+    header: list[str], rows: Rows, name: str, notes: Notes
+) -> tuple[pd.DataFrame, dict[str, str]]:
+    """The cells by line number, and by header any units that stand above them."""
+    cells = _without_totals(_cells(header, rows, name, notes), name, notes)
+    first = [re.sub(r"^[(\[](.*)[)\]]$", r"\1", cell) for cell in cells.iloc[0]]
+    if not (words := _words_over_numbers(first, cells.iloc[1:100])):
+        return cells, {}
+    strange = not any(is_unit(word) or " since " in word for word in words)
+    notes.add(strange, f"lines of {name}", f"taken as a row of units: {listing(words)}")
+    return cells.iloc[1:], dict(zip(map(str, cells), first, strict=True))
+
+
+def _cells(header: list[str], rows: Rows, name: str, notes: Notes) -> pd.DataFrame:
+    header = [_clean(cell) for cell in header]
+    width = max(i for i, cell in enumerate(header, start=1) if cell)
+    body, lines, skipped, rules = list[str](), array("q"), 0, 0
+    clean = lru_cache(2**18)(_clean)  # Equal cells then share one string, which saves most memory.
+    for line, cells in rows:
+        row = list(map(clean, cells))
+        if not any(row):
+            continue
+        if row[:width] == header[:width] or (row[0].startswith("#") and not any(row[1:])):
+            skipped += 1
+        elif not row[0][:1].isalnum() and _RULE.fullmatch("".join(row)):
+            rules += 1
+        elif any(row[len(header) :]) and any((row := _with_whole_times(row))[len(header) :]):
+            raise InputError(
+                f"{name}, line {line}: {len(cells)} cells under a header of {len(header)}. Put "
+                "quotation marks around any value that holds the delimiter."
+            )
+        else:
+            body += row if len(row) == width else (row + [""] * width)[:width]
+            lines.append(line)
+    notes.add(skipped, f"lines of {name}", "comments or repeats of the header")
+    notes.add(rules, f"lines of {name}", "rules or fences around the table")
+    if not body:
+        raise InputError(f"{name} has a header but no rows.")
+    table = np.array(body, dtype=object).reshape(-1, width)
+    return pd.DataFrame(table, np.array(lines), header[:width], dtype=object, copy=False)
+
+
+def _with_whole_times(row: list[str]) -> list[str]:
+    """Where spaces part the cells, they also part a date from its time of day."""
+    return re.sub(r"(\d[-/.]\d\d?[-/.]\d+)\0(?=\d\d?:\d\d)", r"\1 ", "\0".join(row)).split("\0")
+
+
+def _without_totals(cells: pd.DataFrame, name: str, notes: Notes) -> pd.DataFrame:
+    """A spreadsheet's closing rows have a label, and gaps where the first rows have none."""
+    while len(cells) > 1:
+        last, above = cells.iloc[-1].to_numpy(), cells.iloc[:-1].iloc[:100].to_numpy()
+        label = next(filter(None, last))
+        gaps = (last == "") & ((above != "").mean(axis=0) > 0.5)
+        if not (re.fullmatch(_SUMMARY, label) and gaps.any()) or label in above:
+            break
+        notes.add(1, f"lines of {name}", f"a closing row '{label}', left out")
+        cells = cells.iloc[:-1]
+    return cells
+
+
+def _words_over_numbers(first: list[str], below: pd.DataFrame) -> list[str]:
+    """Those of a row that holds no number or date, as ERDDAP and data loggers write units.
+
+    1 and 1e-3 may be either a number or a unit, so they tell nothing.
+    """
+    cells = [(i, c) for i, c in enumerate(first) if not re.fullmatch(r"1(e-?\d+)?", c, re.I)]
+    if any(re.fullmatch(_NUMBER + r"|(?!.* since ).*\d:\d\d.*", cell) for _, cell in cells):
+        return []
+
+    def numeric(column: pd.Series) -> bool:
+        present = column[~column.str.lower().isin(MISSING)]
+        return bool(present.str.match(r"[-+\u2212]?\.?\d").mean() > 0.5)
+
+    words = [(i, c) for i, c in cells if c.lower() not in MISSING and (len(c) > 2 or is_unit(c))]
+    return [word for i, word in words if numeric(below.iloc[:, i])]
+
+
+def _clean(cell: str) -> str:
+    if cell.isascii():
+        return cell.strip()
+    return unicodedata.normalize("NFC", cell.replace("\u00a0", " ").replace("\u200b", "")).strip()
