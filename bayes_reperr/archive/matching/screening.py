@@ -30,13 +30,22 @@ def screened(
     kept = observed[_misses(observed, forecast) > _FAR]
     why = f"far from the forecast, but kept: {listing(np.unique(kept).round(6), 3)}"
     notes.add(len(kept), "reports", why)
-    return _without_copies(observed, sites, notes)
+    observed = _without_copies(observed, sites, notes)
+    left = sites[np.flatnonzero(np.isfinite(observed).any(axis=0))]
+    shared = left.names[pd.DataFrame(left.points.positions).duplicated().to_numpy()]
+    notes.add(
+        len(shared), "sites", f"at another site's position, but kept apart: {listing(shared)}"
+    )
+    return observed
 
 
 def _misses(observed: np.ndarray, forecast: np.ndarray) -> np.ndarray:
     """How far each innovation is from the usual one, in spreads of the forecast."""
-    innovations = observed - forecast
-    usual = np.nanmedian(innovations) if np.isfinite(innovations).any() else 0
+    innovations, present = observed - forecast, np.isfinite(observed + forecast)
+    distinct, counts = np.unique(observed[present], return_counts=True)
+    common = distinct[counts > counts.sum() / 100]
+    plain = innovations[present & ~np.isin(observed, common[is_code(common)])]
+    usual = np.median(plain) if len(plain) else 0  # Codes may be most of the reports.
     return np.asarray(np.abs(innovations - usual) / (np.nanstd(forecast) or np.inf))
 
 
@@ -44,13 +53,26 @@ def _without_codes(observed: np.ndarray, forecast: np.ndarray, notes: Notes) -> 
     misses, distinct = _misses(observed, forecast), np.unique(observed[np.isfinite(observed)])
     ends = np.unique(np.r_[distinct[:9], distinct[-9:]])
     apart = np.isin(observed, ends[isolated_codes(ends, is_code(ends))])
-    observed = without_codes(
-        observed, (misses > _FAR) | (apart & (misses > _FAR_FOR_A_CODE)), notes
-    )
+    far = (misses > _FAR) | (apart & (misses > _FAR_FOR_A_CODE))
+    observed = without_codes(observed, far & ~np.isin(observed, _in_company(observed[far])), notes)
     if (misses[(zero := observed == 0)] > _FAR).all():  # As in kelvins, and never in rain.
         notes.add(zero.sum(), "reports", "taken as missing: 0")
         return np.where(zero, np.nan, observed)
     return observed
+
+
+def _in_company(far: np.ndarray) -> list[float]:
+    """Numbers that only look like codes, since as many others near them are as far off.
+
+    Such are 888 hPa on a summit, and 99 mm among other downpours.
+    """
+    distinct, counts = np.unique(far, return_counts=True)
+    coded = is_code(distinct)
+    return [
+        distinct[i]
+        for i in np.flatnonzero(coded & (distinct > 0) & (distinct < 1000))
+        if counts[~coded & np.isclose(distinct, distinct[i], rtol=0.25)].sum() >= counts[i]
+    ]
 
 
 def _without_stuck_runs(

@@ -9,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from bayes_reperr.archive.notes import Notes
+from bayes_reperr.archive.series.gaps import mean_of_present
 from bayes_reperr.archive.units import convert, convertible, same
 from bayes_reperr.errors import InputError, listing
 
@@ -83,9 +84,12 @@ def check_units(
         f"{whole.mean[1]:.4g}, sd {whole.sd[1]:.3g}{f' {units}' * bool(units)})."
     )
     bias = abs(np.median((observed - forecast)[present]))
+    # One summit widens the spread of all the pressures, but not that at each site.
+    spreads = [whole.sd, _spreads_in_time(observed, forecast, present)]
 
     def beyond(limit: float) -> bool:
-        return bool(whole.sd.max() >= limit * whole.sd.min() or bias > limit * whole.sd.max())
+        unequal = all(sd.max() >= limit * sd.min() for sd in spreads)
+        return bool(unequal or bias > limit * whole.sd.max())
 
     if (gain := whole.gain(best)) > _LIKELY:
         remedy = (
@@ -93,7 +97,9 @@ def check_units(
         )
         message = f"{unlike} They would agree if they were in {best.words}. {remedy}"
         # A windy site can double the model's speed, but no site adds 32 or multiplies by ten.
-        sure = gain > _CLEARLY and (best.offset or not 1 / 4 < best.factor < 4)
+        # Showers can be four times as wild as the model's, so the spreads must then be close.
+        close = 0.6 * whole.sd[1] < best.factor * whole.sd[0]
+        sure = gain > _CLEARLY and (best.offset or (close and not 1 / 4 < best.factor < 4))
         if (sure and (reports or units)) or (reports and beyond(_REFUSED)):
             raise InputError(message)
         notes.caution(message)
@@ -103,6 +109,12 @@ def check_units(
         )
     elif beyond(_SUSPECT):
         notes.caution(f"{unlike} {_remedy(reports)}")
+
+
+def _spreads_in_time(observed: np.ndarray, forecast: np.ndarray, present: np.ndarray) -> np.ndarray:
+    """Of each, about the mean at each site."""
+    both = (np.where(present, values, np.nan) for values in (observed, forecast))
+    return np.array([np.nanstd(values - mean_of_present(values)) for values in both])
 
 
 def _remedy(reports: bool) -> str:
