@@ -49,10 +49,23 @@ def test_lines_that_are_no_rows_are_left_out(tmp_path, text, note):
         ("site,omb,oma\nA,1,1\nB,3,4\n", [1, 3]),  # A is also the ampere.
         ("site,omb,oma\nq,1e-3,2e-3\nB,3,4\n", [0.001, 3]),
         ("site,omb,oma\nB,2,2\nTotal,3,4\n", [2, 3]),
+        ("site,omb\nA,1.5\nB,2\nTotal,3.5\n", [1.5, 2]),
+        ("omb\n1.5\n2\n", [1.5, 2]),
+        ("site,omb\nA,1.5 K\nB,2 K\nC,3 K\n", [1.5, 2, 3]),
+        ("site,omb\nA,10 K\nB,2 K\nC,3 K\n", [10, 2, 3]),
+        ("omb,oma\n\u22121.5,\u22122.5\n2,3\n", [-1.5, 2]),
+        ("time,omb\n20 Feb 2020,1\n21 Feb 2020,3\n", [1, 3]),
+        ("site,omb\nAbc,1\n123,3\n124,4\n", [1, 3, 4]),
+        ("site,omb\n,0.1 K\nB,2\nC,3\n", [2, 3]),
     ],
 )
 def test_rows_are_told_from_units_and_totals(tmp_path, text, innovations):
     assert_allclose(read(written(tmp_path, text)).rows["innovation"], innovations)
+
+
+def test_a_first_site_in_degrees_and_minutes_is_no_row_of_units(tmp_path):
+    text = "site,lat,lon\nA,50°15'N,0°30'W\nB,50.5,0.75\n"
+    assert_allclose(check_fields(sites=written(tmp_path, text)).pairs["lon"], [-0.5, 0.75])
 
 
 def test_an_empty_file_is_called_so(tmp_path):

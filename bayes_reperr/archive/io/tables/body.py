@@ -15,6 +15,8 @@ from bayes_reperr.archive.units import is_unit
 from bayes_reperr.errors import InputError, listing
 
 _NUMBER = r"[-+]?\.?\d[\d.,:/ TZ+-]*([eE][-+]?\d+)?"
+_VALUE = r"[-+\u2212NSEW]?\.?\d|.*\d:\d\d"
+_SCALED = r"1([eE]-?\d+)?|(10*|0\.0*1|1[eE]-?\d+|1/10+|10\^-?\d+) ?[^\d\s.,:/-].*"
 _RULE = re.compile(r"(```|~~~)\w*|[-=:+]*(---|===)[-=:+]*|\(\d+ rows\)")
 """What Markdown and database shells draw around a table."""
 _SUMMARY = r"(?i)(grand )?(totals?|sum|summe|gesamt|mean|average|count):?"
@@ -68,33 +70,44 @@ def _with_whole_times(row: list[str]) -> list[str]:
 
 
 def _without_totals(cells: pd.DataFrame, name: str, notes: Notes) -> pd.DataFrame:
-    """A spreadsheet's closing rows have a label, and gaps where the first rows have none."""
-    while len(cells) > 1:
-        last, above = cells.iloc[-1].to_numpy(), cells.iloc[:-1].iloc[:100].to_numpy()
-        label = next(filter(None, last))
-        gaps = (last == "") & ((above != "").mean(axis=0) > 0.5)
-        if not (re.fullmatch(_SUMMARY, label) and gaps.any()) or label in above:
-            break
-        notes.add(1, f"lines of {name}", f"a closing row '{label}', left out")
+    while len(cells) > 1 and _sums_up(last := cells.iloc[-1], cells.iloc[:-1]):
+        notes.add(1, f"lines of {name}", f"a closing row '{next(filter(None, last))}', left out")
         cells = cells.iloc[:-1]
     return cells
+
+
+def _sums_up(last: pd.Series, above: pd.DataFrame) -> bool:
+    """A spreadsheet's closing row has a label, and either unusual gaps or a column's sum."""
+    label = next(filter(None, last))
+    if not re.fullmatch(_SUMMARY, label) or label in above.to_numpy():
+        return False
+    if ((last.to_numpy() == "") & ((above.to_numpy() != "").mean(axis=0) > 0.5)).any():
+        return True
+    sums = above.apply(pd.to_numeric, errors="coerce").sum(min_count=2)
+    return bool(np.isclose(pd.to_numeric(last, errors="coerce"), sums, 1e-4, 0).any())
 
 
 def _words_over_numbers(first: list[str], below: pd.DataFrame) -> list[str]:
     """Those of a row that holds no number or date, as ERDDAP and data loggers write units.
 
-    1 and 1e-3 may be either a number or a unit, so they tell nothing.
+    1, 1e-3 and 0.1 degC may be values as well as units, so only sure units count beside them.
     """
-    cells = [(i, c) for i, c in enumerate(first) if not re.fullmatch(r"1(e-?\d+)?", c, re.I)]
-    if any(re.fullmatch(_NUMBER + r"|(?!.* since ).*\d:\d\d.*", cell) for _, cell in cells):
+    numbered = [cell for cell in first if re.match(_VALUE, cell) and " since " not in cell]
+    if not all(re.fullmatch(_SCALED, cell) for cell in numbered):
         return []
 
     def numeric(column: pd.Series) -> bool:
         present = column[~column.str.lower().isin(MISSING)]
-        return bool(present.str.match(r"[-+\u2212]?\.?\d").mean() > 0.5)
+        return bool(present.str.fullmatch(_NUMBER).mean() > 0.5)
 
-    words = [(i, c) for i, c in cells if c.lower() not in MISSING and (len(c) > 2 or is_unit(c))]
-    return [word for i, word in words if numeric(below.iloc[:, i])]
+    return [
+        cell
+        for i, cell in enumerate(first)
+        if cell.lower() not in MISSING
+        and not re.fullmatch(_NUMBER, cell)
+        and (is_unit(cell) or " since " in cell or (len(cell) > 2 and not numbered))
+        and numeric(below.iloc[:, i])
+    ]
 
 
 def _clean(cell: str) -> str:

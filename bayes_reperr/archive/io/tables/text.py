@@ -97,7 +97,7 @@ def splittings(text: str, name: str) -> Iterator[Rows]:
     """The rows under each possible delimiter. The caller keeps the one whose header it knows."""
     text = text.replace("\ufeff", "").replace("\x1a", "").replace("\x00", "")
     content = text.encode(errors="surrogatepass")  # A StringIO would take four bytes a letter.
-    return iter([_split(content, d, name) for d in _DELIMITERS if d in text])
+    return iter([_split(content, d, name) for d in [d for d in _DELIMITERS if d in text] or ","])
 
 
 def _split(content: bytes, delimiter: str, name: str) -> Rows:
