@@ -5,8 +5,9 @@ BIN := $(VENV)/bin
 PYTEST := OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest -n auto --maxprocesses 4
 
 STUDIES := theory.paper_figures \
-	$(addprefix inference.,archive_length blue_loss coverage false_alarms families rank_calibration) \
-	$(addprefix real_data.,held_out rain stations) \
+	$(addprefix inference.,archive_length blue_loss coverage false_alarms families) \
+	$(addprefix inference.,fit_calibration rank_calibration) \
+	$(addprefix real_data.,field_families held_out rain stations) \
 	$(addprefix assimilation.,cullen lorenz96 twins) \
 	$(addprefix innovations.,diagnostics radar) \
 	$(addprefix benchmarks.,engine pairs_benchmark scale speed)

@@ -147,8 +147,8 @@ def grid_replicate(rng: np.random.Generator) -> Replicate:
         return {n: np.ravel(p[n])[-1] for n in names} | dict(zip(own, np.ravel(lasts), strict=True))
 
     def quantities(p: dict) -> Quantities:
-        drawn = [(block, *block.draw(p, 20, rng)) for block in (truth, blur)]
-        return summarise(p, [[w[-1, b.regressors[-1, 0]], sd[-1]] for b, w, sd in drawn])
+        drawn = [block.draw(p, rng) for block in (truth, blur)]
+        return summarise(p, [[weights[-1, 0], sd[-1]] for weights, sd in drawn])
 
     targets = [replace(block.target, model=GRID_MODEL) for block in (truth, blur)]
     return targets, summarise(of_truth | of_map, [truth_last, map_last]), quantities

@@ -40,7 +40,8 @@ def predict(
 ) -> xr.Dataset:
     """The `mean`, `sd` and `quantiles` of the observation at each site, given each forecast.
 
-    `covariance` adds the error covariance at each date, which is R_predictive for a Gaussian fit.
+    `covariance` adds the error covariance at each date. For a Gaussian fit that is R_predictive,
+    widened where the forecast is unusual, since the operator is less sure there.
     The variable, the level and the selection default to those of the fit. For other sites, pass
     `fit.at_sites(table)`. A fit to forecasts at the sites takes a table, by default with the
     columns and the time zone of its own.

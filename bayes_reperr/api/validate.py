@@ -7,7 +7,7 @@ import pandas as pd
 
 from bayes_reperr.errors import require_non_negative
 from bayes_reperr.progress import showing, stage
-from bayes_reperr.validation import claims, nongaussian, parameters, state
+from bayes_reperr.validation import claims, fits, nongaussian, parameters, state
 from bayes_reperr.validation.checks import Check, judge
 
 _STUDIES: tuple[Callable[[int], Iterable[Check]], ...] = (
@@ -15,10 +15,15 @@ _STUDIES: tuple[Callable[[int], Iterable[Check]], ...] = (
     state.two_cycles,
     parameters.dense_example,
     parameters.spectral_example,
+    fits.grid,
+    fits.sites,
+    fits.sites_with_gaps,
+    fits.student,
     claims.claims,
     claims.corrections,
     nongaussian.regimes,
     nongaussian.nonlinear_map,
+    nongaussian.heavy_tails,
 )
 
 

@@ -120,7 +120,7 @@ def _screened(
 ) -> np.ndarray:
     """Judged against their spread from climatology, which no sound background should exceed."""
     family, spread = fit._estimate.errors.family, fit.held_out["observed"].std().item()
-    linear = gaussian_observations(fit.operators, fit._estimate.cycles)
+    linear = gaussian_observations(fit.operators, fit._estimate)
     expected = linear.mean(family.transform(state), dates)
     far = np.abs(observed - family.restore(expected)) > _SUSPECT * spread
     observed = family.checked(without_codes(observed, far, notes), "reports", notes)

@@ -6,6 +6,7 @@ import numpy as np
 from scipy.linalg import solve_triangular
 from scipy.sparse import csr_array, eye_array
 
+from bayes_reperr.archive import memory
 from bayes_reperr.archive.dates import Dates
 from bayes_reperr.archive.notes import Notes
 from bayes_reperr.archive.series.gaps import by_pattern
@@ -46,7 +47,7 @@ class Cases:
 
 def linear(fit: Fit, cases: Cases) -> Fields:
     """BLUE with R_predictive: the best linear analysis, given that the operator is uncertain."""
-    observations = gaussian_observations(fit.operators, fit._estimate.cycles)
+    observations = gaussian_observations(fit.operators, fit._estimate)
     innovations = cases.observed - observations.mean(cases.background, cases.dates)
     seen = observations.operator @ cases.root
     if isinstance(observations, SparseObservations):
@@ -72,6 +73,7 @@ def sampled(fit: Fit, cases: Cases, observations: FamilyObservations, notes: Not
     """
     rng, restore = np.random.default_rng(fit.summary.seed), observations.errors.family.restore
     sites = np.flatnonzero(np.isfinite(cases.observed).any(axis=0))
+    memory.require(8 * len(sites) ** 2, f"Sampling with {len(sites)} sites", "Use fewer at once.")
     law = FamilyStates(observations, cases.root, sites, cases.background.mean(axis=0))
     batches = 1 + len(cases.dates) * (len(sites) + len(cases.root)) // 5000
     parts, unmixed = [], 0

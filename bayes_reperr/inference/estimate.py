@@ -46,7 +46,8 @@ class Problem:
     def estimate(self, cycles: Sequence[str] = (), dates: np.ndarray | None = None) -> "Estimate":
         """From all the archive's dates, or from some."""
         archive = self.archive if dates is None else self.archive.on(dates)
-        return Estimate.of(self.family.applied_to(archive), self.reducer, cycles, self.family)
+        estimate = Estimate.of(self.family.applied_to(archive), self.reducer, cycles, self.family)
+        return estimate.seen_by(self.network)
 
 
 @dataclass(frozen=True, eq=False)
@@ -124,6 +125,9 @@ class Estimate:
             adapted,
         )
 
+    def seen_by(self, network: SiteNetwork) -> "Estimate":
+        return replace(self, errors=self.errors.seen_by(network))
+
     def draw(self, parameters: Sequence[Parameters], index: int, seed: int) -> Draw:
         """Complete one of the draws, reproducibly."""
         return self.model.draw(parameters[index], np.random.default_rng([seed, 0, index]))
@@ -153,7 +157,7 @@ class Estimate:
         return xr.DataTree.from_dict({**parts, "model": self.model.to_tree()})
 
     @classmethod
-    def from_tree(cls, stored: xr.DataTree, model: type[Model]) -> "Estimate":
+    def from_tree(cls, stored: xr.DataTree, model: Model) -> "Estimate":
         parts = stored.children
         means = parts["means"].dataset
         names, coarse = (
@@ -161,7 +165,7 @@ class Estimate:
             Cells.from_dataset(parts["coarse"].dataset),
         )
         return cls(
-            model.from_tree(parts["model"]),
+            model,
             Cells.from_dataset(parts["fine"].dataset),
             coarse,
             means.attrs["units"],

@@ -28,6 +28,11 @@ def rows_over(matrix: csr_array, divisors: np.ndarray) -> csr_array:
     return csr_array((entries, matrix.indices, matrix.indptr), matrix.shape)
 
 
+def columns_over(matrix: csr_array, divisors: np.ndarray) -> csr_array:
+    entries = matrix.data / divisors[matrix.indices]
+    return csr_array((entries, matrix.indices, matrix.indptr), matrix.shape)
+
+
 def to_variables(name: str, matrix: csr_array) -> dict[str, xr.Variable]:
     """`name` holds the entries, and `name`_row and `name`_column their zero-based positions."""
     entries, dim = matrix.tocoo(), f"{name}_entry"

@@ -7,9 +7,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from os import PathLike
 from pathlib import Path
-from typing import TypeAlias
-
-import numpy as np
+from typing import NamedTuple, TypeAlias
 
 from bayes_reperr.archive.matching.pairing import Archive
 from bayes_reperr.archive.notes import Notes
@@ -18,21 +16,49 @@ from bayes_reperr.archive.space.modes import cropped
 from bayes_reperr.errors import InputError, listing
 from bayes_reperr.inference.families import ranges
 
-MODELS = ("grid", "sites", "spectral", "dense")
+
+class ModelEntry(NamedTuple):
+    module: str
+    """Under `inference.models`. It defines `reducer` and `from_tree`: see `registry`."""
+    field: bool = False
+    """Whether it needs a fine field without gaps, which may then stay on disk."""
+    exact: bool = False
+    """Whether it takes that field to be free of noise."""
+    modes: bool = False
+    """Whether it works mode by mode, on a rectangle."""
+    at_sites: bool = False
+    """Whether it sees the truth at the sites alone."""
+
+
+class FamilyEntry(NamedTuple):
+    source: str
+    """Its module under `inference.families`, and its class."""
+    check: ranges.Check | None = None
+    """Refuses values outside its range. A family that has one transforms the values."""
+
+
+MODELS = {
+    "grid": ModelEntry("grid", field=True, exact=True),
+    "sites": ModelEntry("sites.reducer", at_sites=True),
+    "spectral": ModelEntry("spectral.reducer", field=True, modes=True),
+    "dense": ModelEntry("dense"),
+}
+OWN_MODEL = ModelEntry("user")
+FAMILIES = {
+    "gaussian": FamilyEntry("family:Family"),
+    "student": FamilyEntry("student:Student"),
+    "gross": FamilyEntry("gross:Gross"),
+    "lognormal": FamilyEntry("positive:Lognormal", ranges.require_positive),
+    "censored": FamilyEntry("positive:Censored", ranges.require_no_negatives),
+}
 FORMS = ("gaussian", "power", "bands")
-FAMILIES = ("gaussian", "student", "gross", "lognormal", "censored")
 FEATURES = ("gradient", "level")
 FLEXIBLE = "flexible"
 
 Function: TypeAlias = Callable | Path
 """The user's own, or the Python file that defines it."""
-
-_WHAT_WORKS = """These work:
-  --family gaussian or lognormal       with any model
-  --family student, gross or censored  with --model sites
-  --variance                           with --model sites, and any family but gross
-  --regimes and --map                  with --model dense, an exact --truth and --family gaussian
-  --cycles                             with all but --family censored, --regimes and --map"""
+_GROSS_WIDTH = "its gross errors have one size in every state"
+_CENSORED_CYCLES = "taking out a cycle would move the zeros"
 
 
 @dataclass(frozen=True)
@@ -70,7 +96,7 @@ class ModelSpec:
         asked = cls("", *options)
         usual = "sites" if reports or asked.of_errors else "grid"
         model = model or ("dense" if asked.of_attractors else usual)
-        chosen = _function_or_name(model, "model", MODELS)
+        chosen = _function_or_name(model, "model", list(MODELS))
         if form is not None and (chosen != "spectral" or form not in FORMS):
             raise InputError(f"--form goes with --model spectral, and is one of: {listing(FORMS)}.")
         return cls(chosen, *options) if isinstance(chosen, str) else cls("user", *options, chosen)
@@ -88,9 +114,13 @@ class ModelSpec:
             raise InputError(f"--regimes must be a whole number from 1 to 8, not {self.regimes}.")
 
     @property
+    def entry(self) -> ModelEntry:
+        return MODELS.get(self.name, OWN_MODEL)
+
+    @property
     def of_errors(self) -> bool:
-        """Whether something about the errors is to be inferred along with the `sites` model."""
-        return self._samples_family or bool(self.variance)
+        """Whether something about the errors is to be inferred along with the model."""
+        return self.family not in ("gaussian", "lognormal") or bool(self.variance)
 
     @property
     def of_attractors(self) -> bool:
@@ -98,64 +128,57 @@ class ModelSpec:
 
     @property
     def takes_gaps(self) -> bool:
-        return self.name not in ("grid", "spectral") and not self.of_attractors
+        return not self.entry.field and not self.of_attractors
 
     @property
     def takes_streams(self) -> bool:
-        return self.name in ("grid", "spectral") and self.family == "gaussian"
+        return self.entry.field and self.family == "gaussian" and not self.variance
 
     def check_options(self, *, reports: bool, noisy: bool) -> None:
         """Refuse options that do not go together. `noisy` says that the truth is not exact."""
         family, mixture = f"--family {self.family}", "--map" if self.map else "--regimes"
-        errors, model = family if self._samples_family else "--variance", f"the {self.name} model"
+        errors, model = "--variance" if self.variance else family, f"the {self.name} model"
+        gaussian, entry = self.family == "gaussian" and not self.variance, self.entry
+        transforms = FAMILIES[self.family].check is not None
+        of_mixture = {
+            errors: (not gaussian, "it gives the errors a shape of its own"),
+            "--obs": (reports, "it needs the whole truth, from --truth"),
+            model: (self.name != "dense", "it is part of the dense model"),
+            "--truth-noise-sd": (noisy, "it takes the truth as exact; start from models/ instead"),
+            "--cycles": (self.cycles, "its states are whole values, and not anomalies"),
+        }
         conflicts = [
-            (self.of_attractors and self.family != "gaussian", mixture, family),
-            (self.of_attractors and self.variance, mixture, "--variance"),
-            (self.of_attractors and reports, mixture, "--obs"),
-            (self.of_attractors and self.name != "dense", mixture, model),
-            (self.of_attractors and noisy, mixture, "--truth-noise-sd"),
-            (self.of_attractors and self.cycles, mixture, "--cycles"),
-            (self.of_errors and self.name != "sites", errors, model),
-            (self.family == "gross" and self.variance, family, "--variance"),
-            (self.family == "censored" and self.cycles, family, "--cycles"),
-            (self.family in ("lognormal", "censored") and noisy, family, "--truth-noise-sd"),
+            *((self.of_attractors and on, mixture, k, why) for k, (on, why) in of_mixture.items()),
+            (self.of_errors and self.function, errors, "your model", "that states its own errors"),
+            (self.family == "gross" and self.variance, family, "--variance", _GROSS_WIDTH),
+            (self.family == "censored" and self.cycles, family, "--cycles", _CENSORED_CYCLES),
+            (transforms and noisy, family, "--truth-noise-sd", "it changes the values' scale"),
+            (entry.exact and noisy, "--truth-noise-sd", model, "that takes the truth as exact"),
         ]
-        for _, one, other in (conflict for conflict in conflicts if conflict[0]):
-            raise InputError(f"{one} is not supported with {other}. {_WHAT_WORKS}")
-        if self.name == "grid" and noisy:
-            raise InputError(
-                "The grid model takes the truth as exact. Leave out --truth-noise-sd, or use the "
-                "sites, spectral or dense model."
-            )
-        if self.name in ("grid", "spectral") and reports:
+        for _, one, other, reason in (conflict for conflict in conflicts if conflict[0]):
+            raise InputError(f"{one} is not supported with {other}, since {reason}.")
+        if entry.field and reports:
             raise InputError(
                 f"The {self.name} model needs a fine field, with --truth. Use --model sites."
             )
-        if self.sparse and self.name != "sites":
-            raise InputError("--sparse needs --model sites.")
+        if self.sparse and not entry.at_sites:
+            raise InputError(
+                "--sparse needs --model sites. In the others, R_f is a difference of covariances, "
+                "which has no sparse factor."
+            )
 
     def prepare(self, archive: Archive, notes: Notes) -> Archive:
         """The part of an archive that the model can take."""
-        if archive.kind == "columns" and self.name != "sites":
+        if archive.kind == "columns" and not self.entry.at_sites:
             raise InputError(f"The {self.name} model needs a gridded forecast. Use --model sites.")
         if "gradient" in self.variance and len(archive.coarse) < 2:
             raise InputError("A forecast of one cell has no gradient. Use --variance level.")
         check_cycles(self.cycles, archive.dates)
-        archive = cropped(archive, notes) if self.name == "spectral" else archive
-        if self.family in ("lognormal", "censored"):
-            self._check_range(archive.truth, archive.forecast, archive.role)
+        archive = cropped(archive, notes) if self.entry.modes else archive
+        if check := FAMILIES[self.family].check:
+            check(archive.truth, archive.role, archive.truth)
+            check(archive.forecast, "forecast", archive.truth)
         return archive
-
-    @property
-    def _samples_family(self) -> bool:
-        return self.family in ("student", "gross", "censored")
-
-    def _check_range(self, observed: np.ndarray, forecast: np.ndarray, role: str) -> None:
-        for values, whose in ((observed, role), (forecast, "forecast")):
-            if self.family == "lognormal":
-                ranges.require_positive(values, whose)
-            else:
-                ranges.require_no_negatives(values, whose, ranges.mean_positive(observed))
 
 
 def _function_or_name(given: object, what: str, names: Sequence[str]) -> Function | str:

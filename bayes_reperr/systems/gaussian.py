@@ -1,6 +1,6 @@
 """A linear-Gaussian system laid out on grids, from which archives can be drawn."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -33,6 +33,12 @@ class GaussianSystem:
         """The same system with white map noise of this size."""
         noise = sd * np.eye(len(self.attractors.map))
         return replace(self, attractors=self.attractors._replace(noise_root=noise))
+
+    def with_sites(self, positions: Sequence[int]) -> "GaussianSystem":
+        """The same system with only some of its sites."""
+        (H, Hf, Ri), kept = self.network, list(positions)
+        network = Network(H[kept], Hf[kept], Ri[np.ix_(kept, kept)])
+        return replace(self, network=network, sites=self.sites.iloc[kept].reset_index(drop=True))
 
     def simulate(
         self, dates: int, *, seed: int = 0, lag_one: float = 0.0, truth_noise_sd: float = 0.0

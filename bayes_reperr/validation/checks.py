@@ -18,6 +18,7 @@ FALSE_ALARM = 0.01
 """The chance that a correct program fails any check, at most, by Bonferroni's bound."""
 STATE = "The state: NUTS on the latent x_t given y, mapped through S"
 PARAMETERS = "The parameters: posteriors from simulated archives"
+FITS = "Whole fits: the centre and the width of their posteriors"
 NON_GAUSSIAN = "Beyond Gaussian: sampled states against the exact mixture, and against quadrature"
 CLAIMS = "The paper's claims, by regression on simulated states"
 CORRECTIONS = "Where the paper misleads"
@@ -48,6 +49,16 @@ class Sampled(NamedTuple):
     def from_independent(cls, draws: np.ndarray) -> "Sampled":
         return cls(float(draws.mean()), float(draws.std() / np.sqrt(draws.size)))
 
+    @classmethod
+    def with_spread(cls, draws: np.ndarray) -> "Sampled":
+        """To hold against a known value, from which the archive itself is a sample."""
+        mean, error = cls.from_chains(draws)
+        return cls(mean, float(np.hypot(error, draws.std())))
+
+    @classmethod
+    def variance_of(cls, draws: np.ndarray) -> "Sampled":
+        return cls.from_chains((draws - draws.mean()) ** 2)
+
     def agrees(self, group: str, check: str, closed_form: float | np.ndarray) -> Check:
         return Check(group, check, float(closed_form), *self)
 
@@ -64,7 +75,7 @@ def convergence(name: str, samples: Samples) -> Check:
 
 def judge(checks: Sequence[Check]) -> pd.DataFrame:
     """The table of checks with their verdicts. Its `attrs` hold `passed` and the `tolerance`."""
-    order = [STATE, PARAMETERS, NON_GAUSSIAN, CLAIMS, CORRECTIONS, CONTROLS, SAMPLER]
+    order = [STATE, PARAMETERS, FITS, NON_GAUSSIAN, CLAIMS, CORRECTIONS, CONTROLS, SAMPLER]
     table = pd.DataFrame(sorted(checks, key=lambda check: order.index(check.group)))
     tolerance = -ndtri(FALSE_ALARM / 2 / (table["expect"] == "agree").sum())
     excess = table["sampled"] - table["closed_form"]

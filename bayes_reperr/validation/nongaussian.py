@@ -1,4 +1,4 @@
-"""States sampled under a mixture and under a nonlinear map, against exact answers.
+"""States sampled under a mixture, a nonlinear map and heavy tails, against exact answers.
 
 NUTS knows only the densities. The mixture's closed form and the quadrature use no samples.
 """
@@ -12,11 +12,19 @@ import numpyro
 from jax.scipy.special import logsumexp
 from numpyro.distributions import Normal
 from scipy.special import ndtr, softmax
-from scipy.stats import norm
+from scipy.stats import norm, t
 
+from bayes_reperr.archive.dates import Dates
+from bayes_reperr.archive.series.cycles import Cycles
+from bayes_reperr.inference.families.law import ErrorLaw
+from bayes_reperr.inference.families.student import Student
 from bayes_reperr.inference.models.mixture.components import gaussian_sum, normal_cloud
+from bayes_reperr.inference.observation.family import FamilyObservations
+from bayes_reperr.inference.observation.gaussian import DenseObservations
 from bayes_reperr.inference.sampling.density import Target
 from bayes_reperr.inference.sampling.sampler import sample
+from bayes_reperr.inference.states.family_chain import FamilyStates
+from bayes_reperr.inference.states.mixture_draws import MixtureStates
 from bayes_reperr.systems import NonGaussianSystem, folded, two_regimes
 from bayes_reperr.theory import converse_mixture
 from bayes_reperr.theory.linalg import Array
@@ -24,6 +32,7 @@ from bayes_reperr.validation.checks import CONTROLS, NON_GAUSSIAN, Check, Sample
 
 _DRAWS = 4000
 _INSTRUMENT_SD = 0.5
+_FIRST = np.arange(1)
 
 
 class _Problem(NamedTuple):
@@ -109,8 +118,25 @@ def nonlinear_map(seed: int) -> Iterator[Check]:
     # The same, by the Gaussian sum that a fit predicts and analyses with.
     rng = np.random.default_rng(seed)
     joint = gaussian_sum(system.truth, system.map, np.array([[sd**2]]), normal_cloud(2048, 2), 0.15)
-    seen = joint.joined(np.eye(1, 3), 0, _INSTRUMENT_SD**2).given([3], np.array([problem.report]))
-    state = seen.draw(_DRAWS, rng)[:, 2].reshape(4, -1)
+    seen = MixtureStates(joint.joined(np.eye(1, 3), 0, _INSTRUMENT_SD**2).marginal([3, 2]), _FIRST)
+    state = seen.sample(np.array([[problem.report]]), None, _DRAWS // 4, rng)[..., 0, 0]
     truth = joint.given([2], np.array([problem.forecast])).draw(_DRAWS, rng)[:, 0].reshape(4, -1)
     yield from _checks("Gaussian sum, x_f given y", state, of_state, 0.2)
     yield from _checks("Gaussian sum, H x_t given x_f (bimodal)", truth, of_truth, cut)
+
+
+def heavy_tails(seed: int) -> Iterator[Check]:
+    """The sampler of `assimilate`, on a standard normal state with one far report of it."""
+    family, dates, one, report = Student(4), Dates(np.arange(1)), np.ones((1, 1)), 4.0
+    mean = np.zeros(1), one, np.zeros(1), Cycles.over((), dates), np.zeros((1, 0))
+    observations = FamilyObservations(DenseObservations(*mean, one), ErrorLaw(family))
+    law, rng = FamilyStates(observations, one, _FIRST, np.zeros(1)), np.random.default_rng(seed)
+    state = law.sample(report * one, dates, _DRAWS // 4, rng)[..., 0, 0]
+
+    x, variance = np.arange(-7.99, 8, 0.02), family.covariance(one).item()
+    w = softmax(norm.logpdf(x) + t.logpdf(report, 4, x, np.sqrt(variance / t.var(4))))
+    yield from _checks(
+        "heavy tails, x_f given y", state, (w @ x, w @ (x - w @ x) ** 2, w @ (x < 1)), 1
+    )
+    blue = report / (1 + variance)
+    yield Sampled.from_chains(state).differs(CONTROLS, "heavy tails: BLUE's mean", blue)

@@ -39,6 +39,9 @@ def dense_example(seed: int) -> Iterator[Check]:
     for name, value in _conjugate_means(data, system.network.instrument_error[0, 0]).items():
         label = f"B, dense: {name}, conjugate posterior mean"
         yield Sampled.from_chains(draws[name]).agrees(PARAMETERS, label, value)
+    own = (system.closed_forms().observation_error - system.network.instrument_error).item()
+    label = "B, dense: variance of R_f"
+    yield Sampled.variance_of(draws["R_f"]).agrees(PARAMETERS, label, 2 * own**2 / _DATES)
 
 
 def spectral_example(seed: int) -> Iterator[Check]:
@@ -50,8 +53,12 @@ def spectral_example(seed: int) -> Iterator[Check]:
     draws = _derived(model, samples, system, seed)
     yield convergence("spectral, example C", samples)
     yield from _against_known("C, spectral", draws, system)
+    (H, Hf, _), (_, Z, S, _, noise) = system.network, system.attractors
+    innovation = np.r_[(H - Hf @ S)[0] @ Z, Hf[0] @ noise]
+    label, width = "C, spectral: variance of the mean bias", innovation @ innovation / _DATES
+    yield Sampled.variance_of(draws["mean bias"]).agrees(PARAMETERS, label, width)
 
-    total, (M, N) = _with_spread(draws["row sum of S"]), system.attractors.map.shape
+    total, (M, N) = Sampled.with_spread(draws["row sum of S"]), system.attractors.map.shape
     yield total.differs(CORRECTIONS, "C: with T = M/N, rows of S would sum to", np.sqrt(M / N))
 
 
@@ -81,16 +88,13 @@ def _derived(
     return {name: np.reshape([row[name] for row in rows], (CHAINS, -1)) for name in rows[0]}
 
 
-def _with_spread(draws: np.ndarray) -> Sampled:
-    mean, error = Sampled.from_chains(draws)
-    return Sampled(mean, float(np.hypot(error, draws.std())))
-
-
 def _against_known(
     label: str, draws: dict[str, np.ndarray], system: GaussianSystem
 ) -> Iterator[Check]:
     for name, value in _first_entries(system.attractors.map[0], system.closed_forms()).items():
-        yield _with_spread(draws[name]).agrees(PARAMETERS, f"{label}: {name}, known value", value)
+        yield Sampled.with_spread(draws[name]).agrees(
+            PARAMETERS, f"{label}: {name}, known value", value
+        )
 
 
 def _conjugate_means(data: dense.Patterns, instrument_variance: float) -> dict[str, float]:

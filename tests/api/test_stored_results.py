@@ -37,7 +37,10 @@ def test_format_1(model, tmp_path):
     assert "practice" in bayes_reperr.compare(fit).index
 
 
-@pytest.mark.parametrize("name", ["format-2/student", "format-2/regimes", "format-3/sparse"])
+@pytest.mark.parametrize(
+    "name",
+    ["format-2/student", "format-2/regimes", "format-3/sparse", "format-4/sites", "format-4/grid"],
+)
 def test_later_formats(name, tmp_path):
     fit, expected = bayes_reperr.load(STORED / name), xr.load_dataset(STORED / name / "expected.nc")
     predicted = bayes_reperr.predict(fit, expected["forecast"].rename("state"))

@@ -23,8 +23,7 @@ from weather import (
 import bayes_reperr
 from bayes_reperr import DataWarning, InputError
 from bayes_reperr.inference import fitting, spec
-from bayes_reperr.inference.families.law import FAMILIES
-from bayes_reperr.inference.models.registry import STORED as MODELS
+from bayes_reperr.inference.families.law import family_named
 from bayes_reperr.inference.models.spectral.forms import FORMS
 
 
@@ -125,8 +124,8 @@ def test_it_refuses_what_a_model_or_a_family_would():
 
 
 def test_the_names_that_are_known_without_jax_are_those_that_are_built():
-    assert (tuple(FAMILIES), tuple(FORMS)) == (spec.FAMILIES, spec.FORMS)
-    assert (*spec.MODELS, "user") == tuple(MODELS)
+    assert tuple(FORMS) == spec.FORMS
+    assert [family_named(name).name for name in spec.FAMILIES] == list(spec.FAMILIES)
 
 
 WITHOUT_JAX = """

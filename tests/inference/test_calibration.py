@@ -13,13 +13,13 @@ from bayes_reperr.inference.spec import ModelSpec
 from bayes_reperr.systems import terrain
 
 SYSTEM = terrain((3, 3))
-ARCHIVES = 12
+ARCHIVES = 30
 
 
 @pytest.mark.slow
 @pytest.mark.parametrize("model", ["grid", "sites"])
 def test_intervals_hold_under_serial_correlation(model):
-    """One archive's cover scatters by up to 0.07, so the mean's standard error is 0.02."""
+    """One archive's cover scatters by up to 0.07, so the mean's standard error is 0.013."""
     forms, samples, covers = SYSTEM.closed_forms(), [], []
     for seed in range(ARCHIVES):
         archive, network = read_system(SYSTEM, 1000, seed=seed, lag_one=0.8)
@@ -41,4 +41,4 @@ def test_intervals_hold_under_serial_correlation(model):
             ]
         )
     assert all(part.diagnostics.converged and part.iterations <= 600 for part in samples)
-    assert np.mean(covers, axis=0) == pytest.approx(0.9, abs=0.06)
+    assert np.mean(covers, axis=0) == pytest.approx(0.9, abs=0.04)

@@ -197,10 +197,10 @@ def test_compare_says_why_a_log_score_is_absent(tmp_path, capsys):
         ({"family": "lognormal"}, "only positive values.*censored family takes zeros"),
         ({"family": "censored"}, "no negative values.*gaussian, student and gross take any"),
         (
-            {"family": "student", "model": "dense"},
-            "student is not supported with the dense model. These",
+            {"family": "student", "model": print},
+            "with your model, since that states its own errors",
         ),
-        ({"family": "gross", "variance": "level"}, "gross is not supported with --variance"),
+        ({"family": "gross", "variance": "level"}, "gross is not supported with --variance, since"),
         ({"family": "censored", "cycles": "seasonal"}, "not supported with --cycles"),
         ({"variance": "wind"}, "cannot depend on 'wind'"),
         ({"regimes": 2}, "--regimes is not supported with --obs"),

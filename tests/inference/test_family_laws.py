@@ -32,7 +32,7 @@ BY_LEVEL = StateVariance.over(["level"], STATES, CELL, csr_array(np.ones((2, 1))
 BY_LEVEL = BY_LEVEL.with_slopes(np.array([0.8]), STATES)
 LAWS = {
     "student": ErrorLaw(Student(4)),
-    "gross": ErrorLaw(Gross(0.1, 10)),
+    "gross": ErrorLaw(Gross(0.1, 10, 0.01)),
     "lognormal": ErrorLaw(Lognormal()),
     "censored": ErrorLaw(Censored(0.6, 2)),
     "student by level": ErrorLaw(Student(5), BY_LEVEL),
@@ -50,7 +50,7 @@ def predictor(law, covariance=R):
     latent = DenseObservations(
         np.array([0.5, 0.2]), operator, np.ones(1), none, np.zeros((2, 0)), covariance
     )
-    return FamilyObservations(latent, law, np.zeros((0, 1)))
+    return FamilyObservations(latent, law)
 
 
 def density(law, observed, forecast):

@@ -5,8 +5,10 @@ import numpy as np
 import pandas as pd
 import pytest
 import xarray as xr
-from builders import run
+from builders import read_system, run
+from numpy.random import default_rng
 from numpy.testing import assert_allclose
+from scipy.optimize import minimize
 from scipy.sparse import csr_array
 
 import bayes_reperr
@@ -14,24 +16,20 @@ from bayes_reperr.archive.notes import Notes
 from bayes_reperr.archive.reading import Reading
 from bayes_reperr.inference.estimate import Problem
 from bayes_reperr.inference.evaluation.drift import LEVEL, drift
+from bayes_reperr.inference.inferred import infer
 from bayes_reperr.inference.models import registry
-from bayes_reperr.inference.models.sites.gibbs import Regression, SiteSeries, State
+from bayes_reperr.inference.models.sites.climatology import Climatology
+from bayes_reperr.inference.models.sites.model import representation_error
 from bayes_reperr.inference.results.posterior import thin
+from bayes_reperr.inference.sampling.diagnostics import ess
+from bayes_reperr.inference.sampling.latent_values import Gaps, site_by_site
 from bayes_reperr.inference.sampling.sampler import sample
 from bayes_reperr.inference.spec import ModelSpec
+from bayes_reperr.inference.terms.forecast import affordable_counts
 from bayes_reperr.systems import advection_twin, example_b, terrain
 from bayes_reperr.validation.exact import with_exact
 
-SYSTEM = terrain((2, 3))
-SYSTEM = replace(
-    SYSTEM,
-    sites=SYSTEM.sites[:12],
-    network=SYSTEM.network._replace(
-        truth_operator=SYSTEM.network.truth_operator[:12],
-        forecast_operator=SYSTEM.network.forecast_operator[:12],
-        instrument_error=SYSTEM.network.instrument_error[:12, :12],
-    ),
-)
+SYSTEM = terrain((2, 3)).with_sites(range(12))
 TRUTH, FORECAST = SYSTEM.simulate(800)
 
 
@@ -40,7 +38,7 @@ def folder(tmp_path_factory):
     """A third of the reports are missing, S01 starts late, and S02 has three reports."""
     obs = SYSTEM.reports(TRUTH)
     date = np.arange(len(obs)) // 12
-    lost = np.random.default_rng(0).random(len(obs)) < 1 / 3
+    lost = default_rng(0).random(len(obs)) < 1 / 3
     lost = (lost | (obs["site"] == "S01") & (date < 400)).mask(obs["site"] == "S02", date % 300 > 0)
     out = tmp_path_factory.mktemp("sites") / "fit"
     bayes_reperr.fit(obs=obs[~lost], forecast=FORECAST, out=out, progress=False)
@@ -74,24 +72,88 @@ def test_a_saved_fit_draws_as_it_did(folder):
         fit.at_sites(SYSTEM.sites)
 
 
-def test_imputation_draws_from_the_gaussian_conditional():
-    """To 4 standard errors of 20,000 draws."""
-    W, n = np.array([[1.0, 0, 0], [-0.8, 1.5, 0], [0.3, -0.9, 2]]), 20_000
-    values, forcing = np.tile([np.nan, 1.0, np.nan], (n, 1)), np.array([[0.5], [0], [-1]])
-    series = SiteSeries(values, np.ones((n, 1)), np.ones(3), None, np.ones(3, bool))
-    state = State(np.zeros(2 * n), np.full(3, 0.2), None, None)
-    regression = Regression(csr_array(W), csr_array(forcing))
-    draws = series._impute(state, regression, np.random.default_rng(0)).imputed.reshape(n, 2)
+def test_the_chains_are_judged_on_rf_and_the_bias_too(folder):
+    fit = bayes_reperr.load(folder)
+    draws = fit.posterior["posterior"]
+    assert (draws["watched_Rf"].shape, draws["watched_bias"].shape) == 2 * ((4, 300, 12),)
+    assert ess(draws["watched_Rf"].values).min() >= fit.summary.diagnostics.ess_bulk >= 400
+    # The chains reach R_f by sparse solves, and the operators by a dense inverse.
+    own = draws["watched_Rf"].mean(["chain", "draw"]).sortby("watched_site")
+    assert_allclose(np.delete(own, 2), np.delete(fit.operators["Rf"].values.diagonal(), 2), 0.03)
 
-    mean, C = 0.2 + np.linalg.solve(W, forcing)[:, 0], np.linalg.inv(W.T @ W)
-    mean, C = mean + C[1] * (1 - mean[1]) / C[1, 1], C - np.outer(C[1], C[1]) / C[1, 1]
-    assert_allclose(draws.mean(axis=0), mean[::2], atol=4 / np.sqrt(n))
-    assert_allclose(np.cov(draws.T), C[::2, ::2], atol=4 * np.sqrt(2 / n))
+
+@pytest.mark.parametrize("together", [True, False])
+def test_gaps_are_drawn_from_the_gaussian_conditional(together):
+    """To 4 standard errors of 20,000 draws; site by site, after 30 passes."""
+    W, n, rng = np.array([[1.0, 0, 0], [-0.8, 1.5, 0], [0.3, -0.9, 2]]), 20_000, default_rng(0)
+    values, gaps = np.tile([3.0, 1.0, -2.0], (n, 1)), np.tile([True, False, True], (n, 1))
+    counted = np.ones_like(gaps)
+
+    def move(site, pull, sd):
+        return gaps[:, site] * rng.normal(pull, sd)
+
+    if together:
+        values += Gaps(gaps, counted).draw(values @ W.T, csr_array(W), rng)
+    for _ in range(30 * (not together)):
+        values += site_by_site(values @ W.T, csr_array(W), counted, move)
+    C = np.linalg.inv(W.T @ W)
+    assert_allclose(values.mean(axis=0), C[1] / C[1, 1], atol=4 / np.sqrt(n))
+    assert_allclose(np.cov(values.T), C - np.outer(C[1], C[1]) / C[1, 1], atol=4 * np.sqrt(2 / n))
+
+
+def test_the_representation_error_is_the_likeliest_that_is_a_covariance():
+    """Against a direct search over its Cholesky factor."""
+    found, noise_sd = np.array([[1.0, 0.9], [0.9, 1.0]]), np.array([0.5, 0.3])
+
+    def square(entries):
+        return (L := np.array([[entries[0], 0], entries[1:]])) @ L.T
+
+    def misfit(entries):
+        Rf = square(entries) + np.diag(noise_sd**2)
+        return np.linalg.slogdet(Rf)[1] + np.trace(np.linalg.solve(Rf, found))
+
+    best, root = square(minimize(misfit, [1, 0.5, 0.5], tol=1e-10).x), np.linalg.cholesky(found)
+    assert_allclose(representation_error(root, noise_sd), best, atol=1e-5)
+    assert_allclose(representation_error(root, noise_sd / 10), found - np.diag(noise_sd**2) / 100)
+
+
+def test_pf_has_full_rank_with_fewer_dates_than_cells():
+    """And it is nearer the true one than the sample covariance, whose inverse does not exist."""
+    system = terrain((6, 7), ratio=2)
+    archive, _ = read_system(system, 30)
+    law, exact = Climatology.of(archive.forecast, archive.coarse, 30), system.closed_forms()
+    ratios = [
+        np.linalg.eigvals(np.linalg.solve(exact.forecast_covariance, root @ root.T)).real
+        for root in (law.root, law.draw_root(default_rng(0)))
+    ]
+    assert 0.02 < np.min(ratios) < np.max(ratios) < 50
+
+
+def test_the_regressors_thin_out_gradually_as_sites_are_added():
+    counts = np.array([list(affordable_counts(sites).values()) for sites in range(1, 2000)])
+    assert set(np.diff(counts, axis=0).ravel()) <= {0, -1, -2}
+    assert counts[0].sum() > 3 * counts[-1].sum()
+
+
+def test_covariates_inform_the_biases_without_any_gap():
+    """On 30 noisy dates, a bias that is linear in the elevation is found twice as well."""
+    rng, sites = default_rng(0), terrain().sites.drop(columns="instrument_sd")
+    sites = sites.assign(elevation=rng.uniform(0, 2000, len(sites)))
+    table = pd.DataFrame({"time": pd.date_range("2001", periods=30)}).merge(sites, how="cross")
+    table["forecast"] = rng.normal(10, 4, 30).repeat(len(sites))
+    table["value"] = rng.normal(table["forecast"] - 0.002 * table["elevation"], 2)
+
+    def miss(table):
+        archive, network, _ = Reading().reports(table, table, Notes())
+        found = infer(registry.problem_of(ModelSpec("sites"), archive, network, 0, Notes()))
+        return np.std(found.operators["bias_offset"].values + 0.002 * sites["elevation"])
+
+    assert miss(table) < miss(table.drop(columns="elevation")) / 2
 
 
 def test_forecast_columns_and_elevation(tmp_path):
     """The bias falls 6.5 K a kilometre. A site with one report, 3 K off, follows the others."""
-    rng, sites = np.random.default_rng(0), terrain().sites[:20].drop(columns="instrument_sd")
+    rng, sites = default_rng(0), terrain().sites[:20].drop(columns="instrument_sd")
     sites = sites.assign(elevation=np.linspace(2000, 0, 20))
     table = pd.DataFrame({"time": pd.date_range("2001", periods=100)}).merge(sites, how="cross")
     table["forecast"] = rng.normal(rng.normal(10, 4, 100).repeat(20), 0.5)
@@ -149,16 +211,13 @@ def test_compare_refuses_fits_of_different_data(folder, capsys):
     ],
 )
 def test_each_kind_of_drift_is_named(kind, change):
-    noise, late = np.random.default_rng(0).normal(size=(1000, 10)), np.linspace(0, 1, 1000)[:, None]
+    noise, late = default_rng(0).normal(size=(1000, 10)), np.linspace(0, 1, 1000)[:, None]
     assert [name for name, p in drift(change(noise, late), 1000).items() if p < LEVEL] == [kind]
 
 
 @pytest.mark.slow
-def test_groups_that_span_the_same_forecast_do_not_stall_the_sampler(monkeypatch):
-    """Here each group of regressors could do all the work, so the posterior has several modes.
-
-    A widened frame sometimes mixes between them. Without one, only the tether helps.
-    """
+def test_groups_that_span_the_same_forecast_do_not_stall_the_sampler():
+    """Here each group of regressors could do all the work, but for their priors' correlation."""
     twin = advection_twin()
     archive = twin.simulate(4000, twin.network("even", 16))
     archive, network, _ = Reading(periodic=True).reports(archive.obs, archive.forecast, Notes())
@@ -168,14 +227,11 @@ def test_groups_that_span_the_same_forecast_do_not_stall_the_sampler(monkeypatch
         .model.targets[0]
     )
     assert sample(target, seed=0).diagnostics.converged
-    monkeypatch.setattr("bayes_reperr.inference.sampling.chains._WIDE", np.inf)
-    samples = sample(target, seed=0)
-    assert (samples.diagnostics.converged, samples.tethered) == (True, True)
 
 
 def test_stationary_residuals_seldom_drift():
     """At a level of 5%, more than 10% of 200 has a chance of 0.1%."""
-    residuals = np.random.default_rng(0).normal(size=(200, 300, 5))
+    residuals = default_rng(0).normal(size=(200, 300, 5))
     assert np.mean([min(drift(one, 300).values()) < LEVEL for one in residuals]) <= 0.1
 
 

@@ -14,9 +14,10 @@ from bayes_reperr.archive.notes import Notes
 from bayes_reperr.archive.reading import Reading
 from bayes_reperr.assimilation import Treatment
 from bayes_reperr.inference.models import registry
-from bayes_reperr.inference.models.sites import gibbs
+from bayes_reperr.inference.models.sites import biases
 from bayes_reperr.inference.observation import sparse_covariance
 from bayes_reperr.inference.observation.sparse_covariance import SparseCovariance, covariance_among
+from bayes_reperr.inference.sampling import latent_values
 from bayes_reperr.inference.spec import ModelSpec
 
 SITES = 30
@@ -37,7 +38,7 @@ def archive(dates=90):
 @pytest.fixture(scope="module")
 def fits(tmp_path_factory):
     folder, (obs, forecast) = tmp_path_factory.mktemp("sparse") / "fit", archive()
-    given = {"obs": obs, "forecast": forecast, "instrument_sd": 0.3, "progress": False}
+    given = {"obs": obs, "forecast": forecast, "instrument_sd": 0.1, "progress": False}
     bayes_reperr.fit(**given, sparse=True, out=folder)
     return bayes_reperr.load(folder), bayes_reperr.fit(**given), folder
 
@@ -78,25 +79,20 @@ def test_the_iterative_draw_of_the_biases_has_the_exact_moments():
     rng, count = np.random.default_rng(0), 1500
     A, weights, pull = random_triangle(rng, 4), rng.uniform(0.2, 3, 4), rng.normal(size=4)
     precision = A.T * weights @ A + np.eye(4) / 0.3
-    draws = [gibbs._by_iteration(csr_array(A), weights, 0.3, pull, rng) for _ in range(count)]
+    draws = [biases._by_iteration(csr_array(A), weights, 0.3, pull, rng) for _ in range(count)]
     white = (draws - np.linalg.solve(precision, pull)) @ np.linalg.cholesky(precision)
     assert_allclose(white.mean(axis=0), 0, atol=4.5 / count**0.5)
     assert_allclose(np.cov(white.T), np.eye(4), atol=4.5 * (2 / count) ** 0.5)
 
 
-def test_gaps_are_drawn_alike_without_a_dense_precision(fits, monkeypatch):
-    model = fits[0]._estimate.model
-    shared = {name: a.values[0, 0] for name, a in fits[0].posterior["posterior"].items()}
-    state, series = model.states[-1], model.series
-    regression, _ = model.regression(state, model.block, shared, np.random.default_rng(0))
-    expected = series._impute(state, regression, np.random.default_rng(1)).imputed
-    monkeypatch.setattr(gibbs, "_MOST_DENSE", 0)
-    assert_allclose(series._impute(state, regression, np.random.default_rng(1)).imputed, expected)
-    assert_allclose(
-        series._whitened_sum(state, regression),
-        series._whitened(state, regression).sum(0),
-        atol=1e-9,
-    )
+def test_gaps_are_drawn_alike_without_a_dense_precision(monkeypatch):
+    rng = np.random.default_rng(0)
+    W, counted = csr_array(random_triangle(rng, 9)), rng.random((20, 9)) < [1] * 7 + [0.5] * 2
+    gaps = latent_values.Gaps((rng.random((20, 9)) < 0.3) & (np.arange(9) < 7), counted)
+    white = counted * rng.normal(size=counted.shape)
+    expected = gaps.draw(white, W, np.random.default_rng(1))
+    monkeypatch.setattr(latent_values, "_MOST_DENSE", 0)
+    assert_allclose(gaps.draw(white, W, np.random.default_rng(1)), expected)
 
 
 @pytest.mark.parametrize("name", ["Rf", "R_predictive"])
@@ -129,8 +125,9 @@ def test_an_analysis_with_the_factor_is_blue(fits):
     found = bayes_reperr.assimilate(sparse, forecast, obs)
     R, B = dense_from_the_file(sparse.operators, "R_predictive"), sparse.operators["Pf"].values
     predicted = bayes_reperr.predict(sparse, forecast, covariance=True)
-    assert_allclose(predicted["covariance"][0], R, atol=1e-12)
-    assert_allclose(predicted["sd"][0] ** 2, R.diagonal())
+    wider = predicted["sd"].values[0] / np.sqrt(R.diagonal())
+    assert_allclose(predicted["covariance"][0], wider[:, None] * R * wider, atol=1e-12)
+    assert_allclose(predicted["sd"], bayes_reperr.predict(dense, forecast)["sd"], rtol=0.06)
     assert_allclose(Treatment.from_fit(sparse, ["S03", "S01"]).error, R[[3, 1]][:, [3, 1]])
     misses = obs.pivot(index="time", columns="site", values="value").reindex(
         columns=predicted["site"]

@@ -8,11 +8,13 @@ from scipy.stats import multivariate_normal
 
 import bayes_reperr
 from bayes_reperr.archive.notes import Notes
+from bayes_reperr.archive.reading import Reading
+from bayes_reperr.inference.inferred import infer
 from bayes_reperr.inference.models import registry
 from bayes_reperr.inference.results import posterior
 from bayes_reperr.inference.sampling.sampler import sample
 from bayes_reperr.inference.spec import ModelSpec
-from bayes_reperr.systems import example_b, example_c, folded, two_regimes
+from bayes_reperr.systems import example_b, example_c, folded, terrain, two_regimes
 from bayes_reperr.theory import closed_forms
 
 pytestmark = pytest.mark.usefixtures("broadcasting")
@@ -26,6 +28,7 @@ TWINS = {
         0.6,
     ),
 }
+OTHERS = "grid.py", "sites.py", "local_map.py"
 NOT_GAUSSIAN = {
     "mixture.py": (two_regimes(), {"regime_weights": [0.6, 0.4], "S": 0.5, "map_noise_sd": 0.2}),
     "nonlinear_map.py": (folded(), {"bend": 1, "map_noise_sd": 0.3}),
@@ -33,7 +36,7 @@ NOT_GAUSSIAN = {
 
 
 def test_every_file_is_tested():
-    assert {path.name for path in MODELS.glob("*.py")} == {*TWINS, *NOT_GAUSSIAN, "local_map.py"}
+    assert {path.name for path in MODELS.glob("*.py")} == {*TWINS, *NOT_GAUSSIAN, *OTHERS}
 
 
 @pytest.mark.slow
@@ -63,6 +66,33 @@ def test_latent_states_give_the_posterior_of_the_collapsed_twin(file):
     latent, collapsed = (np.array(list(draws(c))) for c in (ModelSpec.of(MODELS / file), twin))
     assert (np.abs(latent.mean(0) - collapsed.mean(0)) < 0.4 * collapsed.std(0)).all()
     assert latent.std(0) == pytest.approx(collapsed.std(0), rel=0.2)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ["grid", "sites"])
+def test_the_regressions_written_out_give_the_posterior_of_the_fast_form(name):
+    """Centres to 0.5 posterior deviations, and widths to 25%. A site lacks half its reports."""
+    if name == "grid":
+        system = example_b().with_map_noise(0.6)
+        archive, _ = read(*system.simulate(400))
+        network = Reading().network(system.sites, archive.fine, archive.coarse, Notes())
+    else:
+        system = terrain((2, 2), ratio=2).with_sites([14, 21, 32])
+        truth, forecast = system.simulate(250)
+        obs = system.reports(truth).query("site != 'S14' or index % 2")
+        archive, network, _ = Reading().reports(obs, forecast, Notes())
+    plain, fast = (
+        infer(registry.problem_of(spec, archive, network, 0, Notes()))
+        for spec in (ModelSpec.of(MODELS / f"{name}.py"), ModelSpec(name))
+    )
+    assert (plain.diagnostics.converged, fast.diagnostics.converged) == (True, True)
+    for quantity in ("Rf", "bias_offset", "HGp")[: 2 + (name == "grid")]:
+        sd, other = (
+            (own[f"{quantity}_upper"] - own[f"{quantity}_lower"]).values / 3.29
+            for own in (plain.operators, fast.operators)
+        )
+        assert (abs(plain.operators[quantity] - fast.operators[quantity]) < 0.5 * sd).all()
+        assert other == pytest.approx(sd, rel=0.25)
 
 
 @pytest.mark.slow

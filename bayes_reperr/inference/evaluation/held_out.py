@@ -15,7 +15,7 @@ from bayes_reperr.inference.families.law import ErrorLaw
 from bayes_reperr.inference.families.positive import Censored
 from bayes_reperr.inference.observation.family import FamilyObservations
 from bayes_reperr.inference.observation.gaussian import DenseObservations, SparseObservations
-from bayes_reperr.inference.observation.of_fit import from_draws
+from bayes_reperr.inference.observation.of_fit import from_draws, with_family
 from bayes_reperr.inference.observation.protocol import ObservationModel, Scored
 from bayes_reperr.inference.observation.sparse_covariance import SparseCovariance
 from bayes_reperr.inference.operators.sparse_factors import averaged, sparse_draws
@@ -53,8 +53,8 @@ def cross_validate(
         parameters = draws_near(estimate.model.targets, samples, count, seed)
         observations: ObservationModel
         if problem.sparse:
-            draws = averaged(estimate, list(sparse_draws(estimate, parameters, seed)))
-            observations = draws[1].observations(estimate, network)
+            draws = list(sparse_draws(estimate, parameters, seed))
+            observations = with_family(averaged(estimate, draws, network)[1], estimate)
         else:
             observations = from_draws(estimate, parameters, network, seed)
         rival = _practice(problem, observed[train] - interpolated[train], point_mass=point_mass)
@@ -103,12 +103,12 @@ def _practice(problem: Problem, innovations: np.ndarray, *, point_mass: bool) ->
     Hf, (bias, variance) = problem.network.forecast_operator.toarray(), practice(innovations)
     (sites, cells), none = Hf.shape, Cycles.over((), problem.archive.dates)
     mean = bias, Hf, np.zeros(cells), none, np.zeros((sites, 0))
-    if problem.sparse:
-        return SparseObservations(*mean, SparseCovariance.of_variances(variance))
-    plain = DenseObservations(*mean, np.diag(variance))
-    if point_mass:
-        return FamilyObservations(plain, ErrorLaw(Censored(power=1)), np.zeros((0, cells)))
-    return plain
+    plain = (
+        SparseObservations(*mean, SparseCovariance.of_variances(variance))
+        if problem.sparse
+        else DenseObservations(*mean, np.diag(variance))
+    )
+    return FamilyObservations(plain, ErrorLaw(Censored(power=1))) if point_mass else plain
 
 
 def _as_dataset(scored: Scored, *, single: bool) -> xr.Dataset:

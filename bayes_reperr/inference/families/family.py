@@ -44,8 +44,10 @@ class Family:
     """The fields of a family are its estimates. They are numbers, and are stored with a fit."""
 
     name: ClassVar = "gaussian"
-    parameters: ClassVar[tuple[str, ...]] = ()
-    """The fields that are sampled."""
+    parameters: ClassVar[dict[str, str]] = {}
+    """The fields that are sampled, each with the words that announce its value."""
+    conjugate: ClassVar[tuple[str, ...]] = ()
+    """Those of them that `given_hidden` draws, within the chains."""
     hides: ClassVar = False
     """Whether `observe` has anything to draw."""
     stretches: ClassVar = False
@@ -99,8 +101,8 @@ class Family:
         """The distribution function of that error."""
         return ndtr(self.relax(errors / sd)[0])
 
-    def doubt(self, values: np.ndarray, mean: np.ndarray) -> np.ndarray:
-        """What `observe` needs to know of each transformed report."""
+    def doubt(self, values: np.ndarray, errors: np.ndarray) -> np.ndarray:
+        """What `observe` needs to know of each transformed report, which has this error."""
         return np.zeros_like(values)
 
     def observe(
@@ -116,6 +118,14 @@ class Family:
         `seen` is the latent value that the report would imply if it hid nothing.
         """
         return seen + np.zeros_like(mean), normal_log_density(seen, mean, sd)
+
+    def bounds(self, doubt: np.ndarray) -> np.ndarray:
+        """Which reports say only that their latent values lie below `seen`."""
+        return np.zeros(doubt.shape, bool)
+
+    def given_hidden(self, hides: np.ndarray, rng: np.random.Generator) -> Self:
+        """A draw of the `conjugate` parameters, given which reports hide their latent values."""
+        return self
 
     def spoil(self, errors: np.ndarray, rng: np.random.Generator) -> np.ndarray:
         """The errors that reports show, where those of their latent values are these."""

@@ -16,21 +16,25 @@ from scipy.optimize.elementwise import find_root
 from scipy.special import ndtr
 
 from bayes_reperr.inference.families.family import Family, Margins, normal_log_density
-from bayes_reperr.theory.linalg import Array
+from bayes_reperr.theory.linalg import Array, namespace
 
 _LEAST_WIDTH = 8
 """In typical deviations. A narrower uniform could not be told from the Gaussian."""
 _BEYOND = 0.01
-"""The share of gross errors that lie past the uniform's edge, so that none is impossible."""
+"""So that no report is impossible. Formats 2 and 3 stored none, and predict without it."""
+_PRIOR = 1, 19
 
 
 @dataclass(frozen=True)
 class Gross(Family):
     gross_share: float = 0.02
     half_width: float = 1.0
+    beyond: float = 0.0
+    """The share of gross errors in exponential tails past the uniform's edge."""
 
     name: ClassVar = "gross"
-    parameters: ClassVar = ("gross_share",)
+    parameters: ClassVar = {"gross_share": "share of gross errors is"}
+    conjugate: ClassVar = ("gross_share",)
     hides: ClassVar = True
 
     def widened(self, errors: np.ndarray, sd: np.ndarray) -> Self:
@@ -38,24 +42,25 @@ class Gross(Family):
         far = np.r_[np.abs(errors[np.abs(errors) > 4 * sd]), 0]
         reach = min(far.max(), 1.25 * np.quantile(far, 0.8, method="lower"))
         width = max(reach, _LEAST_WIDTH * np.median(sd))
-        return replace(self, half_width=float(width))
+        return replace(self, half_width=float(width), beyond=_BEYOND)
 
     def error_probability(self, errors: np.ndarray, sd: np.ndarray) -> np.ndarray:
-        flat = (0.5 + errors / self.half_width / 2).clip(0, 1)
+        size = np.abs(errors) / self.half_width
+        within = (1 - self.beyond) * size.clip(max=1) - self.beyond * np.expm1(1 - size.clip(1))
+        flat = 0.5 + np.sign(errors) * within / 2
         return (1 - self.gross_share) * ndtr(errors / sd) + self.gross_share * flat
 
     def error_quantile(self, normal: np.ndarray, sd: np.ndarray) -> np.ndarray:
         def miss(errors: np.ndarray, sd: np.ndarray, level: np.ndarray) -> np.ndarray:
             return self.error_probability(errors, sd) - level
 
-        bracket = -self.half_width - (1 + np.abs(normal)) * sd, sd
+        reach = self.half_width * (1 + normal**2 / 2)
+        bracket = -reach - (1 + np.abs(normal)) * sd, sd
         return -np.sign(normal) * find_root(miss, bracket, args=(sd, ndtr(-np.abs(normal)))).x
 
-    def doubt(self, values: np.ndarray, mean: np.ndarray) -> np.ndarray:
+    def doubt(self, values: np.ndarray, errors: np.ndarray) -> np.ndarray:
         """The log density of a gross error of this size."""
-        size = np.abs(values - mean) / self.half_width
-        share = np.where(size > 1, _BEYOND / size.clip(1) ** 2, 1 - _BEYOND)
-        return np.log(share / (2 * self.half_width))
+        return _log_density(errors, self.half_width, self.beyond or _BEYOND)
 
     def observe(
         self,
@@ -72,8 +77,14 @@ class Gross(Family):
         rejected = rng.random(total.shape) < np.exp(gross - total)
         return np.where(rejected, rng.normal(mean, sd, total.shape), seen), total
 
+    def given_hidden(self, hides: np.ndarray, rng: np.random.Generator) -> Self:
+        share = rng.beta(_PRIOR[0] + hides.sum(), _PRIOR[1] + (~hides).sum())
+        return replace(self, gross_share=float(share))
+
     def spoil(self, errors: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-        gross = rng.uniform(-self.half_width, self.half_width, errors.shape)
+        size, far = rng.uniform(-1, 1, errors.shape), rng.random(errors.shape) < self.beyond
+        size[far] = np.sign(size[far]) * (1 + rng.exponential(size=far.sum()))
+        gross = self.half_width * size
         return np.where(rng.random(errors.shape) < self.gross_share, gross, errors)
 
     def margin_extra(self, forecast: np.ndarray, operator: np.ndarray) -> Array:
@@ -81,6 +92,12 @@ class Gross(Family):
 
     @staticmethod
     def margin_density(data: Margins, sd: Array) -> Array:
-        share = numpyro.sample("gross_share", Beta(1, 19))
+        share = numpyro.sample("gross_share", Beta(*_PRIOR))
         sound = jnp.log1p(-share) + norm.logpdf(data.values, data.mean, sd)
-        return jnp.logaddexp(sound, jnp.log(share / (2 * data.extra)))
+        gross = jnp.log(share) + _log_density(data.values - data.mean, data.extra, _BEYOND)
+        return jnp.logaddexp(sound, gross)
+
+
+def _log_density(errors: Array, half_width: Array, beyond: float) -> Array:
+    xp, size = namespace(errors), abs(errors) / half_width
+    return xp.where(size > 1, np.log(beyond) + 1 - size, np.log1p(-beyond)) - xp.log(2 * half_width)

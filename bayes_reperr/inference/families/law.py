@@ -1,21 +1,21 @@
 """A family together with any dependence of its variance on the state."""
 
-from dataclasses import asdict, dataclass, field
+from dataclasses import asdict, dataclass, field, replace
+from pkgutil import resolve_name
 
 import numpy as np
 import xarray as xr
 
 from bayes_reperr.archive.space.grid import Cells
+from bayes_reperr.archive.space.network import SiteNetwork
 from bayes_reperr.inference.families.family import Family
-from bayes_reperr.inference.families.gross import Gross
-from bayes_reperr.inference.families.positive import Censored, Lognormal
-from bayes_reperr.inference.families.student import Student
 from bayes_reperr.inference.families.variance import StateVariance
 from bayes_reperr.inference.models.protocol import Parameters
+from bayes_reperr.inference.spec import FAMILIES
 
-FAMILIES: dict[str, type[Family]] = {
-    family.name: family for family in (Family, Student, Gross, Lognormal, Censored)
-}
+
+def family_named(name: str) -> type[Family]:
+    return resolve_name(f"{__package__}.{FAMILIES[name].source}")  # type: ignore[no-any-return]
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,6 +31,11 @@ class ErrorLaw:
     def stretches(self) -> bool:
         """Whether the errors of the transformed reports differ from the latent errors."""
         return self.family.stretches or self.variance is not None
+
+    def seen_by(self, network: SiteNetwork) -> "ErrorLaw":
+        if not self.variance:
+            return self
+        return replace(self, variance=replace(self.variance, operator=network.truth_operator))
 
     def spread(self, forecast: np.ndarray) -> np.ndarray:
         """s(x_f), which broadcasts to (dates, sites)."""
@@ -51,6 +56,11 @@ class ErrorLaw:
         covariance = self.family.at(parameters).covariance(latent)
         return covariance * self.variance.overlap if self.variance else covariance
 
+    def inflation(self, parameters: Parameters) -> np.ndarray:
+        """What that makes of a latent variance of one. It broadcasts to the sites."""
+        of_family = self.family.at(parameters).covariance(np.eye(1))[0]
+        return of_family * self.variance.mean_square if self.variance else of_family
+
     def to_dataset(self) -> xr.Dataset:
         stored = self.variance.to_dataset() if self.variance else xr.Dataset()
         return stored.assign_attrs(family=self.family.name, **asdict(self.family))
@@ -59,4 +69,4 @@ class ErrorLaw:
     def from_dataset(cls, stored: xr.Dataset, cells: Cells) -> "ErrorLaw":
         numbers = {name: float(value) for name, value in stored.attrs.items() if name != "family"}
         variance = StateVariance.from_dataset(stored, cells) if "slopes" in stored else None
-        return cls(FAMILIES[stored.attrs["family"]](**numbers), variance)
+        return cls(family_named(stored.attrs["family"])(**numbers), variance)

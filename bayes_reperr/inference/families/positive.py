@@ -47,7 +47,7 @@ class Censored(Family):
     """The mean positive report, which makes the transform free of units."""
 
     name: ClassVar = "censored"
-    parameters: ClassVar = ("power",)
+    parameters: ClassVar = {"power": "power is"}
     hides: ClassVar = True
 
     @property
@@ -55,7 +55,7 @@ class Censored(Family):
         return f"(y / {self.reference:.4g})^{self.power:.3g}"
 
     def checked(self, values: np.ndarray, role: str, notes: Notes) -> np.ndarray:
-        ranges.require_no_negatives(values, role, self.reference)
+        ranges.require_no_negatives(values, role, np.array([self.reference]))
         notes.add((values < 0).sum(), f"values of the {role}", "slightly negative, taken as zero")
         return values.clip(0)
 
@@ -72,9 +72,12 @@ class Censored(Family):
         ratio = np.where(values > 0, values / self.reference, 1)
         return (values > 0) * np.log(self.power / self.reference * ratio ** (self.power - 1))
 
-    def doubt(self, values: np.ndarray, mean: np.ndarray) -> np.ndarray:
+    def doubt(self, values: np.ndarray, errors: np.ndarray) -> np.ndarray:
         """Whether the report is zero."""
         return values <= 0
+
+    def bounds(self, doubt: np.ndarray) -> np.ndarray:
+        return doubt
 
     def observe(
         self,

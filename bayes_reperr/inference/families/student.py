@@ -25,7 +25,7 @@ class Student(Family):
     degrees_of_freedom: float = 10.0
 
     name: ClassVar = "student"
-    parameters: ClassVar = ("degrees_of_freedom",)
+    parameters: ClassVar = {"degrees_of_freedom": "degrees of freedom are"}
     stretches: ClassVar = True
 
     def stretch(self, normal: np.ndarray) -> np.ndarray:

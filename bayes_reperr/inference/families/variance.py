@@ -1,27 +1,32 @@
 """An error variance that depends on the forecast state: R_f(x_f) of HN 17.
 
-Each site's error is multiplied by s(x_f), where log s^2 is linear in the local forecast's features.
+The error of each fine value is multiplied by s(x_f), where log s^2 is linear in the local
+forecast's features. A site between fine cells interpolates their s.
 """
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
 
 import numpy as np
 import xarray as xr
-from scipy.sparse import csr_array
+from scipy.sparse import csr_array, eye_array
 
 from bayes_reperr.archive.space.grid import Cells
 from bayes_reperr.inference import sparse
+from bayes_reperr.theory.linalg import row_norms, square_root
 
 _LARGEST_LEVEL = 3.0
 """In standard deviations. The variance is not extrapolated past this."""
+_SPARSE = ("interpolation", "operator")
 _DIMS = {
     "typical_gradient": "site",
     "level_mean": "site",
     "level_sd": "site",
     "slopes": "feature",
     "unit": "site",
-    "overlap": "site site_",
+    "root": "site column",
 }
 
 
@@ -37,8 +42,10 @@ class StateVariance:
     slopes: np.ndarray
     unit: np.ndarray
     """Makes the mean of 1 / s one at each site, for the reason given in `Student._unit`."""
-    overlap: np.ndarray
-    """The archive's mean of s_i s_j, which takes the latent covariance to the average of HN 25."""
+    root: np.ndarray
+    """Of the archive's mean of s s'."""
+    operator: csr_array
+    """From the fine values to the sites."""
 
     @classmethod
     def over(
@@ -49,14 +56,23 @@ class StateVariance:
         gradient = (_squared_gradient(forecast, cells) @ interpolation.T).mean(axis=0)
         moments = gradient.clip(tiny), level.mean(axis=0), level.std(axis=0).clip(tiny)
         ones = np.ones(level.shape[1])
-        constant = np.zeros(len(names)), ones, np.outer(ones, ones)
+        constant = np.zeros(len(names)), ones, ones[:, None], eye_array(len(ones), format="csr")
         return cls(tuple(names), cells, interpolation, *moments, *constant)
 
     def with_slopes(self, slopes: np.ndarray, forecast: np.ndarray) -> "StateVariance":
         plain = np.exp(self.features(forecast) @ slopes / 2)
         unit = (1 / plain).mean(axis=0)
-        overlap = (unit * plain).T @ (unit * plain) / len(plain)
-        return replace(self, slopes=slopes, unit=unit, overlap=overlap)
+        root = np.transpose(np.linalg.qr(unit * plain, mode="r")) / np.sqrt(len(plain))
+        return replace(self, slopes=slopes, unit=unit, root=root)
+
+    @cached_property
+    def overlap(self) -> np.ndarray:
+        """The mean of s s' at the sites, which takes the latent covariance to that of HN 25."""
+        return (root := self.operator @ self.root) @ root.T
+
+    @cached_property
+    def mean_square(self) -> np.ndarray:
+        return row_norms(self.operator @ self.root) ** 2
 
     def features(self, forecast: np.ndarray) -> np.ndarray:
         """log(1 + g^2 / mean g^2), and the standardised value: (dates, sites, features)."""
@@ -70,23 +86,25 @@ class StateVariance:
 
     def __call__(self, forecast: np.ndarray) -> np.ndarray:
         """s, (dates, sites)."""
-        return self.unit * np.exp(self.features(forecast) @ self.slopes / 2)
+        return self.unit * np.exp(self.features(forecast) @ self.slopes / 2) @ self.operator.T
 
     def to_dataset(self) -> xr.Dataset:
         arrays = {
             name: xr.Variable(dims.split(), getattr(self, name)) for name, dims in _DIMS.items()
         }
-        arrays |= sparse.to_variables("interpolation", self.interpolation)
+        for name in _SPARSE:
+            arrays |= sparse.to_variables(name, getattr(self, name))
         return xr.Dataset(arrays, {"feature": list(self.names)})
 
     @classmethod
     def from_dataset(cls, stored: xr.Dataset, cells: Cells) -> "StateVariance":
-        return cls(
-            tuple(stored["feature"].values.tolist()),
-            cells,
-            sparse.from_variables("interpolation", stored),
-            *(stored[name].values for name in _DIMS),
-        )
+        if "overlap" in stored:  # Format 2.
+            root = square_root(stored["overlap"].values)
+            identity = sparse.to_variables("operator", eye_array(len(root), format="csr"))
+            stored = stored.assign(identity, root=(("site", "column"), root))
+        fields: dict[str, Any] = {name: stored[name].values for name in _DIMS}
+        fields |= {name: sparse.from_variables(name, stored) for name in _SPARSE}
+        return cls(tuple(stored["feature"].values.tolist()), cells, **fields)
 
 
 def _squared_gradient(forecast: np.ndarray, cells: Cells) -> np.ndarray:

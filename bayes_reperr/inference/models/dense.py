@@ -4,14 +4,16 @@ The standardised state z = (x_t, x_f) is Gaussian, under the conjugate prior
 
     covariance ~ InverseWishart(d + 2, SCATTER I)    mean ~ Normal(0, covariance / MEAN_DATES)
 
-NUTS samples it as each value's regression on those before it, in which the posterior is nearly
-Gaussian. Dates with the same gaps share their statistics, and the gaps are marginalised exactly.
+NUTS samples it as each value's regression on those before it, the forecast first, in which the
+posterior is nearly Gaussian. Dates with the same gaps share their statistics, and the gaps are
+marginalised exactly.
 
 Reports with no stated instrument error take the place of x_t in z. Their covariance given the
 forecast, R_f = C C', is then split as R = C W C', where W has a matrix beta prior. The likelihood
 does not involve W, which is the precise sense in which the data cannot identify R.
 """
 
+from collections.abc import Callable
 from functools import partial
 from typing import NamedTuple
 
@@ -73,7 +75,7 @@ def gaussian_prior(d: int) -> tuple[Array, Array]:
 
 def model(data: Patterns, *, infer_noise: bool = False) -> None:
     (d,), (N,) = data.centre.shape, data.noise_sd.shape
-    mean, root = gaussian_prior(d)
+    mean, root = (jnp.roll(part, N, axis=0) for part in gaussian_prior(d))
     seen = root @ root.T + jnp.diag(jnp.pad(data.noise_sd, (0, d - N)) ** 2)
     numpyro.factor("values", data.count @ jax.lax.map(partial(_per_date, mean, seen), data[:4]))
 
@@ -133,6 +135,18 @@ def patterns(values: np.ndarray, noise_sd: np.ndarray, weight: float = 1.0) -> P
     )
 
 
+def _with_forecast_count(data: Patterns, count: float) -> Patterns:
+    """One more pattern, of the forecast alone, brings that to its own effective number of dates.
+
+    The likelihood is then p(x_f) p(x_t | x_f), with a weight for each.
+    """
+    alone, shares = np.arange(len(data.centre)) >= len(data.noise_sd), data.count / data.count.sum()
+    moments = np.tensordot(shares, data.covariance + data.mean[:, None] * data.mean[..., None], 1)
+    extra = 1.0 * alone, count - data.count.sum(), 0.0 * alone, np.outer(alone, alone) * moments
+    joined = (np.concatenate([old, [new]]) for old, new in zip(data, extra, strict=False))
+    return Patterns(*joined, *data[len(extra) :])
+
+
 def target(data: Patterns, *, infer_noise: bool = False) -> Target:
     compared = ("S", "truth_sd", "map_noise_sd") + ("instrument_share",) * infer_noise
     chosen = _model_of_reports if infer_noise else model
@@ -147,12 +161,19 @@ def check_size(archive: Archive) -> None:
         )
 
 
-def reduce_dense(archive: Archive) -> RecordedModel:
+def reducer(*_: object) -> Callable[[Archive], RecordedModel]:
+    return _reduce
+
+
+from_tree = RecordedModel.from_tree
+
+
+def _reduce(archive: Archive) -> RecordedModel:
     check_size(archive)
     values, inflation = np.hstack([archive.truth, archive.forecast]), persistence_of(archive)
     infer_noise = archive.kind == "reports" and not archive.noise_sd.any()
     together = np.isfinite(values).T.astype(int) @ np.isfinite(values)
-    data = patterns(values, archive.noise_sd, 1 / inflation.moments)
+    data = patterns(values, archive.noise_sd, 1 / inflation.errors.moments)
     complete = data.present.all(axis=1) & (data.count > values.shape[1])
     least = np.linalg.eigvalsh(data.covariance[complete])[:, 0] * data.count[complete]
     floor = np.sqrt(SCATTER / data.count.sum())
@@ -166,10 +187,11 @@ def reduce_dense(archive: Archive) -> RecordedModel:
         "Some fine values are never seen on the same date. The data do not identify their "
         "covariance, nor the columns of S that depend on it.": not together.all(),
     }
-    return RecordedModel.of(
+    data = _with_forecast_count(data, len(values) / inflation.forecast.moments)
+    return RecordedModel.weighted(
         "free-form covariances and map",
-        archive,
+        len(values),
         inflation,
-        target(data, infer_noise=infer_noise),
-        [remark for remark, applies in remarks.items() if applies],
+        targets=[target(data, infer_noise=infer_noise)],
+        remarks=[remark for remark, applies in remarks.items() if applies],
     )

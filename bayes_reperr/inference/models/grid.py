@@ -20,8 +20,9 @@ from bayes_reperr.archive.space.grid import Cells
 from bayes_reperr.archive.space.interpolation import containing_cell
 from bayes_reperr.inference import sparse
 from bayes_reperr.inference.models.protocol import JointDraw, Parameters
-from bayes_reperr.inference.regression.blocks import Block, reduce_block, standardise
+from bayes_reperr.inference.regression.blocks import Block, as_matrix, reduce_block, standardise
 from bayes_reperr.inference.sampling.density import Target
+from bayes_reperr.inference.spec import ModelSpec
 
 TRUTH_NEIGHBOURS = 30
 _COARSE_NEIGHBOURS = 8
@@ -55,6 +56,7 @@ class GridModel:
     forecast_mean: np.ndarray
     forecast_sd: np.ndarray
     remarks: ClassVar = ()
+    approximations: ClassVar = ()
 
     @property
     def description(self) -> str:
@@ -72,13 +74,15 @@ class GridModel:
         N, M = len(self.fine_order), len(self.coarse_order)
         fine_rank, coarse_rank = np.argsort(self.fine_order), np.argsort(self.coarse_order)
 
-        on_earlier, innovation_sd = self.truth.draw(parameters, N, rng)
+        coefficients, innovation_sd = self.truth.draw(parameters, rng)
+        on_earlier = as_matrix(coefficients, self.truth.regressors, N)
         whiten = sparse.whitening(on_earlier, innovation_sd) @ diags_array(1 / self.truth_sd)
         upper = whiten.T.tocsr()
 
-        coefficients, noise_sd = self.map.draw(parameters, M + self.features.shape[0], rng)
-        left = sparse.whitening(coefficients[:, :M], noise_sd) @ diags_array(1 / self.forecast_sd)
-        right = diags_array(1 / noise_sd) @ coefficients[:, M:] @ self.features
+        coefficients, noise_sd = self.map.draw(parameters, rng)
+        weights = as_matrix(coefficients, self.map.regressors, M + self.features.shape[0])
+        left = sparse.whitening(weights[:, :M], noise_sd) @ diags_array(1 / self.forecast_sd)
+        right = diags_array(1 / noise_sd) @ weights[:, M:] @ self.features
         noise_root = solve_triangular(left.toarray(), np.eye(M), lower=True)[coarse_rank]
         S = noise_root @ right
 
@@ -173,6 +177,13 @@ class GridReducer:
         around = coarse.points.nearest(centres, _MAP_STENCIL - _CENTRAL_CELLS)[1]
         columns = np.hstack([count + np.arange(central.size).reshape(central.shape), around])
         return vstack([patches, cells[central.ravel()]], format="csr"), columns
+
+
+def reducer(spec: ModelSpec, archive: Archive, *_: object) -> GridReducer:
+    return GridReducer(archive.fine, archive.coarse)
+
+
+from_tree = GridModel.from_tree
 
 
 def _box_means(fine: Cells, coarse: Cells) -> csr_array:

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Protocol, Self, runtime_checkable
+from typing import Protocol, runtime_checkable
 
 import numpy as np
 import xarray as xr
@@ -104,6 +104,10 @@ class Model(Protocol):
         """What to bear in mind of this model on this archive."""
 
     @property
+    def approximations(self) -> Sequence[str]:
+        """Those that it makes beyond what `results.approximations` says of every model."""
+
+    @property
     def targets(self) -> Sequence[Target]:
         """Independent parts of the posterior, for NUTS."""
 
@@ -112,7 +116,3 @@ class Model(Protocol):
 
     def to_tree(self) -> xr.DataTree:
         """Everything that `draw` needs, for storage."""
-
-    @classmethod
-    def from_tree(cls, stored: xr.DataTree) -> Self:
-        """The reverse of `to_tree`."""

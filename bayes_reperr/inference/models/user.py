@@ -26,6 +26,7 @@ from bayes_reperr.inference.models.recorded import (
     persistence_of,
 )
 from bayes_reperr.inference.sampling.density import Target
+from bayes_reperr.inference.spec import ModelSpec
 from bayes_reperr.theory import TwoAttractors
 
 _COPIES = 30_000
@@ -83,7 +84,16 @@ def check_map(function: Callable, archive: Archive) -> None:
         )
 
 
-def reduce_user(model: UserModel, archive: Archive) -> RecordedModel:
+def reducer(spec: ModelSpec, *_: object) -> Callable[[Archive], RecordedModel]:
+    own = spec.function
+    assert own
+    return partial(_reduce, load_function(own, "model", "data") if isinstance(own, Path) else own)
+
+
+from_tree = RecordedModel.from_tree
+
+
+def _reduce(model: UserModel, archive: Archive) -> RecordedModel:
     geometry, dates = archive.fine.grid.geometry, len(archive.dates)
     data = ModelData(
         archive.truth,
@@ -114,10 +124,10 @@ def reduce_user(model: UserModel, archive: Archive) -> RecordedModel:
         unstored=tuple(states),
         dims=DIMS | (OPTIONAL_DIMS if nongaussian else {}),
     )
-    inflation = persistence_of(archive).moments
+    inflation = max(part.moments for part in persistence_of(archive))
     remark = (
         "The dates are serially correlated. If the model takes them to be independent, its "
-        f"intervals are too narrow by a factor of about {inflation**0.5:.1f}."
+        f"intervals are too narrow by a factor of up to {inflation**0.5:.1f}."
     )
     remarks = [remark] if inflation > 1.2 else []
     mixture = None
@@ -126,7 +136,9 @@ def reduce_user(model: UserModel, archive: Archive) -> RecordedModel:
             raise InputError(f"{source} is not Gaussian, so the truth must have no gaps.")
         mixture = partial(components, target, values)
     description = f"from {Path(source).name}"
-    return RecordedModel(description, dates / inflation, 0.0, [target], remarks, mixture)
+    return RecordedModel(
+        description, dates / inflation, targets=[target], remarks=remarks, mixture=mixture
+    )
 
 
 def _source(function: Callable) -> str:

@@ -8,20 +8,18 @@ import numpy as np
 from scipy.special import logsumexp, ndtr, ndtri, softmax
 
 from bayes_reperr.archive.dates import Dates
-from bayes_reperr.inference.evaluation.scores import (
-    joint_log_score,
-    normal_scores_of,
-    without_absent,
-)
+from bayes_reperr.inference.evaluation.scores import normal_scores_of, without_absent
 from bayes_reperr.inference.families.law import ErrorLaw
 from bayes_reperr.inference.families.positive import Censored
-from bayes_reperr.inference.observation.gaussian import DenseObservations
+from bayes_reperr.inference.observation.gaussian import GaussianObservations
 from bayes_reperr.inference.observation.protocol import Description, Scored
 
 _NODES = np.linspace(-7, 7, 351)
 """The normal scores at which moments and the CRPS are integrated."""
 _WEIGHTS = softmax(-(_NODES**2) / 2)
 _PARTICLES = 256
+MOST_JOINT = 1000
+"""Reports that may hide their latent values are scored so many sites at a time."""
 
 
 class Centre(NamedTuple):
@@ -34,19 +32,13 @@ class Centre(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class FamilyObservations:
-    latent: DenseObservations
+    latent: GaussianObservations
     """The Gaussian law of the latent values, given the transformed forecast."""
     errors: ErrorLaw
-    forecast_cycle: np.ndarray
-    """(terms, M)."""
-
-    def cycle(self, dates: Dates) -> np.ndarray:
-        """That of the transformed forecast."""
-        return self.latent.cycles.terms(dates) @ self.forecast_cycle
 
     def centre(self, state: np.ndarray, dates: Dates) -> Centre:
         """`state` is the transformed forecast."""
-        spread = self.errors.spread(state - self.cycle(dates))
+        spread = self.errors.spread(state - self.latent.seasons(dates))
         return Centre(self.latent.mean(state, dates), self.latent.sd[None], spread)
 
     def describe(self, forecast: np.ndarray, dates: Dates, levels: Sequence[float]) -> Description:
@@ -56,15 +48,15 @@ class FamilyObservations:
         if isinstance(family, Censored):
             extras["probability_of_zero"] = ndtr(-centre.mean / centre.sd / centre.spread)
         if variance := self.errors.variance:
-            extras["variance_ratio"] = centre.spread**2 / variance.overlap.diagonal()
+            spread = self.centre(family.transform(forecast), dates).spread
+            extras["variance_ratio"] = spread**2 / variance.mean_square
         quantiles = np.stack(list(self._quantiles(centre, ndtri(levels))), axis=1)
         mean, sd = np.transpose(moments, (1, 2, 0))
         return Description(mean, sd, quantiles, extras)
 
     def covariance_at(self, forecast: np.ndarray, dates: Dates) -> np.ndarray:
-        mean, _, spread = self._centre(forecast, dates)
-        spread = np.broadcast_to(spread, mean.shape)
-        covariance = self.errors.family.covariance(self.latent.covariance)
+        spread = self._centre(forecast, dates).spread
+        covariance = self.errors.family.covariance(self.latent.among(np.arange(spread.shape[1])))
         return spread[:, :, None] * covariance * spread[:, None, :]
 
     def normal_scores(self, observed: np.ndarray, forecast: np.ndarray, dates: Dates) -> np.ndarray:
@@ -83,15 +75,16 @@ class FamilyObservations:
         )
 
     def _centre(self, forecast: np.ndarray, dates: Dates) -> Centre:
-        return self.centre(self.errors.family.transform(forecast), dates)
+        """With the operator's uncertainty at this forecast."""
+        centre = self.centre(state := self.errors.family.transform(forecast), dates)
+        return centre._replace(spread=centre.spread * self.latent.widening(state, dates))
 
     def _quantiles(self, centre: Centre, normal: np.ndarray) -> Iterator[np.ndarray]:
         """Site by site, (dates, levels)."""
         family = self.errors.family
         errors = family.error_quantile(normal[None, :], centre.sd.T)
-        spread = np.broadcast_to(centre.spread, centre.mean.shape)
         for site, error in enumerate(errors):
-            yield family.restore(centre.mean[:, [site]] + spread[:, [site]] * error)
+            yield family.restore(centre.mean[:, [site]] + centre.spread[:, [site]] * error)
 
     def _pit(self, observed: np.ndarray, centre: Centre) -> np.ndarray:
         family = self.errors.family
@@ -102,23 +95,22 @@ class FamilyObservations:
         return pit
 
     def _log_score(self, observed: np.ndarray, centre: Centre, scored: np.ndarray) -> np.ndarray:
-        family, covariance = self.errors.family, self.latent.covariance[np.ix_(scored, scored)]
+        family = self.errors.family
         values = family.transform(observed)
         latent, log_slope = self.errors.to_latent(values - centre.mean, centre.sd, centre.spread)
-        doubt = family.doubt(values, centre.mean)
+        doubt = family.doubt(values, (values - centre.mean) / centre.spread)
         point_mass = doubt if isinstance(family, Censored) else False
         log_slope = np.where(point_mass, 0, log_slope + family.log_slope(observed))
         jacobian = np.where(np.isfinite(observed), log_slope, 0)[:, scored].sum(axis=1)
         if not family.hides:
-            return joint_log_score(latent[:, scored], covariance) - jacobian
-        rng, parts = np.random.default_rng(0), 1 + len(values) * len(scored) // 10_000
-        densities = [
-            self._sequential(
-                latent[np.ix_(dates, scored)], doubt[np.ix_(dates, scored)], covariance, rng
-            )
-            for dates in np.array_split(np.arange(len(values)), min(parts, len(values)))
-        ]
-        return -np.concatenate(densities) - jacobian
+            return self.latent.log_score(latent, scored) - jacobian
+        rng, densities = np.random.default_rng(0), np.zeros(len(values))
+        for sites in np.array_split(scored, -(-len(scored) // MOST_JOINT)):
+            covariance, parts = self.latent.among(sites), 1 + len(values) * len(sites) // 10_000
+            for dates in np.array_split(np.arange(len(values)), min(parts, len(values))):
+                cases = np.ix_(dates, sites)
+                densities[dates] += self._sequential(latent[cases], doubt[cases], covariance, rng)
+        return -densities - jacobian
 
     def _sequential(
         self, seen: np.ndarray, doubt: np.ndarray, covariance: np.ndarray, rng: np.random.Generator

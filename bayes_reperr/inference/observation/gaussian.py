@@ -2,7 +2,8 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -13,6 +14,7 @@ from bayes_reperr.archive.series.cycles import Cycles
 from bayes_reperr.archive.space.network import SiteNetwork
 from bayes_reperr.inference.estimate import Estimate
 from bayes_reperr.inference.evaluation.scores import crps, joint_log_score
+from bayes_reperr.inference.observation.leverage import Leverage, LeverageSum
 from bayes_reperr.inference.observation.protocol import Description, Scored
 from bayes_reperr.inference.observation.sparse_covariance import SparseCovariance, is_sparse
 from bayes_reperr.theory import ObservationLaw
@@ -28,6 +30,9 @@ class GaussianObservations(ABC):
     cycles: Cycles
     cycle: np.ndarray
     """(sites, terms)."""
+    leverage: Leverage | None = field(default=None, kw_only=True)
+    forecast_cycle: np.ndarray | None = field(default=None, kw_only=True)
+    """(terms, M)."""
 
     @property
     @abstractmethod
@@ -38,21 +43,33 @@ class GaussianObservations(ABC):
         """The covariance of some sites."""
 
     @abstractmethod
-    def _log_score(self, errors: np.ndarray, scored: np.ndarray) -> np.ndarray: ...
+    def log_score(self, errors: np.ndarray, scored: np.ndarray) -> np.ndarray:
+        """Under the covariance for a usual forecast."""
 
     def mean(self, forecast: np.ndarray, dates: Dates) -> np.ndarray:
         """(dates, sites)."""
         cycle = self.cycles.terms(dates) @ self.cycle.T
         return self.centre + (forecast - self.forecast_mean) @ self.operator.T + cycle
 
+    def seasons(self, dates: Dates) -> np.ndarray:
+        """The forecast's cycles, which broadcast to (dates, M)."""
+        if self.forecast_cycle is None:
+            return np.zeros((1, 1))
+        return self.cycles.terms(dates) @ self.forecast_cycle
+
+    def widening(self, forecast: np.ndarray, dates: Dates) -> np.ndarray:
+        """Each deviation over that for a usual forecast, (dates, sites)."""
+        if self.leverage is None:
+            return np.ones((len(forecast), len(self.centre)))
+        return self.leverage(forecast - self.seasons(dates) - self.forecast_mean)
+
     def describe(self, forecast: np.ndarray, dates: Dates, levels: Sequence[float]) -> Description:
-        mean = self.mean(forecast, dates)
-        quantiles = mean[..., None] + np.outer(self.sd, ndtri(levels))
-        return Description(mean, np.broadcast_to(self.sd, mean.shape), quantiles)
+        mean, sd = self.mean(forecast, dates), self.sd * self.widening(forecast, dates)
+        return Description(mean, sd, mean[..., None] + sd[..., None] * ndtri(levels))
 
     def covariance_at(self, forecast: np.ndarray, dates: Dates) -> np.ndarray:
-        covariance = self.among(np.arange(len(self.centre)))
-        return np.broadcast_to(covariance, (len(forecast), *covariance.shape))
+        wider = self.widening(forecast, dates)
+        return wider[:, :, None] * self.among(np.arange(len(self.centre))) * wider[:, None, :]
 
     def normal_scores(self, observed: np.ndarray, forecast: np.ndarray, dates: Dates) -> np.ndarray:
         return (observed - self.mean(forecast, dates)) / self.sd
@@ -60,10 +77,11 @@ class GaussianObservations(ABC):
     def score(
         self, observed: np.ndarray, forecast: np.ndarray, dates: Dates, scored: np.ndarray
     ) -> Scored:
-        mean, sd = self.mean(forecast, dates), self.sd
-        errors = observed - mean
-        joint = self._log_score(errors, scored)
-        return Scored(mean, 0 * mean + sd, ndtr(errors / sd), crps(errors, sd), joint)
+        mean, wider = self.mean(forecast, dates), self.widening(forecast, dates)
+        errors, sd = observed - mean, self.sd * wider
+        volume = np.log(wider[:, scored]).sum(axis=1, where=np.isfinite(errors[:, scored]))
+        joint = self.log_score(errors / wider, scored) + volume
+        return Scored(mean, sd, ndtr(errors / sd), crps(errors, sd), joint)
 
 
 @dataclass(frozen=True, eq=False)
@@ -77,7 +95,7 @@ class DenseObservations(GaussianObservations):
     def among(self, sites: np.ndarray) -> np.ndarray:
         return self.covariance[np.ix_(sites, sites)]
 
-    def _log_score(self, errors: np.ndarray, scored: np.ndarray) -> np.ndarray:
+    def log_score(self, errors: np.ndarray, scored: np.ndarray) -> np.ndarray:
         return joint_log_score(errors[:, scored], self.among(scored))
 
 
@@ -92,15 +110,16 @@ class SparseObservations(GaussianObservations):
     def among(self, sites: np.ndarray) -> np.ndarray:
         return self.covariance.among(sites)
 
-    def _log_score(self, errors: np.ndarray, scored: np.ndarray) -> np.ndarray:
+    def log_score(self, errors: np.ndarray, scored: np.ndarray) -> np.ndarray:
         counted = np.isin(np.arange(len(self.centre)), scored)
         return self.covariance.log_score(np.where(counted, errors, np.nan))
 
 
 def gaussian_observations(
-    operators: xr.Dataset, cycles: Cycles
+    operators: xr.Dataset, estimate: Estimate
 ) -> DenseObservations | SparseObservations:
     forecast_mean, offset = operators["forecast_mean"].values, operators["bias_offset"].values
+    cycles, name = estimate.cycles, "R_latent" if estimate.errors.stretches else "R_predictive"
     mean = (
         operators["Hf"].values @ forecast_mean + offset,
         operators["HGp"].values,
@@ -108,9 +127,14 @@ def gaussian_observations(
         cycles,
         operators["bias_cycle"].values if cycles.names else np.zeros((len(offset), 0)),
     )
+    widening: dict[str, Any] = {
+        "leverage": Leverage.from_operators(operators),
+        "forecast_cycle": estimate.forecast_cycle,
+    }
     if is_sparse(operators):
-        return SparseObservations(*mean, SparseCovariance.from_operators(operators, "R_predictive"))
-    return DenseObservations(*mean, operators.get("R_latent", operators["R_predictive"]).values)
+        covariance = SparseCovariance.from_operators(operators, name)
+        return SparseObservations(*mean, covariance, **widening)
+    return DenseObservations(*mean, operators[name].values, **widening)
 
 
 class ObservationSum:
@@ -124,17 +148,18 @@ class ObservationSum:
     def __init__(self, estimate: Estimate, network: SiteNetwork) -> None:
         self._estimate, self._network, self._count = estimate, network, 0
         sites, cells = network.forecast_operator.shape
-        self._centre, self._operator = np.zeros(sites), np.zeros((sites, cells))
+        self._centre, self._slopes = np.zeros(sites), LeverageSum(sites, cells)
         self._error, self._spread = np.zeros((2, sites, sites))
 
     def add(self, law: ObservationLaw, observation_error: np.ndarray) -> None:
         self._count += 1
         of_centre = centre_of(law, self._estimate) - self._centre
-        of_operator = law.corrected_operator - self._operator
-        root = np.column_stack([of_centre, of_operator @ law.forecast_root])
-        self._spread += (1 - 1 / self._count) * root @ root.T
         self._centre += of_centre / self._count
-        self._operator += of_operator / self._count
+        of_slopes = self._slopes.add(
+            law.corrected_operator, law.forecast_root, observation_error.diagonal()
+        )
+        root = np.column_stack([np.sqrt(1 - 1 / self._count) * of_centre, of_slopes])
+        self._spread += root @ root.T
         self._error += observation_error
 
     @property
@@ -142,14 +167,18 @@ class ObservationSum:
         return self._error / self._count
 
     def observations(self) -> DenseObservations:
-        estimate = self._estimate
+        estimate, operator = self._estimate, self._slopes.mean
+        covariance = (1 + leverage_of_cycles(estimate)) * self.mean_error
+        covariance += self._spread / (self._count - 1)
         return DenseObservations(
             self._centre,
-            self._operator,
+            operator,
             estimate.forecast_mean,
             estimate.cycles,
-            cycle_of(self._operator, estimate, self._network),
-            (1 + leverage_of_cycles(estimate)) * self.mean_error + self._spread / (self._count - 1),
+            cycle_of(operator, estimate, self._network),
+            covariance,
+            leverage=self._slopes.leverage(covariance.diagonal()),
+            forecast_cycle=estimate.forecast_cycle,
         )
 
 

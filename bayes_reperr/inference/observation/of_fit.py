@@ -11,7 +11,7 @@ from bayes_reperr.inference.models.protocol import Draw, Parameters
 from bayes_reperr.inference.models.recorded import RecordedModel
 from bayes_reperr.inference.observation.family import FamilyObservations
 from bayes_reperr.inference.observation.gaussian import (
-    DenseObservations,
+    GaussianObservations,
     ObservationSum,
     gaussian_observations,
 )
@@ -55,18 +55,17 @@ def mixture_operators(
 def from_stored(
     estimate: Estimate, operators: xr.Dataset, posterior: xr.DataTree
 ) -> ObservationModel:
-    """A observations of the observations, instrument error and all."""
+    """The law of the observations, instrument error and all."""
     if mixture := stored_mixture(posterior):
         noise = np.diag(operators["instrument_sd"].values ** 2)
         return MixtureObservations(mixture, operators["H"].values, noise)
-    linear = gaussian_observations(operators, estimate.cycles)
-    return _with_family(linear, estimate) if isinstance(linear, DenseObservations) else linear
+    return with_family(gaussian_observations(operators, estimate), estimate)
 
 
 def from_draws(
     estimate: Estimate, parameters: Sequence[Parameters], network: SiteNetwork, seed: int
 ) -> ObservationModel:
-    """A observations of the archive's own values at the sites, noise and all."""
+    """The law of the archive's own values at the sites, noise and all."""
     H, total = network.truth_operator, ObservationSum(estimate, network)
     known = ((H * estimate.noise_sd**2) @ H.T).toarray()
     if mixture := mixture_of(estimate, parameters):
@@ -79,10 +78,8 @@ def from_draws(
 
     for law, error in estimate.map_draws(evaluate, parameters, seed):
         total.add(law, error)
-    return _with_family(total.observations(), estimate)
+    return with_family(total.observations(), estimate)
 
 
-def _with_family(latent: DenseObservations, estimate: Estimate) -> ObservationModel:
-    if estimate.errors.gaussian:
-        return latent
-    return FamilyObservations(latent, estimate.errors, estimate.forecast_cycle)
+def with_family(latent: GaussianObservations, estimate: Estimate) -> ObservationModel:
+    return latent if estimate.errors.gaussian else FamilyObservations(latent, estimate.errors)

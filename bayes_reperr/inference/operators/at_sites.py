@@ -28,6 +28,7 @@ def site_operators(
     """Means and intervals of everything that depends on the sites, and the draws of a few."""
     Hf, sites = network.forecast_operator.toarray(), network.sites
     given = np.diag(sites.instrument_sd**2)
+    added = np.diag((given.diagonal() - network.truth_operator**2 @ estimate.noise_sd**2).clip(0))
 
     def evaluate(index: int) -> tuple[ObservationLaw, np.ndarray, dict[str, np.ndarray]]:
         draw = estimate.draw(parameters, index, seed)
@@ -36,6 +37,8 @@ def site_operators(
         Ri = given if inferred is None else given + inferred
         latent = law.representation_error + Ri
         if estimate.errors.stretches:
+            # An instrument error that the archive lacks must come out of the stretch as it went in.
+            latent = latent + added * (1 / estimate.errors.inflation(parameters[index]) - 1)
             error = estimate.errors.covariance(latent, parameters[index])
             law = law._replace(representation_error=error - Ri)
         terms = forecast_terms(law, Hf, Ri)
@@ -66,7 +69,9 @@ def site_operators(
                 sums[name].add(value)
             advance(1)
 
-    fixed = {"R_predictive": predictive.observations().covariance}
+    observations = predictive.observations()
+    assert observations.leverage
+    fixed = {"R_predictive": observations.covariance, **observations.leverage.arrays}
     if estimate.errors.stretches:
         fixed["R_latent"] = fixed["R_predictive"]
         fixed["R_predictive"] = fixed["R_latent"] + sums["Rf"].mean - predictive.mean_error

@@ -21,6 +21,9 @@ QUANTITIES = {
     "R_predictive": Quantity("site site_", 2, "Rf plus the uncertainty of the operator"),
     "Rf_diagonal": Quantity("site", 2, "variances in Rf"),
     "R_predictive_diagonal": Quantity("site", 2, "variances in R_predictive"),
+    "R_latent_diagonal": Quantity("site", 2, "variances in R_latent"),
+    "operator_share": Quantity("site", 0, "share of R_predictive that is due to uncertain slopes"),
+    "leverage": Quantity("coarse_cell coarse_cell_", -2, "measure of an unusual forecast"),
     "site_rank": Quantity("site", 0, "place in the order that makes the sparse factors triangular"),
     "R_latent": Quantity("site site_", 2, "R_predictive of the family's latent Gaussian values"),
     "Rf_average": Quantity(
@@ -57,8 +60,14 @@ QUANTITIES = {
 
 def variable(name: str, values: np.ndarray, units: str, prefix: str = "") -> xr.Variable:
     dims, power, meaning = QUANTITIES[name]
-    attrs = {"long_name": prefix + meaning, "units": ("1", units or "1", squared(units))[power]}
+    attrs = {"long_name": prefix + meaning, "units": to_the(power, units)}
     return xr.Variable(dims.split(), values, attrs)
+
+
+def to_the(power: int, units: str) -> str:
+    if units in ("", "1"):
+        return "1"
+    return f"({units})^{power}" if power < 0 else ("1", units, squared(units))[power]
 
 
 def with_interval(name: str, interval: Interval, units: str) -> dict[str, xr.Variable]:

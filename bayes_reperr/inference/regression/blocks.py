@@ -5,12 +5,12 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 import xarray as xr
-from scipy.sparse import coo_array, csr_array
+from scipy.sparse import csr_array
 
 from bayes_reperr.archive.series.gaps import mean_of_present
 from bayes_reperr.archive.series.serial import Persistence, persistence
-from bayes_reperr.inference.evaluation.folds import blocks
 from bayes_reperr.archive.series.streams import Series, gathered, mapped, moments, summed
+from bayes_reperr.inference.evaluation.folds import blocks
 from bayes_reperr.inference.regression import conjugate
 from bayes_reperr.inference.regression.conjugate import Regressions
 from bayes_reperr.inference.regression.subsampling import subsamples, subset
@@ -70,14 +70,12 @@ class Block:
         )
 
     def draw(
-        self, parameters: Mapping[str, np.ndarray], columns: int, rng: np.random.Generator
-    ) -> tuple[csr_array, np.ndarray]:
-        """The coefficients as a sparse (points, columns) matrix, and the residual deviations."""
+        self, parameters: Mapping[str, np.ndarray], rng: np.random.Generator
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The coefficients, (points, k), and the residual deviations."""
         shared = {name: parameters[f"{self.name}_{name}"] for name in conjugate.PRIOR}
         coefficients, sd = conjugate.draw(self.data, shared, rng)
-        used = self.regressors >= 0
-        entries = (self.centre + coefficients)[used], (used.nonzero()[0], self.regressors[used])
-        return coo_array(entries, (len(sd), columns)).tocsr(), sd
+        return self.centre + coefficients, sd
 
     def to_dataset(self) -> xr.Dataset:
         arrays = {name: (_DIMS.get(name, ("point",)), a) for name, a in self.data._asdict().items()}
@@ -103,6 +101,13 @@ class Block:
             float(stored.attrs["date_weight"]),
             stored["centre"].values,
         )
+
+
+def as_matrix(coefficients: np.ndarray, regressors: np.ndarray, columns: int) -> csr_array:
+    """(points, columns of the table of series)."""
+    used = regressors >= 0
+    starts = np.r_[0, used.sum(axis=1).cumsum()]
+    return csr_array((coefficients[used], regressors[used], starts), (len(used), columns))
 
 
 def standardise(series: Series) -> tuple[Series, np.ndarray, np.ndarray]:
@@ -176,7 +181,11 @@ def _extract(series: Series, columns: np.ndarray) -> tuple[np.ndarray, np.ndarra
 
 
 def _serial_correlation(
-    table: np.ndarray, columns: np.ndarray, centre: np.ndarray, observed: np.ndarray, days: np.ndarray
+    table: np.ndarray,
+    columns: np.ndarray,
+    centre: np.ndarray,
+    observed: np.ndarray,
+    days: np.ndarray,
 ) -> tuple[Persistence, float]:
     """That of the regressions' errors, and the number of independent dates that it leaves.
 

@@ -6,19 +6,31 @@ import xarray as xr
 from bayes_reperr.errors import listing
 from bayes_reperr.inference.evaluation import drift
 from bayes_reperr.inference.evaluation.scores import COVER, Scores, mean_with_error
-from bayes_reperr.inference.observation.sparse_covariance import variances_of
-from bayes_reperr.inference.sampling.diagnostics import LARGEST_RHAT, SMALLEST_ESS, Diagnostics
+from bayes_reperr.inference.inferred import Inferred
+from bayes_reperr.inference.sampling.diagnostics import LARGEST_RHAT, SMALLEST_ESS
 
 _COVER_SLACK = 0.05
+_NEXT_TO_NONE = 0.25
+_RHAT_BY_CHANCE = 25
+"""Independent draws give an R-hat of less than one plus this over their number."""
 
 
-def failures(diagnostics: Diagnostics, operators: xr.Dataset, fit: Scores) -> list[str]:
+def failures(inferred: Inferred, fit: Scores) -> list[str]:
     """Reasons not to use a fit."""
-    found = []
+    found, diagnostics, operators = [], inferred.diagnostics, inferred.operators
     if not diagnostics.converged:
         found.append(
             f"The sampler did not converge: {diagnostics}, where R-hat at most {LARGEST_RHAT}, ESS "
             f"at least {SMALLEST_ESS} and no divergences are needed. Try another --seed or model."
+        )
+    if (rhat := inferred.derived.rhat) > 1 + _RHAT_BY_CHANCE / operators.attrs["draws"]:
+        found.append(
+            f"The chains disagree on R_f or the bias: R-hat {rhat:.3f}. Try another --seed."
+        )
+    if (adapted := inferred.estimate.adapted) and not adapted.settled:
+        found.append(
+            f"The errors' law and the model had not settled after {adapted.rounds} rounds. Try "
+            "another --family."
         )
     broken = [str(name) for name, values in operators.items() if not np.isfinite(values).all()]
     broken += [] if np.isfinite(fit.log_score) else ["the held-out score"]
@@ -72,10 +84,10 @@ def of_split(kind: str, operators: xr.Dataset, instrument_sd: np.ndarray) -> lis
             f"No instrument error was given{where}, and reports alone cannot identify it. The "
             "representation error shown is all of R_f. Give --instrument-sd to split it."
         )
-    if len(excess := names[instrument_sd**2 > variances_of(operators, "Rf")]):
+    if len(excess := names[operators["representation_sd"] < _NEXT_TO_NONE * instrument_sd]):
         found.append(
-            f"The instrument error given exceeds the whole error found at {listing(excess)}. "
-            "R_f is as the data say, and the representation error there is shown as about zero."
+            f"The instrument error given is about the whole error found at {listing(excess)}, or "
+            "exceeds it. The representation error there is shown as about zero."
         )
     return found
 

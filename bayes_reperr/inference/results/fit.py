@@ -20,6 +20,7 @@ from bayes_reperr.inference.operators.at_sites import check_memory, site_operato
 from bayes_reperr.inference.results.messages import in_words
 from bayes_reperr.inference.results.posterior import thin
 from bayes_reperr.inference.results.summary import Summary
+from bayes_reperr.inference.spec import ModelSpec
 from bayes_reperr.inference.states.blue_loss import loss_table
 from bayes_reperr.theory import TwoAttractors
 
@@ -57,7 +58,10 @@ class Fit:
 
     @property
     def gross_probability(self) -> xr.DataArray:
-        """Each report's posterior probability of being a gross error, (time, site)."""
+        """Each report's posterior probability of being a gross error, (time, site).
+
+        A model of a whole field gives it for each fine cell, (time, fine_cell).
+        """
         if "reports" not in self.posterior.children:
             raise InputError("Only a fit with --family gross has probabilities of gross error.")
         return self.posterior.children["reports"].dataset["gross_probability"]
@@ -108,14 +112,18 @@ class Fit:
         network = reading.network(sites, estimate.fine, estimate.coarse, notes)
         network = without_instrument_error(network, estimate.errors.family, notes)
         notes.warn()
+        estimate = estimate.seen_by(network)
         sizes = len(estimate.fine), len(estimate.coarse), len(network.sites)
-        check_memory(*sizes, by_modes=self.summary.model == "spectral")
+        check_memory(*sizes, by_modes=ModelSpec(self.summary.model).entry.modes)
         parameters, _ = thin(self.posterior, self.operators.attrs["draws"])
         new, _ = site_operators(estimate, parameters, network, self.summary.seed)
         mixture, seed = stored_mixture(self.posterior), self.summary.seed
         new = new.assign(mixture_operators(mixture, network, estimate.units, seed))
+        if "leverage" not in self.operators:  # Formats 1 to 3 go on predicting as they did.
+            new = new.drop_vars(["leverage", "operator_share"])
         kept = self.operators.drop_dims(["site", "site_"])
-        return replace(self, operators=kept.assign(new.data_vars).assign_attrs(new_sites=1))
+        operators = kept.assign(new.data_vars).assign_attrs(new_sites=1)
+        return replace(self, operators=operators, _estimate=estimate)
 
     def attractors(self, draws: int = 100) -> Iterator[TwoAttractors]:
         """Posterior draws of the whole joint law, for `theory.closed_forms` with any network."""

@@ -4,21 +4,24 @@ import numpy as np
 import xarray as xr
 
 from bayes_reperr.inference.evaluation.scores import COVER
+from bayes_reperr.inference.families.law import family_named
 from bayes_reperr.inference.results.checks import improvement
 from bayes_reperr.inference.results.summary import Summary
 from bayes_reperr.inference.states.blue_loss import loss_table
-
-_PARAMETERS = {
-    "degrees_of_freedom": "degrees of freedom are",
-    "gross_share": "share of gross errors is",
-    "power": "power is",
-}
 
 
 def trust(summary: Summary) -> str:
     if summary.failures:
         return "Do not use this fit. " + " ".join(summary.failures)
-    return f"The sampler converged: {summary.diagnostics}."
+    text = f"The sampler converged: {summary.diagnostics}."
+    if derived := summary.derived:
+        text += f" In the draws of R_f and the bias, R-hat is {derived.rhat:.3f}"
+        text += f" and the bulk ESS {derived.ess_bulk:.0f}."
+    return text
+
+
+def approximations(summary: Summary) -> list[str]:
+    return [f"Approximations: {'; '.join(found)}."] if (found := summary.approximations) else []
 
 
 def size(summary: Summary, operators: xr.Dataset) -> str:
@@ -63,9 +66,8 @@ def extensions(summary: Summary, operators: xr.Dataset, posterior: xr.DataTree) 
         low, middle, high = np.percentile(values, [5, 50, 95])
         return f"{middle:.3g} (90%: {low:.3g} to {high:.3g})"
 
-    for name, words in _PARAMETERS.items():
-        if name in draws and summary.family != "gaussian":
-            found.append(f"The {summary.family} family's {words} {interval(draws[name])}.")
+    for name, words in family_named(summary.family).parameters.items():
+        found.append(f"The {summary.family} family's {words} {interval(draws[name])}.")
     if "reports" in posterior.children:
         probability = posterior.children["reports"].dataset["gross_probability"]
         found.append(
@@ -109,6 +111,7 @@ def in_words(
         worth(summary, held_out),
         *([blue_loss(states.dataset)] if (states := posterior.children.get("states")) else ()),
         *(f"Caution: {caution}" for caution in summary.cautions),
+        *approximations(summary),
         *(f"Input: {note}." for note in summary.dropped),
     ]
 

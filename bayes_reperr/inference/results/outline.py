@@ -21,8 +21,8 @@ if TYPE_CHECKING:
     from bayes_reperr.inference.results.fit import Fit
 
 MARKER = "summary.json"
-FORMAT_VERSION = 3
-"""Format 2 adds non-Gaussian fits, and 3 sparse ones. A fit takes the lowest that can hold it."""
+FORMAT_VERSION = 4
+"""docs/results.md says what each format added."""
 
 
 @dataclass(frozen=True, eq=False)

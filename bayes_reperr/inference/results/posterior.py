@@ -9,9 +9,12 @@ from numpyro.infer import Predictive
 
 from bayes_reperr.inference.models.protocol import Parameters
 from bayes_reperr.inference.sampling.density import Target
+from bayes_reperr.inference.sampling.records import evenly
 from bayes_reperr.inference.sampling.sampler import Samples
 
 _PRIOR_DRAWS = 1000
+_WHOLE = "regressions"
+"""The group that holds whole draws, of which there are fewer."""
 _JOINED = {
     "lp": np.sum,
     "energy": np.sum,
@@ -34,20 +37,30 @@ def to_tree(parts: Sequence[Samples]) -> xr.DataTree:
             full = part.target.prefix + name
             dims = part.target.dims.get(name, [f"{full}_dim_{i}" for i in range(values.ndim - 2)])
             variables[full] = (*coords, *dims), values
+        variables |= _labelled(part, part.watched, *coords)
     statistics = {
         name: (tuple(coords), join([part.statistics[name] for part in parts], axis=0))  # type: ignore[operator]
         for name, join in _JOINED.items()
     }
     attrs = {"inference_library": "numpyro"}
-    if tethered := [part.target.name for part in parts if part.tethered]:
-        attrs["tethered"] = ", ".join(tethered)
     groups = {
-        "posterior": xr.Dataset(variables, coords | labels, attrs),
+        "posterior": _with_labels(variables, coords | labels).assign_attrs(attrs),
         "sample_stats": xr.Dataset(statistics, coords, attrs),
     }
+    for part in (part for part in parts if part.recorded):
+        groups[_WHOLE] = _with_labels(_labelled(part, part.recorded, *coords), labels)
     if priors := [_prior(part.target) for part in parts if part.target.compared]:
         groups["prior"] = xr.merge(priors)
     return xr.DataTree.from_dict(groups)
+
+
+def _labelled(part: Samples, arrays: Parameters, *leading: str) -> dict[str, tuple]:
+    return {name: ((*leading, *part.target.dims.get(name, ())), x) for name, x in arrays.items()}
+
+
+def _with_labels(variables: dict, labels: dict) -> xr.Dataset:
+    dataset = xr.Dataset(variables)
+    return dataset.assign_coords({dim: labels[dim] for dim in dataset.dims if dim in labels})
 
 
 @jax.enable_x64(True)
@@ -62,9 +75,24 @@ def _prior(target: Target) -> xr.Dataset:
 
 def thin(posterior: xr.DataTree, count: int) -> tuple[list[Parameters], np.ndarray]:
     """About `count` evenly spaced draws, chain by chain, and their positions within a chain."""
-    draws = posterior.children["posterior"].dataset
-    chains, length = draws.sizes["chain"], draws.sizes["draw"]
-    each = min(length, -(-count // chains))
-    kept = np.arange(each) * length // each
-    arrays = {str(name): array.values for name, array in draws.data_vars.items()}
-    return [{k: a[c, d] for k, a in arrays.items()} for c in range(chains) for d in kept], kept
+    groups = [
+        posterior.children[name].dataset
+        for name in ("posterior", _WHOLE)
+        if name in posterior.children
+    ]
+    chains, lengths = groups[0].sizes["chain"], [group.sizes["draw"] for group in groups]
+    each = min(*lengths, -(-count // chains))
+    kept = [evenly(each, length) for length in lengths]
+    arrays = {
+        str(name): array.values[:, own]
+        for group, own in zip(groups, kept, strict=True)
+        for name, array in group.data_vars.items()
+    }
+    return [
+        {k: a[c, d] for k, a in arrays.items()} for c in range(chains) for d in range(each)
+    ], kept[0]
+
+
+def draw_count(size: int) -> int:
+    """For the operators. Each draw costs the cube of the number of sites and coarse cells."""
+    return 400 if size <= 400 else 100 if size <= 1000 else 40

@@ -4,7 +4,7 @@ from pathlib import Path
 
 from bayes_reperr.archive.io.files import readable
 from bayes_reperr.inference.estimate import Estimate
-from bayes_reperr.inference.models.registry import STORED
+from bayes_reperr.inference.models.registry import stored_model
 from bayes_reperr.inference.results.fit import Fit
 from bayes_reperr.inference.results.outline import MARKER, read_summary
 from bayes_reperr.inference.results.summary import Summary
@@ -25,5 +25,5 @@ def read(folder: Path) -> Fit:
     operators, posterior, held_out, model = (
         read_tree(folder / f"{name}.nc") for name in ("operators", "posterior", "held_out", "model")
     )
-    estimate = Estimate.from_tree(model, STORED[summary.model])
+    estimate = Estimate.from_tree(model, stored_model(summary.model, model.children["model"]))
     return Fit(operators.to_dataset(), posterior, held_out.to_dataset(), summary, estimate)

@@ -9,6 +9,7 @@ from typing import Any
 from bayes_reperr.archive.notes import Note
 from bayes_reperr.inference.evaluation.scores import Scores
 from bayes_reperr.inference.evaluation.shape_checks import ShapeCheck
+from bayes_reperr.inference.results.outline import FORMAT_VERSION
 from bayes_reperr.inference.sampling.diagnostics import Diagnostics
 from bayes_reperr.records import strict_json
 
@@ -53,6 +54,12 @@ class Summary:
     """The posterior predictive checks of a Gaussian fit."""
     sparse: bool = False
     """Whether covariances between the sites are kept as sparse factors."""
+    derived: Diagnostics | None = None
+    """Of R_f and the bias, over the draws that the operators rest on."""
+    approximations: list[str] = field(default_factory=list)
+    """Each way in which the result is not the exact posterior of its model."""
+    format_version: int = FORMAT_VERSION
+    """A fit that was opened from a folder keeps that folder's."""
 
     @property
     def converged(self) -> bool:
@@ -60,8 +67,11 @@ class Summary:
 
     def to_json(self) -> str:
         """Strict JSON, in which NaN is null."""
-        version = 3 if self.sparse else 1 if self.gaussian else 2
-        content = {"format_version": version, "converged": self.converged, **asdict(self)}
+        content = {
+            "format_version": self.format_version,
+            "converged": self.converged,
+            **asdict(self),
+        }
         return strict_json(content, ensure_ascii=False) + "\n"
 
     @classmethod
@@ -72,6 +82,7 @@ class Summary:
             "sizes": Sizes(**plain["sizes"]),
             "dropped": [Note(**note) for note in plain["dropped"]],
             "diagnostics": Diagnostics(**_numbers(plain["diagnostics"])),
+            "derived": plain.get("derived") and Diagnostics(**_numbers(plain["derived"])),
             "checks": {k: ShapeCheck(**_numbers(c)) for k, c in plain.get("checks", {}).items()},
             "held_out": {name: Scores(**_numbers(s)) for name, s in plain["held_out"].items()},
         }

@@ -7,6 +7,7 @@ import numpy as np
 
 from bayes_reperr.inference.models.protocol import Parameters
 from bayes_reperr.inference.sampling.density import (
+    Density,
     Evidence,
     Frame,
     Target,
@@ -15,7 +16,7 @@ from bayes_reperr.inference.sampling.density import (
     find_peak,
     whitening,
 )
-from bayes_reperr.inference.sampling.sampler import Samples, sample
+from bayes_reperr.inference.sampling.sampler import Samples, completed, sample
 
 
 def draws_near(
@@ -25,16 +26,17 @@ def draws_near(
 
     A target whose mode misleads is sampled in earnest.
     """
-    arrays = {
-        target.prefix + name: values
-        for target, samples in zip(targets, near, strict=True)
-        for name, values in _draws(target, samples, count, seed).items()
-    }
+    arrays: dict[str, np.ndarray] = {}
+    for target, samples in zip(targets, near, strict=True):
+        own = {target.prefix + k: x for k, x in _draws(target, samples, count, seed).items()}
+        arrays |= own | (completed(target, own, np.random.default_rng(seed)) if target.rest else {})
     return [{name: values[i] for name, values in arrays.items()} for i in range(count)]
 
 
 class ModeTracker:
     """Follows the mode of a target whose data change a little at a time."""
+
+    _density: Density
 
     def __init__(self) -> None:
         self._frame: Frame | None = None
@@ -42,10 +44,19 @@ class ModeTracker:
     @jax.enable_x64(True)
     def mode(self, target: Target) -> Parameters:
         (density, start), data = density_of(target), jax.device_put(target.data)
-        frame = self._frame or whitening(find_peak(density, data, start))
+        self._density, frame = density, self._frame or whitening(find_peak(density, data, start))
         self._frame = frame._replace(centre=find_mode(density, data, frame, 0.3))
         found = jax.device_get(density.parameters(self._frame.centre[None], data))
         return {target.prefix + name: values[0] for name, values in found.items()}
+
+    def in_deviations(self, without: Sequence[str]) -> np.ndarray:
+        """The last mode's unconstrained values, each over its posterior deviation."""
+        assert self._frame
+        shapes = self._density.shapes
+        kept = np.concatenate(
+            [np.full(shape, name not in without).ravel() for name, shape in shapes]
+        )
+        return np.asarray(self._frame.centre / np.linalg.norm(self._frame.root, axis=1))[kept]
 
 
 @jax.enable_x64(True)

@@ -1,6 +1,6 @@
 """Chains of NumPyro's NUTS that can be extended at will, without compiling again."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import lru_cache
 from typing import Any, NamedTuple
@@ -10,11 +10,14 @@ import numpy as np
 from numpyro.infer.hmc import HMCState, hmc
 from numpyro.infer.util import ParamInfo
 
-from bayes_reperr.inference.sampling.density import Density, Evidence, Frame
+from bayes_reperr.inference.sampling.density import Conditionals, Density, Evidence, Frame
+from bayes_reperr.inference.sampling.records import Record, evenly, stacked
 from bayes_reperr.progress import stage
 from bayes_reperr.threads import in_parallel
 
 CHAINS = 4
+WATCHED = "watched: "
+"""Marks what the Gibbs sweeps add to the statistics."""
 _STRIDE = 25
 """Iterations per compiled call, between which progress is shown and Ctrl-C is heard."""
 _LONGEST_STEP = 0.9
@@ -45,9 +48,12 @@ class Chains:
 
     It is Liu's (2001) surrogate transition, which needs one exact density for a whole trajectory.
     """
+    gibbs: Sequence[tuple[Conditionals, Record]] = ()
+    """For each chain, where the data hold latent values. A sweep then follows every move."""
+    prefix: str = ""
 
     def __post_init__(self) -> None:
-        begin, self._advance = _kernel(self.density, self.tuning)
+        begin, self._advance, self._move = _kernel(self.density, self.tuning)
         self._frame = self.frame
         self._states = [self._begin(begin) for _ in range(CHAINS)]
         self._misfits = [np.float64(np.inf)] * CHAINS
@@ -60,6 +66,9 @@ class Chains:
 
         @jax.enable_x64(True)
         def stride(chain: int) -> None:
+            if self.gibbs:
+                self._visited[chain].append(stacked([self._turn(chain) for _ in range(_STRIDE)]))
+                return
             carry = self._states[chain], self._misfits[chain]
             carry, visited = self._advance(carry, self._frame, self.evidence, self.exact)
             self._states[chain], self._misfits[chain] = carry[0], np.float64(carry[1])
@@ -82,10 +91,19 @@ class Chains:
 
     def thinned(self, draws: int) -> tuple[np.ndarray, dict[str, np.ndarray]]:
         """Evenly spaced positions and their statistics. A draw inherits later divergences."""
-        kept = np.arange(draws) * self.length // draws
+        kept = evenly(draws, self.length)
         statistics = {name: self._history(name)[:, kept] for name in self._visited[0][0]}
         statistics["diverging"] = np.logical_or.reduceat(self._history("diverging"), kept, axis=1)
         return statistics.pop("position"), statistics
+
+    def _turn(self, chain: int) -> dict[str, np.ndarray]:
+        rest, record = self.gibbs[chain]
+        self._states[chain], *found = self._move(self._states[chain], self._frame, rest.data)
+        visited, parameters = jax.device_get(found)
+        rest.sweep({self.prefix + name: value for name, value in parameters.items()})
+        if self.length >= 0:
+            record.add(rest)
+        return {**visited, **{WATCHED + name: value for name, value in rest.watched().items()}}
 
     def _history(self, name: str, *, warmup: bool = False) -> np.ndarray:
         chains = [np.concatenate([stride[name] for stride in chain]) for chain in self._visited]
@@ -142,8 +160,8 @@ def _metropolis(old: _Carry, new: _Carry) -> _Carry:
 
 
 @lru_cache(maxsize=32)
-def _kernel(density: Density, tuning: Tuning) -> tuple[Callable[..., HMCState], Callable]:
-    """Compiled functions to begin a chain, and to advance it by one stride."""
+def _kernel(density: Density, tuning: Tuning) -> tuple[Callable[..., HMCState], Callable, Callable]:
+    """Compiled functions to begin a chain, advance it by a stride, and move it on new data."""
 
     def potential(frame: Frame, evidence: Evidence) -> Callable:
         return lambda z: density.potential(frame.position(z), evidence)
@@ -167,16 +185,27 @@ def _kernel(density: Density, tuning: Tuning) -> tuple[Callable[..., HMCState], 
             if exact:
                 misfit = potential(frame, exact)(state.z) - state.potential_energy
                 state, misfit = _metropolis(carry, (state, misfit))
-            return (state, misfit), {
-                "position": frame.position(state.z),
-                "lp": -state.potential_energy,
-                "energy": state.energy,
-                "diverging": state.diverging,
-                "n_steps": state.num_steps,
-                "acceptance_rate": state.accept_prob,
-                "step_size": state.adapt_state.step_size,
-            }
+            return (state, misfit), _visit(state, frame)
 
         return jax.lax.scan(step, carry, length=_STRIDE)
 
-    return jax.jit(begin), jax.jit(advance)
+    def move(state: HMCState, frame: Frame, data: Any) -> tuple[HMCState, dict, dict]:
+        value, gradient = jax.value_and_grad(potential(frame, Evidence(data)))(state.z)
+        state = state._replace(potential_energy=value, z_grad=gradient)
+        state = transition(state, model_args=(frame, Evidence(data)))
+        parameters = density.parameters(frame.position(state.z)[None], data)
+        return state, _visit(state, frame), {name: x[0] for name, x in parameters.items()}
+
+    return jax.jit(begin), jax.jit(advance), jax.jit(move)
+
+
+def _visit(state: HMCState, frame: Frame) -> dict[str, Any]:
+    return {
+        "position": frame.position(state.z),
+        "lp": -state.potential_energy,
+        "energy": state.energy,
+        "diverging": state.diverging,
+        "n_steps": state.num_steps,
+        "acceptance_rate": state.accept_prob,
+        "step_size": state.adapt_state.step_size,
+    }

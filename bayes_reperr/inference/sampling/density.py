@@ -4,7 +4,7 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import partial
 from threading import RLock
-from typing import Any, Literal, NamedTuple
+from typing import Any, Literal, NamedTuple, Protocol
 
 import jax
 import numpy as np
@@ -22,6 +22,26 @@ _MOST_ROUNDS = 30
 _LARGE = 200_000
 TRACING = RLock()
 """Held while a NumPyro model is traced, since all threads share NumPyro's stack of handlers."""
+
+
+class Conditionals(Protocol):
+    """One chain's Gibbs steps for the rest of a model, which NUTS does not sample."""
+
+    @property
+    def data(self) -> Any:
+        """The target's data, given the present latent values."""
+
+    def sweep(self, parameters: Mapping[str, np.ndarray]) -> None:
+        """Draw all the rest once."""
+
+    def watched(self) -> dict[str, np.ndarray]:
+        """A few quantities of the last sweep, by which convergence is judged."""
+
+    def recorded(self) -> dict[str, np.ndarray]:
+        """The last sweep's whole draw."""
+
+    def averaged(self) -> dict[str, np.ndarray]:
+        """Whatever of it is too large to keep, and is wanted only as a posterior mean."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,8 +68,11 @@ class Target:
     """A stand-in on which to begin the search for the mode."""
     start: Mapping[str, np.ndarray] = field(default_factory=dict)
     """Where to begin the search for the mode, for sites whose prior's median will not do."""
-    tether: Mapping[str, np.ndarray] = field(default_factory=dict)
-    """Precisions that hold some directions of these sites at the mode, if NUTS cannot mix."""
+    rest: Callable[[np.random.Generator], Conditionals] | None = None
+    latent: bool = False
+    """Whether the `rest` changes the data, so that it must take turns with NUTS."""
+    recorded: int = 0
+    """How many whole draws of the `rest` to keep."""
     compared: tuple[str, ...] = ()
     """Sites whose prior is to be drawn too, and shown beside their posterior."""
     unstored: tuple[str, ...] = ()

@@ -1,14 +1,12 @@
 """The one driver of NUTS. It tunes itself, and runs on until the chains have converged."""
 
-from dataclasses import dataclass
-from math import prod
+from dataclasses import dataclass, field, replace
 
 import jax
 import numpy as np
-from scipy.linalg import block_diag
 from threadpoolctl import threadpool_limits
 
-from bayes_reperr.inference.sampling.chains import CHAINS, Chains, Tuning
+from bayes_reperr.inference.sampling.chains import CHAINS, WATCHED, Chains, Tuning
 from bayes_reperr.inference.sampling.density import (
     Correction,
     Density,
@@ -20,6 +18,8 @@ from bayes_reperr.inference.sampling.density import (
     whitening,
 )
 from bayes_reperr.inference.sampling.diagnostics import Diagnostics, diagnose
+from bayes_reperr.inference.sampling.records import Arrays, Record, evenly, stacked
+from bayes_reperr.threads import in_parallel
 
 SUBSAMPLE_TOLERANCE = 0.05
 """The largest spread of a subsample's error in log density, over the posterior.
@@ -36,8 +36,8 @@ _ACCEPTANCE = (0.75, 0.88, 0.99)
 """The target acceptance rate of each attempt. Divergences send the sampler on to the next."""
 _LENGTHS = (1, 1.25, 1.5, 2, 3, 5, 8)
 """The lengths, in multiples of the draws kept, at which convergence is checked."""
-_SLOWEST_ESS = 100
-"""For each such multiple. Slower chains are tethered, where the target allows it."""
+_LONGER = (11, 15, 20, 28, 40)
+"""Those that follow where latent values slow the chains."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,9 +53,13 @@ class Samples:
     subsample_error: float
     """Zero where the exact density was sampled."""
     frame: Frame
-    tethered: bool
     positions: np.ndarray
     """The draws as flat, unconstrained vectors."""
+    watched: Arrays = field(default_factory=dict)
+    """From the Gibbs sweeps between the moves, each (chain, draw, ...)."""
+    recorded: Arrays = field(default_factory=dict)
+    """Whole draws of the rest of the model, each (chain, fewer draws, ...)."""
+    means: Arrays = field(default_factory=dict)
 
 
 @jax.enable_x64(True)
@@ -72,19 +76,30 @@ def sample(target: Target, *, seed: int, draws: int | None = None) -> Samples:
     with threadpool_limits(1):  # LAPACK's own threads only slow matrices as small as these.
         rough = target.rough and whitening(find_peak(density, jax.device_put(target.rough), start))
         peak = find_peak(density, exact.data, rough or start)
-    try:
-        return _Job(target, density, exact, draws, seed).about(peak)
-    except _Wandering:
-        blocks = [
-            target.tether.get(name, np.zeros(2 * [prod(shape)])) for name, shape in density.shapes
-        ]
-        tether = Correction(peak.centre, 0 * peak.slope, block_diag(*blocks))
-        job = _Job(target, density, Evidence(exact.data, tether), draws, seed)
-        return job.about(peak._replace(curvature=peak.curvature + tether.curvature))
+        job = _Job(target, density, exact, draws, seed)
+        if target.latent:
+            return job.run(exact, whitening(peak))
+    samples = job.about(peak)
+    if not target.rest:
+        return samples
+
+    def complete(chain: int) -> Arrays:
+        kept = evenly(target.recorded // CHAINS, draws)
+        own = {target.prefix + name: x[chain, kept] for name, x in samples.draws.items()}
+        return completed(target, own, np.random.default_rng([seed, 7, chain]))
+
+    with threadpool_limits(1):
+        return replace(samples, recorded=stacked(list(in_parallel(complete, range(CHAINS)))))
 
 
-class _Wandering(Exception):
-    """The chains are moving between modes, in directions that a tether could hold."""
+def completed(target: Target, draws: Arrays, rng: np.random.Generator) -> Arrays:
+    """A whole draw of the rest of a model for each of these, by one sweep after another."""
+    assert target.rest
+    rest, whole = target.rest(rng), []
+    for index in [0, *range(len(next(iter(draws.values()))))]:
+        rest.sweep({name: values[index] for name, values in draws.items()})
+        whole.append(rest.recorded())
+    return stacked(whole[1:])
 
 
 @dataclass(frozen=True)
@@ -92,7 +107,6 @@ class _Job:
     target: Target
     density: Density
     exact: Evidence
-    """With any tether as its correction."""
     draws: int
     seed: int
 
@@ -121,14 +135,17 @@ class _Job:
 
     def run(self, evidence: Evidence, frame: Frame, exact: Evidence | None = None) -> Samples:
         target, collapsed = self.target, self.target.metric == "laplace"
-        untethered = target.tether and not self.exact.correction
+        lengths = _LENGTHS + _LONGER * target.latent
         for attempt, acceptance in enumerate(_ACCEPTANCE, start=1):
             last, rng = acceptance == _ACCEPTANCE[-1], np.random.default_rng([self.seed, attempt])
-            if last and untethered:
-                raise _Wandering
             tuning = Tuning(_WARMUP[target.metric] * attempt, acceptance, not collapsed)
-            chains = Chains(self.density, evidence, frame, tuning, rng, exact)
-            for length in _LENGTHS:
+            gibbs = [
+                (target.rest(own), Record(target.recorded // CHAINS))
+                for own in rng.spawn(CHAINS)
+                if target.rest and target.latent
+            ]
+            chains = Chains(self.density, evidence, frame, tuning, rng, exact, gibbs, target.prefix)
+            for length in lengths:
                 label = f"Sampling {target.name}" + (", further" if chains.length > 0 else "")
                 # Other models may call batched LAPACK routines, which JAX 0.10 cannot thread.
                 chains.extend(int(length * self.draws), label, threaded=collapsed, tolerant=last)
@@ -136,13 +153,7 @@ class _Job:
                     break
                 samples = self._collect(chains)
                 hopeless = chains.diverged or samples.subsample_error > SUBSAMPLE_TOLERANCE
-                if samples.diagnostics.converged or hopeless:
-                    return samples
-                if untethered and (
-                    samples.diagnostics.ess_bulk < _SLOWEST_ESS * length or length >= 3
-                ):
-                    raise _Wandering
-                if length == _LENGTHS[-1]:
+                if samples.diagnostics.converged or hopeless or length == lengths[-1]:
                     return samples
         raise AssertionError("The last attempt always returns.")
 
@@ -152,7 +163,11 @@ class _Job:
         values = {
             k: a.reshape(CHAINS, self.draws, *a.shape[1:]) for k, a in jax.device_get(flat).items()
         }
-        sampled = {name: values[name] for name, _ in self.density.shapes}
+        names = [name for name in statistics if name.startswith(WATCHED)]
+        watched = {name.removeprefix(WATCHED): statistics.pop(name) for name in names}
+        sampled = {name: values[name] for name, _ in self.density.shapes} | watched
+        records = [record for _, record in chains.gibbs]
+        means = stacked([record.means for record in records]) if records else {}
         return Samples(
             self.target,
             {name: a for name, a in values.items() if name not in self.target.unstored},
@@ -161,8 +176,10 @@ class _Job:
             chains.length,
             0.0 if chains.exact else self._subsample_error(chains.evidence, positions),
             chains.frame,
-            tethered=self.exact.correction is not None,
-            positions=positions,
+            positions,
+            watched,
+            stacked([stacked(record.draws) for record in records]) if records else {},
+            {name: of_chains.mean(axis=0) for name, of_chains in means.items()},
         )
 
     def _subsample_error(self, evidence: Evidence, positions: np.ndarray) -> float:

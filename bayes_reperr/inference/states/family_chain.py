@@ -38,7 +38,7 @@ class FamilyStates:
 
         A censored cell is given the Gaussian whose positive part has its mean and its share.
         """
-        state = observations.errors.family.transform(forecast) - observations.cycle(dates)
+        state = observations.errors.family.transform(forecast) - observations.latent.seasons(dates)
         mean, sd = state.mean(axis=0), state.std(axis=0).clip(np.finfo(float).tiny)
         root = np.transpose(np.linalg.qr((state - mean) / sd, mode="r")) / np.sqrt(len(state) - 1)
         if isinstance(observations.errors.family, Censored):
@@ -53,7 +53,7 @@ class FamilyStates:
         return 0 if isinstance(self.observations.errors.family, Censored) else -np.inf
 
     def climatology(self, dates: Dates) -> np.ndarray:
-        return self.mean + self.observations.cycle(dates)
+        return np.tile(self.mean, (len(dates), 1)) + self.observations.latent.seasons(dates)
 
     def simulate(self, dates: Dates, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
         """A forecast and its reports for each date."""
@@ -86,7 +86,7 @@ class FamilyStates:
 
     @property
     def covariance(self) -> np.ndarray:
-        return self.observations.latent.covariance[np.ix_(self.sites, self.sites)]
+        return self.observations.latent.among(self.sites)
 
     def centre(self, state: np.ndarray, dates: Dates) -> Centre:
         parts = self.observations.centre(state.clip(self.floor), dates)
@@ -104,7 +104,7 @@ class _Chain:
     ) -> None:
         self._law, self._errors, self._rng, self._prior = law, law.observations.errors, rng, prior
         self._mean, self._sd, _ = law.centre(prior, dates)
-        self._cycle = law.observations.cycle(dates)
+        self._cycle = law.observations.latent.seasons(dates)
         self._present = present = np.isfinite(observed)
         self._seen = np.where(present, self._errors.family.transform(observed), self._mean)
         self._values = np.tile(self._seen, (CHAINS, 1, 1))
@@ -150,7 +150,7 @@ class _Chain:
         latent, seen = (
             errors.to_latent(v - mean, sd, spread)[0] for v in (self._values, self._seen)
         )
-        doubt = np.broadcast_to(errors.family.doubt(self._seen, mean), mean.shape)
+        doubt = np.broadcast_to(errors.family.doubt(self._seen, self._seen - mean), mean.shape)
         for site in range(mean.shape[2]):
             row, own = self._precision[:, site], latent[..., site]
             precision = np.where(self._present[:, site], row[:, site], 1)

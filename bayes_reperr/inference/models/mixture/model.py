@@ -7,6 +7,7 @@ functions of it; or on a constant, after the user's own function has been subtra
 
 from dataclasses import dataclass
 from functools import partial
+from pathlib import Path
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -33,11 +34,13 @@ from bayes_reperr.inference.models.recorded import (
     RecordedModel,
     persistence_of,
 )
+from bayes_reperr.inference.models.user import check_map, load_function
 from bayes_reperr.inference.sampling.density import Target
-from bayes_reperr.inference.spec import FLEXIBLE
+from bayes_reperr.inference.spec import FLEXIBLE, Function
 from bayes_reperr.theory.linalg import Array
 
 _MOST_KNOTS = 60
+_GAUSSIAN_SUM = "predictions take the map to be linear within each of many narrow Gaussians"
 
 
 class States(NamedTuple):
@@ -137,15 +140,19 @@ def _regression(
 class MixtureReducer:
     """The scales, the knots and the number of regimes are chosen once, so that folds share them."""
 
-    def __init__(self, archive: Archive, most_regimes: int, map: Map | str | None) -> None:
+    def __init__(self, archive: Archive, most_regimes: int, map: Function | str | None) -> None:
+        map = load_function(map, "forecast_map", "truth") if isinstance(map, Path) else map
+        if callable(map):
+            check_map(map, archive)
         check_size(archive)
         values, N = np.hstack([archive.truth, archive.forecast]), len(archive.fine)
         self._centre, self._scale = values.mean(axis=0), values.std(axis=0)
         truth = ((values - self._centre) / self._scale)[:, :N]
         self._knots = truth[Points(Geometry(()), truth).maximin()[0][: min(_MOST_KNOTS, 20 * N)]]
-        first = regimes.first_regimes(truth, 1 / persistence_of(archive).moments, most_regimes)
+        weight = 1 / max(part.moments for part in persistence_of(archive))
+        first = regimes.first_regimes(truth, weight, most_regimes)
         count, self._start = len(first.weights), regimes.as_parameters(first)
-        self._model = WithMoments(Parts(count, map))
+        self._model, self._nonlinear = WithMoments(Parts(count, map)), map is not None
         kind = "linear" if map is None else "flexible" if map == FLEXIBLE else "given"
         self._description = f"{count} regime{'s' * (count > 1)} and a {kind} map"
         remark = f"The archive supports only {count} of the {most_regimes} regimes asked for."
@@ -154,7 +161,7 @@ class MixtureReducer:
     def __call__(self, archive: Archive) -> RecordedModel:
         values, inflation = np.hstack([archive.truth, archive.forecast]), persistence_of(archive)
         truth, forecast = np.split((values - self._centre) / self._scale, [len(archive.fine)], 1)
-        weight = np.float64(1 / inflation.moments)
+        weight = np.float64(1 / inflation.errors.moments)
         data = States(truth, forecast, weight, self._centre, self._scale, self._knots)
         unstored = tuple(self._start)
         target = Target(
@@ -165,11 +172,17 @@ class MixtureReducer:
             unstored=unstored,
             dims=DIMS | OPTIONAL_DIMS,
         )
-        return RecordedModel.of(
+        narrow = (inflation.forecast.moments / inflation.errors.moments) ** 0.5
+        remark = (
+            "The fields persist longer than the errors, by which the dates are weighted. Intervals "
+            f"for P_f and for the regimes are too narrow by a factor of about {narrow:.1f}."
+        )
+        return RecordedModel.weighted(
             self._description,
-            archive,
+            len(values),
             inflation,
-            target,
-            self._remarks,
-            partial(components, target, values),
+            targets=[target],
+            remarks=self._remarks + [remark] * bool(narrow > 1.2),
+            approximations=[_GAUSSIAN_SUM] * self._nonlinear,
+            mixture=partial(components, target, values),
         )

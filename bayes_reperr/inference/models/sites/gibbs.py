@@ -1,14 +1,12 @@
-"""A Gibbs sampler for the `sites` model, which draws the missing reports along with the rest.
+"""Draw the rest of the `sites` model, given the shared parameters that NUTS samples.
 
-The standardised innovation d at each site and date is
+The standardised latent innovation d at each site and date is
 
     d = bias / scale + r        whiten r = forcing x + independent N(0, 1)
 
-where x holds what is used of the forecast. The sites' biases share a normal prior, whose mean is
-linear in their covariates.
-
-Sites with few reports come last and predict no other. Their gaps then integrate out exactly, which
-keeps the chain quick, and their own reports are not used to fill the others' gaps.
+where x holds what is used of the forecast. A sweep draws the regressions, the biases and their
+prior, and then whatever of d the reports leave unknown. Sites with few reports predict no other, so
+their gaps integrate out.
 """
 
 from dataclasses import dataclass
@@ -16,34 +14,19 @@ from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg import cho_solve, cholesky
-from scipy.sparse import csr_array, diags_array
-from scipy.sparse.linalg import LinearOperator, cg, splu
+from scipy.sparse import csr_array
+from scipy.sparse.linalg import splu
 
+from bayes_reperr.inference.families.family import Family
 from bayes_reperr.inference.models.protocol import Parameters
-from bayes_reperr.inference.regression.blocks import Block
-from bayes_reperr.inference.sampling.conditionals import Move, gibbs_pass
-from bayes_reperr.inference.sparse import POSITIVE_DEFINITE, rows_over, whitening
+from bayes_reperr.inference.models.sites.biases import Biases
+from bayes_reperr.inference.regression.blocks import Block, as_matrix
+from bayes_reperr.inference.regression.conjugate import Regressions
+from bayes_reperr.inference.sampling.latent_values import Gaps, site_by_site, softest
+from bayes_reperr.inference.sparse import columns_over, rows_over, whitening
 
-_MOST_DENSE = 1500
-"""With more sites, no matrix of sites by sites is formed."""
-UNDERSMOOTHING = 3.0
-"""The prior variance of the forecast's coefficients, as a multiple of what the evidence chooses.
-
-The evidence suits the typical site, and so overshrinks the unusual ones, such as those at the edge
-of the grid. Without this, 90% intervals for simulated bias slopes cover about 85%.
-"""
-
-
-class State(NamedTuple):
-    imputed: np.ndarray
-    """The innovations in the gaps of the well-observed sites, (gaps,)."""
-    bias: np.ndarray
-    prior_mean: np.ndarray
-    """Of each site's bias."""
-    prior_variance: float
-    shift: np.ndarray | float = 0.0
-    """Where a family hides the latent values, how far they lie from the innovations."""
+MOST_WATCHED = 24
+"""Convergence is judged at so many sites. Among thousands, some R-hat would be high by chance."""
 
 
 class Regression(NamedTuple):
@@ -51,154 +34,177 @@ class Regression(NamedTuple):
     forcing: csr_array
 
     @classmethod
-    def draw(
-        cls, block: Block, shared: Parameters, columns: int, rng: np.random.Generator
-    ) -> "Regression":
-        name, of_forecast = f"{block.name}_level", np.arange(len(block.group_names)) > 0
-        wider = {**shared, name: shared[name] + np.log(UNDERSMOOTHING) * of_forecast}
-        weights, sd = block.draw(wider, columns, rng)
+    def of(cls, weights: csr_array, sd: np.ndarray) -> "Regression":
         sites = len(sd)
         return cls(whitening(weights[:, :sites], sd), rows_over(weights[:, sites:], sd))
+
+
+class Hidden(NamedTuple):
+    """Reports that may hide their latent values, (dates, sites). See `Family.observe`."""
+
+    family: Family
+    seen: np.ndarray
+    doubt: np.ndarray
+
+    def draw(
+        self, sites: int | slice, mean: np.ndarray, sd: np.ndarray, rng: np.random.Generator
+    ) -> np.ndarray:
+        """Latent values, with NaN in gaps."""
+        seen, doubt = self.seen[:, sites], self.doubt[:, sites]
+        drawn, _ = self.family.observe(np.nan_to_num(seen), np.nan_to_num(doubt), mean, sd, rng)
+        return np.where(np.isnan(seen), np.nan, drawn)
 
 
 @dataclass(frozen=True, eq=False)
 class SiteSeries:
     """An archive as the chain sees it, with the sites in the order of the regressions."""
 
-    innovations: np.ndarray
-    """(dates, sites), with NaN in gaps."""
+    present: np.ndarray
+    """Where there are reports, (dates, sites)."""
     forcing: np.ndarray
     """x, (dates, any)."""
     scale: np.ndarray
     """The standard deviation of each site's innovations."""
     covariates: np.ndarray
     """(sites, any), with a constant first."""
-    dense_sites: np.ndarray
-    """A mask of the well-observed sites."""
-
-    @cached_property
-    def gaps(self) -> np.ndarray:
-        return np.isnan(self.innovations) & self.dense_sites
+    well_observed: np.ndarray
+    hidden: Hidden | None = None
+    """As innovations, for a family that hides any."""
 
     @cached_property
     def counted(self) -> np.ndarray:
         """The dates on which each site's own regression is evaluated."""
-        return np.isfinite(self.innovations) | self.gaps
-
-    @property
-    def columns(self) -> int:
-        return self.innovations.shape[1] + self.forcing.shape[1]
-
-    def residuals(self, state: State) -> np.ndarray:
-        """r, (dates, sites), with zero where it is not counted."""
-        completed = self.innovations + state.shift
-        completed[self.gaps] = state.imputed
-        completed -= state.bias / self.scale
-        completed[~self.counted] = 0
-        return completed
-
-    def table(self, state: State) -> np.ndarray:
-        """The series that the regressions are of and on."""
-        return np.hstack([self.residuals(state), self.forcing])
-
-    def sweep(
-        self,
-        state: State,
-        block: Block,
-        shared: Parameters,
-        rng: np.random.Generator,
-        move: Move | None = None,
-    ) -> State:
-        """Draw everything once. `move` draws any latent values that the reports hide."""
-        block = block.on(self.table(state), self.counted)
-        regression = Regression.draw(block, shared, self.columns, rng)
-        state = self._draw_prior(self.draw_bias(state, block, regression, rng), rng)
-        if move:
-            white = self._whitened(state, regression)
-            change = gibbs_pass(white, regression.whiten, self.counted, move)
-            state = state._replace(shift=state.shift + change)
-        return self._impute(state, regression, rng) if self.gaps.any() else state
-
-    def draw_bias(
-        self, state: State, block: Block, regression: Regression, rng: np.random.Generator
-    ) -> State:
-        """All sites at once, so that each makes up for the dates that its neighbours lack."""
-        weight, counts = 1 / (block.mean_variance * len(self.forcing)), self.counted.sum(axis=0)
-        A = regression.whiten @ diags_array(1 / self.scale)
-        pull = weight * self._whitened_sum(state, regression) @ A
-        pull += (state.prior_mean - state.bias) / state.prior_variance
-        draw = _by_iteration if len(pull) > _MOST_DENSE else _by_cholesky
-        change = draw(A, weight * counts, state.prior_variance, pull, rng)
-        return state._replace(bias=state.bias + change)
-
-    def _draw_prior(self, state: State, rng: np.random.Generator) -> State:
-        """variance ~ InverseGamma(1, scale^2 / 10); each covariate's effect ~ N(0, 10 variance)."""
-        X, (sites, effects) = self.covariates, self.covariates.shape
-        factor = np.linalg.cholesky(X.T @ X + np.diag(np.arange(effects) > 0) / 10)
-        explained = np.linalg.solve(factor, X.T @ state.bias)
-        squares = max(state.bias @ state.bias - explained @ explained, 0)
-        variance = (np.median(self.scale) ** 2 / 10 + squares / 2) / rng.gamma(1 + (sites - 1) / 2)
-        effect = np.linalg.solve(factor.T, rng.normal(explained, np.sqrt(variance)))
-        return state._replace(prior_mean=X @ effect, prior_variance=variance)
-
-    def _impute(self, state: State, regression: Regression, rng: np.random.Generator) -> State:
-        """Perturb the whitened residuals, and solve for each date's gaps by least squares."""
-        W, dense = regression.whiten[self.dense_sites], self.dense_sites
-        misfit = self._whitened(state, regression)[:, dense]
-        pull, precision = (rng.standard_normal(misfit.shape) - misfit) @ W, (W.T @ W).tocsc()
-        change = np.zeros_like(pull)
-        if len(dense) > _MOST_DENSE:
-            for date in np.flatnonzero(self.gaps.any(axis=1)):
-                sites = np.flatnonzero(self.gaps[date])
-                factor = splu(precision[:, sites][sites], **POSITIVE_DEFINITE)
-                change[date, sites] = factor.solve(pull[date, sites])
-        else:
-            precision = precision.toarray()
-            for dates, sites in self._batches:
-                blocks, own = precision[sites[:, :, None], sites[:, None, :]], pull[dates, sites]
-                change[dates, sites] = np.linalg.solve(blocks, own[..., None])[..., 0]
-        return state._replace(imputed=state.imputed + change[self.gaps])
-
-    def _whitened(self, state: State, regression: Regression) -> np.ndarray:
-        white = self.residuals(state) @ regression.whiten.T - self.forcing @ regression.forcing.T
-        return white * self.counted
-
-    def _whitened_sum(self, state: State, regression: Regression) -> np.ndarray:
-        """Over the dates. Those of a well-observed site all count, so they can be summed first."""
-        (W, F), r, few = regression, self.residuals(state), np.flatnonzero(~self.dense_sites)
-        total = W @ r.sum(axis=0) - F @ self.forcing.sum(axis=0)
-        if len(few):
-            total[few] = ((r @ W[few].T - self.forcing @ F[few].T) * self.counted[:, few]).sum(0)
-        return total
+        return self.present | self.well_observed
 
     @cached_property
-    def _batches(self) -> list[tuple[np.ndarray, np.ndarray]]:
-        """Dates with the same number of gaps, (dates, 1), and the sites of those gaps."""
-        counts = self.gaps.sum(axis=1)
-        groups = [np.flatnonzero(counts == n) for n in np.unique(counts[counts > 0])]
-        return [(g[:, None], self.gaps[g].nonzero()[1].reshape(len(g), -1)) for g in groups]
+    def gaps(self) -> Gaps | None:
+        gaps = self.counted & ~self.present
+        return Gaps(gaps, self.counted) if gaps.any() else None
+
+    @cached_property
+    def bounded(self) -> np.ndarray:
+        """Where a report is only an upper bound on its latent value."""
+        return self.present & (
+            self.hidden.family.bounds(self.hidden.doubt) if self.hidden else False
+        )
+
+    @property
+    def has_latent_values(self) -> bool:
+        return bool(self.hidden or self.gaps)
+
+    @cached_property
+    def watched(self) -> np.ndarray:
+        """The sites with the most unknown values, whose chains are the slowest, and a spread."""
+        unknown = (self.counted & ~self.present | self.bounded).sum(axis=0)
+        worst, sites = np.argsort(-unknown, kind="stable"), len(unknown)
+        if sites <= MOST_WATCHED:
+            return np.arange(sites)
+        half = MOST_WATCHED // 2
+        return np.r_[worst[:half], worst[np.linspace(half, sites - 1, half).astype(int)]]
 
 
-def _by_cholesky(
-    A: csr_array, weights: np.ndarray, variance: float, pull: np.ndarray, rng: np.random.Generator
-) -> np.ndarray:
-    """A draw from the normal law with precision A' weights A + I / variance, and this pull."""
-    precision = A.T @ (weights[:, None] * A.toarray()) + np.eye(len(pull)) / variance
-    factor = cholesky(precision, lower=True, check_finite=False)
-    return cho_solve((factor, True), pull + factor @ rng.standard_normal(len(pull)))
+class State(NamedTuple):
+    innovations: np.ndarray
+    """The latent ones in the archive's units, (dates, sites); arbitrary where uncounted."""
+    biases: Biases
+
+    def table(self, series: SiteSeries) -> np.ndarray:
+        """The series that the regressions are of and on."""
+        residuals = series.counted * (self.innovations - self.biases.values) / series.scale
+        return np.hstack([residuals, series.forcing])
 
 
-def _by_iteration(
-    A: csr_array, weights: np.ndarray, variance: float, pull: np.ndarray, rng: np.random.Generator
-) -> np.ndarray:
-    """The same by conjugate gradients, in coordinates in which the reports' precision is I."""
-    noise, size = rng.standard_normal((2, len(pull))), len(pull)
-    pull = pull + np.sqrt(weights) * noise[0] @ A + noise[1] / np.sqrt(variance)
-    root = splu((diags_array(np.sqrt(weights)) @ A).tocsc(), "NATURAL", diag_pivot_thresh=0)
-    precision = LinearOperator(
-        (size, size), lambda z: z + root.solve(root.solve(z), "T") / variance
-    )
-    solution, unfinished = cg(precision, root.solve(pull, "T"), rtol=1e-6)
-    if unfinished:
-        raise np.linalg.LinAlgError("The draw of the sites' biases did not converge.")
-    return root.solve(solution)
+class Chain:
+    """It offers what `sampling.density.Conditionals` asks for."""
+
+    def __init__(
+        self, series: SiteSeries, block: Block, state: State, rng: np.random.Generator
+    ) -> None:
+        self.state, self._series, self._block, self._rng = state, series, block, rng
+        self._hidden, self._softest = series.hidden, np.empty(0)
+
+    @property
+    def data(self) -> Regressions:
+        return self._block.data
+
+    def sweep(self, parameters: Parameters) -> None:
+        series, rng, (innovations, biases) = self._series, self._rng, self.state
+        self._coefficients, self._sd = self._block.draw(parameters, rng)
+        table, sites = self.state.table(series), len(self._sd)
+        weights = as_matrix(self._coefficients, self._block.regressors, table.shape[1])
+        self._whiten = columns_over(whitening(weights[:, :sites], self._sd), series.scale)
+        white = series.counted * (table[:, :sites] - table @ weights.T) / self._sd
+
+        worth = 1 / (self._block.mean_variance * len(table))
+        sums = worth * series.counted.sum(axis=0), worth * white.sum(axis=0)
+        drawn = biases.given_residuals(self._whiten, *sums, rng)
+        drawn = drawn.with_new_prior(series.covariates, float(np.median(series.scale)), rng)
+        self.state = State(innovations, drawn)
+        if series.has_latent_values:
+            white -= series.counted * (self._whiten @ (drawn.values - biases.values))
+            self.state = State(self._latent(innovations.copy(), white), drawn)
+            self._block = self._block.on(self.state.table(series), series.counted)
+
+    def watched(self) -> dict[str, np.ndarray]:
+        sites, biases = self._series.watched, self.state.biases
+        units = 1.0 * (np.arange(len(self._sd))[:, None] == sites)
+        root = splu(self._whiten.T, "NATURAL", diag_pivot_thresh=0).solve(units)
+        family = self._hidden.family if self._hidden else Family()
+        return {
+            "watched_Rf": (root**2).sum(axis=0),
+            "watched_bias": biases.values[sites],
+            "bias_prior_sd": np.sqrt(biases.prior_variance),
+            **{name: np.asarray(getattr(family, name)) for name in family.conjugate},
+        }
+
+    def recorded(self) -> dict[str, np.ndarray]:
+        return {
+            "coefficients": self._coefficients.astype(np.float32),
+            "residual_sd": self._sd,
+            "bias": self.state.biases.values,
+        }
+
+    def averaged(self) -> dict[str, np.ndarray]:
+        if not self._hidden:
+            return {}
+        hides = self.state.innovations != self._hidden.seen
+        return {"hidden_share": np.where(self._series.present, hides, np.nan)}
+
+    def _latent(self, innovations: np.ndarray, white: np.ndarray) -> np.ndarray:
+        series, hidden, rng = self._series, self._hidden, self._rng
+        if hidden:
+
+            def move(site: int, pull: np.ndarray, sd: np.ndarray) -> np.ndarray:
+                old, present = innovations[:, site].copy(), series.present[:, site]
+                innovations[present, site] = hidden.draw(site, old + pull, sd, rng)[present]
+                return innovations[:, site] - old
+
+            white += series.counted * (
+                site_by_site(white, self._whiten, series.counted, move) @ self._whiten.T
+            )
+            if series.bounded.any():
+                self._together(hidden, innovations, white)
+            hides = (innovations != hidden.seen)[series.present]
+            self._hidden = hidden._replace(family=hidden.family.given_hidden(hides, rng))
+        return (
+            innovations + series.gaps.draw(white, self._whiten, rng) if series.gaps else innovations
+        )
+
+    def _together(self, hidden: Hidden, innovations: np.ndarray, white: np.ndarray) -> None:
+        """Raise or lower all of a date's bounded values at once, in place."""
+        series = self._series
+        if not self._softest.size:
+            free = series.counted & ~series.present | series.bounded
+            self._softest = softest(self._whiten, series.counted, free)
+        limited = series.bounded & (self._softest > 0)
+        dates = np.flatnonzero(limited.any(axis=1))
+        shape, slack = self._softest[dates], (hidden.seen - innovations)[dates]
+        room = np.divide(slack, shape, np.full_like(shape, np.inf), where=limited[dates]).min(
+            axis=1
+        )
+        effect = series.counted[dates] * (shape @ self._whiten.T)
+        precision = (effect**2).sum(axis=1)
+        given = -(effect * white[dates]).sum(axis=1) / precision, precision**-0.5
+        step = hidden.family.observe(room, np.ones(len(dates), bool), *given, self._rng)[0]
+        innovations[dates] += step[:, None] * shape
+        white[dates] += step[:, None] * effect

@@ -6,9 +6,8 @@ without a true attractor or a map.
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass, fields, replace
-from functools import cached_property, partial
-from typing import Self
+from dataclasses import dataclass
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 import xarray as xr
@@ -17,40 +16,24 @@ from scipy.sparse import csr_array
 
 from bayes_reperr.inference import sparse
 from bayes_reperr.inference.models.protocol import Parameters
-from bayes_reperr.inference.models.sites.gibbs import Regression, SiteSeries, State
-from bayes_reperr.inference.regression import conjugate
-from bayes_reperr.inference.regression.blocks import Block
+from bayes_reperr.inference.models.sites.climatology import Climatology
+from bayes_reperr.inference.models.sites.gibbs import Regression
+from bayes_reperr.inference.observation.sparse_covariance import SparseCovariance
+from bayes_reperr.inference.regression.blocks import as_matrix
 from bayes_reperr.inference.sampling.density import Target
 from bayes_reperr.theory import ObservationLaw
 
-_DIMS = {
-    "innovations": "date site",
-    "forcing": "date forcing_column",
-    "covariates": "site covariate",
-    "dense_sites": "site",
-    "imputed": "state gap",
-    "bias": "state site",
-    "prior_mean": "state site",
-    "prior_variance": "state",
-    "order": "site",
-    "scale": "site",
-    "noise_sd": "site",
-    "forecast_mean": "coarse_cell",
-    "forecast_root": "coarse_cell root_column",
-}
-_GROUP_CORRELATION = {"level": 0.9, "level_trend": 0.99, "decay_trend": 0.99}
-"""The groups of forecast regressors overlap. Under independent priors, any one of them could take
-over from the others, and NUTS would crawl between those modes."""
-_model = partial(conjugate.model, group_correlation=_GROUP_CORRELATION)
-_SPARSE = ("interpolation", "shared_slope", "features")
+_DIMS = {"order": "site", "scale": "site", "noise_sd": "site", "regressors": "site regressor"}
+SPARSE = ("interpolation", "shared_slope", "features")
 
 
-def target_of(block: Block) -> Target:
-    """If the groups still take over from each other, their differences are held to 0.1."""
-    later = np.arange(len(block.group_names)) > 0
-    contrasts = np.diag(later) - np.outer(later, later) / max(later.sum(), 1)
-    tether = dict.fromkeys(conjugate.BY_GROUP, 100 * contrasts)
-    return replace(block.target, model=_model, tether=tether)
+class Conditional(NamedTuple):
+    """The reports given the forecast, with no matrix of sites by sites."""
+
+    centre: np.ndarray
+    """Their mean when the forecast is at its own."""
+    operator: np.ndarray
+    covariance: SparseCovariance
 
 
 @dataclass(frozen=True, eq=False)
@@ -65,96 +48,98 @@ class SitesDraw:
 
 @dataclass(frozen=True, eq=False)
 class SitesModel:
-    series: SiteSeries
-    states: Sequence[State]
-    """Of the Gibbs chain. Each draw carries on from one of them."""
-    block: Block
-    """The regressions in the last state."""
+    """The posterior holds whole draws of the regressions. This says what they are of and on."""
+
     order: np.ndarray
-    """The archive's position of each site of `series`."""
+    """The archive's position of each site of the regressions."""
+    scale: np.ndarray
+    """What each site's innovations were divided by, in that order."""
+    regressors: np.ndarray
     noise_sd: np.ndarray
     interpolation: csr_array
     shared_slope: csr_array
     """The part of the bias's slope that was taken out of the innovations beforehand."""
     features: csr_array
     """From forecast anomalies to the forcing of the regressions."""
-    forecast_mean: np.ndarray
-    forecast_root: np.ndarray
-    """A square root of the forecast's sample covariance."""
+    forecast: Climatology
+    effective_dates: float
+    mean_variance: float
+    """The variance of a series' mean, as a share of the series' own variance."""
+    targets: Sequence[Target] = ()
     remarks: Sequence[str] = ()
+    approximations: Sequence[str] = ()
+    table: np.ndarray | None = None
+    """Some dates of the series that the regressions are of and on. It is not stored."""
 
     @property
     def description(self) -> str:
         return "the innovations given the forecast, from sparse regressions"
 
-    @property
-    def effective_dates(self) -> float:
-        return float(self.block.data.count.max())
-
-    @property
-    def targets(self) -> list[Target]:
-        return [target_of(self.block)]
-
     def draw(self, parameters: Parameters, rng: np.random.Generator) -> SitesDraw:
-        index, rank = int(rng.integers(len(self.states))), np.argsort(self.order)
-        block, series = self._blocks[index], self.series
-        regression, bias = self.regression(self.states[index], block, parameters, rng)
-
+        (regression, bias), rank = self.regression(parameters, rng), np.argsort(self.order)
         inverse = solve_triangular(regression.whiten.toarray(), np.eye(len(rank)), lower=True)
-        root = (series.scale[:, None] * inverse)[rank]
+        root = (self.scale[:, None] * inverse)[rank]
         operator = (
             self.interpolation + self.shared_slope + root @ (regression.forcing @ self.features)
         )
-
-        # The forecast's own law is a Wishart draw about its sample covariance.
-        F, dates = self.forecast_root, int(np.ceil(self.effective_dates))
-        shift = F @ rng.normal(0, block.mean_variance**0.5, F.shape[1])
-        mixing = rng.normal(0, dates**-0.5, (dates, F.shape[1]))
+        mean, F = self.forecast.mean, self.forecast.draw_root(rng)
+        shift = F @ rng.normal(0, self.mean_variance**0.5, F.shape[1])
         return SitesDraw(
             ObservationLaw(
-                self.forecast_mean + shift,
-                F @ np.transpose(np.linalg.qr(mixing, mode="r")),
-                self.interpolation @ self.forecast_mean + bias[rank] + operator @ shift,
+                mean + shift,
+                F,
+                self.interpolation @ mean + bias[rank] + operator @ shift,
                 operator,
-                root @ root.T - np.diag(self.noise_sd**2),
+                representation_error(root, self.noise_sd),
             )
         )
 
+    def conditional(self, regression: Regression, bias: np.ndarray) -> Conditional:
+        rank = np.argsort(self.order)
+        covariance = SparseCovariance(sparse.columns_over(regression.whiten, self.scale), rank)
+        slope = covariance.solve((regression.forcing @ self.features).toarray())[rank]
+        centre = self.interpolation @ self.forecast.mean + bias[rank]
+        return Conditional(centre, slope + (self.interpolation + self.shared_slope), covariance)
+
     def regression(
-        self, state: State, block: Block, parameters: Parameters, rng: np.random.Generator
+        self, parameters: Parameters, rng: np.random.Generator
     ) -> tuple[Regression, np.ndarray]:
-        """A draw of the regressions and of the biases, in their own order."""
-        regression = Regression.draw(block, parameters, self.series.columns, rng)
-        return regression, self.series.draw_bias(state, block, regression, rng).bias
-
-    def block_in(self, state: State) -> Block:
-        return self.block.on(self.series.table(state), self.series.counted)
-
-    @cached_property
-    def _blocks(self) -> list[Block]:
-        return list(map(self.block_in, self.states))
+        """The regressions and the biases, in their own order."""
+        columns = len(self.order) + self.features.shape[0]
+        weights = as_matrix(parameters["coefficients"].astype(float), self.regressors, columns)
+        return Regression.of(weights, parameters["residual_sd"]), parameters["bias"]
 
     def to_tree(self) -> xr.DataTree:
-        arrays = vars(self) | vars(self.series)
-        arrays |= dict(
-            zip(State._fields, map(np.stack, zip(*self.states, strict=True)), strict=True)
-        )
-        variables = {name: xr.Variable(dims.split(), arrays[name]) for name, dims in _DIMS.items()}
-        if arrays["shift"].ndim > 1:
-            variables["shift"] = xr.Variable(("state", "date", "site"), arrays["shift"])
-        for name in _SPARSE:
-            variables |= sparse.to_variables(name, arrays[name])
-        return xr.DataTree.from_dict(
-            {"series": xr.Dataset(variables), "block": self.block.to_dataset()}
-        )
+        variables = {name: xr.Variable(d.split(), getattr(self, name)) for name, d in _DIMS.items()}
+        for name in SPARSE:
+            variables |= sparse.to_variables(name, getattr(self, name))
+        variables["forecast_mean"] = xr.Variable("coarse_cell", self.forecast.mean)
+        variables["forecast_root"] = xr.Variable(("coarse_cell", "root_column"), self.forecast.root)
+        attrs = {name: getattr(self, name) for name in ("effective_dates", "mean_variance")}
+        return xr.DataTree(xr.Dataset(variables, attrs=attrs | {"dates": self.forecast.dates}))
 
     @classmethod
     def from_tree(cls, stored: xr.DataTree) -> Self:
-        dataset = stored.children["series"].dataset
-        arrays = {name: dataset[name].values for name in _DIMS}
-        arrays["shift"] = dataset.get("shift", 0 * dataset["prior_variance"]).values
-        series = SiteSeries(*(arrays.pop(field.name) for field in fields(SiteSeries)))
-        states = [State(*one) for one in zip(*map(arrays.pop, State._fields), strict=True)]
-        matrices = {name: sparse.from_variables(name, dataset) for name in _SPARSE}
-        block = Block.from_dataset(stored.children["block"].dataset)
-        return cls(series, states, block, remarks=(), **arrays | matrices)
+        dataset, attrs = stored.dataset, stored.attrs
+        mean, root = dataset["forecast_mean"].values, dataset["forecast_root"].values
+        arrays: dict[str, Any] = {name: dataset[name].values for name in _DIMS}
+        return cls(
+            **arrays | {name: sparse.from_variables(name, dataset) for name in SPARSE},
+            forecast=Climatology(mean, root, float(attrs["dates"])),
+            effective_dates=float(attrs["effective_dates"]),
+            mean_variance=float(attrs["mean_variance"]),
+        )
+
+
+def representation_error(root: np.ndarray, noise_sd: np.ndarray) -> np.ndarray:
+    """R_f - R_i for R_f = root root', which is first raised wherever it falls short of R_i.
+
+    In coordinates that make R_f the identity, each eigenvalue below R_i's is raised to it. That is
+    the likeliest covariance, for data with covariance R_f, among those that hold the instrument's.
+    """
+    error = root @ root.T - np.diag(noise_sd**2)
+    if not noise_sd.any() or np.linalg.eigvalsh(error)[0] >= 0:
+        return error
+    axes, shares, _ = np.linalg.svd(np.linalg.solve(root, np.diag(noise_sd)))
+    rest = root @ axes * np.sqrt((1 - shares**2).clip(0))
+    return rest @ rest.T

@@ -1,213 +1,187 @@
-"""From an archive of reports to a `sites` model: order the sites, and choose their regressors."""
+"""From an archive of reports to a `sites` model, and to the posterior that is to be sampled."""
 
-from dataclasses import dataclass
-from typing import NamedTuple
+from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
-from scipy.sparse import csr_array, diags_array, eye_array, vstack
+import xarray as xr
+from scipy.sparse import csr_array
 
 from bayes_reperr.archive.matching.pairing import Archive
 from bayes_reperr.archive.series.gaps import from_neighbours, mean_of_present, variance_of_present
-from bayes_reperr.archive.space.grid import Cells
-from bayes_reperr.archive.space.points import Points
-from bayes_reperr.inference.models.sites.gibbs import SiteSeries, State
+from bayes_reperr.archive.space.network import SiteNetwork
+from bayes_reperr.inference.models.sites.biases import Biases, design
+from bayes_reperr.inference.models.sites.climatology import Climatology
+from bayes_reperr.inference.models.sites.earlier import EarlierSitesModel
+from bayes_reperr.inference.models.sites.gibbs import Chain, Hidden, SiteSeries, State
 from bayes_reperr.inference.models.sites.model import SitesModel
-from bayes_reperr.inference.models.sites.run import Hidden, SiteRun
+from bayes_reperr.inference.regression import conjugate
 from bayes_reperr.inference.regression.blocks import Block, reduce_block
+from bayes_reperr.inference.results.posterior import draw_count
 from bayes_reperr.inference.sampling.approximate import ModeTracker
-from bayes_reperr.inference.sparse import averages
+from bayes_reperr.inference.sampling.density import Target
+from bayes_reperr.inference.sampling.records import Record
+from bayes_reperr.inference.spec import ModelSpec
+from bayes_reperr.inference.terms.forecast import (
+    AT_THE_SITES,
+    affordable_counts,
+    forecast_regressors,
+    shared_slope,
+)
+from bayes_reperr.inference.terms.neighbours import Arrangement, inverse_distance_weights
 
-_NEIGHBOURS = 24
-_FEWEST_SHARE = 0.2
-"""A site with fewer reports than this share of the best site's predicts no other."""
-_FEWEST_SITES_TO_SHARE = 8
-_ROUNDS = 5
+_ROUNDS, _SWEEPS = 5, 6
 """Of burn-in, where there are gaps."""
+_DATES_KEPT, _DRAWS_KEPT = 200, 10
+GROUP_CORRELATION = {"level": 0.9, "decay": 0.5, "level_trend": 0.99, "decay_trend": 0.99}
+"""Between the priors of the forecast's terms. They overlap, so under independent priors any one
+could take over from the others, and the posterior would have a mode for each."""
+_model = partial(conjugate.model, group_correlation=GROUP_CORRELATION)
+_DIMS: dict[str, tuple[str, ...]] = {
+    "watched_Rf": ("watched_site",),
+    "watched_bias": ("watched_site",),
+    "coefficients": ("point", "regressor"),
+    "residual_sd": ("point",),
+    "bias": ("point",),
+}
 _COLUMNS_REMARK = (
     "The forecast was given at the sites. If these are real forecasts, R_f includes their forecast "
     "error, and overstates the representation error."
 )
 
 
-class RegressorCounts(NamedTuple):
-    """How many of the forecast's nearest cells, details and leading patterns a site may use."""
-
-    cells: int
-    details: int
-    patterns: int
-
-    @classmethod
-    def suiting(cls, archive: Archive) -> "RegressorCounts":
-        """Forecasts at the sites need no interpolating, and their error follows the weather.
-
-        A slope on their large scales, learnt from a few spells of weather, does harm on new dates.
-        """
-        dates, sites = archive.truth.shape
-        if archive.kind == "columns":
-            return cls(int(dates >= 100), 1, 0)
-        # A large network learns more of the forecast from neighbours, and pays more for each.
-        patterns = min(int(np.clip(1200 // sites, 12, 48)), dates // 20)
-        return cls(16, 16, patterns) if sites <= 50 else cls(1, 8, patterns)
-
-
 @dataclass(frozen=True, eq=False)
 class SitesReducer:
     interpolation: csr_array
-    counts: RegressorCounts
     seed: int
 
     def __call__(self, archive: Archive) -> SitesModel:
-        run = self.start(archive, ModeTracker(), np.random.default_rng([self.seed, 4]))
-        for _ in range(_ROUNDS * run.moves):
-            run.settle()
-        return run.finish()
-
-    def start(
-        self,
-        archive: Archive,
-        tracker: ModeTracker,
-        rng: np.random.Generator,
-        hidden: Hidden | None = None,
-    ) -> SiteRun:
-        columns = archive.kind == "columns"
-        innovations = archive.truth - archive.forecast @ self.interpolation.T
-        reports = np.isfinite(innovations).sum(axis=0)
-        dense = reports >= _FEWEST_SHARE * reports.max()
-        order, spacing, neighbours = _arrange(archive.fine.points, dense)
-
-        forecast_mean = archive.forecast.mean(axis=0)
-        anomalies = archive.forecast - forecast_mean
-        _, sizes, patterns = np.linalg.svd(
-            anomalies / np.sqrt(len(anomalies) - 1), full_matrices=False
-        )
-        detail = _detail(archive.coarse)
-        slope = _shared_slope(self.interpolation, detail, anomalies, innovations, self.counts)
-        innovations, points = (
-            (innovations - anomalies @ slope.T)[:, order],
-            archive.fine.points[order],
-        )
-        scale = np.sqrt(variance_of_present(innovations, prior_dates=5))
-        features, of_forecast = _features(archive, points, detail, patterns, self.counts)
-        groups = {"neighbours": neighbours} | {
-            k: len(order) + i for k, i in of_forecast.items() if i.size
-        }
-        covariates = _design(archive.covariates, len(order))[order]
-        series = SiteSeries(
-            innovations / scale, anomalies @ features.T, scale, covariates, dense[order]
-        )
-        guesses = _inverse_distance_weights(points, neighbours)
-
-        def reduce(state: State) -> Block:
-            observed = np.isfinite(innovations)
-            table, days = series.table(state), archive.dates.days
-            return reduce_block(
-                "error", table, groups, spacing, days, (observed, series.counted), guesses
-            )
-
-        state = _first_state(series, points)
-        model = SitesModel(
-            series,
-            [state],
-            reduce(state),
-            order,
-            archive.noise_sd,
-            self.interpolation,
-            slope,
-            features,
-            forecast_mean,
-            patterns.T * sizes,
-            [_COLUMNS_REMARK] * columns,
-        )
-        return SiteRun(model, reduce, tracker, rng, archive.truth, hidden)
+        burn_in, tracker = BurnIn(self, archive), ModeTracker()
+        rng = np.random.default_rng([self.seed, 4])
+        for _ in range(_ROUNDS * burn_in.series.has_latent_values):
+            burn_in.advance(tracker, _SWEEPS, rng)
+        return burn_in.model()
 
 
-def _arrange(points: Points, dense: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The well-observed sites in maximin order and then the rest; their spacings; neighbours."""
-    first, spacing = points[dense].maximin()
-    first, rest = np.flatnonzero(dense)[first], np.flatnonzero(~dense)
-    neighbours = np.full((len(points), min(_NEIGHBOURS, max(len(points) - 1, 1))), -1)
-    earlier = points[first].earlier_neighbours(_NEIGHBOURS)
-    distance, nearest = points[rest].nearest(points[first], neighbours.shape[1])
-    neighbours[: len(first), : earlier.shape[1]] = earlier
-    neighbours[len(first) :, : nearest.shape[1]] = nearest
-    return np.r_[first, rest], np.r_[spacing, distance[:, 0]], neighbours
+def reducer(spec: ModelSpec, archive: Archive, network: SiteNetwork, seed: int) -> SitesReducer:
+    return SitesReducer(network.forecast_operator, seed)
 
 
-def _detail(cells: Cells) -> csr_array:
-    """Each cell's departure from its surroundings.
+def from_tree(stored: xr.DataTree) -> SitesModel:
+    return (EarlierSitesModel if "block" in stored.children else SitesModel).from_tree(stored)
 
-    It lets the operator sharpen the forecast, which on the collinear cells alone would take larger
-    coefficients than their prior allows.
+
+class BurnIn:
+    """Finds a likely state to start the chains from, and the scales that their prior takes from it.
+
+    With `hidden` reports, the archive holds a first guess at their latent values.
     """
-    around, M = cells.stencil[1], len(cells)
-    rows = np.arange(M).repeat(around.shape[1])
-    return eye_array(M, format="csr") - averages(rows, around.ravel(), (M, M))
 
+    def __init__(
+        self, reducer: SitesReducer, archive: Archive, hidden: Hidden | None = None
+    ) -> None:
+        self._archive, self._interpolation = archive, Hf = archive, reducer.interpolation
+        anomalies, baseline = (
+            archive.forecast - archive.forecast.mean(axis=0),
+            archive.forecast @ Hf.T,
+        )
+        self._slope, counts = 0 * Hf, affordable_counts(len(archive.fine))
+        if archive.kind == "columns":
+            self._slope = shared_slope(archive.coarse, anomalies, archive.truth - baseline)
+            counts = AT_THE_SITES
+        present = np.isfinite(archive.truth)
+        self._sites = order, well_observed, *_ = Arrangement.of(
+            archive.fine.points, present.sum(axis=0)
+        )
+        self._baseline = (baseline + anomalies @ self._slope.T)[:, order]
+        innovations, points = archive.truth[:, order] - self._baseline, archive.fine.points[order]
 
-def _shared_slope(
-    interpolation: csr_array,
-    detail: csr_array,
-    anomalies: np.ndarray,
-    innovations: np.ndarray,
-    counts: RegressorCounts,
-) -> csr_array:
-    """The gain and the sharpening that suit all sites together, on which their priors centre."""
-    if innovations.shape[1] < _FEWEST_SITES_TO_SHARE:
-        return 0 * interpolation
-    present = np.isfinite(innovations)
-    filters = [interpolation @ detail, interpolation @ detail @ detail]
-    filters += [interpolation] if counts.cells else []
-    design = np.column_stack([(anomalies @ one.T)[present] for one in filters])
-    weights = np.linalg.lstsq(design, (innovations - mean_of_present(innovations))[present])[0]
-    return sum(weight * one for weight, one in zip(weights, filters, strict=True))
+        self._features, groups = forecast_regressors(archive.coarse, anomalies, points, counts)
+        self._groups = {"neighbours": self._sites.neighbours}
+        self._groups |= {name: len(order) + rows for name, rows in groups.items()}
+        self._guesses = inverse_distance_weights(points, self._sites.neighbours)
+        if hidden:
+            seen, doubt = hidden.seen[:, order] - self._baseline, hidden.doubt[:, order]
+            hidden = Hidden(hidden.family, seen, doubt) if hidden.family.hides else None
+        self.series = SiteSeries(
+            present[:, order],
+            anomalies @ self._features.T,
+            np.sqrt(variance_of_present(innovations, prior_dates=5)),
+            design(archive.covariates, len(order))[order],
+            well_observed,
+            hidden,
+        )
+        mean = mean_of_present(innovations)
+        filled = np.where(
+            self.series.present, innovations, mean + from_neighbours(innovations - mean, points)
+        )
+        self._begin(State(filled, Biases(mean, mean, (100 * self.series.scale.max()) ** 2)))
 
+    @property
+    def latent(self) -> np.ndarray:
+        """The present latent values of the reports, in the archive's order."""
+        values = np.where(self.series.present, self._baseline + self._state.innovations, np.nan)
+        return values[:, np.argsort(self._sites.order)]
 
-def _features(
-    archive: Archive,
-    points: Points,
-    detail: csr_array,
-    patterns: np.ndarray,
-    counts: RegressorCounts,
-) -> tuple[csr_array, dict[str, np.ndarray]]:
-    """Standardised features of the forecast, and which of them each site may use."""
-    M = len(archive.coarse)
-    cells, details, count = counts
-    leading = patterns[:count]
-    features = vstack([eye_array(M), detail, csr_array(leading)], format="csr")
-    near = points.nearest(archive.coarse.points, details)[1]
-    sd = (archive.forecast @ features.T).std(axis=0)
-    groups = {
-        "forecast cells": near[:, :cells],
-        "forecast detail": M + near,
-        "forecast patterns": np.tile(2 * M + np.arange(len(leading)), (len(points), 1)),
-    }
-    return diags_array(1 / sd.clip(1e-4 * sd.max())) @ features, groups
+    def advance(self, tracker: ModeTracker, sweeps: int, rng: np.random.Generator) -> Record:
+        """Move the shared parameters to their mode, and sweep."""
+        shared, record = tracker.mode(self._target()), Record(_DRAWS_KEPT)
+        chain = Chain(self.series, self._block, self._state, rng)
+        for _ in range(sweeps):
+            chain.sweep(shared)
+            record.add(chain)
+        if self.series.has_latent_values:
+            self._begin(chain.state)
+        return record
 
+    def model(self) -> SitesModel:
+        archive, block, table = self._archive, self._block, self._state.table(self.series)
+        dates = float(block.data.count.max())
+        return SitesModel(
+            self._sites.order,
+            self.series.scale,
+            block.regressors,
+            archive.noise_sd,
+            self._interpolation,
+            self._slope,
+            self._features,
+            Climatology.of(archive.forecast, archive.coarse, dates),
+            dates,
+            block.mean_variance,
+            [self._target()],
+            [_COLUMNS_REMARK] * (archive.kind == "columns"),
+            self._approximations(),
+            table[:: 1 + len(table) // _DATES_KEPT].copy(),
+        )
 
-def _inverse_distance_weights(points: Points, neighbours: np.ndarray) -> np.ndarray:
-    """Two guesses at the neighbours' coefficients, broad and sharp: (sites, neighbours, 2)."""
-    distance = points[:, None].distance(points[neighbours])
-    distance = distance / (np.median(distance) or 1) + 0.02
-    weights = (neighbours >= 0)[..., None] * distance[..., None] ** -np.array([1.0, 3.0])
-    return weights / weights.sum(axis=1, keepdims=True).clip(1e-300)
+    def _approximations(self) -> list[str]:
+        series, noisy = self.series, self._archive.noise_sd.any()
+        sites, apart = len(series.scale), (~series.well_observed).sum()
+        applying = {
+            f"{apart} sites with few reports are taken as independent, given the others": apart > 1,
+            f"convergence is judged at {len(series.watched)} of the {sites} sites": (
+                len(series.watched) < sites
+            ),
+            "the instrument error is no part of the prior, and only bounds R_f from below": noisy,
+        }
+        return [words for words, applies in applying.items() if applies]
 
+    def _begin(self, state: State) -> None:
+        series, days = self.series, self._archive.dates.days
+        masks, table = (series.present, series.counted), state.table(series)
+        self._state = state
+        self._block: Block = reduce_block(
+            "error", table, self._groups, self._sites.spacing, days, masks, self._guesses
+        )
 
-def _design(covariates: np.ndarray | None, sites: int) -> np.ndarray:
-    """A constant and the standardised covariates, with an effect of its own for not being known."""
-    if covariates is None:
-        return np.ones((sites, 1))
-    centred = np.nan_to_num(covariates - mean_of_present(covariates))
-    sd = centred.std(axis=0)
-    return np.column_stack(
-        [np.ones(sites), centred / np.where(sd > 0, sd, 1), np.isnan(covariates)]
-    )
-
-
-def _first_state(series: SiteSeries, points: Points) -> State:
-    """Each site's own mean under a flat prior, and each gap as at the nearest site."""
-    mean = mean_of_present(series.innovations)
-    filled, bias = (
-        mean + from_neighbours(series.innovations - mean, points),
-        mean * series.scale,
-    )
-    return State(filled[series.gaps], bias, bias, (100 * series.scale.max()) ** 2)
+    def _target(self) -> Target:
+        target, order = self._block.target, self._sites.order
+        return replace(
+            target,
+            model=_model,
+            rest=partial(Chain, self.series, self._block, self._state),
+            latent=self.series.has_latent_values,
+            recorded=draw_count(len(self._archive.coarse) + len(order)),
+            dims={**target.dims, **_DIMS},
+            coords={**target.coords, "watched_site": order[self.series.watched], "point": order},
+        )

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 import numpy as np
 import numpyro
-from numpyro.distributions import HalfNormal, LogNormal, Normal
+from numpyro.distributions import Beta, HalfNormal, LogNormal, Normal
 
 from bayes_reperr.theory.linalg import Array, namespace
 
@@ -29,12 +29,14 @@ class Shells(NamedTuple):
     residual: Array
     """The mean square that this slope leaves, in units of T^2."""
     count: Array
-    """The effective number of dates."""
+    """The effective number of dates, for the truth given the forecast."""
     unit: Array
     """The unit of wavenumber, in radians per unit of distance."""
     knots: Array
     """Linear interpolation from the knots of the free form: (shells, knots)."""
     resolved_knots: Array
+    forecast_excess: Array = 0.0
+    """The forecast's own effective number of dates, less `count`."""
 
 
 class Spectra(NamedTuple):
@@ -86,14 +88,17 @@ def interpolation(wavenumber: np.ndarray, modes: np.ndarray) -> np.ndarray:
 
 def _smooth_parameters(data: Shells) -> dict[str, Array]:
     priors = {
-        "smooth_sd": LogNormal(0.0, 1.0),
+        "sd": LogNormal(0.0, 1.0),
         "length": LogNormal(0.0, 1.5),
         "gain": Normal(1.0, 1.0),
         "damping": Normal(0.0, 5.0),
-        "white_sd": HalfNormal(0.5),
+        "white_part": Beta(1.0, 2.0),
         "noise_sd": HalfNormal(0.5),
     }
     values = {name: numpyro.sample(name, prior) for name, prior in priors.items()}
+    # Where the smooth part is nearly white too, the data fix only the total of the two.
+    parts = {"white_sd": values["white_part"], "smooth_sd": jnp.sqrt(1 - values["white_part"] ** 2)}
+    values |= {name: numpyro.deterministic(name, values["sd"] * x) for name, x in parts.items()}
     numpyro.deterministic("alpha", values["length"] / data.unit)
     numpyro.deterministic("beta", jnp.sqrt(jnp.maximum(values["damping"], 0)) / data.unit)
     return values
@@ -125,3 +130,6 @@ def _observe(data: Shells, law: Spectra) -> None:
     of_truth = jnp.log(law.power) + data.power / law.power
     of_forecast = jnp.log(law.residual) + misfit / law.residual
     numpyro.factor("modes", -data.count / 2 * data.modes @ (of_truth + data.resolved * of_forecast))
+    variance, found = (of.slope**2 * of.power + of.residual for of in (law, data))
+    alone = data.resolved * (jnp.log(variance) + found / variance)
+    numpyro.factor("forecast", -data.forecast_excess / 2 * data.modes @ alone)

@@ -38,9 +38,12 @@ class SpectralModel:
     """Of the known noise in the truth's values."""
     mean_variance: float
     """The variance of a series' mean, as a share of the series' own variance."""
+    forecast_mean_variance: float = 0.0
+    """What the forecast's mean has on top of that."""
     chosen: bool = False
     """Whether the evidence chose the form, and not the user."""
     remarks: ClassVar = ()
+    approximations: ClassVar = ()
 
     @property
     def description(self) -> str:
@@ -87,10 +90,12 @@ class SpectralModel:
         forecast_shift = rng.normal(
             T * law.slope[own] * shift[self.resolved], np.sqrt(self.mean_variance * residual[own])
         )
+        further = rng.normal(0, np.sqrt(self.forecast_mean_variance * forecast[own]))
+        shift[self.resolved] += (covariance / forecast)[own] * further
         return SpectralDraw(
             self,
             self.truth_mean + self.fine.synthesise(shift),
-            self.forecast_mean + self.coarse.synthesise(forecast_shift),
+            self.forecast_mean + self.coarse.synthesise(forecast_shift + further),
             forecast,
             covariance / forecast,
             unresolved,
@@ -105,7 +110,8 @@ class SpectralModel:
             "forecast_mean": (("coarse_cell",), self.forecast_mean),
             "axes": (("grid", "axis", "property"), np.array([self.fine.axes, self.coarse.axes])),
         }
-        attrs = {n: getattr(self, n) for n in ("form", "scale", "noise_variance", "mean_variance")}
+        names = "form", "scale", "noise_variance", "mean_variance", "forecast_mean_variance"
+        attrs = {name: getattr(self, name) for name in names}
         return xr.DataTree(xr.Dataset(variables, attrs=attrs))
 
     @classmethod
@@ -117,7 +123,9 @@ class SpectralModel:
             for axes in stored.dataset["axes"].values
         )
         return cls(
-            shells=Shells(*(stored.dataset[name].values for name in Shells._fields)),
+            shells=Shells(
+                *(stored.dataset[name].values for name in Shells._fields if name in stored)
+            ),
             fine=fine,
             coarse=coarse,
             truth_mean=stored.dataset["truth_mean"].values,

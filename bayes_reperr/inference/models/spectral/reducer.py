@@ -5,12 +5,13 @@ from dataclasses import replace
 import numpy as np
 
 from bayes_reperr.archive.matching.pairing import Archive
-from bayes_reperr.archive.series.serial import persistence
+from bayes_reperr.archive.series.serial import Persistence, persistence
 from bayes_reperr.archive.space.modes import modes_of
 from bayes_reperr.inference.models.spectral.forms import FORMS, Shells, interpolation
 from bayes_reperr.inference.models.spectral.model import SpectralModel
 from bayes_reperr.inference.models.spectral.sums import ModeSummer, shells_of
 from bayes_reperr.inference.sampling.approximate import log_evidence
+from bayes_reperr.inference.spec import ModelSpec
 
 NOISE_FLOOR = 1e-6
 """Both fields are taken to carry white noise of this share of the truth's standard deviation."""
@@ -30,6 +31,13 @@ class SpectralReducer:
             FORMS, key=lambda form: log_evidence(replace(model, form=form).targets[0])
         )
         return replace(model, form=self.form, chosen=self.chosen)
+
+
+def reducer(spec: ModelSpec, *_: object) -> SpectralReducer:
+    return SpectralReducer(spec.form)
+
+
+from_tree = SpectralModel.from_tree
 
 
 def reduce_spectra(archive: Archive, summer: ModeSummer | None = None) -> SpectralModel:
@@ -53,9 +61,7 @@ def reduce_spectra(archive: Archive, summer: ModeSummer | None = None) -> Spectr
     def by_shell(a: np.ndarray, b: np.ndarray) -> np.ndarray:
         return np.bincount(own, np.einsum("tm,tm->m", a, b), len(modes)) / modes
 
-    energetic = leading[:, np.argsort(-leading.var(axis=0))]
-    energetic = energetic[:, energetic.std(axis=0) > NOISE_FLOOR]
-    inflation = persistence(energetic, energetic, archive.dates.days)
+    inflation, of_forecast = _persistence(leading, forecast, archive.dates.days)
     freedom = dates - min(inflation.mean, dates / 2)
 
     power = squares.clip(0) / scale**2 / modes / freedom + NOISE_FLOOR**2
@@ -76,9 +82,24 @@ def reduce_spectra(archive: Archive, summer: ModeSummer | None = None) -> Spectr
         unit=np.float64(unit),
         knots=interpolation(wavenumber, modes),
         resolved_knots=interpolation(wavenumber, is_resolved),
+        forecast_excess=np.float64(freedom / of_forecast.moments - freedom / inflation.moments),
     )
     noise_variance = float(np.mean(archive.noise_sd**2))
     means = truth_mean, forecast_mean
-    return SpectralModel(
-        "bands", shells, fine, coarse, *means, scale, noise_variance, float(inflation.mean / dates)
+    of_means = (
+        float(inflation.mean / dates),
+        float(max(of_forecast.mean - inflation.mean, 0) / dates),
     )
+    return SpectralModel("bands", shells, fine, coarse, *means, scale, noise_variance, *of_means)
+
+
+def _persistence(
+    leading: np.ndarray, forecast: np.ndarray, days: np.ndarray
+) -> tuple[Persistence, Persistence]:
+    """That of the truth's leading modes given the forecast's, and that of the forecast's."""
+    resolved, errors = forecast.shape[1], leading.copy()
+    slopes = (leading[:, :resolved] * forecast).sum(0) / (forecast**2).sum(0).clip(NOISE_FLOOR**2)
+    errors[:, :resolved] -= slopes * forecast
+    errors, forecast = (modes[:, modes.std(axis=0) > NOISE_FLOOR] for modes in (errors, forecast))
+    errors = errors if errors.size else forecast
+    return persistence(errors, forecast, days), persistence(forecast, forecast, days)

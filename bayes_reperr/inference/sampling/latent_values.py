@@ -1,0 +1,88 @@
+"""Draw the values of a Gaussian law that reports leave unknown, for many dates at once.
+
+The law is that `white`, the residuals (dates, sites) under the sparse triangle `whiten`, are
+independent and standard normal wherever they are `counted`. Each function gives the change in every
+value.
+"""
+
+from collections.abc import Callable
+from functools import cached_property
+
+import numpy as np
+from scipy.sparse import csr_array
+from scipy.sparse.linalg import splu
+
+from bayes_reperr.inference.sparse import POSITIVE_DEFINITE
+
+Move = Callable[[int, np.ndarray, np.ndarray], np.ndarray]
+"""From a site, its conditional mean less its present value, and its conditional deviation, to the
+change in its value. Each is a vector over the dates."""
+_GRADIENTS, _TINY = 40, 1e-100
+_MOST_DENSE = 1500
+"""With more sites, no matrix of sites by sites is formed."""
+
+
+def site_by_site(
+    white: np.ndarray, whiten: csr_array, counted: np.ndarray, move: Move
+) -> np.ndarray:
+    """One Gibbs pass, for values that their reports hide in part."""
+    columns, white, counted = whiten.tocsc(), white.T.copy(), counted.T.astype(float)
+    changes = np.zeros_like(white)
+    for site, (start, end) in enumerate(zip(columns.indptr, columns.indptr[1:], strict=False)):
+        rows, weights = columns.indices[start:end], columns.data[start:end]
+        precision = weights**2 @ counted[rows]
+        precision[precision == 0] = 1
+        changes[site] = move(site, -(weights @ white[rows]) / precision, precision**-0.5)
+        white[rows] += np.outer(weights, changes[site]) * counted[rows]
+    return changes.T
+
+
+def softest(whiten: csr_array, counted: np.ndarray, free: np.ndarray) -> np.ndarray:
+    """On each date, how the `free` values give way to an even push: (dates, sites).
+
+    A pass site by site barely moves a smooth field that way. Any direction is valid for a Gibbs
+    step, so a few conjugate gradients will do.
+    """
+    shape, rest = np.zeros(free.shape), 1.0 * free
+    search, size = rest.copy(), free.sum(axis=1, keepdims=True) + _TINY
+    for _ in range(min(_GRADIENTS, free.shape[1])):
+        pushed = free * ((counted * (search @ whiten.T)) @ whiten)
+        step = size / ((search * pushed).sum(axis=1, keepdims=True) + _TINY)
+        shape, rest = shape + step * search, rest - step * pushed
+        size, before = (rest**2).sum(axis=1, keepdims=True) + _TINY, size
+        search = rest + size / before * search
+    return shape.clip(0)
+
+
+class Gaps:
+    """All the gaps of a date are drawn together, by least squares on perturbed residuals."""
+
+    def __init__(self, gaps: np.ndarray, counted: np.ndarray) -> None:
+        self._dates = np.flatnonzero(gaps.any(axis=1))
+        self._gaps, self._counted = gaps[self._dates], counted[self._dates]
+
+    def draw(self, white: np.ndarray, whiten: csr_array, rng: np.random.Generator) -> np.ndarray:
+        change, counted = np.zeros_like(white), self._counted
+        pull = (counted * (rng.standard_normal(counted.shape) - white[self._dates])) @ whiten
+        if white.shape[1] > _MOST_DENSE:
+            for row, date in enumerate(self._dates):
+                A = whiten[counted[row]][:, sites := np.flatnonzero(self._gaps[row])]
+                factor = splu((A.T @ A).tocsc(), **POSITIVE_DEFINITE)
+                change[date, sites] = factor.solve(pull[row, sites])
+            return change
+        always, dense = counted.all(axis=0), whiten.toarray()
+        precision, rest = whiten.T @ (always[:, None] * dense), dense[~always].T
+        for rows, sites in self._batches:
+            A = rest[sites] * counted[rows][..., ~always]
+            blocks = precision[sites[:, :, None], sites[:, None, :]] + A @ A.mT
+            change[self._dates[rows], sites] = np.linalg.solve(
+                blocks, pull[rows, sites][..., None]
+            )[..., 0]
+        return change
+
+    @cached_property
+    def _batches(self) -> list[tuple[np.ndarray, np.ndarray]]:
+        """Rows with the same number of gaps, (rows, 1), and the sites of those gaps."""
+        counts = self._gaps.sum(axis=1)
+        groups = [np.flatnonzero(counts == n) for n in np.unique(counts)]
+        return [(g[:, None], self._gaps[g].nonzero()[1].reshape(len(g), -1)) for g in groups]

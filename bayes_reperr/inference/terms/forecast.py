@@ -1,0 +1,98 @@
+"""Terms of the forecast. Each is a group of regressors with a prior of its own."""
+
+from collections.abc import Callable, Mapping
+from typing import NamedTuple
+
+import numpy as np
+from scipy.sparse import csr_array, diags_array, eye_array, vstack
+
+from bayes_reperr.archive.series.gaps import mean_of_present
+from bayes_reperr.archive.space.grid import Cells
+from bayes_reperr.archive.space.points import Points
+from bayes_reperr.inference.sparse import averages
+from bayes_reperr.inference.terms.neighbours import NEIGHBOURS
+
+_BUDGET = 1.6e7
+"""For the sites times the cube of their regressors, which is the cost of one gradient."""
+_NEGLIGIBLE = 1e-4
+
+
+class Term(NamedTuple):
+    features: csr_array
+    """From the forecast's anomalies, (features, M)."""
+    chosen: np.ndarray
+    """Those that each site uses, the likeliest to matter first: (sites, any)."""
+
+
+def cells(coarse: Cells, anomalies: np.ndarray, sites: Points, count: int) -> Term:
+    """The nearest cells."""
+    return Term(eye_array(len(coarse), format="csr"), sites.nearest(coarse.points, count)[1])
+
+
+def detail(coarse: Cells, anomalies: np.ndarray, sites: Points, count: int) -> Term:
+    """The nearest cells' departures from their surroundings.
+
+    They let the operator sharpen the forecast, which on the collinear cells alone would take larger
+    coefficients than their prior allows.
+    """
+    return Term(_departures(coarse), sites.nearest(coarse.points, count)[1])
+
+
+def patterns(coarse: Cells, anomalies: np.ndarray, sites: Points, count: int) -> Term:
+    """The leading empirical orthogonal functions, which let the whole flow act on a site."""
+    _, sizes, leading = np.linalg.svd(anomalies, full_matrices=False)
+    leading = leading[sizes > _NEGLIGIBLE * sizes[0]][:count]
+    return Term(csr_array(leading), np.tile(np.arange(len(leading)), (len(sites), 1)))
+
+
+TERMS: dict[str, tuple[Callable[[Cells, np.ndarray, Points, int], Term], int, int]] = {
+    "forecast cells": (cells, 1, 16),
+    "forecast detail": (detail, 8, 16),
+    "forecast patterns": (patterns, 12, 48),
+}
+"""Each with the fewest and the most regressors that a site takes from it."""
+AT_THE_SITES = {"forecast cells": 1, "forecast detail": 1}
+"""The counts for a forecast that is given at the sites, and so needs no interpolating."""
+
+
+def affordable_counts(sites: int) -> dict[str, int]:
+    """As many regressors as the budget allows. The prior shrinks those that are of no use."""
+    fewest, most = np.transpose([ends for _, *ends in TERMS.values()])
+    room = (_BUDGET / sites) ** (1 / 3) - min(NEIGHBOURS, sites - 1)
+    share = np.clip((room - fewest.sum()) / (most - fewest).sum(), 0, 1)
+    return dict(
+        zip(TERMS, np.rint(fewest + share * (most - fewest)).astype(int).tolist(), strict=True)
+    )
+
+
+def forecast_regressors(
+    coarse: Cells, anomalies: np.ndarray, sites: Points, counts: Mapping[str, int]
+) -> tuple[csr_array, dict[str, np.ndarray]]:
+    """Standardised features of the forecast, and by term the rows of those that each site uses."""
+    terms = {name: TERMS[name][0](coarse, anomalies, sites, n) for name, n in counts.items()}
+    starts = np.cumsum([0, *(term.features.shape[0] for term in terms.values())])
+    features = vstack([term.features for term in terms.values()], format="csr")
+    sd = (anomalies @ features.T).std(axis=0)
+    groups = {name: start + terms[name].chosen for name, start in zip(terms, starts, strict=False)}
+    return diags_array(1 / sd.clip(_NEGLIGIBLE * sd.max())) @ features, groups
+
+
+def shared_slope(sites: Cells, anomalies: np.ndarray, innovations: np.ndarray) -> csr_array:
+    """For a forecast at the sites: the gain and the sharpening that suit the other sites.
+
+    A site's prior centres on them. Its own reports are left out, or they would count twice.
+    """
+    departures = _departures(sites)
+    filters = [eye_array(len(sites), format="csr"), departures, departures @ departures]
+    present = np.isfinite(innovations)
+    design = np.stack([present * (anomalies @ one.T) for one in filters], axis=-1).swapaxes(0, 1)
+    centred = np.nan_to_num(innovations - mean_of_present(innovations)).T[..., None]
+    normal, moments = (own.sum(axis=0) - own for own in (design.mT @ design, design.mT @ centred))
+    weights = (np.linalg.pinv(normal, _NEGLIGIBLE) @ moments)[..., 0].T
+    return sum(diags_array(weight) @ one for weight, one in zip(weights, filters, strict=True))
+
+
+def _departures(cells: Cells) -> csr_array:
+    around, M = cells.stencil[1], len(cells)
+    rows = np.arange(M).repeat(around.shape[1])
+    return eye_array(M, format="csr") - averages(rows, around.ravel(), (M, M))

@@ -1,0 +1,48 @@
+"""Order the sites, and give each its nearest earlier ones."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from bayes_reperr.archive.space.points import Points
+
+NEIGHBOURS = 24
+_SHARES, _BUDGET = (0.2, 0.85), 300
+"""A site with too small a share of the best site's reports predicts no other.
+
+The gaps of one that does must be drawn. That takes more sweeps the fewer reports it has, and each
+sweep costs more with more sites. So the share is the sites over the budget, within these bounds.
+"""
+
+
+class Arrangement(NamedTuple):
+    """The well-observed sites in maximin order, and then the rest. All arrays are in that order."""
+
+    order: np.ndarray
+    well_observed: np.ndarray
+    spacing: np.ndarray
+    """The distance to the nearest earlier site that is well observed."""
+    neighbours: np.ndarray
+    """Padded with -1, (sites, any)."""
+
+    @classmethod
+    def of(cls, points: Points, reports: np.ndarray) -> "Arrangement":
+        """`reports` is each site's number of them."""
+        well = reports >= np.clip(len(reports) / _BUDGET, *_SHARES) * reports.max()
+        first, spacing = points[well].maximin()
+        first, rest = np.flatnonzero(well)[first], np.flatnonzero(~well)
+        neighbours = np.full((len(points), min(NEIGHBOURS, max(len(points) - 1, 1))), -1)
+        earlier = points[first].earlier_neighbours(NEIGHBOURS)
+        distance, nearest = points[rest].nearest(points[first], neighbours.shape[1])
+        neighbours[: len(first), : earlier.shape[1]] = earlier
+        neighbours[len(first) :, : nearest.shape[1]] = nearest
+        order = np.r_[first, rest]
+        return cls(order, well[order], np.r_[spacing, distance[:, 0]], neighbours)
+
+
+def inverse_distance_weights(points: Points, neighbours: np.ndarray) -> np.ndarray:
+    """Two guesses at the neighbours' coefficients, broad and sharp: (sites, neighbours, 2)."""
+    distance = points[:, None].distance(points[neighbours])
+    distance = distance / (np.median(distance) or 1) + 0.02
+    weights = (neighbours >= 0)[..., None] * distance[..., None] ** -np.array([1.0, 3.0])
+    return weights / weights.sum(axis=1, keepdims=True).clip(1e-300)

@@ -1,0 +1,131 @@
+"""The default models, from the reading of a simulated archive to its operators.
+
+Each posterior must be centred on the known value, and as wide as theory says an estimate from so
+many dates must be. The widths come from the Fisher information, which no model computes.
+"""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+import xarray as xr
+from scipy import stats
+from scipy.integrate import quad
+
+from bayes_reperr.archive.notes import Notes
+from bayes_reperr.archive.reading import Reading
+from bayes_reperr.inference.inferred import Inferred, infer
+from bayes_reperr.inference.models.registry import problem_of
+from bayes_reperr.inference.spec import ModelSpec
+from bayes_reperr.systems import terrain
+from bayes_reperr.validation.checks import CONTROLS, FITS, Check, Sampled, convergence
+
+_DATES, _SITES, _FREEDOM = 2000, 4, 3
+_MISSING = (0.65, 0.1, 0.1, 0.1)
+_SYSTEM = terrain((2, 2), ratio=2).with_sites([3, 7, 11, 14])
+_FORMS = _SYSTEM.closed_forms()
+_RF, _RI = _FORMS.observation_error, _SYSTEM.network.instrument_error[0, 0]
+
+
+class _Draws(NamedTuple):
+    """At the first site, (chain, draw). The bias is less its known value."""
+
+    Rf: np.ndarray
+    bias: np.ndarray
+
+    @classmethod
+    def of(cls, inferred: Inferred) -> "_Draws":
+        traces = inferred.posterior.children["derived"].dataset.isel(site=0)
+        known = _FORMS.bias(inferred.estimate.forecast_mean)[0]
+        return cls(
+            traces["representation_sd"].values ** 2 + _RI, traces["bias_offset"].values - known
+        )
+
+
+def grid(seed: int) -> Iterator[Check]:
+    """The instrument error is given and not observed, so it adds no uncertainty."""
+    archive, _ = Reading().archive(*_SYSTEM.simulate(_DATES, seed=seed), notes := Notes())
+    network = Reading().network(_SYSTEM.sites, archive.fine, archive.coarse, notes)
+    inferred = infer(problem_of(ModelSpec("grid"), archive, network, seed, notes), seed=seed)
+    draws, own = _Draws.of(inferred), _RF[0, 0] - _RI
+    yield from _checks("grid", inferred, _RF[0, 0], 2 * own**2 / _DATES, own / _DATES)
+    yield Sampled.with_spread(draws.Rf).differs(CONTROLS, "grid: R_f = R_i", _RI)
+    wide = Sampled.variance_of(2 * draws.Rf)
+    yield wide.differs(CONTROLS, "grid: a posterior twice as wide", 2 * own**2 / _DATES)
+
+
+def sites(seed: int) -> Iterator[Check]:
+    inferred = _fit(_errors(seed), seed)
+    draws, variances = _Draws.of(inferred), _least_variances(np.ones((_DATES, _SITES), bool))
+    yield from _checks("sites", inferred, _RF[0, 0], *variances)
+    star = _FORMS.effective_error[0, 0]
+    yield Sampled.with_spread(draws.Rf).differs(CONTROLS, "sites: R_f = R*_f", star)
+    wide = Sampled.variance_of(2 * draws.bias)
+    yield wide.differs(CONTROLS, "sites: a posterior twice as wide", variances[1])
+
+
+def sites_with_gaps(seed: int) -> Iterator[Check]:
+    present = np.random.default_rng([seed, 8]).random((_DATES, _SITES)) > _MISSING
+    inferred = _fit(np.where(present, _errors(seed), np.nan), seed)
+    yield from _checks("sites with gaps", inferred, _RF[0, 0], *_least_variances(present))
+    label, width = "sites with gaps: as sure as if there were none", _RF[0, 0] / _DATES
+    yield Sampled.variance_of(_Draws.of(inferred).bias).differs(CONTROLS, label, width)
+
+
+def student(seed: int) -> Iterator[Check]:
+    """Independent errors. The bias is as uncertain as an estimate by normal scores."""
+    law = stats.t(_FREEDOM)
+    inferred = _fit(law.rvs((_DATES, _SITES), random_state=seed), seed, "student")
+    slope = quad(lambda z: law.pdf(law.ppf(stats.norm.cdf(z))), -7, 7)[0]
+    yield from _checks("student", inferred, law.var(), None, slope**-2 / _DATES)
+    freedom = Sampled.with_spread(inferred.samples[-1].draws["degrees_of_freedom"])
+    yield freedom.agrees(FITS, "student: degrees of freedom, known value", _FREEDOM)
+    yield freedom.differs(CONTROLS, "student: nearly Gaussian tails", 10)
+    width = Sampled.variance_of(_Draws.of(inferred).bias)
+    yield width.differs(CONTROLS, "student: no surer than least squares", law.var() / _DATES)
+
+
+def _errors(seed: int) -> np.ndarray:
+    return np.random.default_rng([seed, 9]).multivariate_normal(np.zeros(_SITES), _RF, _DATES)
+
+
+def _fit(errors: np.ndarray, seed: int, family: str = "gaussian") -> Inferred:
+    """Of reports that have these errors about their mean given the forecast."""
+    truth, forecast = _SYSTEM.simulate(_DATES, seed=seed)
+    obs = _SYSTEM.reports(truth).assign(value=(_expected(forecast) + errors).ravel()).dropna()
+    archive, network, _ = Reading().reports(obs, forecast, notes := Notes())
+    spec = ModelSpec("sites", family=family)
+    return infer(problem_of(spec, archive, network, seed, notes), seed=seed)
+
+
+def _expected(forecast: xr.DataArray) -> np.ndarray:
+    states = forecast.values.reshape(_DATES, -1)
+    return np.array([_SYSTEM.network.forecast_operator @ x + _FORMS.bias(x) for x in states])
+
+
+def _checks(
+    name: str, inferred: Inferred, Rf: float, of_Rf: float | None, of_bias: float
+) -> Iterator[Check]:
+    draws, slope = _Draws.of(inferred), inferred.operators.isel(site=0, coarse_cell=0)
+    yield from (convergence(f"{name}, {part.target.name}", part) for part in inferred.samples)
+    yield Sampled.with_spread(draws.Rf).agrees(FITS, f"{name}: R_f, known value", Rf)
+    yield Sampled.with_spread(draws.bias).agrees(FITS, f"{name}: error of the bias", 0)
+    sd = (slope["HGp_upper"] - slope["HGp_lower"]).item() / (2 * stats.norm.ppf(0.95))
+    known = _FORMS.corrected_operator[0, 0]
+    yield Sampled(slope["HGp"].item(), sd).agrees(FITS, f"{name}: H G_p, known value", known)
+    for what, own, variance in (("R_f", draws.Rf, of_Rf), ("the bias", draws.bias, of_bias)):
+        if variance:
+            yield Sampled.variance_of(own).agrees(FITS, f"{name}: variance of {what}", variance)
+
+
+def _least_variances(present: np.ndarray) -> tuple[float, float]:
+    """Cramer and Rao's bounds for the first site's R_f and mean, from reports on these dates."""
+    rows, columns = np.tril_indices(_SITES)
+    changes = np.eye(_SITES)[rows, :, None] * np.eye(_SITES)[columns, None, :]
+    changes = np.maximum(changes, changes.mT)
+    of_mean, of_covariance = np.zeros((_SITES, _SITES)), np.zeros((len(rows), len(rows)))
+    for seen, dates in zip(*np.unique(present, axis=0, return_counts=True), strict=True):
+        precision = np.linalg.pinv(_RF * np.outer(seen, seen))
+        of_mean += dates * precision
+        of_covariance += dates / 2 * np.einsum("aij,bji->ab", *2 * [precision @ changes])
+    return np.linalg.inv(of_covariance)[0, 0], np.linalg.inv(of_mean)[0, 0]
