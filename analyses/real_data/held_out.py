@@ -61,5 +61,5 @@ def box_mean_error(fit: bayes_reperr.Fit) -> float:
 
 
 if __name__ == "__main__":
-    tables = {name: study(name, sys.argv[1:] or ["grid", "sites"]) for name in splits.NAMES}
-    print(pd.concat(tables).round(3).to_string())
+    for name in splits.NAMES:
+        print(study(name, sys.argv[1:] or ["grid", "sites"]).round(3).to_string(), flush=True)

@@ -70,7 +70,7 @@ class Gaps:
                 factor = splu((A.T @ A).tocsc(), **POSITIVE_DEFINITE)
                 change[date, sites] = factor.solve(pull[row, sites])
             return change
-        always, dense = counted.all(axis=0), whiten.toarray()
+        always, dense = np.asarray(counted.all(axis=0)), whiten.toarray()
         precision, rest = whiten.T @ (always[:, None] * dense), dense[~always].T
         for rows, sites in self._batches:
             A = rest[sites] * counted[rows][..., ~always]
