@@ -71,9 +71,9 @@ def test_tutorial_validate(follow):
     assert page.forms.corrected_operator == pytest.approx(10 / 7)
     assert page.gain == pytest.approx(0.5, abs=0.0012)
     assert page.low < page.value < page.high
-    assert "97 of 97 checks passed" in page.printed
+    assert "136 of 136 checks passed" in page.printed
     controls = page.printed.partition("Negative controls, which must be detected")[2]
-    assert len(re.findall(r"detected$", controls, re.MULTILINE)) == 5
+    assert len(re.findall(r"detected$", controls, re.MULTILINE)) == 13
 
 
 def test_tutorial_non_gaussian(follow):

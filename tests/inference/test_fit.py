@@ -3,6 +3,7 @@
 import json
 import shutil
 from dataclasses import replace
+from types import SimpleNamespace
 
 import arviz
 import numpy as np
@@ -17,7 +18,7 @@ import bayes_reperr
 from bayes_reperr.inference import sparse
 from bayes_reperr.inference.models import protocol
 from bayes_reperr.inference.operators import fields
-from bayes_reperr.inference.results import messages
+from bayes_reperr.inference.results import checks
 from bayes_reperr.inference.results.posterior import thin
 from bayes_reperr.inference.sampling import diagnostics
 from bayes_reperr.plots.checks import site_pairs
@@ -72,7 +73,8 @@ def test_predictions_of_new_dates_are_calibrated(fit):
     low, _, high = predicted["quantiles"].values.T
     assert np.mean((observed > low.T) & (observed < high.T)) == pytest.approx(0.9, abs=0.02)
     assert_allclose(high.T, norm.ppf(0.95, predicted["mean"], predicted["sd"]))
-    assert_allclose(predicted["sd"][0] ** 2, fit.operators["R_predictive"].values.diagonal())
+    usual = (predicted["sd"] ** 2).mean("time")
+    assert_allclose(usual, fit.operators["R_predictive"].values.diagonal(), rtol=1e-3)
 
 
 def test_a_folder_opens_as_it_was_saved(fit, folder):
@@ -171,7 +173,13 @@ def test_an_unconverged_fit_exits_3_and_so_does_every_use_of_it(tmp_path, capsys
 
 def test_nan_is_a_failure(fit):
     summary, broken = fit.summary, fit.operators.assign(G2=fit.operators["G2"] * np.nan)
-    failures = messages.failures(summary.diagnostics, broken, summary.held_out["fit"])
+    inferred = SimpleNamespace(
+        operators=broken,
+        diagnostics=summary.diagnostics,
+        derived=summary.diagnostics,
+        estimate=SimpleNamespace(adapted=None),
+    )
+    failures = checks.failures(inferred, summary.held_out["fit"])
     assert failures == ["The result holds NaN or infinity, in G2."]
     assert not replace(summary, failures=failures).converged
 

@@ -89,6 +89,8 @@ def test_the_likelihood_by_shells_equals_a_dense_gaussian():
             / 2
             / (1 - model.mean_variance)
         )
+        sd = np.hypot(parameters.pop("smooth_sd"), white := parameters.pop("white_sd"))
+        parameters |= {"sd": sd, "white_part": white / sd}
         trace = log_density(model.targets[0].model, (model.shells,), {}, parameters)[1]
         return np.array([trace["modes"]["fn"].log_factor, model.effective_dates * dense])
 
