@@ -88,3 +88,12 @@ def test_persistence_of_an_autoregression(r, season):
     days = np.arange(4000) + 1000 * (np.arange(4000) // season)
     found = persistence(series - series.mean(axis=0), series - series.mean(axis=0), days)
     assert_allclose(found, [(1 + r**2) / (1 - r**2), (1 + r) / (1 - r)], rtol=0.12)
+
+
+def test_persistence_of_a_single_season():
+    """Within 15%. The noise is 4%, and centring alone would leave the mean's factor 24% short."""
+    r, days = 0.7, np.arange(90)
+    series = lfilter([1], [1, -r], np.random.default_rng(0).normal(size=(200, 250)), axis=0)[-90:]
+    centred, correlation = series - series.mean(axis=0), r ** abs(days[:, None] - days)
+    exact = (correlation**2).sum() / 90, correlation.sum() / 90
+    assert_allclose(persistence(centred, centred, days), exact, rtol=0.15)

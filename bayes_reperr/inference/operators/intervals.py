@@ -45,7 +45,8 @@ class Accumulator:
         """The mean and the central credible interval."""
         tails = (1 - PROBABILITY) / 2, (1 + PROBABILITY) / 2
         if self._kept:
-            bounds = np.quantile(self._kept, tails, axis=0, method="median_unbiased")
+            # A further draw falls between these with the stated probability, however few there are.
+            bounds = np.quantile(self._kept, tails, axis=0, method="weibull")
             return Interval(self.mean, *(self._first + bounds))
         variance = (self._squares - self._sum**2 / self._count).clip(0) / max(self._count - 1, 1)
         return Interval(self.mean, *(self.mean + ndtri(p) * np.sqrt(variance) for p in tails))

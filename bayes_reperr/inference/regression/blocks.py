@@ -133,7 +133,7 @@ def reduce_block(
         spacing: Each point's distance from the points before it.
         masks: The dates that were observed and those that count, each (dates, points).
         guesses: Patterns for the first group's coefficients, (points, size, any). The prior is
-            centred on the blend of them that suits all points together.
+            centred on the blend of them that suits the other points.
     """
     regressors = np.hstack(list(groups.values()))
     dates, points = len(series), len(regressors)
@@ -253,12 +253,16 @@ def _about(centre: np.ndarray, gram: np.ndarray) -> np.ndarray:
 
 
 def _pooled(gram: np.ndarray, guesses: np.ndarray, log_spacing: np.ndarray) -> np.ndarray:
-    """One ridge regression for all points, on the guesses and on their change with the spacing."""
+    """One ridge regression of all other points, on the guesses and their change with the spacing.
+
+    A point's own series is left out, or it would count twice.
+    """
     basis = np.concatenate([guesses, guesses * np.tanh(log_spacing)[:, None, None]], axis=2)
     basis = np.pad(basis, ((0, 0), (0, gram.shape[1] - 1 - basis.shape[1]), (0, 0)))
     normal, moments = np.split((basis.mT @ gram[:, :-1]), [-1], axis=2)
     ridge = 0.1 * gram[:, -1, -1].mean() * np.eye(basis.shape[2])
-    return basis @ np.linalg.solve((normal @ basis).sum(axis=0) + ridge, moments.sum(axis=0)[:, 0])
+    normal, moments = (own.sum(axis=0) - own for own in (normal @ basis, moments))
+    return (basis @ np.linalg.solve(normal + ridge, moments))[..., 0]
 
 
 class _RidgePath:
