@@ -54,9 +54,15 @@ def weights(name: str, distance: np.ndarray) -> Array:
 
 
 def regressions(name: str, distance: np.ndarray, size: np.ndarray) -> tuple[Array, Array]:
-    """Each point on those before it: how a push spreads over the points, and their covariance."""
+    """Each point on those before it, about a multiple of the inverse-distance weights.
+
+    Gives how a push spreads over the points, and their covariance.
+    """
     count, scale = len(size), sample(f"{name}_scale", LogNormal(-3, 5))
     variance = sample(f"{name}_variance", InverseGamma(3, 3 * scale).expand([count]))
-    earlier = weights(name, np.where(np.tri(count, k=-1), distance, np.inf)) if count > 1 else 0
+    before = np.where(np.tri(count, k=-1), distance, np.inf)
+    closeness = 1 / (before + 0.02 * (np.median(distance) or 1))
+    centre = closeness / closeness.sum(axis=1, keepdims=True).clip(1e-300)
+    earlier = sample(f"{name}_pull", Normal()) * centre + weights(name, before) if count > 1 else 0
     spread = size[:, None] * jnp.linalg.inv(jnp.eye(count) - earlier)
     return spread, spread * variance @ spread.T

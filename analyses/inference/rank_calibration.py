@@ -45,6 +45,7 @@ GRID_PRIOR = {
     "decay": (1.5, 0.7),
     "level_trend": (0.0, 0.3),
     "decay_trend": (0.0, 0.3),
+    "level_power": (0.0, 0.3),
 }
 """Narrower than a fit's, whose draws make chains of regressions that overflow."""
 GRID_MODEL = partial(conjugate.model, prior=GRID_PRIOR)

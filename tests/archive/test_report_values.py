@@ -32,7 +32,11 @@ TIMES = {
         k: TIME.dt.strftime(v)
         for k, v in {"#YY": "%Y", "MM": "%m", "DD": "%d", "hh": "%H", "mm": "%M"}.items()
     },
-    "day of the year": {"year": TIME.dt.year, "doy": TIME.dt.day_of_year, "hhmm": 100 * TIME.dt.hour},
+    "day of the year": {
+        "year": TIME.dt.year,
+        "doy": TIME.dt.day_of_year,
+        "hhmm": 100 * TIME.dt.hour,
+    },
     "date and clock": {"date": TIME.dt.strftime("%Y%m%d"), "time": TIME.dt.strftime("%H:%M")},
     "start and lead": {"init_time": TIME - pd.Timedelta("36h"), "lead (h)": 36},
     "seconds": {"time": (TIME - pd.Timestamp("1970")) // pd.Timedelta("1s")},

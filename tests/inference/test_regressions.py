@@ -11,6 +11,7 @@ from scipy.integrate import quad
 
 from bayes_reperr.inference.models.grid import GridReducer
 from bayes_reperr.inference.regression import conjugate
+from bayes_reperr.inference.regression.blocks import reduce_block
 from bayes_reperr.inference.regression.conjugate import Regressions
 from bayes_reperr.systems import terrain
 
@@ -22,6 +23,7 @@ SHARED = {
     "decay": np.array([1.5, 0.5]),
     "level_trend": np.array([0.2, -0.4]),
     "decay_trend": np.array([-0.3, 0.1]),
+    "level_power": np.array([0.0, 0.8]),
 }
 
 
@@ -57,6 +59,27 @@ def test_evidence_equals_quadrature_over_the_full_gaussian():
 
     expected = list(map(evidence, X, y, scales, precisions))
     assert_allclose(conjugate.log_evidence(data, SHARED), expected, rtol=1e-8)
+
+
+def test_the_prior_variance_of_a_coefficient_follows_the_pilot_to_its_power():
+    data = small_case()[2]
+    before, after = (
+        own.pilot[:, None] / conjugate.conjugate_prior(own, SHARED)[2]
+        for own in (data, data._replace(pilot=3 * data.pilot))
+    )
+    assert_allclose(after / before, np.tile([1, 1, 3**0.8, 3**0.8], (3, 1)))
+
+
+def test_the_centre_of_a_prior_owes_nothing_to_the_points_own_series():
+    """The last point predicts no other. Its sign leaves the size of the ridge as it is."""
+    series = np.random.default_rng(0).normal(size=(200, 4)).cumsum(axis=1)
+    groups, guesses = {"previous": np.arange(-1, 3)[:, None]}, np.ones((4, 1, 1))
+    before, after = (
+        reduce_block("error", own, groups, np.ones(4), np.arange(200), guesses=guesses).centre
+        for own in (series, series * [1, 1, 1, -1])
+    )
+    assert_allclose(after[3], before[3])
+    assert (after[1:3] < before[1:3] - 0.5).all()
 
 
 def test_gradient_equals_differentiating_through_the_cholesky_factor():

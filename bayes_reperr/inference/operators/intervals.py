@@ -3,7 +3,7 @@
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import ndtri
+from scipy.special import stdtrit
 
 PROBABILITY = 0.9
 _LARGEST_KEPT = 50_000
@@ -42,11 +42,12 @@ class Accumulator:
         return self._first + np.stack(self._kept)
 
     def interval(self) -> Interval:
-        """The mean and the central credible interval."""
+        """The mean, and bounds that hold a further draw as often as stated, even from few."""
         tails = (1 - PROBABILITY) / 2, (1 + PROBABILITY) / 2
         if self._kept:
-            # A further draw falls between these with the stated probability, however few there are.
             bounds = np.quantile(self._kept, tails, axis=0, method="weibull")
             return Interval(self.mean, *(self._first + bounds))
-        variance = (self._squares - self._sum**2 / self._count).clip(0) / max(self._count - 1, 1)
-        return Interval(self.mean, *(self.mean + ndtri(p) * np.sqrt(variance) for p in tails))
+        freedom = max(self._count - 1, 1)
+        variance = (self._squares - self._sum**2 / self._count).clip(0) / freedom
+        sd = np.sqrt(variance * (1 + 1 / self._count))
+        return Interval(self.mean, *(self.mean + stdtrit(freedom, p) * sd for p in tails))

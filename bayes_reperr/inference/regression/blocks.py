@@ -73,6 +73,8 @@ class Block:
         self, parameters: Mapping[str, np.ndarray], rng: np.random.Generator
     ) -> tuple[np.ndarray, np.ndarray]:
         """The coefficients, (points, k), and the residual deviations."""
+        # Folders that lack the power were fitted with it at zero.
+        parameters = {f"{self.name}_level_power": np.zeros(len(self.group_names)), **parameters}
         shared = {name: parameters[f"{self.name}_{name}"] for name in conjugate.PRIOR}
         coefficients, sd = conjugate.draw(self.data, shared, rng)
         return self.centre + coefficients, sd

@@ -4,13 +4,14 @@ Each point's standardised series y is regressed on a few others, X:
 
     y = X beta + noise of variance sigma^2
     sigma^2 ~ InverseGamma(a, a s)          log s = residual_level + residual_trend h
-    beta_j ~ Normal(0, sigma^2 v_j / pilot)  log v_j = level + level_trend h
+    beta_j ~ Normal(0, sigma^2 v_j / pilot)  log v_j = level + level_trend h + level_power log pilot
                                                        - softplus(decay + decay_trend h) log rank_j
 
 Here h is the log of the point's relative distance from those before it, and each group of
-regressors has its own level, decay and trends: with shared trends, the groups compete for them and
-the posterior has several modes. `pilot`, a first estimate of sigma^2, makes v_j the prior variance
-of a coefficient whether the point is easy or hard to predict.
+regressors has its own level, decay, trends and power: with shared trends, the groups compete for
+them and the posterior has several modes. `pilot`, a first estimate of sigma^2, makes v_j the prior
+variance of a coefficient. The power says how far coefficients grow with the residuals. Neighbours'
+weights hardly do, and the forecast's effect does in proportion.
 
 Both beta and sigma^2 integrate out, so NUTS sees only the shared parameters.
 """
@@ -36,9 +37,10 @@ PRIOR = {
     "decay": (2.0, 1.5),
     "level_trend": (0.0, 1.0),
     "decay_trend": (0.0, 0.5),
+    "level_power": (0.5, 0.5),
 }
 """The mean and the standard deviation of each shared parameter's normal prior."""
-BY_GROUP = ("level", "decay", "level_trend", "decay_trend")
+BY_GROUP = ("level", "decay", "level_trend", "decay_trend", "level_power")
 
 
 class Regressions(NamedTuple):
@@ -115,7 +117,8 @@ def conjugate_prior(data: Regressions, shared: Mapping[str, Array]) -> tuple[Arr
 def _log_precision(data: Regressions, shared: Mapping[str, Array]) -> Array:
     xp, h = namespace(*shared.values()), data.log_spacing[:, None]
     own = {name: shared[name][None, :] for name in BY_GROUP}
-    level = own["level"] + own["level_trend"] * h - xp.log(data.pilot)[:, None]
+    level = own["level"] + own["level_trend"] * h
+    level = level + (own["level_power"] - 1) * xp.log(data.pilot)[:, None]
     decay = xp.logaddexp(0, own["decay"] + own["decay_trend"] * h)
     return decay @ (data.groups * data.log_rank[:, None]).T - level @ data.groups.T
 

@@ -77,13 +77,15 @@ def forecast_regressors(
     return diags_array(1 / sd.clip(_NEGLIGIBLE * sd.max())) @ features, groups
 
 
-def shared_slope(sites: Cells, anomalies: np.ndarray, innovations: np.ndarray) -> csr_array:
-    """For a forecast at the sites: the gain and the sharpening that suit the other sites.
+def shared_slope(
+    interpolation: csr_array, coarse: Cells, anomalies: np.ndarray, innovations: np.ndarray
+) -> csr_array:
+    """The gain and the sharpening of the interpolated forecast that suit the other sites.
 
     A site's prior centres on them. Its own reports are left out, or they would count twice.
     """
-    departures = _departures(sites)
-    filters = [eye_array(len(sites), format="csr"), departures, departures @ departures]
+    departures = _departures(coarse)
+    filters = [interpolation, interpolation @ departures, interpolation @ departures @ departures]
     present = np.isfinite(innovations)
     design = np.stack([present * (anomalies @ one.T) for one in filters], axis=-1).swapaxes(0, 1)
     centred = np.nan_to_num(innovations - mean_of_present(innovations)).T[..., None]
