@@ -50,7 +50,7 @@ def weights(name: str, distance: np.ndarray) -> Array:
     level, decay = sample(f"{name}_level", Normal(-2, 3)), sample(f"{name}_decay", Normal(2, 1.5))
     rank, used = 1 + distance.argsort(axis=1).argsort(axis=1), np.isfinite(distance)
     sd = jnp.exp(level / 2) * rank[used] ** (-softplus(decay) / 2)
-    return jnp.zeros(used.shape).at[used].set(sample(name, Normal(0, sd)))
+    return jnp.zeros(used.shape).at[used].set(sd * sample(name, Normal().expand(sd.shape)))
 
 
 def regressions(name: str, distance: np.ndarray, size: np.ndarray) -> tuple[Array, Array]:

@@ -25,7 +25,7 @@ from bayes_reperr.inference.sampling.diagnostics import ess
 from bayes_reperr.inference.sampling.latent_values import Gaps, site_by_site
 from bayes_reperr.inference.sampling.sampler import sample
 from bayes_reperr.inference.spec import ModelSpec
-from bayes_reperr.inference.terms.forecast import affordable_counts
+from bayes_reperr.inference.terms.forecast import affordable_counts, shared_slope
 from bayes_reperr.systems import advection_twin, example_b, terrain
 from bayes_reperr.validation.exact import with_exact
 
@@ -248,3 +248,18 @@ def test_weather_on_a_sites_own_dates_does_not_pass_for_a_cycle():
     assert (
         Problem(archive, network, spread).estimate(["seasonal"]).model < 1.05 * spread(archive)
     ).all()
+
+
+def test_slopes_centre_on_the_gain_of_distant_sites_alone():
+    system = terrain((3, 3))
+    archive, network = read_system(system, 200)
+    Hf, anomalies = network.forecast_operator, archive.forecast - archive.forecast.mean(axis=0)
+    sites, innovations = network.sites.points, 0.3 * anomalies @ Hf.T
+    found = shared_slope(Hf, archive.coarse, anomalies, sites, innovations).toarray()
+    assert found == pytest.approx(0.3 * Hf.toarray(), abs=0.01)
+
+    innovations[:, sites.nearest(sites, 8)[1][0]] *= 2
+    moved = shared_slope(Hf, archive.coarse, anomalies, sites, innovations).toarray()
+    assert moved[0] == pytest.approx(found[0], abs=0.02)
+    few = shared_slope(Hf[:8], archive.coarse, anomalies, sites[:8], innovations[:, :8])
+    assert not few.count_nonzero()

@@ -80,7 +80,10 @@ def test_the_regressions_written_out_give_the_posterior_of_the_fast_form(name):
         system = terrain((2, 2), ratio=2).with_sites([14, 21, 32])
         truth, forecast = system.simulate(250)
         obs = system.reports(truth).query("site != 'S14' or index % 2")
+        # The twin takes the sites by name, and the prior depends on their order.
+        obs = obs.replace({"site": {"S14": "a", "S32": "b", "S21": "c"}})
         archive, network, _ = Reading().reports(obs, forecast, Notes())
+        assert archive.fine.points.maximin()[0].tolist() == [0, 1, 2]
     plain, fast = (
         infer(registry.problem_of(spec, archive, network, 0, Notes()))
         for spec in (ModelSpec.of(MODELS / f"{name}.py"), ModelSpec(name))

@@ -15,6 +15,8 @@ from bayes_reperr.inference.terms.neighbours import NEIGHBOURS
 _BUDGET = 1.6e7
 """For the sites times the cube of their regressors, which is the cost of one gradient."""
 _NEGLIGIBLE = 1e-4
+_LEFT_OUT = 8
+"""The sites about each one, itself included, that have no say in the centre of its prior."""
 
 
 class Term(NamedTuple):
@@ -78,19 +80,32 @@ def forecast_regressors(
 
 
 def shared_slope(
-    interpolation: csr_array, coarse: Cells, anomalies: np.ndarray, innovations: np.ndarray
+    interpolation: csr_array,
+    coarse: Cells,
+    anomalies: np.ndarray,
+    sites: Points,
+    innovations: np.ndarray,
 ) -> csr_array:
-    """The gain and the sharpening of the interpolated forecast that suit the other sites.
+    """The gain and the sharpening of the interpolated forecast that suit the distant sites.
 
-    A site's prior centres on them. Its own reports are left out, or they would count twice.
+    A site's prior centres on them. Its own errors would count twice, so its reports are left out,
+    and so are its nearest sites', which share those errors. Only so much of the result is kept as
+    carries over from site to site.
     """
     departures = _departures(coarse)
     filters = [interpolation, interpolation @ departures, interpolation @ departures @ departures]
     present = np.isfinite(innovations)
     design = np.stack([present * (anomalies @ one.T) for one in filters], axis=-1).swapaxes(0, 1)
     centred = np.nan_to_num(innovations - mean_of_present(innovations)).T[..., None]
-    normal, moments = (own.sum(axis=0) - own for own in (design.mT @ design, design.mT @ centred))
-    weights = (np.linalg.pinv(normal, _NEGLIGIBLE) @ moments)[..., 0].T
+    normal, moments = design.mT @ design, design.mT @ centred
+
+    near = sites.nearest(sites, _LEFT_OUT)[1]
+    if near.shape[1] == len(sites):  # None is distant.
+        return 0 * interpolation
+    of_distant = [own.sum(axis=0) - own[near].sum(axis=1) for own in (normal, moments)]
+    weights = np.linalg.pinv(of_distant[0], _NEGLIGIBLE) @ of_distant[1]
+    share = (weights * moments).sum() / ((weights.mT @ normal @ weights).sum() or 1)
+    weights = share.clip(0, 1) * weights[..., 0].T
     return sum(diags_array(weight) @ one for weight, one in zip(weights, filters, strict=True))
 
 

@@ -87,7 +87,9 @@ class BurnIn:
             archive.forecast - archive.forecast.mean(axis=0),
             archive.forecast @ Hf.T,
         )
-        self._slope = shared_slope(Hf, archive.coarse, anomalies, archive.truth - baseline)
+        self._slope = shared_slope(
+            Hf, archive.coarse, anomalies, archive.fine.points, archive.truth - baseline
+        )
         counts = AT_THE_SITES if archive.kind == "columns" else affordable_counts(len(archive.fine))
         present = np.isfinite(archive.truth)
         self._sites = order, well_observed, *_ = Arrangement.of(
