@@ -1,7 +1,8 @@
 """Each site as a regression on the forecast and on earlier sites. `--model sites` is its twin.
 
 That one also puts the sites in maximin order, keeps only the nearest, adds the forecast's detail
-and patterns, and integrates x_t out. Its regressions are then of the reports themselves.
+and patterns, and centres each site's prior on what suits the others. It integrates x_t out, so its
+regressions are of the reports themselves.
 
     bayes-reperr fit --obs ... --forecast ... --instrument-sd 0.3 --model sites.py --out ...
 """
@@ -50,19 +51,13 @@ def weights(name: str, distance: np.ndarray) -> Array:
     level, decay = sample(f"{name}_level", Normal(-2, 3)), sample(f"{name}_decay", Normal(2, 1.5))
     rank, used = 1 + distance.argsort(axis=1).argsort(axis=1), np.isfinite(distance)
     sd = jnp.exp(level / 2) * rank[used] ** (-softplus(decay) / 2)
-    return jnp.zeros(used.shape).at[used].set(sd * sample(name, Normal().expand(sd.shape)))
+    return jnp.zeros(used.shape).at[used].set(sample(name, Normal(0, sd)))
 
 
 def regressions(name: str, distance: np.ndarray, size: np.ndarray) -> tuple[Array, Array]:
-    """Each point on those before it, about a multiple of the inverse-distance weights.
-
-    Gives how a push spreads over the points, and their covariance.
-    """
+    """Each point on those before it: how a push spreads over the points, and their covariance."""
     count, scale = len(size), sample(f"{name}_scale", LogNormal(-3, 5))
     variance = sample(f"{name}_variance", InverseGamma(3, 3 * scale).expand([count]))
-    before = np.where(np.tri(count, k=-1), distance, np.inf)
-    closeness = 1 / (before + 0.02 * (np.median(distance) or 1))
-    centre = closeness / closeness.sum(axis=1, keepdims=True).clip(1e-300)
-    earlier = sample(f"{name}_pull", Normal()) * centre + weights(name, before) if count > 1 else 0
+    earlier = weights(name, np.where(np.tri(count, k=-1), distance, np.inf)) if count > 1 else 0
     spread = size[:, None] * jnp.linalg.inv(jnp.eye(count) - earlier)
     return spread, spread * variance @ spread.T

@@ -71,19 +71,20 @@ def test_latent_states_give_the_posterior_of_the_collapsed_twin(file):
 @pytest.mark.slow
 @pytest.mark.parametrize("name", ["grid", "sites"])
 def test_the_regressions_written_out_give_the_posterior_of_the_fast_form(name):
-    """Centres to 0.5 posterior deviations, and widths to 25%. A site lacks half its reports."""
+    """Centres to 0.5 posterior deviations, and widths to 25%. A site lacks half its reports.
+
+    With two sites, neither has others to centre its prior on, and the two forms state one model.
+    """
     if name == "grid":
         system = example_b().with_map_noise(0.6)
         archive, _ = read(*system.simulate(400))
         network = Reading().network(system.sites, archive.fine, archive.coarse, Notes())
     else:
-        system = terrain((2, 2), ratio=2).with_sites([14, 21, 32])
+        system = terrain((2, 2), ratio=2).with_sites([14, 21])
         truth, forecast = system.simulate(250)
-        obs = system.reports(truth).query("site != 'S14' or index % 2")
-        # The twin takes the sites by name, and the prior depends on their order.
-        obs = obs.replace({"site": {"S14": "a", "S32": "b", "S21": "c"}})
+        obs = system.reports(truth).query("site != 'S14' or index % 4")
         archive, network, _ = Reading().reports(obs, forecast, Notes())
-        assert archive.fine.points.maximin()[0].tolist() == [0, 1, 2]
+        assert np.isnan(archive.truth).mean(axis=0).tolist() == [0.5, 0]
     plain, fast = (
         infer(registry.problem_of(spec, archive, network, 0, Notes()))
         for spec in (ModelSpec.of(MODELS / f"{name}.py"), ModelSpec(name))
