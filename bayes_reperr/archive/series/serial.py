@@ -42,8 +42,8 @@ def persistence(residuals: np.ndarray, signals: np.ndarray, days: np.ndarray) ->
 def _about_the_true_mean(centred: np.ndarray, pairs: np.ndarray, dates: float) -> np.ndarray:
     """The autocorrelation up to its first zero, with the variance of the mean put back.
 
-    Centring takes that variance out of every autocovariance (Wolff 2004). An archive of some tens
-    of correlation times would then seem to hold a third more independent dates than it does.
+    Centring takes that variance out of every autocovariance. An archive of some tens of
+    correlation times would then seem to hold up to a third more independent dates than it does.
     """
     of_mean = 0.0
     for _ in range(3):  # The first zero moves out with that variance.
