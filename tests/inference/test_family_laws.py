@@ -100,6 +100,17 @@ def test_two_zeros_have_the_probability_of_their_orthant():
     )
 
 
+@pytest.mark.parametrize("freedom", [3, 5, 50])
+def test_the_response_of_normal_scores_gives_the_spread_of_an_estimated_scale(freedom):
+    """Of 4000 estimates, whose spread has a standard error of 1.1%."""
+    family, count = Student(freedom), 300
+    errors = family.stretch(np.random.default_rng(0).normal(size=(count, 4000)))
+    sd = np.ones(4000)
+    for _ in range(10):
+        sd *= np.sqrt((family.relax(errors / sd)[0] ** 2).mean(axis=0))
+    assert np.log(sd).std() == pytest.approx((2 * count) ** -0.5 / family.response, rel=0.04)
+
+
 def test_the_student_covariance_is_that_of_the_copula():
     """To 4 standard errors. SciPy's quantiles stand in for the family's table."""
     family, sd = Student(5), np.sqrt(R.diagonal())

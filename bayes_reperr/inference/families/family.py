@@ -93,6 +93,11 @@ class Family:
         """The covariance of the stretched errors."""
         return latent
 
+    @property
+    def response(self) -> float:
+        """The change in the latent errors' log deviation, for a unit change in the reports'."""
+        return 1.0
+
     def error_quantile(self, normal: np.ndarray, sd: np.ndarray) -> np.ndarray:
         """The error of a transformed report that has this normal score."""
         return sd * self.stretch(normal)

@@ -45,6 +45,12 @@ class Student(Family):
         series = np.r_[series, 0, max(nu / (nu - 2) - series.sum(), 0)]
         return self._unit**2 * np.outer(sd, sd) * polyval(latent / np.outer(sd, sd), series)
 
+    @cached_property
+    def response(self) -> float:
+        """E[u x du/dx], for the normal score u of x. Far errors are drawn in, so it is below 1."""
+        x = self._quantile(_NODES)
+        return float(_STEP * (_NODES * x) @ t.pdf(x, self.degrees_of_freedom))
+
     @staticmethod
     def margin_density(data: Margins, sd: Array) -> Array:
         excess = numpyro.sample("excess_freedom", LogNormal(np.log(8), 1.5))

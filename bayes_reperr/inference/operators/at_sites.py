@@ -30,16 +30,28 @@ def site_operators(
     given = np.diag(sites.instrument_sd**2)
     added = np.diag((given.diagonal() - network.truth_operator**2 @ estimate.noise_sd**2).clip(0))
 
-    def evaluate(index: int) -> tuple[ObservationLaw, np.ndarray, dict[str, np.ndarray]]:
+    def drawn(index: int) -> tuple[ObservationLaw, np.ndarray]:
+        """The latent law, and R_i."""
         draw = estimate.draw(parameters, index, seed)
-        law = draw.observed_by(network.truth_operator)
         inferred = draw.inferred_noise if estimate.kind == "reports" else None
         Ri = given if inferred is None else given + inferred
+        return draw.observed_by(network.truth_operator), Ri
+
+    def archived_variances(law: ObservationLaw, Ri: np.ndarray) -> np.ndarray:
+        return (law.representation_error + Ri - added).diagonal().clip(np.finfo(float).tiny)
+
+    widening = estimate.errors.widening(lambda i: archived_variances(*drawn(i)), len(parameters))
+
+    def evaluate(index: int) -> tuple[ObservationLaw, np.ndarray, dict[str, np.ndarray]]:
+        law, Ri = drawn(index)
         latent = law.representation_error + Ri
         if estimate.errors.stretches:
             # An instrument error that the archive lacks must come out of the stretch as it went in.
-            latent = latent + added * (1 / estimate.errors.inflation(parameters[index]) - 1)
-            error = estimate.errors.covariance(latent, parameters[index])
+            own = added / estimate.errors.inflation(parameters[index])
+            factor = np.sqrt(widening(archived_variances(law, Ri)))
+            widened = np.outer(factor, factor) * (latent - added) + own
+            error = estimate.errors.covariance(widened, parameters[index])
+            latent = latent - added + own
             law = law._replace(representation_error=error - Ri)
         terms = forecast_terms(law, Hf, Ri)
         return (

@@ -119,7 +119,7 @@ def sparse_operators(
 
     def evaluate(index: int) -> dict[str, np.ndarray]:
         one = draws[index].observations(estimate)
-        variances = inflations[index] * one.covariance.diagonal
+        variances = inflations[index] * widening(one.covariance.diagonal) * one.covariance.diagonal
         return {
             "Rf_diagonal": variances,
             "representation_sd": np.sqrt((variances - model.noise_sd**2).clip(0)),
@@ -130,6 +130,9 @@ def sparse_operators(
     sums = defaultdict[str, Accumulator](Accumulator)
     with stage("Deriving the operators", len(parameters)) as advance:
         draws = list(sparse_draws(estimate, parameters, seed))
+        widening = estimate.errors.widening(
+            lambda index: draws[index].observations(estimate).covariance.diagonal, len(draws)
+        )
         for values in in_parallel(evaluate, range(len(draws))):
             for name, value in values.items():
                 sums[name].add(value)
