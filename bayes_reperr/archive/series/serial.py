@@ -27,10 +27,10 @@ def persistence(residuals: np.ndarray, signals: np.ndarray, days: np.ndarray) ->
     `signals` stand for the regressors. Lags are measured in time, so gaps are respected, and the
     sums stop where the residual's autocorrelation first reaches zero.
     """
-    dates = np.isfinite(residuals).sum() / residuals.shape[1]
+    values = np.isfinite(residuals).sum()
     for reach in _REACHES:
         centred, pairs = autocorrelation(residuals, days, reach)
-        of_residuals = _about_the_true_mean(centred, pairs, dates)
+        of_residuals = _about_the_true_mean(centred, pairs, values / residuals.shape[1], values)
         if len(of_residuals) < len(centred):
             break
     kept = slice(len(of_residuals))
@@ -39,15 +39,17 @@ def persistence(residuals: np.ndarray, signals: np.ndarray, days: np.ndarray) ->
     return Persistence(1 + terms @ np.maximum(of_residuals, of_signals[kept]), 1 + terms.sum())
 
 
-def _about_the_true_mean(centred: np.ndarray, pairs: np.ndarray, dates: float) -> np.ndarray:
+def _about_the_true_mean(
+    centred: np.ndarray, pairs: np.ndarray, dates: float, values: int
+) -> np.ndarray:
     """The autocorrelation up to its first zero, with the variance of the mean put back.
 
     Centring takes that variance out of every autocovariance. An archive of some tens of
     correlation times would then seem to hold up to a third more independent dates than it does.
     """
-    of_mean = 0.0
-    for _ in range(3):  # The first zero moves out with that variance.
-        kept = np.logical_and.accumulate((centred + of_mean * (1 - centred) > 0) | (pairs == 0))
+    of_mean, noise = 0.0, values**-0.5
+    for _ in range(3):  # The first zero moves out with that variance, where it exceeds the noise.
+        kept = np.logical_and.accumulate((centred > min(noise - of_mean, 0)) | (pairs == 0))
         own, weights = centred[kept], 2 * pairs[kept]
         of_mean = np.clip((1 + weights @ own) / max(dates - weights @ (1 - own), dates / 2), 0, 1)
     return own + of_mean * (1 - own)
