@@ -92,6 +92,8 @@ def shared_slope(
     and so are its nearest sites', which share those errors. Only so much of the result is kept as
     carries over from site to site.
     """
+    if len(sites) <= _LEFT_OUT:  # None is distant.
+        return 0 * interpolation
     departures = _departures(coarse)
     filters = [interpolation, interpolation @ departures, interpolation @ departures @ departures]
     present = np.isfinite(innovations)
@@ -100,8 +102,6 @@ def shared_slope(
     normal, moments = design.mT @ design, design.mT @ centred
 
     near = sites.nearest(sites, _LEFT_OUT)[1]
-    if near.shape[1] == len(sites):  # None is distant.
-        return 0 * interpolation
     of_distant = [own.sum(axis=0) - own[near].sum(axis=1) for own in (normal, moments)]
     weights = np.linalg.pinv(of_distant[0], _NEGLIGIBLE) @ of_distant[1]
     share = (weights * moments).sum() / ((weights.mT @ normal @ weights).sum() or 1)

@@ -33,9 +33,13 @@ from bayes_reperr.inference.terms.neighbours import Arrangement, inverse_distanc
 _ROUNDS, _SWEEPS = 5, 6
 """Of burn-in, where there are gaps."""
 _DATES_KEPT, _DRAWS_KEPT = 200, 10
-GROUP_CORRELATION = {"level": 0.9, "decay": 0.5} | dict.fromkeys(
-    ("level_trend", "decay_trend", "level_power"), 0.99
-)
+GROUP_CORRELATION = {
+    "level": 0.9,
+    "decay": 0.5,
+    "level_trend": 0.99,
+    "decay_trend": 0.99,
+    "level_power": 0.99,
+}
 """Between the priors of the forecast's terms. They overlap, so under independent priors any one
 could take over from the others, and the posterior would have a mode for each."""
 _model = partial(conjugate.model, group_correlation=GROUP_CORRELATION)
