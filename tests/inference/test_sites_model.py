@@ -260,6 +260,6 @@ def test_slopes_centre_on_the_gain_of_distant_sites_alone():
 
     innovations[:, sites.nearest(sites, 8)[1][0]] *= 2
     moved = shared_slope(Hf, archive.coarse, anomalies, sites, innovations).toarray()
-    assert moved[0] == pytest.approx(found[0], abs=0.02)
+    assert moved[0] == pytest.approx(found[0], abs=0.002)
     few = shared_slope(Hf[:8], archive.coarse, anomalies, sites[:8], innovations[:, :8])
     assert not few.count_nonzero()
