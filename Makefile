@@ -7,10 +7,10 @@ PYTEST := OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest -n auto --maxprocesses 
 STUDIES := theory.paper_figures \
 	$(addprefix inference.,archive_length blue_loss coverage daily_updates false_alarms families) \
 	$(addprefix inference.,fit_calibration rank_calibration time_scales) \
-	$(addprefix real_data.,field_families held_out rain seasons stations) \
+	$(addprefix real_data.,field_families held_out predictors rain seasons stations) \
 	$(addprefix assimilation.,cullen lorenz96 twins) \
 	$(addprefix innovations.,diagnostics radar) \
-	$(addprefix benchmarks.,engine pairs_benchmark scale speed updates)
+	$(addprefix benchmarks.,engine layers pairs_benchmark scale speed updates)
 
 .PHONY: test test-slow demo lint figures always
 .NOTPARALLEL:  # Some studies measure time.

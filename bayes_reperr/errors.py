@@ -1,11 +1,21 @@
 """What the package raises and warns of."""
 
 import math
-from collections.abc import Iterable
+import traceback
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager
 
 
 class InputError(ValueError):
     """The input cannot be used. The message names the cause and the remedy."""
+
+
+class SeveralLayers(InputError):
+    """A source has several variables or levels, where one was to be read."""
+
+
+class TooFewDates(InputError):
+    """The sources share too few dates for a fit."""
 
 
 class AssimilationError(RuntimeError):
@@ -44,3 +54,22 @@ def listing(items: Iterable[object], most: int = 6) -> str:
     names = [str(item) for item in items]
     rest = f" and {len(names) - most} more" if len(names) > most else ""
     return ", ".join(names[:most]) + rest or "none"
+
+
+def source_of(function: Callable) -> str:
+    return getattr(getattr(function, "__code__", None), "co_filename", "your function")
+
+
+@contextmanager
+def blaming(source: str) -> Iterator[None]:
+    """Turn any exception into one message, with the last line of `source` that it came through."""
+    try:
+        yield
+    except Exception as error:
+        frames = traceback.extract_tb(error.__traceback__)
+        lines = [frame.lineno for frame in frames if frame.filename == source]
+        cause = str(error).strip().partition("\n")[0]
+        if isinstance(error, SyntaxError) and error.filename == source:
+            lines, cause = [error.lineno], error.msg
+        where = f"{source}, line {lines[-1]}" if lines else source
+        raise InputError(f"{where}: {type(error).__name__}: {cause}") from error

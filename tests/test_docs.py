@@ -64,6 +64,15 @@ def test_tutorial_fit(follow):
     assert xr.load_dataset("expected.nc")["mean"].shape == (30, 8)
 
 
+def test_tutorial_levels(follow):
+    page = follow("docs/tutorial-levels.md")
+    assert list(page.profile["level"]) == [22, 75, 205, 555]
+    assert page.R.shape == (4, 4)
+    assert list(page.profile[[1, 3]]) == pytest.approx([0.015, 0.076], abs=0.003)
+    assert page.informed.predictors.max(axis=None) < 0.02
+    assert "Profile of theta" in Path("informed/report.html").read_text(encoding="utf-8")
+
+
 def test_tutorial_validate(follow):
     """The regression's standard error is 0.0003."""
     page = follow("docs/tutorial-validate.md")

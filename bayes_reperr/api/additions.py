@@ -5,11 +5,13 @@ from typing import NamedTuple, cast
 
 import numpy as np
 
-from bayes_reperr.api.forecasts import Forecasts, read_forecasts
-from bayes_reperr.api.reports import table_of, units_of
+from bayes_reperr.api.forecasts import Forecasts
+from bayes_reperr.api.joint_reports import read_truth
+from bayes_reperr.api.reports import read_reports, table_of, units_of
 from bayes_reperr.archive.dates import Dates
 from bayes_reperr.archive.io.files import Source
 from bayes_reperr.archive.io.tables.places import read_sites
+from bayes_reperr.archive.io.tables.reader import source_name
 from bayes_reperr.archive.io.tables.reports import placed
 from bayes_reperr.archive.io.tables.table import Table, TableSource
 from bayes_reperr.archive.matching.cells import Survey
@@ -19,6 +21,7 @@ from bayes_reperr.archive.matching.screening import screened
 from bayes_reperr.archive.notes import Notes
 from bayes_reperr.archive.reading import Inputs, Reading
 from bayes_reperr.archive.space.grid import Cells
+from bayes_reperr.archive.space.interpolation import to_points
 from bayes_reperr.archive.space.network import operator_within
 from bayes_reperr.archive.space.sites import Sites
 from bayes_reperr.archive.units import convert, size_of_unit
@@ -53,25 +56,27 @@ class AdditionReader:
 
     def read(
         self,
-        forecast: Source | TableSource,
+        given: Forecasts,
         truth: Source | None,
         obs: TableSource | None,
         sites: TableSource | None,
     ) -> Additions:
         """Only the dates that the fit lacks, and that can be used."""
         fit, notes = self.fit, self.notes
-        given = read_forecasts(fit, forecast, self.reading, "forecast", notes)
         if given.dates.calendar != fit.dates.calendar:
             raise InputError(
                 f"The fit has the {fit.dates.calendar} calendar, and the new forecast has the "
                 f"{given.dates.calendar} one. Give both the same."
             )
         listed = None if sites is None else self.reading.site_list(sites, notes)
-        if obs is None:
+        if fit.fine.layers:
+            found = self._layers(truth, obs, given, listed)
+        elif obs is None:
             found = self._field(cast(Source, truth), given, listed)
         else:
             found = self._reports(obs, given, listed)
-        found.inputs["forecast"] = given.field.provenance if given.field else found.inputs["obs"]
+        own = given.field.provenance if given.field else given.inputs.get("forecast")
+        found.inputs["forecast"] = own or found.inputs["obs"]
 
         known, times = fit.dates.days, found.dates.days
         if self.reading.match_days:
@@ -89,12 +94,34 @@ class AdditionReader:
         found = found.on(~again)
 
         if fit.kind == "columns":
-            found.values[np.isnan(found.forecast)] = np.nan
+            found.values[np.isnan(found.forecast[:, : len(fit.sites)])] = np.nan
         gaps, spoilt = np.isnan(found.values), np.isnan(found.forecast).any(axis=1)
         lost = gaps.any(axis=1) if fit.kind == "field" else gaps.all(axis=1)
         lost |= spoilt & (fit.kind != "columns")
         notes.add(lost.sum(), "dates", "incomplete, and left out")
         return found.on(~lost)
+
+    def _layers(
+        self, truth: Source | None, obs: TableSource | None, given: Forecasts, listed: Table | None
+    ) -> Additions:
+        """For a joint fit, whose sites are fixed."""
+        fit, sites = self.fit, self.fit.known_sites
+        if listed is not None:
+            raise InputError("A joint fit cannot take new sites. Fit the whole archive again.")
+        if obs is None:
+            values, inputs = read_truth(
+                fit, cast(Source, truth), given.dates, self.reading, self.notes
+            )
+        else:
+            values = read_reports(fit, obs, given, self.reading, self.notes, recent=True).values
+            parts = obs if isinstance(obs, list | tuple) else [obs]
+            inputs = {"obs": {"sources": list(map(source_name, parts))}}
+            interpolated = given.states @ to_points(fit.coarse, sites.points).weights.T
+            for layer, own in sites.points.by_layer.items() if len(values) >= FEWEST_DATES else ():
+                with self.notes.about(fit.fine.layers[layer].label) as notes:
+                    beside = interpolated[:, own], given.dates, sites.stations(layer)
+                    values[:, own] = screened(values[:, own], *beside, notes)
+        return Additions(given.dates, given.states, values, sites, None, inputs)
 
     def _field(self, truth: Source, given: Forecasts, listed: Table | None) -> Additions:
         fit, notes, sites = self.fit, self.notes, self.fit.known_sites
@@ -121,7 +148,7 @@ class AdditionReader:
         reports, rows = reading.matching.reports(reports, given.dates, notes)
         known, covariates = reports.rows["site"].isin(sites.names), None
         if known.any():
-            check_sites(reports.where(known), table, fit.sites, fit.coarse.grid, moved := Notes())
+            check_sites(reports.where(known), table, sites, fit.coarse.grid, moved := Notes())
             for note in moved:
                 notes.caution(f"There are {note}. Give each a new name if its error has changed.")
         unit = size_of_unit(units := units_of(fit, reports), fit.units)
@@ -140,9 +167,8 @@ class AdditionReader:
         Hf = (
             None if fit.kind == "columns" else operator_within(sites, fit.coarse, "forecast", notes)
         )
-        if (
-            len(rows) >= FEWEST_DATES
-        ):  # Fewer cannot show what is usual, nor that a sensor is stuck.
+        # Fewer dates cannot show what is usual, nor that a sensor is stuck.
+        if len(rows) >= FEWEST_DATES:
             values = screened(
                 values, forecast if Hf is None else forecast @ Hf.T, reports.dates, sites, notes
             )

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from functools import partial
 from os import PathLike
 from pathlib import Path
 from typing import TYPE_CHECKING
@@ -12,10 +13,14 @@ import xarray as xr
 from bayes_reperr.api.folders import opened, outline
 from bayes_reperr.api.forecasts import read_forecasts, read_members, reading_for
 from bayes_reperr.api.reports import read_reports
+from bayes_reperr.archive.by_variable import as_text
 from bayes_reperr.archive.io.files import Source, expand
 from bayes_reperr.archive.io.tables.table import TableOptions, TableSource
+from bayes_reperr.archive.joint.operators import OperatorSource
 from bayes_reperr.archive.notes import Notes
 from bayes_reperr.errors import InputError
+from bayes_reperr.inference.results.outline import Outline
+from bayes_reperr.inference.spec import ModelSpec
 from bayes_reperr.output import Location, check_file, new_file
 from bayes_reperr.records import write_dataset
 
@@ -30,12 +35,14 @@ def assimilate(
     obs: TableSource,
     *,
     out: Location | None = None,
+    predictors: Source | None = None,
+    operator: OperatorSource | None = None,
     background_error: "MatrixSource | None" = None,
     ensemble: Source | None = None,
     localisation: float | None = None,
     true_state: bool = False,
     instrument_sd: float | None = None,
-    obs_units: str | None = None,
+    obs_units: str | Mapping[str, str] | None = None,
     qc_pass: Sequence[str] = (),
     match_days: bool = False,
     time_tolerance: float | None = None,
@@ -65,7 +72,8 @@ def assimilate(
         instrument_sd: For a fit to a fine field, that of reports with none in the table.
         obs_units: By default, the table's own, or else those of the fit.
 
-    The other arguments are as for `fit` and `predict`.
+    A joint fit gives `analysis_NAME` and so on for each of the forecast's variables, and holds its
+    predictors as they are given. The other arguments are as for `fit` and `predict`.
     """
     if out is not None:
         check_file(out, overwrite=overwrite)
@@ -80,16 +88,24 @@ def assimilate(
     reading = replace(
         reading_for(known, var, level, select, (start, end), forecast_columns, table),
         instrument_sd=instrument_sd,
-        obs_units=obs_units,
+        obs_units=as_text(obs_units or "") or None,
         qc_pass=qc_pass or known.settings.get("qc_pass", ()),
         match_days=match_days,
         time_tolerance=time_tolerance,
     )
-    given = read_forecasts(known, background, reading, "background", notes, timeless=True)
+    if known.fine.layers:
+        _check_joint(
+            known,
+            background_error=background_error,
+            true_state=true_state or None,
+            instrument_sd=instrument_sd,
+        )
+    read = partial(read_forecasts, known, timeless=True, predictors=predictors, operator=operator)
+    given = read(background, reading, "background", notes)
     given, observed, stated, unit = read_reports(known, obs, given, reading, notes)
     empty = np.isnan(observed).all(axis=1).sum()
     notes.add(empty, "dates", "without reports, left as the background")
-    members = [] if ensemble is None else read_members(ensemble, reading, known, notes)
+    members = [] if ensemble is None else read_members(ensemble, reading, read, notes)
 
     from bayes_reperr.assimilation import analyses, layout  # These load JAX.
 
@@ -100,13 +116,33 @@ def assimilate(
         given.states,
         observed,
         analyses.instrument_errors(fit, stated, default, notes),
-        analyses.BackgroundError(background_error, given.unit, members, localisation),
+        analyses.BackgroundError(
+            background_error, given.unit, [(one.dates, one.states) for one in members], localisation
+        ),
         notes,
         true_state=true_state,
     )
-    result = layout.to_dataset(found, fit, given.dates, given.field, notes)
+    if known.fine.layers:
+        result = layout.of_layers(found, fit, given.dates, given.sheets)
+    else:
+        result = layout.to_dataset(found, fit, given.dates, given.field, notes)
     notes.warn()
     if out is not None:
         with new_file(out, overwrite=overwrite) as path:
             write_dataset(result, path)
     return result
+
+
+def _check_joint(fit: Outline, **options: object) -> None:
+    if (
+        ModelSpec("sites", family=fit.settings["family"]).families != {"gaussian"}
+        or fit.settings["variance"]
+    ):
+        raise InputError(
+            "assimilate takes a joint fit only if its errors are Gaussian with one size. Use "
+            "predict, or fit again without --family and --variance."
+        )
+    for name in (name for name, value in options.items() if value is not None):
+        raise InputError(
+            f"--{name.replace('_', '-')} is not supported with a joint fit. Leave it out."
+        )

@@ -5,6 +5,7 @@ from collections.abc import Mapping, Sequence
 from bayes_reperr.api.inputs import Request
 from bayes_reperr.archive.io.files import Source
 from bayes_reperr.archive.io.tables.table import TableSource
+from bayes_reperr.archive.joint.operators import OperatorSource
 from bayes_reperr.archive.notes import Notes
 from bayes_reperr.archive.overview import Overview
 from bayes_reperr.output import Location, check_file, new_file
@@ -18,8 +19,11 @@ def check(
     sites: TableSource | None = None,
     out: Location | None = None,
     model: Location | None = None,
-    family: str = "gaussian",
-    var: str | None = None,
+    family: str | Mapping[str, str] = "gaussian",
+    var: str | Sequence[str] | None = None,
+    pair: Mapping[str, str] | None = None,
+    predictors: Source | None = None,
+    operator: OperatorSource | None = None,
     truth_var: str | None = None,
     forecast_var: str | None = None,
     level: float | None = None,
@@ -30,10 +34,10 @@ def check(
     time_tolerance: float | None = None,
     periodic: bool = False,
     cycles: Sequence[str] = (),
-    instrument_sd: float | None = None,
+    instrument_sd: float | Mapping[str, float] | None = None,
     truth_noise_sd: float = 0.0,
     forecast_columns: Sequence[str] = (),
-    obs_units: str | None = None,
+    obs_units: str | Mapping[str, str] | None = None,
     qc_pass: Sequence[str] = (),
     covariates: Sequence[str] | None = None,
     date_order: str | None = None,

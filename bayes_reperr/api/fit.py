@@ -8,6 +8,7 @@ from bayes_reperr.api.folders import save
 from bayes_reperr.api.inputs import Request
 from bayes_reperr.archive.io.files import Source
 from bayes_reperr.archive.io.tables.table import TableSource
+from bayes_reperr.archive.joint.operators import OperatorSource
 from bayes_reperr.archive.notes import Notes
 from bayes_reperr.errors import require_non_negative
 from bayes_reperr.inference.results.outline import MARKER
@@ -28,12 +29,15 @@ def fit(
     out: Location | None = None,
     model: "Location | UserModel | None" = None,
     form: str | None = None,
-    family: str = "gaussian",
+    family: str | Mapping[str, str] = "gaussian",
     variance: Sequence[str] = (),
     regimes: int | None = None,
     map: Location | Callable | None = None,
     sparse: bool = False,
-    var: str | None = None,
+    var: str | Sequence[str] | None = None,
+    pair: Mapping[str, str] | None = None,
+    predictors: Source | None = None,
+    operator: OperatorSource | None = None,
     truth_var: str | None = None,
     forecast_var: str | None = None,
     level: float | None = None,
@@ -44,10 +48,10 @@ def fit(
     time_tolerance: float | None = None,
     periodic: bool = False,
     cycles: Sequence[str] = (),
-    instrument_sd: float | None = None,
+    instrument_sd: float | Mapping[str, float] | None = None,
     truth_noise_sd: float = 0.0,
     forecast_columns: Sequence[str] = (),
-    obs_units: str | None = None,
+    obs_units: str | Mapping[str, str] | None = None,
     qc_pass: Sequence[str] = (),
     covariates: Sequence[str] | None = None,
     date_order: str | None = None,
@@ -76,13 +80,21 @@ def fit(
         form: For "spectral": "gaussian", "power" or "bands". By default, the evidence chooses.
         family: Of the errors: "gaussian", "student", "gross", "lognormal" or "censored".
             With "auto", the family and the variance are those that score best on later dates.
-        variance: Any of "gradient" and "level" of the forecast, for the error's size to depend on.
+            Like `instrument_sd` and `obs_units`, it may be given by variable: {"pr": "censored"}.
+        variance: Any of the forecast's "gradient" and "level" and an ensemble's "spread", for the
+            error's size to depend on.
         regimes: The most regimes that the true attractor may have.
         map: "linear", "flexible", or your own map, as a function or its file.
         sparse: For "sites": keep R_f as a sparse factor, as thousands of sites need.
-        var: The variable, where a file holds several. `truth_var` and `forecast_var` override it.
-        level: The vertical level, by value.
-        select: Values of any other dimension, such as {"member": 0}.
+        var: The variable, or several to fit jointly. `truth_var` and `forecast_var` override it.
+        pair: For each observed variable that the model does not carry, the forecast's variable to
+            hold it against, such as {"tasmin": "tas"}.
+        predictors: More fields that inform the bias, on any grid, with or without levels or time.
+        operator: JAX functions from the forecast's column to an observation, by the observed
+            variable's name; or a Python file of them. Their parameters name its variables.
+        level: One vertical level, by value. By default, all are fitted jointly.
+        select: Values of any other dimension, such as {"member": 0}. By default, the forecast is
+            the mean of an ensemble's members.
         start: The first date to use, as "1996", "1996-02" or "1996-02-28". `end` is the last.
         match_days: Pair daily fields by their day, whatever their hours.
         time_tolerance: In minutes, how far from a forecast's time a value is still paired with it.

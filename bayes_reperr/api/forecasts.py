@@ -1,24 +1,29 @@
 """Read new forecasts as a fit read its own."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from contextlib import ExitStack
 from dataclasses import dataclass, replace
+from dataclasses import field as dataclass_field
 from typing import cast
 
 import numpy as np
 
 from bayes_reperr.archive.dates import Dates
 from bayes_reperr.archive.io.fields.field import Field
+from bayes_reperr.archive.io.fields.reader import selections_of_members
+from bayes_reperr.archive.io.fields.selection import MEMBER_NAMES
 from bayes_reperr.archive.io.files import Source, open_source
 from bayes_reperr.archive.io.tables.table import TableOptions, TableSource
+from bayes_reperr.archive.joint import columns
+from bayes_reperr.archive.joint.operators import OperatorSource, load_operators
+from bayes_reperr.archive.joint.sheets import Sheet, in_one_geometry
+from bayes_reperr.archive.joint.state import StateSources
 from bayes_reperr.archive.matching.known_sites import at_known_sites
 from bayes_reperr.archive.notes import Notes
-from bayes_reperr.archive.reading import Reading
+from bayes_reperr.archive.reading import Inputs, Reading
 from bayes_reperr.archive.units import size_of_unit
 from bayes_reperr.errors import InputError, listing
 from bayes_reperr.inference.results.outline import Outline
-
-_MEMBER_NAMES = ("member", "members", "number", "realization", "ensemble", "ens", "ensemble_member")
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,6 +35,9 @@ class Forecasts:
     """As it was read, unless that was from a table."""
     unit: float = 1.0
     """The size of the field's own unit, in the fit's."""
+    inputs: Inputs = dataclass_field(default_factory=dict)
+    sheets: Sequence[Sheet] = ()
+    """These two are of a joint fit: records of its sources, and each layer as it was read."""
 
     def repeated(self, dates: Dates) -> "Forecasts":
         """A single forecast on each of these dates."""
@@ -48,7 +56,7 @@ def reading_for(
     """What is not given is as it was for the fit."""
     settings = fit.settings
     return Reading(
-        var=fit.variable or None,
+        var=None if fit.fine.layers else fit.variable or None,
         forecast_var=var,
         level=settings["level"] if level is None else level,
         select={**settings["select"], **(select or {})},
@@ -71,7 +79,16 @@ def read_forecasts(
     notes: Notes,
     *,
     timeless: bool = False,
+    predictors: Source | None = None,
+    operator: OperatorSource | None = None,
 ) -> Forecasts:
+    roles = {layer.role for layer in fit.coarse.layers}
+    if predictors and "predictors" not in fit.inputs:
+        raise InputError("This fit was made without --predictors. Leave them out, or fit again.")
+    if operator is not None and "derived" not in roles:
+        raise InputError("This fit was made without --operator. Leave it out, or fit again.")
+    if roles:
+        return _layered(fit, source, predictors or None, operator, reading, notes, timeless)
     if fit.kind == "columns":
         rows = reading.forecasts(source, fit.units, notes)
         return Forecasts(rows.dates, at_known_sites(rows, fit.sites.values, notes))
@@ -85,24 +102,57 @@ def read_forecasts(
     return Forecasts(field.dates, states, field, size_of_unit(field.units, fit.units))
 
 
-def read_members(source: Source, reading: Reading, fit: Outline, notes: Notes) -> list[Field]:
-    """Each member of an ensemble, whose file has a dimension such as `member`."""
+def read_members(
+    source: Source, reading: Reading, read: Callable[..., Forecasts], notes: Notes
+) -> list[Forecasts]:
+    """Each member of an ensemble, whose file has a dimension such as `member`.
+
+    `read` is `read_forecasts` for one fit.
+    """
+    selection = reading.selection("ensemble", timeless=True)
     with ExitStack() as stack:
-        name, arrays, _ = open_source(source, "ensemble", stack)[0]
-        axes = [a[dim] for a in arrays for dim in a.dims if str(dim).lower() in _MEMBER_NAMES]
-        if not axes or axes[0].size < 2:
+        files = open_source(source, "ensemble", stack)
+        if not (members := selections_of_members(files, selection)):
             raise InputError(
-                f"{name} needs two or more members, along one of: {listing(_MEMBER_NAMES, 9)}."
+                f"{files[0].name} needs two or more members, along one of: "
+                f"{listing(MEMBER_NAMES, 9)}."
             )
-        dim, values = str(axes[0].name), axes[0].values.tolist()
-    if len(set(values)) < len(values):
-        raise InputError(f"{name} repeats labels along '{dim}'. Number its members one by one.")
-    readings = [replace(reading, select={**reading.select, dim: value}) for value in values]
-    own = [notes, *(Notes() for _ in values[1:])]  # The first member's notes speak for all.
-    return [
-        _field(fit, source, one, "ensemble", said, timeless=True).in_units(fit.units, said)
-        for one, said in zip(readings, own, strict=True)
+    readings = [replace(reading, select=member.select) for member in members]
+    own = [notes, *(Notes() for _ in members[1:])]  # The first member's notes speak for all.
+    return [read(source, one, "ensemble", said) for one, said in zip(readings, own, strict=True)]
+
+
+def _layered(
+    fit: Outline,
+    source: Source | TableSource,
+    predictors: Source | None,
+    operator: OperatorSource | None,
+    reading: Reading,
+    notes: Notes,
+    timeless: bool,
+) -> Forecasts:
+    cells = fit.coarse
+    if reading.forecast_var:
+        raise InputError("A joint fit finds its variables by their names. Leave out --var.")
+    if fit.kind == "columns":
+        stations, parts = fit.known_sites.stations, []
+        for index, layer in enumerate(cells.layers):
+            with (Notes() if layer.role == "spread" else notes).about(layer.label) as own:
+                names = stations(index % len(fit.fine.layers)).names
+                parts.append(columns.read_layer(layer, names, source, reading, own))
+        return Forecasts(*columns.on_common_dates(parts))
+
+    with ExitStack() as stack:
+        given = cast(Source, source), predictors, load_operators(operator)
+        sources = StateSources(*given, reading, stack, notes)
+        sheets = sources.as_for(cells, timeless=timeless)
+    sheets = in_one_geometry(sheets, notes, on_sphere=cells.grid.geometry.spherical)
+    states = [
+        field.at(part, "predictor" if layer.role == "predictor" else "forecast")
+        for (layer, field), part in zip(sheets, cells.parts, strict=True)
     ]
+    inputs: Inputs = {"forecast": sources.forecast.provenance(sheets)}
+    return Forecasts(sheets[0].field.dates, np.hstack(states), inputs=inputs, sheets=sheets)
 
 
 def _field(

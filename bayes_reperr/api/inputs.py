@@ -4,14 +4,17 @@ from collections.abc import Mapping, Sequence
 from dataclasses import asdict, dataclass, fields
 from typing import Any, NamedTuple, cast
 
+from bayes_reperr.archive.by_variable import as_text, assignments
 from bayes_reperr.archive.io.files import Source
-from bayes_reperr.archive.io.tables.table import TableOptions, TableSource
+from bayes_reperr.archive.io.tables.table import Table, TableOptions, TableSource
+from bayes_reperr.archive.joint.operators import OperatorSource, load_operators
+from bayes_reperr.archive.joint.reading import JointReading
 from bayes_reperr.archive.matching.pairing import Archive
 from bayes_reperr.archive.notes import Notes
 from bayes_reperr.archive.reading import Inputs, Reading
 from bayes_reperr.archive.space.network import SiteNetwork
-from bayes_reperr.errors import InputError
-from bayes_reperr.inference.spec import AUTO, ModelSpec
+from bayes_reperr.errors import InputError, SeveralLayers
+from bayes_reperr.inference.spec import AUTO, SPREAD, ModelSpec
 
 _OF_THE_MODEL = ("form", "family", "variance", "regimes", "map", "cycles", "sparse")
 _LISTS = ("variance", "cycles", "forecast_columns", "covariates", "qc_pass")
@@ -37,13 +40,18 @@ class Request:
     sites: TableSource | None
     reading: Reading
     spec: ModelSpec
+    predictors: Source | None = None
+    operator: OperatorSource | None = None
 
     @classmethod
     def of(cls, arguments: Mapping[str, Any]) -> "Request":
         """From the arguments by name. Any that are absent or None take their defaults."""
         given = {name: value for name, value in arguments.items() if value is not None}
         given |= {name: _distinct(given[name]) for name in _LISTS if name in given}
-        given |= {name: dict(given[name]) for name in ("select", "columns") if name in given}
+        given |= {
+            name: dict(given[name]) for name in ("select", "columns", "pair") if name in given
+        }
+        given = by_variable(given)
         if ("truth" in given) == ("obs" in given):
             raise InputError("Give either the fine fields with --truth, or reports with --obs.")
         for role in _ONLY_WITH.keys() - given.keys():
@@ -60,7 +68,9 @@ class Request:
         spec = ModelSpec.of(given.get("model"), reports="obs" in given, **among(_OF_THE_MODEL))
         spec.check_options(reports="obs" in given, noisy=reading.truth_noise_sd > 0)
         truth, obs, sites = map(given.get, ("truth", "obs", "sites"))
-        return cls(forecast, truth, obs, sites, reading, spec)
+        predictors = given.get("predictors")
+        predictors = None if isinstance(predictors, list | tuple) and not predictors else predictors
+        return cls(forecast, truth, obs, sites, reading, spec, predictors, given.get("operator"))
 
     @property
     def settings(self) -> dict[str, Any]:
@@ -70,26 +80,80 @@ class Request:
         return asdict(self.reading) | of_model | {"map": getattr(map, "__name__", map and str(map))}
 
     def read(self, notes: Notes) -> Paired:
+        """As one layer, unless the options or the files call for several."""
+        listed = None if self.sites is None else self.reading.site_list(self.sites, notes)
+        cause, joint = "", self._asks_for_layers
+        if not joint:
+            try:
+                paired = self._paired(listed, own := Notes(), None)
+            except SeveralLayers as error:
+                cause, joint = str(error), True
+            else:
+                notes.extend(own)
+                notes.cautions += own.cautions
+        if joint:
+            self.spec.check_layers(cause)
+            others = self.predictors, load_operators(self.operator), SPREAD in self.spec.variance
+            paired = self._paired(
+                listed, notes, JointReading(self.reading, self.forecast, *others, notes)
+            )
+        paired.inputs["sites"] = (
+            None if listed is None else {"sources": [listed.name], "variable": ""}
+        )
+        return paired
+
+    @property
+    def _asks_for_layers(self) -> bool:
         reading, spec = self.reading, self.spec
-        listed = None if self.sites is None else reading.site_list(self.sites, notes)
+        named = (
+            assignments(spec.family),
+            assignments(reading.obs_units or ""),
+            reading.instrument_sds,
+        )
+        others = self.predictors is not None or self.operator is not None or SPREAD in spec.variance
+        return len(reading.variables) > 1 or others or any(named)
+
+    def _paired(self, listed: Table | None, notes: Notes, joint: JointReading | None) -> Paired:
+        reading, spec = self.reading, self.spec
+
+        def wild(variable: str) -> bool:
+            return spec.family_of(variable) in ("gross", AUTO)
+
         if self.obs is not None:
-            archive, network, inputs = reading.reports(
-                self.obs, self.forecast, notes, listed=listed, wild=spec.family in ("gross", AUTO)
+            archive, network, inputs = (
+                joint.reports(self.obs, listed, wild=wild)
+                if joint
+                else reading.reports(self.obs, self.forecast, notes, listed=listed, wild=wild(""))
             )
-            archive = spec.prepare(archive, notes)
-        else:
-            archive, inputs = reading.archive(
-                cast(Source, self.truth),
-                cast(Source, self.forecast),
-                notes,
-                keep_gaps=spec.takes_gaps,
-                streamed=spec.takes_streams,
-                on_sphere=listed is not None and not listed.has("x") and listed.has("lat"),
-            )
-            archive = spec.prepare(archive, notes)
-            network = reading.network(listed, archive.fine, archive.coarse, notes)
-        inputs["sites"] = None if listed is None else {"sources": [listed.name], "variable": ""}
-        return Paired(archive, network, inputs)
+            return Paired(spec.prepare(archive, notes), network, inputs)
+
+        truth, forecast = cast(Source, self.truth), cast(Source, self.forecast)
+        on_sphere = listed is not None and not listed.has("x") and listed.has("lat")
+        options = {"keep_gaps": spec.takes_gaps, "on_sphere": on_sphere}
+        archive, inputs = (
+            joint.archive(truth, **options)
+            if joint
+            else reading.archive(truth, forecast, notes, streamed=spec.takes_streams, **options)
+        )
+        archive = spec.prepare(archive, notes)
+        return Paired(archive, reading.network(listed, archive.fine, archive.coarse, notes), inputs)
+
+
+def by_variable(given: Mapping[str, Any]) -> dict[str, Any]:
+    """The arguments that may list variables, in the form that `Reading` has them.
+
+    A single pair needs no joint fit: it names the variable of each source.
+    """
+    given = dict(given)
+    for name in given.keys() & {"var", "truth_var", "forecast_var"}:
+        given[name] = given[name] if isinstance(given[name], str) else ",".join(given[name])
+    if "obs_units" in given:
+        given["obs_units"] = as_text(given["obs_units"])
+    if isinstance(given.get("instrument_sd"), Mapping):
+        given["instrument_sds"] = dict(given.pop("instrument_sd"))
+    if len(pair := given.get("pair", {})) == 1 and given.get("var") in (None, *pair):
+        ((given["var"], given["forecast_var"]),) = pair.items()
+    return given
 
 
 def _distinct(names: Sequence[object]) -> list[str]:

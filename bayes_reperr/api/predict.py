@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from functools import partial
 from typing import TYPE_CHECKING
 
 import xarray as xr
@@ -11,6 +12,7 @@ from bayes_reperr.api.forecasts import read_forecasts, reading_for
 from bayes_reperr.api.reports import for_reports, read_reports
 from bayes_reperr.archive.io.files import Source
 from bayes_reperr.archive.io.tables.table import TableOptions, TableSource
+from bayes_reperr.archive.joint.operators import OperatorSource
 from bayes_reperr.archive.notes import Notes
 from bayes_reperr.errors import InputError
 from bayes_reperr.output import Location, check_file, new_file
@@ -25,6 +27,8 @@ def predict(
     forecast: Source | TableSource,
     *,
     obs: TableSource | None = None,
+    predictors: Source | None = None,
+    operator: OperatorSource | None = None,
     out: Location | None = None,
     quantiles: Sequence[float] = (0.05, 0.5, 0.95),
     covariance: bool = False,
@@ -39,7 +43,7 @@ def predict(
     decimal: str | None = None,
     date_order: str | None = None,
     timezone: str | None = None,
-    obs_units: str | None = None,
+    obs_units: str | Mapping[str, str] | None = None,
     qc_pass: Sequence[str] = (),
     match_days: bool = False,
     time_tolerance: float | None = None,
@@ -53,7 +57,8 @@ def predict(
 
     The variable, the level and the selection default to those of the fit. For other sites, pass
     `fit.at_sites(table)`. A fit to forecasts at the sites takes a table, by default with the
-    columns and the time zone of its own.
+    columns and the time zone of its own. A fit that had `predictors` or an `operator` needs them
+    here too.
     """
     if out is not None:
         check_file(out, overwrite=overwrite)
@@ -62,16 +67,25 @@ def predict(
     known, notes = outline(fit), Notes()
     table = TableOptions(columns or {}, encoding, decimal, date_order, timezone)
     reading = reading_for(known, var, level, select, (start, end), forecast_columns, table)
+    read = partial(
+        read_forecasts,
+        known,
+        forecast,
+        role="forecast",
+        notes=notes,
+        predictors=predictors,
+        operator=operator,
+    )
     if obs is None:
         if obs_units or qc_pass or match_days or time_tolerance is not None:
             raise InputError("--obs-units, --qc-pass and the pairing of times go with --obs.")
-        given, reports, first = read_forecasts(known, forecast, reading, "forecast", notes), None, 0
+        given, reports, first = read(reading), None, 0
     else:
         known.require_time("--obs")
         reading = for_reports(
             known, replace(reading, start=None), obs_units, qc_pass, match_days, time_tolerance
         )
-        given = read_forecasts(known, forecast, reading, "forecast", notes)
+        given = read(reading)
         known.check_calendar(given.dates)
         reports = read_reports(known, obs, given, reading, notes, recent=True).values
         if (first := int((~given.dates.within(start, None)).sum())) == len(given.dates):

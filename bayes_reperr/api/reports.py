@@ -1,18 +1,22 @@
 """Read new reports at the sites of a fit."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
 from bayes_reperr.api.forecasts import Forecasts
+from bayes_reperr.api.joint_reports import at_their_levels, read_layers
+from bayes_reperr.archive.by_variable import as_text
 from bayes_reperr.archive.io.tables.table import Table, TableSource
+from bayes_reperr.archive.joint.state import State
+from bayes_reperr.archive.matching.collocation import as_rate
 from bayes_reperr.archive.matching.known_sites import check_sites
 from bayes_reperr.archive.notes import Notes
 from bayes_reperr.archive.reading import Reading
 from bayes_reperr.archive.reports import Reports
-from bayes_reperr.archive.units import convert, is_amount_of, size_of_unit
+from bayes_reperr.archive.units import convert, size_of_unit
 from bayes_reperr.errors import InputError, listing
 from bayes_reperr.inference.results.outline import Outline
 
@@ -30,7 +34,7 @@ class Observed(NamedTuple):
 def for_reports(
     fit: Outline,
     reading: Reading,
-    obs_units: str | None,
+    obs_units: str | Mapping[str, str] | None,
     qc_pass: Sequence[str],
     match_days: bool,
     time_tolerance: float | None,
@@ -43,7 +47,7 @@ def for_reports(
     return replace(
         reading,
         table=replace(table, **kept),
-        obs_units=obs_units,
+        obs_units=as_text(obs_units or "") or None,
         qc_pass=qc_pass or settings["qc_pass"],
         match_days=match_days or settings["match_days"],
         time_tolerance=settings["time_tolerance"] if time_tolerance is None else time_tolerance,
@@ -58,10 +62,7 @@ def table_of(fit: Outline, obs: TableSource, reading: Reading, notes: Notes) -> 
 
 def units_of(fit: Outline, reports: Reports) -> str:
     """A daily amount is a rate per day, as it was for the fit."""
-    daily = fit.dates.calendar != "steps" and abs(fit.step - 1) < 0.01
-    if daily and reports.units and fit.units and is_amount_of(reports.units, fit.units):
-        return f"{reports.units}/day"
-    return reports.units or fit.units
+    return as_rate(reports.units, fit.units, fit.dates) or fit.units
 
 
 def read_reports(
@@ -79,13 +80,19 @@ def read_reports(
     the fit has had.
     """
     names, timeless = fit.sites.values, given.dates.timeless
-    table = table_of(fit, obs, reading, notes)
-    reports = reading.reports_in(table, (fit if timeless else given).dates.calendar, notes)
-    if recent and (known := reports.rows["site"].isin(names)).any():
-        unknown = np.setdiff1d(reports.names, names)
-        notes.add(len(unknown), "sites", f"unknown to the fit, and left out: {listing(unknown)}")
-        reports = reports.where(known)
-    check_sites(reports, table, fit.sites, fit.coarse.grid, notes)
+    calendar = (fit if timeless else given).dates.calendar
+    if fit.fine.layers:
+        reports = read_layers(fit, obs, calendar, reading, notes, strict=not recent)
+    else:
+        table = table_of(fit, obs, reading, notes)
+        reports = reading.reports_in(table, calendar, notes)
+        if recent and (known := reports.rows["site"].isin(names)).any():
+            unknown = np.setdiff1d(reports.names, names)
+            notes.add(
+                len(unknown), "sites", f"unknown to the fit, and left out: {listing(unknown)}"
+            )
+            reports = reports.where(known)
+        check_sites(reports, table, fit.known_sites, fit.coarse.grid, notes)
     if timeless:
         given, rows = given.repeated(reports.dates), np.arange(len(reports.dates))
     elif recent and reports.dates.days[-1] + fit.step / 2 < given.dates.days[0]:
@@ -98,6 +105,10 @@ def read_reports(
     else:
         reports, rows = reading.matching.reports(reports, given.dates, notes)
 
+    if fit.fine.layers and len(rows):
+        reports, rows = at_their_levels(
+            fit, reports, State(given.dates, given.states, fit.coarse), rows
+        )
     units = units_of(fit, reports)
     unit = size_of_unit(units, fit.units)
     values, sd = np.full((2, len(given.dates), len(names)), np.nan)

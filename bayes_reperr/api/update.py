@@ -7,14 +7,14 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 import numpy as np
-from scipy.sparse import eye_array
 
 from bayes_reperr.api.additions import AdditionReader, Additions
 from bayes_reperr.api.folders import opened, outline, save
-from bayes_reperr.api.forecasts import reading_for
+from bayes_reperr.api.forecasts import read_forecasts, reading_for
 from bayes_reperr.api.reports import for_reports
 from bayes_reperr.archive.io.files import Source
 from bayes_reperr.archive.io.tables.table import TableOptions, TableSource
+from bayes_reperr.archive.joint.operators import OperatorSource
 from bayes_reperr.archive.matching.pairing import Archive
 from bayes_reperr.archive.notes import Notes
 from bayes_reperr.archive.space.network import SiteNetwork, connect, operator_within
@@ -35,6 +35,8 @@ def update(
     truth: Source | None = None,
     obs: TableSource | None = None,
     sites: TableSource | None = None,
+    predictors: Source | None = None,
+    operator: OperatorSource | None = None,
     out: Location | None = None,
     var: str | None = None,
     truth_var: str | None = None,
@@ -46,7 +48,7 @@ def update(
     time_tolerance: float | None = None,
     instrument_sd: float | None = None,
     forecast_columns: Sequence[str] = (),
-    obs_units: str | None = None,
+    obs_units: str | Mapping[str, str] | None = None,
     qc_pass: Sequence[str] = (),
     date_order: str | None = None,
     timezone: str | None = None,
@@ -91,7 +93,10 @@ def update(
         periodic=settings["periodic"],
         instrument_sd=instrument_sd,
     )
-    found = AdditionReader(known, reading, notes).read(forecast, truth, obs, sites)
+    given = read_forecasts(
+        known, forecast, reading, "forecast", notes, predictors=predictors, operator=operator
+    )
+    found = AdditionReader(known, reading, notes).read(given, truth, obs, sites)
     _check_supported(known, found)
 
     with showing(progress):
@@ -139,7 +144,7 @@ def _updated(fit: "Fit", found: Additions, notes: Notes) -> "Fit":
         network = connect(sites, fine, estimate.coarse, notes)
     elif len(new):
         Hf, fine = operator_within(sites, estimate.coarse, "forecast", Notes()), sites.as_cells()
-        network = SiteNetwork(sites, eye_array(len(sites), format="csr"), Hf, np.arange(len(sites)))
+        network = SiteNetwork.direct(sites, Hf)
     network = without_instrument_error(network, estimate.errors.family, Notes())
     if count := len(fine) - len(noise_sd):
         stated = network.sites.instrument_sd[-count:]

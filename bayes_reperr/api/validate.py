@@ -7,7 +7,7 @@ import pandas as pd
 
 from bayes_reperr.errors import require_non_negative
 from bayes_reperr.progress import showing, stage
-from bayes_reperr.validation import claims, fits, nongaussian, parameters, state
+from bayes_reperr.validation import claims, fits, joint, nongaussian, parameters, state
 from bayes_reperr.validation.checks import Check, judge
 
 _STUDIES: tuple[Callable[[int], Iterable[Check]], ...] = (
@@ -25,6 +25,8 @@ _STUDIES: tuple[Callable[[int], Iterable[Check]], ...] = (
     nongaussian.nonlinear_map,
     nongaussian.heavy_tails,
     fits.time_scales,
+    partial(joint.joint, "grid"),
+    partial(joint.joint, "sites"),
 )
 
 

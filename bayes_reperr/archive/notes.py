@@ -1,11 +1,12 @@
 """The record of what was left out of the input, or reinterpreted, and why."""
 
 import warnings
-from collections.abc import Iterable
-from dataclasses import dataclass
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, replace
 from typing import SupportsInt
 
-from bayes_reperr.errors import DataWarning
+from bayes_reperr.errors import DataWarning, InputError, listing
 
 OUTSIDE_PERIOD = "outside the chosen period"
 """The user asked for that, so it is counted but never warned of."""
@@ -30,6 +31,22 @@ class Notes(list[Note]):
         super().__init__(earlier)
         self.cautions: list[str] = []
         """Signs that the input is not what it was taken for, each with what to do."""
+        self._subjects: dict[Note, tuple[int, list[str]]] = {}
+
+    @contextmanager
+    def about(self, subject: str) -> Iterator["Notes"]:
+        """Notes, cautions and errors that name their subject. Equal notes become one."""
+        try:
+            yield (own := Notes())
+        except InputError as error:
+            raise type(error)(f"For {subject}: {error}") from error
+        for note in own:
+            position, subjects = self._subjects.setdefault(note, (len(self), []))
+            subjects += [subject] * (subject not in subjects)
+            what = f"{note.what}, for {listing(subjects, 4)}"
+            self[position : position + 1] = [replace(note, what=what)]
+        for caution in own.cautions:
+            self.caution(f"For {subject}: {caution}")
 
     def add(self, count: SupportsInt, what: str, why: str) -> None:
         """Record a note, unless there is nothing to count."""

@@ -1,7 +1,7 @@
 """What was understood of a fit's input, before anything is fitted."""
 
 import json
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -14,11 +14,17 @@ from bayes_reperr.archive.notes import Notes
 from bayes_reperr.archive.reading import Inputs
 from bayes_reperr.archive.series.gaps import mean_of_present
 from bayes_reperr.archive.space.grid import Cells
+from bayes_reperr.archive.space.layers import Layer, common_units, describing
 from bayes_reperr.archive.space.network import SiteNetwork
 from bayes_reperr.archive.units import convert, same, size_of_unit
 from bayes_reperr.errors import listing
 
-_ROLES = {"truth": "The truth", "obs": "The reports", "forecast": "The forecast"}
+_ROLES = {
+    "truth": "The truth",
+    "obs": "The reports",
+    "forecast": "The forecast",
+    "predictors": "The predictors",
+}
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -39,15 +45,18 @@ class Overview:
 
     @classmethod
     def of(cls, archive: Archive, network: SiteNetwork, inputs: Inputs, notes: Notes) -> "Overview":
-        units = str((inputs["forecast"] or {})["units"] or archive.units)
-        values = {
-            "observed": archive.seen_by(network.truth_operator),
-            "forecast": archive.forecast @ network.forecast_operator.T,
-        }
-        sites, dims, attrs = network.sites, ("time", "site"), {"units": units}
+        observed = archive.seen_by(network.truth_operator)
+        values = np.array([observed, archive.forecast @ network.forecast_operator.T])
+        sites, layers = network.sites, _in_forecast_units(archive, inputs)
+        for (layer, units), own in zip(layers, sites.points.by_layer.values(), strict=True):
+            values[..., own] = convert(values[..., own], layer.units, units, "the values")
+        shown = [replace(layer, units=units) for layer, units in layers]
+        if sites.points.layers:
+            sites = replace(sites, points=replace(sites.points, layers=tuple(shown)))
+        dims, attrs = ("time", "site"), {"units": common_units(shown)}
         pairs = xr.Dataset(
-            {k: (dims, convert(v, archive.units, units, k), attrs) for k, v in values.items()},
-            {"time": archive.dates.values, "site": sites.names, **sites.points.coordinates("site")},
+            {"observed": (dims, values[0], attrs), "forecast": (dims, values[1], attrs)},
+            {"time": archive.dates.values, **sites.coordinates},
         )
         points = archive.projection.on_sphere(sites.points) if archive.projection else sites.points
         latitude = float(points.positions[:, 0].mean()) if points.geometry.spherical else None
@@ -55,7 +64,10 @@ class Overview:
             *(_source(_ROLES[role], inputs[role] or {}) for role in _ROLES if role in inputs),
             _when(archive),
             _where(archive, network, listed=inputs.get("sites") is not None),
-            _how_far(pairs, archive.units),
+            *(
+                _how_far(pairs.isel(site=own), units, layer.units, layer.label * (len(layers) > 1))
+                for (layer, units), own in zip(layers, sites.points.by_layer.values(), strict=True)
+            ),
         ]
         left_out = [f"{(text := str(note))[0].upper()}{text[1:]}." for note in notes]
         return cls(pairs, latitude, understood, notes.cautions, left_out, archive.coarse)
@@ -93,6 +105,17 @@ class Overview:
     def to_json(self) -> str:
         numbers = "dates", "sites", "reports", "mean_latitude", "mean_innovation", "sd_innovation"
         content = {name: getattr(self, name) for name in (*numbers, "notes", "cautions")}
+        if "variable" in self.pairs.coords:
+            content["variables"] = [
+                {
+                    "variable": name,
+                    "units": own["units"].values[0],
+                    "reports": int(own.count()),
+                    "mean_innovation": float(own.mean()),
+                    "sd_innovation": float(own.std()),
+                }
+                for name, own in self.innovations.groupby("variable")
+            ]
         return json.dumps(content | {"units": self.pairs["forecast"].attrs["units"]}, indent=2)
 
     def __repr__(self) -> str:
@@ -109,6 +132,18 @@ class Overview:
             *(f"- {note}" for note in self.left_out),
             *(f"Caution: {caution}" for caution in self.cautions),
         ]
+
+
+def _in_forecast_units(archive: Archive, inputs: Inputs) -> list[tuple[Layer, str]]:
+    """Each observed layer, with the units that the forecast's files have it in."""
+    if not archive.fine.layers:
+        stated = str((inputs["forecast"] or {})["units"] or archive.units)
+        return [(Layer("", units=archive.units), stated)]
+    sources = archive.coarse.layers
+    return [
+        (layer, sources[describing(sources, layer)[0]].native_units or layer.units)
+        for layer in archive.fine.layers
+    ]
 
 
 def _source(subject: str, record: dict[str, Any]) -> str:
@@ -155,15 +190,15 @@ def _where(archive: Archive, network: SiteNetwork, *, listed: bool) -> str:
     return text + cells("forecast", archive.coarse) + "."
 
 
-def _how_far(pairs: xr.Dataset, fit_units: str) -> str:
-    units, innovations = pairs["forecast"].attrs["units"], pairs["observed"] - pairs["forecast"]
+def _how_far(pairs: xr.Dataset, units: str, fit_units: str, layer: str) -> str:
+    innovations, of_layer = pairs["observed"] - pairs["forecast"], f" of {layer}" * bool(layer)
     both = np.array([pairs["observed"], pairs["forecast"].where(innovations.notnull())])
     a, b = (np.nan_to_num(values - mean_of_present(values)).ravel() for values in both)
     spread = np.linalg.norm(a) * np.linalg.norm(b)
     mean, sd, shown = float(innovations.mean()), float(innovations.std()), f" {units}" * bool(units)
     text = (
-        f"Over {int(innovations.count())} pairs, the observed minus the interpolated forecast has "
-        f"a mean of {mean:.3g}{shown} and a standard deviation of {sd:.3g}{shown}."
+        f"Over {int(innovations.count())} pairs{of_layer}, the observed minus the interpolated "
+        f"forecast has a mean of {mean:.3g}{shown} and a standard deviation of {sd:.3g}{shown}."
     )
     if not same(units, fit_units):
         size = size_of_unit(units, fit_units)

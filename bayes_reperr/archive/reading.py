@@ -5,6 +5,7 @@ from dataclasses import dataclass, field, replace
 from os import PathLike
 from typing import cast
 
+from bayes_reperr.archive.by_variable import for_variable, names_in
 from bayes_reperr.archive.io.fields.field import Field
 from bayes_reperr.archive.io.fields.reader import read_field
 from bayes_reperr.archive.io.fields.selection import Selection
@@ -20,7 +21,7 @@ from bayes_reperr.archive.matching.times import TimeMatching
 from bayes_reperr.archive.notes import Notes
 from bayes_reperr.archive.reports import Reports
 from bayes_reperr.archive.space.grid import Cells
-from bayes_reperr.archive.space.network import SiteNetwork, connect
+from bayes_reperr.archive.space.network import SiteNetwork, at_every_layer, connect
 from bayes_reperr.archive.space.sites import spread_sites
 from bayes_reperr.errors import InputError, listing, require_non_negative
 
@@ -43,11 +44,14 @@ class Reading:
     time_tolerance: float | None = None
     periodic: bool = False
     instrument_sd: float | None = None
+    """Unless it differs between variables. Then they are in `instrument_sds`."""
     truth_noise_sd: float = 0.0
     forecast_columns: Sequence[str] = ()
     obs_units: str | None = None
     qc_pass: Sequence[str] = ()
     covariates: Sequence[str] | None = None
+    pair: Mapping[str, str] = field(default_factory=dict)
+    instrument_sds: Mapping[str, float] = field(default_factory=dict)
     table: TableOptions = field(default_factory=TableOptions)
 
     def __post_init__(self) -> None:
@@ -56,6 +60,26 @@ class Reading:
             truth_noise_sd=self.truth_noise_sd,
             time_tolerance=self.time_tolerance,
         )
+        for sd in self.instrument_sds.values():
+            require_non_negative(instrument_sd=sd)
+
+    @property
+    def variables(self) -> dict[str, str]:
+        """Each observed variable that was named, with the forecast's that it is held against."""
+        observed = names_in(self.truth_var or self.var)
+        sources = (self.forecast_var or self.var or self.truth_var or "").split(",")
+        sources = sources * len(observed) if len(sources) == 1 else sources
+        if observed and len(sources) != len(observed):
+            raise InputError(
+                f"{listing(observed)} cannot be held against {listing(sources)}. Name one of the "
+                "forecast's variables for each, or use --pair OBSERVED=FORECAST."
+            )
+        return dict(zip(observed, map(str.strip, sources), strict=False)) | dict(self.pair)
+
+    def of_variable(self, name: str) -> "Reading":
+        """With what is said of this variable alone."""
+        sd, units = self.instrument_sds.get(name, self.instrument_sd), self.obs_units
+        return replace(self, instrument_sd=sd, obs_units=for_variable(units, name))
 
     @property
     def matching(self) -> TimeMatching:
@@ -70,9 +94,13 @@ class Reading:
         timeless: bool = False,
         streamed: bool = False,
     ) -> Field:
-        """Read the truth or the forecast. `var` need not match a file that has only one field."""
+        """Read the truth or the forecast."""
+        return read_field(source, role, self.selection(role, timeless), notes, streamed=streamed)
+
+    def selection(self, role: str, timeless: bool = False) -> Selection:
+        """`var` need not match a file that has only one field."""
         own = self.truth_var if role == "truth" else self.forecast_var
-        selection = Selection(
+        return Selection(
             own or self.var,
             not own,
             self.level,
@@ -81,8 +109,8 @@ class Reading:
             self.end,
             self.periodic,
             timeless,
+            None if role == "truth" else "mean",
         )
-        return read_field(source, role, selection, notes, streamed=streamed)
 
     def archive(
         self,
@@ -112,8 +140,8 @@ class Reading:
 
     def reports(
         self,
-        obs: TableSource,
-        forecast: Source | TableSource,
+        obs: Table | TableSource,
+        forecast: Table | Source | TableSource,
         notes: Notes,
         *,
         listed: Table | None = None,
@@ -123,7 +151,7 @@ class Reading:
 
         `listed` gives the places of the sites. With `wild`, gross errors are expected.
         """
-        source = self._as_table(forecast)
+        source = forecast if isinstance(forecast, Table) else self.as_table(forecast)
         grid = None if source else self.field(cast(Source, forecast), "forecast", notes)
         variable = self.var or (grid.quantity.variable if grid else "")
         sites = [] if listed is None else listed.text("site").tolist()
@@ -131,8 +159,8 @@ class Reading:
         geometry = geometry_of(table if listed is None else listed)
         if grid and geometry.spherical:
             grid = grid.on_sphere(notes)
-        if grid and not grid.grid.geometry.spherical:
-            _check_placed(grid, table if listed is None else listed)
+        if grid:
+            check_placed(grid, table if listed is None else listed)
         geometry = grid.grid.geometry if grid else geometry
         found = self.reports_in(table, grid.dates.calendar if grid else "standard", notes)
         found = placed(found, table, listed, geometry, self.covariates, self.instrument_sd, notes)
@@ -141,31 +169,38 @@ class Reading:
         if grid:
             paired = with_field(found, grid, self.matching, notes, wild=wild)
             return *paired, {"obs": found.provenance, "forecast": grid.provenance}
-        same = _identities(forecast) == _identities(obs)
+        same = same_source(forecast, obs)
         beside = self.forecasts(table if same else source, found.units, notes, again=same)
         paired = with_columns(found, beside, self.matching, notes, wild=wild)
         return *paired, {"obs": found.provenance, "forecast": beside.provenance}
 
     def report_table(
-        self, obs: TableSource, variables: Sequence[str], sites: Sequence[str], notes: Notes
+        self, obs: Table | TableSource, variables: Sequence[str], sites: Sequence[str], notes: Notes
     ) -> Table:
         """The rows of one variable at one level. `sites` are names that may head its columns."""
         variables = [name for name in variables if name]
-        others = [["time", place] for place in ("site", "lat", "x")] + [["time"]] * bool(len(sites))
-        table = read_table(obs, ["time", "site", "value"], self.table, notes, others, variables)
+        table = obs if isinstance(obs, Table) else self.whole_table(obs, variables, sites, notes)
         table = with_values(table, variables, sites, notes)
         return one_quantity(table, variables, self.level, self.select, notes)
 
-    def reports_in(self, table: Table, calendar: str, notes: Notes) -> Reports:
-        period = self.start, self.end
-        return read_reports(table, calendar, period, self.obs_units, self.qc_pass, notes)
+    def whole_table(
+        self, obs: TableSource, variables: Sequence[str], sites: Sequence[str], notes: Notes
+    ) -> Table:
+        others = [["time", place] for place in ("site", "lat", "x")] + [["time"]] * bool(len(sites))
+        return read_table(obs, ["time", "site", "value"], self.table, notes, others, variables)
+
+    def reports_in(
+        self, table: Table, calendar: str, notes: Notes, *, levelled: bool = False
+    ) -> Reports:
+        chosen = (self.start, self.end), self.obs_units, self.qc_pass
+        return read_reports(table, calendar, *chosen, notes, levelled=levelled)
 
     def forecasts(
         self, source: Table | Source | TableSource, units: str, notes: Notes, *, again: bool = False
     ) -> Reports:
         """Forecasts at the sites. A table that is read `again` has had its rows noted already."""
         if not isinstance(source, Table):
-            if not (found := self._as_table(source)):
+            if not (found := self.as_table(source)):
                 raise InputError("This fit takes its forecasts as a table, with time and site.")
             source = read_table(found, ["time", "site"], self.table, notes)
             source = one_quantity(source, [self.var or ""], self.level, self.select, notes)
@@ -181,10 +216,20 @@ class Reading:
         self, sites: Table | TableSource | None, fine: Cells, coarse: Cells, notes: Notes
     ) -> SiteNetwork:
         """The user's sites, or evenly spread ones."""
+        default = 0.0 if fine.layers else self.instrument_sd
         if sites is None:
-            return connect(spread_sites(fine, self.instrument_sd), fine, coarse, notes)
-        table = sites if isinstance(sites, Table) else self.site_list(sites, notes)
-        listed = read_sites(table, fine.grid.geometry, self.instrument_sd, notes)
+            listed = spread_sites(fine, default)
+        else:
+            table = sites if isinstance(sites, Table) else self.site_list(sites, notes)
+            listed = read_sites(table, fine.grid.geometry, default, notes)
+        if fine.layers:
+            if listed.instrument_sd.any() and len({layer.units for layer in fine.layers}) > 1:
+                raise InputError(
+                    "One instrument_sd for a site cannot serve variables with different units. "
+                    "Remove that column, and give --instrument-sd as VARIABLE=SD,VARIABLE=SD."
+                )
+            each = [self.of_variable(layer.variable).instrument_sd for layer in fine.layers]
+            listed = at_every_layer(listed, fine, each, notes)
         return connect(listed, fine, coarse, notes)
 
     def check_used(
@@ -196,14 +241,17 @@ class Reading:
             raise InputError(
                 f"No source has a variable '{self.var}', only: {listing(filter(None, names))}."
             )
+        self.check_selection(fields, [] if table is None else [table])
+
+    def check_selection(self, fields: Sequence[Field], tables: Sequence[Table]) -> None:
         known = {
             *(dim for one in fields for dim in one.axes),
-            *(() if table is None else table.cells),
+            *(header for table in tables for header in table.cells),
         }
         for dim in (dim for dim in self.select if dim not in known):
             raise InputError(f"No source has a dimension '{dim}'. Check --select.")
 
-    def _as_table(self, source: Source | TableSource) -> list[OneTable]:
+    def as_table(self, source: Source | TableSource) -> list[OneTable]:
         """The tables that a forecast is in, or an empty list for a gridded one."""
         parts = list(source) if isinstance(source, list | tuple) else [source]
         if not (self.forecast_columns or any(map(is_table, parts))):
@@ -211,13 +259,16 @@ class Reading:
         return cast(list[OneTable], parts)
 
 
-def _identities(source: Source | TableSource) -> list[str | int]:
-    parts = source if isinstance(source, list | tuple) else [source]
-    return [str(part) if isinstance(part, str | PathLike) else id(part) for part in parts]
+def same_source(one: object, other: object) -> bool:
+    def identities(source: object) -> list[str | int]:
+        parts = source if isinstance(source, list | tuple) else [source]
+        return [str(part) if isinstance(part, str | PathLike) else id(part) for part in parts]
+
+    return identities(one) == identities(other)
 
 
-def _check_placed(forecast: Field, table: Table) -> None:
-    if table.has("lat") and not table.has("x"):
+def check_placed(forecast: Field, table: Table) -> None:
+    if not forecast.grid.geometry.spherical and table.has("lat") and not table.has("x"):
         raise InputError(
             f"{table.name} has latitudes and longitudes, but {forecast.sources[0]} has neither "
             "those nor a grid mapping that ties its x and y to the Earth. Add one of them."

@@ -21,7 +21,7 @@ class Reports:
     """One row for each. Sites come in order of name and dates in order of time."""
 
     rows: pd.DataFrame
-    """By line: `time`, `site`, `value` and `instrument_sd`; then any axes and covariates."""
+    """By line: `time`, `site`, `value` and `instrument_sd`; then any level, axes and covariates."""
     source: str
     units: str = ""
     quantity: Quantity = field(default_factory=Quantity)
@@ -54,21 +54,19 @@ class Reports:
 
     @property
     def points(self) -> Points:
-        """Where each report was made, and of what."""
+        """Where each report was made."""
         assert self.geometry is not None
-        level, variable = self.quantity.level, self.quantity.variable
-        return Points(
-            self.geometry,
-            self.rows[list(self.geometry.names)].to_numpy(dtype=float),
-            None if level is None else np.full(len(self), level),
-            np.full(len(self), variable, dtype=object) if variable else None,
-        )
+        return Points(self.geometry, self.rows[list(self.geometry.names)].to_numpy(dtype=float))
 
     @property
     def covariates(self) -> np.ndarray:
         """The median of each at each site, (sites, any)."""
-        known = self.rows.filter(regex="^covariate ")
+        known = self.rows[self.covariate_names]
         return np.asarray(known.groupby(self.site).median(), dtype=float)
+
+    @property
+    def covariate_names(self) -> list[str]:
+        return [str(name) for name in self.rows if str(name).startswith("covariate ")]
 
     @property
     def provenance(self) -> dict[str, object]:

@@ -5,7 +5,6 @@ from dataclasses import dataclass
 import numpy as np
 
 from bayes_reperr.archive.dates import Dates
-from bayes_reperr.archive.io.fields.field import Field
 from bayes_reperr.archive.notes import Notes
 from bayes_reperr.assimilation import backgrounds, from_fit
 from bayes_reperr.errors import InputError, listing
@@ -26,7 +25,8 @@ class BackgroundError:
     matrix: backgrounds.MatrixSource | None
     unit: float
     """The size of the background's unit, in the fit's."""
-    members: list[Field]
+    members: list[tuple[Dates, np.ndarray]]
+    """The dates and the states of each."""
     localisation: float | None
 
 
@@ -101,11 +101,16 @@ def _roots(
     """Positions among the dates, each with a root of the background's covariance then."""
     family, every = fit._estimate.errors.family, np.arange(len(dates))
     if members := error.members:
-        values = np.stack([one.at(fit._estimate.coarse) for one in members])
+        values = np.stack([states for _, states in members])
         values = family.transform(family.checked(values, "ensemble", notes))
-        return list(backgrounds.ensemble_roots(values, members[0].dates, dates))
+        return list(backgrounds.ensemble_roots(values, members[0][0], dates))
     if error.matrix is None:
-        return [(every, square_root(fit.operators["Pf"].values))]
+        cells, root = fit._estimate.coarse.points, square_root(fit.operators["Pf"].values)
+        if cells.layers:
+            root[cells.each("role") == "predictor"] = 0
+            why = "tied to the state by the archive's covariance, where --ensemble would be exact"
+            notes.add(sum(one.role == "derived" for one in cells.layers), "operators", why)
+        return [(every, root)]
     if family.scale:
         raise InputError(
             f"This fit is of {family.scale}. Give --ensemble, and not --background-error."

@@ -1,15 +1,18 @@
 """Lay analyses out on the background's grid, and in its units."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 import xarray as xr
 
 from bayes_reperr.archive.dates import Dates
 from bayes_reperr.archive.io.fields.field import Field
+from bayes_reperr.archive.joint.sheets import Sheet
 from bayes_reperr.archive.notes import Notes
 from bayes_reperr.archive.space.grid import Grid
+from bayes_reperr.archive.space.layers import Layer
 from bayes_reperr.archive.units import convert, size_of_unit
+from bayes_reperr.inference.operators.quantities import with_mixed_units
 from bayes_reperr.inference.results.fit import Fit
 
 _MEANINGS = {
@@ -52,6 +55,56 @@ def to_dataset(
         )
         notes.add(unused.any(axis=0).sum(), "cells outside the fit", "left as the background")
     return xr.Dataset(arrays, {"time": dates.values})
+
+
+def of_layers(
+    found: Mapping[str, np.ndarray], fit: Fit, dates: Dates, background: Sequence[Sheet]
+) -> xr.Dataset:
+    """For a joint fit. Each of the forecast's variables is in the units that its files had."""
+    cells, arrays = fit._estimate.coarse, {}
+    for name, values in found.items():
+        if name in ("innovation", "residual") or not background:
+            array = xr.DataArray(
+                values, dims=("time", "site"), attrs={"units": fit.summary.units or "1"}
+            )
+            arrays[name] = array.assign_coords(fit.operators["site"].coords).assign_attrs(
+                long_name=_MEANINGS[name]
+            )
+            continue
+        columns: dict[str, list[xr.DataArray]] = {}
+        for index, (layer, field) in enumerate(background):
+            if layer.role == "forecast":
+                own, rest = (
+                    values[:, cells.points.by_layer[index]],
+                    field.values if name == "analysis" else np.nan,
+                )
+                prefix = "" if _same(field, background[0].field) else f"{layer.variable}_"
+                array = _on_grid(own, field.grid, field.positions(cells.parts[index]), rest, prefix)
+                columns.setdefault(layer.variable, []).append(_in_native_units(array, name, layer))
+        for variable, levels in columns.items():
+            dim = f"{variable}_level"
+            arrays[f"{name}_{variable}"] = (
+                xr.concat(levels, dim).transpose("time", ...)
+                if dim in levels[0].coords
+                else levels[0]
+            )
+    return with_mixed_units(xr.Dataset(arrays, {"time": dates.values}))
+
+
+def _same(one: Field, other: Field) -> bool:
+    return np.array_equal(one.grid.points.positions, other.grid.points.positions)
+
+
+def _in_native_units(array: xr.DataArray, name: str, layer: Layer) -> xr.DataArray:
+    units = layer.native_units or layer.units
+    if name == "analysis":
+        array = array.copy(data=convert(array.values, layer.units, units, "the analysis"))
+    else:
+        array = array * size_of_unit(layer.units, units)
+    if layer.level is not None:
+        level = xr.Variable((), layer.level, {"units": layer.level_units or "1"})
+        array = array.assign_coords({f"{layer.variable}_level": level})
+    return array.assign_attrs(long_name=_MEANINGS[name], units=units or "1")
 
 
 def _on_grid(

@@ -8,7 +8,7 @@ from typer import Argument, Option
 
 from bayes_reperr.errors import InputError
 
-_TAKING_MANY = ("--truth", "--obs", "--forecast", "--background", "--ensemble")
+_TAKING_MANY = ("--truth", "--obs", "--forecast", "--background", "--ensemble", "--predictors")
 
 Folder = Annotated[Path, Argument(metavar="DIR", help="A result folder.")]
 Forecast = Annotated[
@@ -23,14 +23,31 @@ Model = Annotated[
     str | None, Option(metavar="NAME|FILE.py", help="grid, sites, spectral, dense or yours.")
 ]
 Family = Annotated[
-    str, Option(metavar="NAME", help="gaussian, student, gross, lognormal, censored or auto.")
+    str,
+    Option(
+        metavar="NAME",
+        help="gaussian, student, gross, lognormal, censored or auto; or as pr=censored.",
+    ),
 ]
 Sites = Annotated[
     Path | None, Option(metavar="CSV", help="A table of site, lat, lon and perhaps instrument_sd.")
 ]
 Var = Annotated[str | None, Option(metavar="NAME", help="The variable, if a file has several.")]
+Variables = Annotated[
+    str | None, Option(metavar="A,B", help="The variable, or several to fit jointly.")
+]
+Pair = Annotated[
+    list[str] | None,
+    Option(metavar="OBSERVED=FORECAST", help="For a variable that the model does not carry."),
+]
+Predictors = Annotated[
+    list[Path] | None, Option(metavar="FILE...", help="More fields that inform the bias.")
+]
+Operator = Annotated[
+    Path | None, Option(metavar="FILE.py", help="Your functions from the state to observations.")
+]
 OwnVar = Annotated[str | None, Option(metavar="NAME", help="Overrides --var.")]
-Level = Annotated[float | None, Option(metavar="X", help="The vertical level, by value.")]
+Level = Annotated[float | None, Option(metavar="X", help="One vertical level, by value.")]
 Select = Annotated[
     list[str] | None, Option(metavar="DIM=VALUE", help="Choose along any other dimension.")
 ]
@@ -38,6 +55,10 @@ Start = Annotated[str | None, Option(metavar="DATE", help="The first date, such 
 End = Annotated[str | None, Option(metavar="DATE", help="The last date, included in full.")]
 InstrumentSd = Annotated[
     float | None, Option(metavar="X", help="The instrument error, where the table gives none.")
+]
+InstrumentSds = Annotated[
+    str | None,
+    Option(metavar="X", help="The instrument error, where the table gives none; or as u=1,t=0.2."),
 ]
 TruthNoiseSd = Annotated[float, Option(metavar="X", help="The noise in the truth's own values.")]
 Json = Annotated[bool, Option("--json", help="Print JSON.")]
@@ -60,7 +81,10 @@ QcPass = Annotated[str, Option(metavar="A,B", help="The quality flags to keep. [
 Covariates = Annotated[
     str | None, Option(metavar="A,B", help="Columns that inform the bias. [default: elevation]")
 ]
-ObsUnits = Annotated[str | None, Option(metavar="UNITS", help="Those of the reports.")]
+ObsUnits = Annotated[
+    str | None,
+    Option(metavar="UNITS", help="Those of the reports; or by variable, as tas=degC,pr=mm."),
+]
 Seed = Annotated[int, Option(metavar="N", min=0, help="The same seed gives the same result.")]
 Overwrite = Annotated[bool, Option("--overwrite", help="Replace an earlier result.")]
 Quiet = Annotated[bool, Option("--quiet", help="Show no progress bars.")]
@@ -85,6 +109,8 @@ def arguments(options: Mapping[str, Any], *but: str) -> dict[str, Any]:
     parsers: dict[str, Callable[[Any], object]] = {
         "by": lambda text: [word for word in words(text) if word != "none"],
         "column": lambda items: pairs(items, "--column"),
+        "pair": lambda items: pairs([one for item in items for one in names(item)], "--pair"),
+        "instrument_sd": _deviations,
         "select": lambda items: pairs(items, "--select"),
         "layers": lambda text: numbers(text, "--layers") or None,
         "quantiles": lambda text: numbers(text, "--quantiles"),
@@ -99,6 +125,16 @@ def arguments(options: Mapping[str, Any], *but: str) -> dict[str, Any]:
         for name, value in options.items()
         if name not in (*but, "json") and value not in (None, [], ())
     }
+
+
+def _deviations(given: str | float) -> float | dict[str, float]:
+    """One for all variables, or one for each."""
+    try:
+        if "=" not in str(given):
+            return float(given)
+        return {key: float(sd) for key, sd in pairs(names(str(given)), "--instrument-sd").items()}
+    except ValueError:
+        raise InputError(f"--instrument-sd takes X or VARIABLE=X,..., not '{given}'.") from None
 
 
 def _ranges(items: list[str]) -> dict[str, str]:

@@ -20,6 +20,8 @@ def predict(
     quantiles: Annotated[str, Option(metavar="P,P,...", help="Their levels.")] = "0.05,0.5,0.95",
     covariance: Annotated[bool, Option("--covariance", help="Add R at each date.")] = False,
     sites: o.Sites = None,
+    predictors: o.Predictors = None,
+    operator: o.Operator = None,
     var: o.Var = None,
     level: o.Level = None,
     select: o.Select = None,
@@ -66,6 +68,8 @@ def assimilate(
     qc_pass: o.QcPass = "",
     match_days: o.MatchDays = False,
     time_tolerance: o.TimeTolerance = None,
+    predictors: o.Predictors = None,
+    operator: o.Operator = None,
     var: o.Var = None,
     level: o.Level = None,
     select: o.Select = None,
@@ -89,7 +93,7 @@ def assimilate(
 
 def export(
     folder: o.Folder,
-    to: Annotated[str, Option(metavar="FORMAT", help="csv, or jedi for a diagnosis.")],
+    to: Annotated[str, Option(metavar="FORMAT", help="csv or jedi.")],
     out: Annotated[Path, Option(metavar="PATH", help="A folder, or a file for R alone.")],
     matrix: Annotated[str | None, Option(metavar="NAME", help="Which of a diagnosis's.")] = None,
     sites: o.Sites = None,

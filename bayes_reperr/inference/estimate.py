@@ -1,7 +1,7 @@
 """A model of an archive's anomalies, together with the cycles that were taken out of it."""
 
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import asdict, dataclass, field, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, TypeAlias, TypeVar
 
@@ -14,7 +14,7 @@ from bayes_reperr.archive.series.cycles import Cycles
 from bayes_reperr.archive.series.gaps import robust_moments
 from bayes_reperr.archive.series.streams import mapped
 from bayes_reperr.archive.space.grid import Cells
-from bayes_reperr.archive.space.interpolation import interpolate
+from bayes_reperr.archive.space.interpolation import to_points
 from bayes_reperr.archive.space.network import SiteNetwork
 from bayes_reperr.errors import InputError
 from bayes_reperr.inference.families.adaptation import Adapted, FamilyReducer
@@ -95,7 +95,7 @@ class Estimate:
         gappy = isinstance(archive.series, np.ndarray) and np.isnan(archive.series).any()
         if cycles and (wild or gappy):
             # On a site's own dates the weather would pass for a cycle. The innovations lack it.
-            Hf = interpolate(archive.coarse.grid, archive.coarse.index, archive.fine.points).weights
+            Hf = to_points(archive.coarse, archive.fine.points).weights
             innovations = archive.truth - archive.forecast @ Hf.T
             innovations = _tamed(innovations) if wild else innovations
             of_truth = of_forecast @ Hf.T + basis.amplitudes(innovations, dates)
@@ -142,7 +142,7 @@ class Estimate:
 
     def added_latent_noise(self, network: SiteNetwork) -> np.ndarray:
         """The latent variance that stretching turns into that."""
-        return self.added_noise(network) / self.errors.inflation(asdict(self.errors.family))
+        return self.added_noise(network) / self.errors.inflation()
 
     def draw(self, parameters: Sequence[Parameters], index: int, seed: int) -> Draw:
         """Complete one of the draws, reproducibly."""

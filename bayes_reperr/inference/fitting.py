@@ -1,7 +1,7 @@
 """From a checked archive to a finished fit."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -20,6 +20,7 @@ from bayes_reperr.inference.evaluation.scores import Scores
 from bayes_reperr.inference.evaluation.shape_checks import (
     ShapeCheck,
     advice,
+    advice_by_variable,
     likely_laws,
     shape_checks,
 )
@@ -32,7 +33,8 @@ from bayes_reperr.inference.observation.gaussian import GaussianObservations
 from bayes_reperr.inference.observation.sparse_covariance import is_sparse
 from bayes_reperr.inference.operators.at_sites import check_memory, check_sparse_memory
 from bayes_reperr.inference.operators.fields import field_operators
-from bayes_reperr.inference.results import checks
+from bayes_reperr.inference.operators.quantities import with_mixed_units
+from bayes_reperr.inference.results import checks, layers
 from bayes_reperr.inference.results.approximations import approximations
 from bayes_reperr.inference.results.fit import Fit
 from bayes_reperr.inference.results.posterior import thin
@@ -57,6 +59,8 @@ class Provenance:
     seed: int
     approximations: Sequence[str] = ()
     choice: str = ""
+    static: dict[str, dict[str, float]] = field(default_factory=dict)
+    """How much the predictors that do not change in time matter."""
 
 
 def fit_archive(
@@ -64,10 +68,14 @@ def fit_archive(
 ) -> Fit:
     """Sample the posterior, derive the operators, and score the model on held-out dates."""
     seed = provenance.seed
-    if spec.family == AUTO:
-        spec = (choice := families.choose(spec, archive, network, seed)).spec
+    if AUTO in spec.families:
+        if archive.fine.layers:
+            spec, finding = families.choose_by_variable(spec, archive, network, seed)
+        else:
+            choice = families.choose(spec, archive, network, seed)
+            spec, finding = choice.spec, choice.finding
         settings = provenance.settings | {"family": spec.family, "variance": list(spec.variance)}
-        provenance = replace(provenance, settings=settings, choice=choice.finding)
+        provenance = replace(provenance, settings=settings, choice=finding)
     problem = problem_of(spec, archive, network, seed, provenance.notes)
     counts = len(problem.archive.fine), len(archive.coarse), len(network.sites)
     if problem.sparse:
@@ -83,11 +91,18 @@ def fit_archive(
     if isinstance(model := estimate.model, RegressionModel):
         model = model.with_sums(thin(tree, _SWEEPS)[0], seed)
         inferred = inferred._replace(estimate=replace(estimate, model=model))
-    provenance = replace(provenance, approximations=approximations(problem, estimate, samples))
+    provenance = replace(
+        provenance,
+        approximations=approximations(problem, estimate, samples),
+        static=layers.of_static(problem.archive, network, inferred.operators),
+    )
+    if archive.static and spec.entry.field:
+        why = f"not needed, since the {spec.name} model has the mean of every fine cell"
+        provenance.notes.add(len(archive.static), "static predictors", why)
     fit = finished(inferred, problem.at_sites, held_out, provenance)
 
     likely = likely_laws(fit.summary.checks, problem.at_sites.observed)
-    if likely and not (provenance.choice or spec.function):
+    if likely and not (provenance.choice or spec.function or archive.fine.layers):
         fit.summary.cautions.extend(families.choose(spec, archive, network, seed, likely).advice)
     return fit
 
@@ -134,8 +149,8 @@ def finished(
             *provenance.notes.cautions,
             *estimate.model.remarks,
             *checks.of_split(estimate.kind, operators, network.sites.instrument_sd),
-            *advice(shapes, observed),
-            *checks.of_tails(tree, estimate.errors.family.name),
+            *(advice_by_variable(shapes) if estimate.fine.layers else advice(shapes, observed)),
+            *checks.of_tails(tree),
             *checks.of_breaks(jumps, network.sites.names, dates),
             *checks.of_drift(trends, followed=errors is not None),
             *checks.cautions(held_out),
@@ -153,8 +168,9 @@ def finished(
         },
         breaks={network.sites.names[one.site]: str(dates.labels[one.date]) for one in jumps},
         choice=provenance.choice,
+        predictors=layers.of_varying(operators, estimate.coarse, network) | provenance.static,
     )
-    return Fit(operators, tree, held_out, summary, estimate)
+    return Fit(with_mixed_units(operators), tree, held_out, summary, estimate)
 
 
 def _shape_checks(

@@ -56,8 +56,9 @@ def infer(problem: Problem, cycles: Sequence[str] = (), seed: int = 0) -> Inferr
     targets = [*estimate.model.targets, *(estimate.adapted.targets if estimate.adapted else ())]
     samples = [sample(target, seed=seed) for target in targets]
     tree = posterior.to_tree(samples)
-    if isinstance(family := estimate.errors.family, Gross):
-        family = replace(family, gross_share=tree["posterior/gross_share"].mean().item())
+    if (family := estimate.errors.family).each(lambda own: isinstance(own, Gross)).any():
+        if isinstance(family, Gross):
+            family = replace(family, gross_share=tree["posterior/gross_share"].mean().item())
         estimate = replace(estimate, errors=replace(estimate.errors, family=family))
         tree["reports"] = _gross_probability(problem, estimate, samples[0])
     return with_operators(estimate, samples, tree, problem.at_sites, seed, sparse=problem.sparse)
@@ -123,6 +124,7 @@ def _gross_probability(problem: Problem, estimate: Estimate, samples: Samples) -
     archive, share = problem.archive, estimate.adapted.hidden_share
     if share is None:
         share = samples.means["hidden_share"][:, np.argsort(samples.target.coords["point"])]
+    share = np.where(problem.family.each(lambda own: isinstance(own, Gross)), share, np.nan)
     dim = "fine_cell" if archive.kind == "field" else "site"
     places = archive.fine.coordinates(dim) if dim != "site" else {dim: problem.network.sites.names}
     labels = {"time": archive.dates.values, **places}

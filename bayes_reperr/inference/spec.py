@@ -3,15 +3,17 @@
 Nothing here imports JAX, which takes seconds, so bad input is refused before that wait.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from os import PathLike
 from pathlib import Path
 from typing import NamedTuple, TypeAlias
 
+from bayes_reperr.archive.by_variable import as_text, assignments, for_variable
 from bayes_reperr.archive.matching.pairing import Archive
 from bayes_reperr.archive.notes import Notes
 from bayes_reperr.archive.series.cycles import check_cycles
+from bayes_reperr.archive.space.layers import describing
 from bayes_reperr.archive.space.modes import cropped
 from bayes_reperr.errors import InputError, listing
 from bayes_reperr.inference.families import ranges
@@ -28,6 +30,8 @@ class ModelEntry(NamedTuple):
     """Whether it works mode by mode, on a rectangle."""
     at_sites: bool = False
     """Whether it sees the truth at the sites alone."""
+    layers: bool = False
+    """Whether it takes several variables and levels, and predictors."""
 
 
 class FamilyEntry(NamedTuple):
@@ -38,12 +42,12 @@ class FamilyEntry(NamedTuple):
 
 
 MODELS = {
-    "grid": ModelEntry("grid", field=True, exact=True),
-    "sites": ModelEntry("sites.reducer", at_sites=True),
+    "grid": ModelEntry("grid", field=True, exact=True, layers=True),
+    "sites": ModelEntry("sites.reducer", at_sites=True, layers=True),
     "spectral": ModelEntry("spectral.reducer", field=True, modes=True),
     "dense": ModelEntry("dense"),
 }
-OWN_MODEL = ModelEntry("user")
+OWN_MODEL = ModelEntry("user", layers=True)
 FAMILIES = {
     "gaussian": FamilyEntry("family:Family"),
     "student": FamilyEntry("student:Student"),
@@ -53,6 +57,8 @@ FAMILIES = {
 }
 FORMS = ("gaussian", "power", "bands")
 FEATURES = ("gradient", "level")
+SPREAD = "spread"
+"""One more feature of the variance, which an ensemble has."""
 FLEXIBLE = "flexible"
 AUTO = "auto"
 """In place of a family: the one that scores best on later dates."""
@@ -70,6 +76,7 @@ class ModelSpec:
     name: str
     form: str | None = None
     family: str = "gaussian"
+    """Or one for each of some variables, as in "pr=censored". The others are then Gaussian."""
     variance: Sequence[str] = ()
     regimes: int | None = None
     map: Function | str | None = None
@@ -85,7 +92,7 @@ class ModelSpec:
         *,
         reports: bool = False,
         form: str | None = None,
-        family: str = "gaussian",
+        family: str | Mapping[str, str] = "gaussian",
         variance: Sequence[str] = (),
         regimes: int | None = None,
         map: str | PathLike[str] | Callable | None = None,
@@ -94,9 +101,10 @@ class ModelSpec:
     ) -> "ModelSpec":
         """By default, the model is the one that takes the data and the other options."""
         map = _function_or_name(map or "linear", "map", ("linear", FLEXIBLE))
+        family = as_text(family)
         options = form, family, variance, regimes, None if map == "linear" else map, cycles, sparse
         asked = cls("", *options)
-        usual = "sites" if reports or (asked.of_errors and family != AUTO) else "grid"
+        usual = "sites" if reports or (asked.of_errors and AUTO not in asked.families) else "grid"
         model = model or ("dense" if asked.of_attractors else usual)
         chosen = _function_or_name(model, "model", list(MODELS))
         if form is not None and (chosen != "spectral" or form not in FORMS):
@@ -104,13 +112,14 @@ class ModelSpec:
         return cls(chosen, *options) if isinstance(chosen, str) else cls("user", *options, chosen)
 
     def __post_init__(self) -> None:
-        if self.family not in (*FAMILIES, AUTO):
+        for name in sorted(self.families - {*FAMILIES, AUTO}):
             raise InputError(
-                f"There is no family '{self.family}'. Choose from: {listing([*FAMILIES, AUTO], 9)}."
+                f"There is no family '{name}'. Choose from: {listing([*FAMILIES, AUTO], 9)}."
             )
-        for name in (name for name in self.variance if name not in FEATURES):
+        for name in (name for name in self.variance if name not in (*FEATURES, SPREAD)):
             raise InputError(
-                f"--variance cannot depend on '{name}'. Choose from: {listing(FEATURES)}."
+                f"--variance cannot depend on '{name}'. Choose from: "
+                f"{listing([*FEATURES, SPREAD])}."
             )
         if self.regimes is not None and self.regimes not in range(1, 9):
             raise InputError(f"--regimes must be a whole number from 1 to 8, not {self.regimes}.")
@@ -120,9 +129,17 @@ class ModelSpec:
         return MODELS.get(self.name, OWN_MODEL)
 
     @property
+    def families(self) -> set[str]:
+        """Those that were named."""
+        return set(assignments(self.family).values() or [self.family])
+
+    def family_of(self, variable: str) -> str:
+        return for_variable(self.family, variable) or "gaussian"
+
+    @property
     def of_errors(self) -> bool:
         """Whether something about the errors is to be inferred along with the model."""
-        return self.family not in ("gaussian", "lognormal") or bool(self.variance)
+        return bool(self.families - {"gaussian", "lognormal"} or self.variance)
 
     @property
     def of_attractors(self) -> bool:
@@ -141,7 +158,7 @@ class ModelSpec:
         family, mixture = f"--family {self.family}", "--map" if self.map else "--regimes"
         errors, model = "--variance" if self.variance else family, f"the {self.name} model"
         gaussian, entry = self.family == "gaussian" and not self.variance, self.entry
-        transforms = self._check is not None
+        transforms = any(map(_check_of, self.families))
         of_mixture = {
             errors: (not gaussian, "it gives the errors a shape of its own"),
             "--obs": (reports, "it needs the whole truth, from --truth"),
@@ -152,8 +169,8 @@ class ModelSpec:
         conflicts = [
             *((self.of_attractors and on, mixture, k, why) for k, (on, why) in of_mixture.items()),
             (self.of_errors and self.function, errors, "your model", "that states its own errors"),
-            (self.family == "gross" and self.variance, family, "--variance", _GROSS_WIDTH),
-            (self.family == "censored" and self.cycles, family, "--cycles", _CENSORED_CYCLES),
+            ("gross" in self.families and self.variance, family, "--variance", _GROSS_WIDTH),
+            ("censored" in self.families and self.cycles, family, "--cycles", _CENSORED_CYCLES),
             (transforms and noisy, family, "--truth-noise-sd", "it changes the values' scale"),
             (entry.exact and noisy, "--truth-noise-sd", model, "that takes the truth as exact"),
         ]
@@ -169,6 +186,14 @@ class ModelSpec:
                 "which has no sparse factor."
             )
 
+    def check_layers(self, cause: str = "") -> None:
+        """Refuse a joint fit to a model of one layer. `cause` says why the fit would be joint."""
+        if not self.entry.layers:
+            raise InputError(
+                f"{cause} The {self.name} model takes one variable on one level, and no "
+                "predictors, operator or spread. For those, use --model grid or sites.".strip()
+            )
+
     def prepare(self, archive: Archive, notes: Notes) -> Archive:
         """The part of an archive that the model can take."""
         if archive.kind == "columns" and not self.entry.at_sites:
@@ -182,13 +207,26 @@ class ModelSpec:
         """Refuse an archive that the law of the errors cannot describe."""
         if "gradient" in self.variance and len(archive.coarse) < 2:
             raise InputError("A forecast of one cell has no gradient. Use --variance level.")
-        if check := self._check:
+        fine, cells = archive.fine, archive.coarse.points.by_layer
+        variables = dict.fromkeys(layer.variable for layer in fine.layers)
+        if unknown := [name for name in assignments(self.family) if name not in variables]:
+            raise InputError(
+                f"--family names {listing(unknown)}, but the fit is of {listing(variables)}."
+            )
+        if not fine.layers and (check := _check_of(self.family)):
             check(archive.truth, archive.role, archive.truth)
             check(archive.forecast, "forecast", archive.truth)
+        for layer, members in zip(fine.layers, fine.points.by_layer.values(), strict=False):
+            if check := _check_of(self.family_of(layer.variable)):
+                own, sources = archive.truth[:, members], describing(archive.coarse.layers, layer)
+                with Notes().about(layer.label):
+                    check(own, archive.role, own)
+                    for source in sources:
+                        check(archive.forecast[:, cells[source]], "forecast", own)
 
-    @property
-    def _check(self) -> ranges.Check | None:
-        return FAMILIES[self.family].check if self.family != AUTO else None
+
+def _check_of(family: str) -> ranges.Check | None:
+    return None if family == AUTO else FAMILIES[family].check
 
 
 def _function_or_name(given: object, what: str, names: Sequence[str]) -> Function | str:

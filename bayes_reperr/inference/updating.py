@@ -26,6 +26,7 @@ from bayes_reperr.inference.observation.of_fit import from_stored
 from bayes_reperr.inference.observation.prediction import screened_reports, usable_forecast
 from bayes_reperr.inference.results import posterior
 from bayes_reperr.inference.results.fit import Fit
+from bayes_reperr.inference.results.layers import STATIC
 from bayes_reperr.inference.results.outline import AIDED
 from bayes_reperr.inference.sampling.reweighting import resample
 from bayes_reperr.inference.sampling.sampler import Samples
@@ -48,7 +49,7 @@ def updated(fit: Fit, new: Archive, network: SiteNetwork, provenance: Provenance
     new = replace(new, forecast=usable_forecast(fit, new.forecast, new.dates, notes)[0])
     observed = _screened(fit, new, network, notes)
     series = new.truth if new.kind == "field" else observed
-    new = replace(new, series=family.checked(series, new.role, notes))
+    new = replace(new, series=family.at_points(new.fine.points).checked(series, new.role, notes))
     added = SiteArchive(network, observed, new.forecast, new.dates)
 
     with stage("Adding the new dates", 1) as advance, threadpool_limits(1):
@@ -60,7 +61,10 @@ def updated(fit: Fit, new: Archive, network: SiteNetwork, provenance: Provenance
     whole = SiteArchive.of(scores, network)
     inferred = with_operators(estimate, samples, tree, whole, seed, sparse=fit.summary.sparse)
     approximations = list(dict.fromkeys([*fit.summary.approximations, _UPDATED]))
-    provenance = replace(provenance, approximations=approximations, choice=fit.summary.choice)
+    static = {name: own for name, own in fit.summary.predictors.items() if name.endswith(STATIC)}
+    provenance = replace(
+        provenance, approximations=approximations, choice=fit.summary.choice, static=static
+    )
     return finished(inferred, whole, scores, provenance)
 
 
@@ -91,7 +95,9 @@ def _with_scores(fit: Fit, added: SiteArchive) -> xr.Dataset:
     assert law
     law = replace(law, noise=0 * law.noise)
     observations = from_stored(estimate, fit.operators, fit.posterior)
-    rival = held_out.practice_on(old, sparse, point_mass=POINT_MASS in fit.held_out.attrs)
+    rival = held_out.practice_on(
+        old, sparse, estimate.errors.family if POINT_MASS in fit.held_out.attrs else None
+    )
     methods = {
         "fit": Predictor(observations, law),
         "practice": Predictor(rival),
@@ -104,11 +110,13 @@ def _with_scores(fit: Fit, added: SiteArchive) -> xr.Dataset:
     )
 
     names = added.network.sites.names
-    before, found = (part.reindex(site=names) for part in (fit.held_out, found))
+    before, found = (
+        part.reset_coords(drop=True).reindex(site=names) for part in (fit.held_out, found)
+    )
     found["observed"].values = added.observed
     joined = xr.concat([before, found], "time", data_vars="all").sortby("time")
     joined["interpolated"].values = SiteArchive.of(joined, added.network).interpolated
-    return joined
+    return held_out.with_layers(joined, added.network.sites)
 
 
 def _extended(fit: Fit, new: Archive, network: SiteNetwork, seed: int) -> Estimate:
@@ -154,13 +162,16 @@ def _latent_values(
     observations = from_stored(fit._estimate, fit.operators, fit.posterior)
     assert isinstance(observations, FamilyObservations)
     tiles, rng = tiles_of(fit._estimate.fine.points), np.random.default_rng([seed, 13])
-    mean = observations.latent.mean(observations.errors.family.transform(forecast), dates)
+    mean = observations.latent.mean(
+        observations.errors.family.of_forecast.transform(forecast), dates
+    )
     return mean + observations.latent_errors(observed, forecast, dates, tiles, rng)
 
 
 def _with_family(tree: xr.DataTree, fit: Fit) -> xr.DataTree:
     """What the first fit found of its family stays as it was."""
-    names = [*fit._estimate.errors.family.parameters, "variance_slope"]
+    family = fit._estimate.errors.family
+    names = [*family.parameters, *(f"{part.prefix}variance_slope" for part in family.parts)]
     old = fit.posterior.children["posterior"].dataset
     kept = {name: old[name] for name in names if name in old}
     tree["posterior"] = tree.children["posterior"].to_dataset().assign(kept)

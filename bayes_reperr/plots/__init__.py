@@ -20,6 +20,7 @@ from bayes_reperr.plots.innovations import (
     mean_innovations,
     split,
 )
+from bayes_reperr.plots.layers import error_profile, layer_correlations
 from bayes_reperr.plots.maps import bias_map, error_map, map_row
 from bayes_reperr.plots.overview import innovation_map, paired_series
 from bayes_reperr.plots.parameters import prior_against_posterior, spectrum, transfer
@@ -41,8 +42,10 @@ __all__ = [
     "correlation_matrix",
     "covariance_by_distance",
     "error_map",
+    "error_profile",
     "gross_errors",
     "innovation_map",
+    "layer_correlations",
     "map_row",
     "mean_innovations",
     "normal_quantiles",

@@ -8,6 +8,7 @@ from matplotlib.axes import Axes
 
 from bayes_reperr.inference.evaluation.scores import normal_scores_of
 from bayes_reperr.inference.observation.sparse_covariance import covariance_among
+from bayes_reperr.inference.results.variables import units_of
 from bayes_reperr.plots.requirements import chosen, require
 from bayes_reperr.plots.style import DATA, FIT, METHOD_STYLES, PRACTICE, axes, labelled, literal
 
@@ -21,8 +22,8 @@ _OWN_SITES = "the fit at its own sites, since its held-out values are there"
 
 def correlation_by_distance(fit: "Fit", ax: Axes | None = None) -> Axes:
     """The correlations in R_f between pairs of sites, and those of the held-out errors."""
-    require(fit.operators.sizes["site"] > 1, "two sites or more")
-    pairs, ax = site_pairs(fit), axes(ax)
+    require(len(pairs := site_pairs(fit)), "two sites or more")
+    ax = axes(ax)
     dots = pairs.iloc[:: 1 + len(pairs) // _MOST_DOTS]
     ax.plot(dots["distance"], dots["fitted"], ".", color=FIT, alpha=0.25, markersize=3)
     binned = pairs.groupby(np.sqrt(np.linspace(0, 15**2, len(pairs), endpoint=False)) // 1).mean()
@@ -36,21 +37,23 @@ def correlation_by_distance(fit: "Fit", ax: Axes | None = None) -> Axes:
 
 
 def site_pairs(fit: "Fit") -> pd.DataFrame:
-    """The distance and the fitted and held-out correlation of pairs of sites, nearest first."""
+    """The distance and the fitted and held-out correlation of pairs in one layer, nearest first."""
     require(not fit.has_new_sites, _OWN_SITES)
-    count, geometry = fit.operators.sizes["site"], fit._estimate.coarse.grid.geometry
-    points = np.column_stack([fit.operators[name] for name in geometry.names])
+    count, points = fit.operators.sizes["site"], fit._network.sites.points
     # A sample of a large network, with each one's nearest neighbour, so that close pairs remain.
     spread = np.arange(0, count, 1 + (count - 1) // MOST_SITES)
-    some = np.union1d(spread, geometry.nearest(points[spread], points, 2)[1])
+    some = np.union1d(spread, points[spread].nearest_in_layer(points, 2)[1].clip(0))
     points, Rf = points[some], covariance_among(fit.operators, "Rf", some)
     errors = normal_scores_of(fit.held_out["pit"].sel(predictor="fit").values[:, some])
     i, j = np.triu_indices(len(points), 1)
+    if points.layer is not None:
+        alike = points.layer[i] == points.layer[j]
+        i, j = i[alike], j[alike]
     sd = np.sqrt(Rf.diagonal().clip(np.finfo(float).tiny))
     share = _share_held_out(fit, some)
     found = pd.DataFrame(errors).corr(min_periods=10).to_numpy() * np.outer(share, share)
     columns = {
-        "distance": geometry.distance(points[i], points[j]),
+        "distance": points[i].distance(points[j]),
         "fitted": Rf[i, j] / sd[i] / sd[j],
         "held_out": found[i, j],
     }
@@ -71,15 +74,19 @@ def bias_by_state(fit: "Fit", ax: Axes | None = None) -> Axes:
     """Innovations against the forecast, at the site whose bias varies most with its own state."""
     require(not fit.has_new_sites, _OWN_SITES)
     require("scale" not in fit.operators.attrs, "a fit without a transform")
-    ax, operators, units = axes(ax), fit.operators, fit.summary.units
+    ax, operators = axes(ax), fit.operators
     Hf = operators["Hf"].values
     HfPf = Hf @ operators["Pf"].values
     variance = (HfPf * Hf).sum(axis=1)
     covariance = (HfPf * operators["HGp"].values).sum(axis=1) - variance
     counts = fit.held_out["observed"].count("time").values
-    site = int((covariance**2 / variance * (counts >= np.median(counts))).argmax())
+    clearness = covariance**2 / variance / _layer_sizes(fit) ** 2
+    site = int((clearness * (counts >= np.median(counts))).argmax())
 
-    held = fit.held_out.isel(site=site)
+    held, units = (
+        fit.held_out.isel(site=site),
+        units_of(operators.isel(site=[site]), fit.summary.units),
+    )
     state = held["interpolated"].values
     ax.plot(state, held["observed"] - state, ".", color=DATA, alpha=0.3, ms=3, label="innovations")
     ends, offset = np.array([state.min(), state.max()]), operators["bias_offset"].values[site]
@@ -93,18 +100,30 @@ def bias_by_state(fit: "Fit", ax: Axes | None = None) -> Axes:
     return ax
 
 
+def _layer_sizes(fit: "Fit") -> np.ndarray | float:
+    """At each held-out site, the typical error of its layer, by which layers can be compared."""
+    if "layer" not in (held := fit.held_out).coords:
+        return 1.0
+    sd = held["sd"].sel(predictor="fit").mean("time").to_series()
+    return sd.groupby(held["layer"].values).transform("median").to_numpy()
+
+
 def bias_reliability(fit: "Fit", ax: Axes | None = None) -> Axes:
     """Held-out innovations against the predicted bias, both less each site's constant bias."""
     ax, held = axes(ax), fit.held_out
     plain = held["mean"].sel(predictor="practice")
     predicted, found = (held["mean"].sel(predictor="fit") - plain), held["observed"] - plain
-    pairs = pd.DataFrame({"predicted": predicted.values.ravel(), "found": found.values.ravel()})
+    sizes = _layer_sizes(fit)
+    units = fit.summary.units if "layer" not in held.coords else "in sd of each layer's errors"
+    pairs = pd.DataFrame(
+        {"predicted": (predicted.values / sizes).ravel(), "found": (found.values / sizes).ravel()}
+    )
     pairs = pairs.dropna().sort_values("predicted")
     binned = pairs.groupby(np.arange(len(pairs)) * 20 // len(pairs)).mean()
     ax.axline((0, 0), slope=1, color=DATA, linewidth=0.8, label="perfect")
     ax.plot(binned["predicted"], binned["found"], "o", color=FIT, label="all sites, in 20 bins")
-    ax.set_xlabel(labelled("predicted state-dependent bias", fit.summary.units))
-    ax.set_ylabel(labelled("held-out innovation, mean", fit.summary.units))
+    ax.set_xlabel(labelled("predicted state-dependent bias", units))
+    ax.set_ylabel(labelled("held-out innovation, mean", units))
     ax.legend(frameon=False)
     return ax
 

@@ -1,37 +1,40 @@
 """Plots of paired input."""
 
 import numpy as np
+import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.dates import ConciseDateFormatter
 
 from bayes_reperr.archive.dates import Dates
 from bayes_reperr.archive.matching.times import usual_step
 from bayes_reperr.archive.overview import Overview
+from bayes_reperr.inference.results.variables import units_of
 from bayes_reperr.plots.domain import draw_map, on_page
+from bayes_reperr.plots.requirements import require
 from bayes_reperr.plots.style import FIT, PRACTICE, axes, labelled, literal
 
 _MOST_NAMED = 20
 
 
-def innovation_map(overview: Overview, ax: Axes | None = None) -> Axes:
+def innovation_map(overview: Overview, ax: Axes | None = None, *, layer: int = 0) -> Axes:
     """Each site's mean of observed minus forecast, over the forecast's cells."""
-    pairs, cells = overview.pairs, overview._coarse
-    label = labelled("observed minus forecast, mean", pairs["forecast"].attrs["units"])
+    (pairs, units), cells = _of_layer(overview, layer), overview._coarse.parts[0]
+    label = labelled("observed minus forecast, mean", units)
     sites = np.column_stack([pairs[name] for name in cells.grid.geometry.names])
-    means = overview.innovations.mean("time").values
+    means = (pairs["observed"] - pairs["forecast"]).mean("time").values
     ax = draw_map(axes(ax), cells, sites, label, None, means, signed=True)
     if len(sites) <= _MOST_NAMED and sites.shape[1] == 2:
-        _name(ax, pairs["site"].values, on_page(sites, cells.grid))
+        _name(ax, pairs.get("station", pairs["site"]).values, on_page(sites, cells.grid))
     return ax
 
 
-def paired_series(overview: Overview, ax: Axes | None = None, *, first: int | None = None) -> Axes:
+def paired_series(
+    overview: Overview, ax: Axes | None = None, *, first: int | None = None, layer: int = 0
+) -> Axes:
     """The observed and the forecast, averaged over the reporting sites, on all or `first` dates."""
-    means = (
-        overview.pairs.where(overview.innovations.notnull())
-        .mean("site")
-        .head(time=first or overview.dates)
-    )
+    pairs, units = _of_layer(overview, layer)
+    means = pairs.where((pairs["observed"] - pairs["forecast"]).notnull()).mean("site")
+    means = means.head(time=first or overview.dates)
     ax, dates = axes(ax), Dates(means["time"].values)
     breaks = 1 + np.flatnonzero(np.diff(dates.days) > 5 * usual_step(dates))
     times = dates.days  # Which is how Matplotlib counts its own dates.
@@ -47,11 +50,20 @@ def paired_series(overview: Overview, ax: Axes | None = None, *, first: int | No
     for name, colour, weight in (("observed", FIT, 2), ("forecast", PRACTICE, 1)):
         x, y = (np.insert(values, breaks, np.nan) for values in (times, means[name].values))
         ax.plot(x, y, color=colour, linewidth=weight * width, label=name)
-    ax.set_ylabel(labelled("mean over the sites", overview.pairs["forecast"].attrs["units"]))
+    ax.set_ylabel(labelled("mean over the sites", units))
     legend = ax.legend(loc="lower center", bbox_to_anchor=(0.5, 1), ncols=2, frameon=False)
     for line in legend.get_lines():
         line.set_linewidth(2)
     return ax
+
+
+def _of_layer(overview: Overview, layer: int) -> tuple[xr.Dataset, str]:
+    """The pairs of one of a joint fit's variables and levels, and their units."""
+    pairs = overview.pairs
+    if "layer" in pairs.coords:
+        require(layer in pairs["layer"], f"a layer from 0 to {int(pairs['layer'].max())}")
+        pairs = pairs.isel(site=pairs["layer"].values == layer)
+    return pairs, units_of(pairs, pairs["forecast"].attrs["units"])
 
 
 def _name(ax: Axes, names: np.ndarray, places: np.ndarray) -> None:

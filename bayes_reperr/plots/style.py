@@ -4,6 +4,8 @@ from typing import TYPE_CHECKING
 
 from matplotlib.axes import Axes
 
+from bayes_reperr.inference.results.variables import transform_of
+
 if TYPE_CHECKING:
     from bayes_reperr.inference.results.fit import Fit
 
@@ -28,9 +30,13 @@ def labelled(text: str, units: str) -> str:
     return text if units in ("", "1") else f"{text} ({literal(units)})"
 
 
-def scale_of(fit: "Fit") -> str:
-    """The units of the operators, or the transform that they are under."""
-    return str(fit.operators.attrs.get("scale", fit.summary.units))
+def scale_of(fit: "Fit", layer: int = 0) -> str:
+    """The units of a layer's operators, or the transform that they are under."""
+    estimate = fit._estimate
+    if not estimate.fine.layers:
+        return str(fit.operators.attrs.get("scale", fit.summary.units))
+    own = estimate.fine.layers[layer]
+    return transform_of(fit.operators, own.variable) or own.units
 
 
 def literal(text: str, longest: int = 30) -> str:

@@ -8,11 +8,13 @@ from bayes_reperr import plots
 from bayes_reperr.inference.observation.sparse_covariance import variances_of
 from bayes_reperr.inference.results import messages
 from bayes_reperr.inference.results.fit import Fit
+from bayes_reperr.inference.results.variables import shown_layers
 from bayes_reperr.inference.sampling.diagnostics import parameter_table
 from bayes_reperr.plots.checks import MOST_SITES, site_pairs
 from bayes_reperr.plots.shapes import varies_with_state
 from bayes_reperr.plots.style import labelled, scale_of
 from bayes_reperr.report.html import Panel, Section
+from bayes_reperr.report.layers import of_layers, of_predictors
 from bayes_reperr.validation.exact import against_exact
 
 _MOST_ROWS = 40
@@ -21,7 +23,18 @@ _METHOD_NAMES = {"fit": "This fit", "practice": "Interpolation, mean bias, diago
 
 def sections(fit: Fit) -> list[Section]:
     checked = () if fit.has_new_sites else (_shape, _gross, _by_state, _states, _correlation, _bias)
-    parts = _exact, _scores, _where, *checked, _rows, _spectra, _prior, _sampler
+    parts = (
+        _exact,
+        _scores,
+        of_layers,
+        of_predictors,
+        _where,
+        *checked,
+        _rows,
+        _spectra,
+        _prior,
+        _sampler,
+    )
     return [section for part in parts if (section := part(fit))]
 
 
@@ -52,6 +65,11 @@ def _scores(fit: Fit) -> Section:
         for method, s in fit.summary.held_out.items()
     }
     by_fold = fit.held_out["log_score"].groupby(fit.held_out["fold"]).sum()
+    table = pd.DataFrame.from_dict(
+        rows, "index", columns=["log score", "CRPS", "RMSE", "90% cover"]
+    )
+    if "units" in fit.held_out.coords and not fit.summary.units:  # Those two would mix units.
+        table = table.drop(columns=["CRPS", "RMSE"])
     won = by_fold.sel(predictor="fit") < by_fold.sel(predictor="practice")
     return Section(
         "Held-out dates" + (", at the sites of the original fit" if fit.has_new_sites else ""),
@@ -70,12 +88,13 @@ def _scores(fit: Fit) -> Section:
                 "diagonal means intervals that are too narrow.",
             ),
         ],
-        pd.DataFrame.from_dict(rows, "index", columns=["log score", "CRPS", "RMSE", "90% cover"]),
+        table,
     )
 
 
 def _where(fit: Fit) -> Section:
-    size = labelled("error, sd", scale_of(fit))
+    joint = "variable" in fit.operators.coords
+    size = labelled("error, sd", "" if joint else scale_of(fit))
     names = {
         "representation_sd": size,
         "representation_sd_lower": "5%",
@@ -83,24 +102,36 @@ def _where(fit: Fit) -> Section:
         "bias_offset": "mean bias",
     }
     table = fit.operators[list(names)].to_dataframe()[list(names)].rename(columns=names)
+    largest = table.nlargest(5, size)
+    if joint:
+        table = table.assign(
+            units=[scale_of(fit, layer) for layer in fit.operators["layer"].values]
+        )
+        largest = table.loc[
+            table[size].groupby(fit.operators["variable"].values, sort=False).idxmax()
+        ]
     return Section(
         "Where the error is",
         "The representation error is what the forecast cannot tell of the truth, even through the "
         "corrected operator. The table has the sites where it is largest.",
-        [
-            Panel(
-                "Representation error",
-                plots.error_map,
-                "Reports deserve less weight where it is large.",
-            ),
-            Panel(
-                "Mean bias",
-                plots.bias_map,
-                "Where it is positive, the interpolated forecast lies below the observations.",
-            ),
-        ],
-        table.nlargest(5, size),
+        [panel for shown in shown_layers(fit.operators).items() for panel in _maps(*shown)],
+        largest.head(_MOST_ROWS),
     )
+
+
+def _maps(layer: int, name: str) -> list[Panel]:
+    return [
+        Panel(
+            f"Representation error {name}".strip(),
+            partial(plots.error_map, layer=layer),
+            "Reports deserve less weight where it is large.",
+        ),
+        Panel(
+            f"Mean bias {name}".strip(),
+            partial(plots.bias_map, layer=layer),
+            "Where it is positive, the interpolated forecast lies below the observations.",
+        ),
+    ]
 
 
 def _correlation(fit: Fit) -> Section | None:
@@ -147,7 +178,7 @@ def _shape(fit: Fit) -> Section:
 
 
 def _gross(fit: Fit) -> Section | None:
-    if fit.summary.family != "gross":
+    if "reports" not in fit.posterior.children:
         return None
     probability = fit.gross_probability
     columns = {"probability": probability, "report": fit.held_out["observed"]}
@@ -209,11 +240,12 @@ def _bias(fit: Fit) -> Section | None:
     if "scale" in fit.operators.attrs:
         return None
     slope = (fit.operators["HGp"] - fit.operators["Hf"]).values
-    varying = (slope @ fit.operators["Pf"].values * slope).sum()
-    rest = variances_of(fit.operators, "Rf").sum()
+    varying = (slope @ fit.operators["Pf"].values * slope).sum(axis=1)
+    total, layers = varying + variances_of(fit.operators, "Rf"), fit._network.sites.points.by_layer
+    share = sum(varying[own].sum() / total[own].sum() for own in layers.values()) / len(layers)
     return Section(
         "The bias depends on the state",
-        f"Under plain interpolation, {varying / (varying + rest):.0%} of the error variance is a "
+        f"Under plain interpolation, {share:.0%} of the error variance is a "
         "bias that the forecast itself predicts, and that the corrected operator removes.",
         [
             Panel(
@@ -231,7 +263,7 @@ def _bias(fit: Fit) -> Section | None:
 
 
 def _rows(fit: Fit) -> Section | None:
-    if "S_rows" not in fit.operators:
+    if "S_rows" not in fit.operators or fit._estimate.fine.layers:
         return None
     sums = fit.operators["S_rows"].sum("fine_cell").values
     return Section(

@@ -2,6 +2,7 @@
 
 from bayes_reperr.systems.dynamics import lorenz96, runge_kutta, trajectory
 from bayes_reperr.systems.gaussian import GaussianSystem
+from bayes_reperr.systems.layered import LayeredSystem
 from bayes_reperr.systems.nongaussian import NonGaussianSystem, folded, two_regimes
 from bayes_reperr.systems.paper import example_a, example_b, example_c
 from bayes_reperr.systems.radar import Radar, WindError
@@ -16,6 +17,7 @@ from bayes_reperr.systems.twins import (
 
 __all__ = [
     "GaussianSystem",
+    "LayeredSystem",
     "NonGaussianSystem",
     "Radar",
     "ThreeBodies",

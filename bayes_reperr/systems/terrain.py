@@ -53,7 +53,9 @@ def terrain(
 def _bilinear(axes: list[np.ndarray], y: np.ndarray, x: np.ndarray) -> np.ndarray:
     """Independent of `archive.interpolation`, so that the exact answers check that too."""
     rows, columns = (
-        make_interp_spline(axis, np.eye(len(axis)), k=1)(np.clip(at, axis[0], axis[-1]))
+        make_interp_spline(axis, np.eye(len(axis)), k=min(1, len(axis) - 1))(
+            np.clip(at, axis[0], axis[-1])
+        )
         for axis, at in zip(axes, (y, x), strict=True)
     )
     return (rows[:, :, None] * columns[:, None, :]).reshape(len(x), -1)

@@ -56,6 +56,11 @@ class Sampled(NamedTuple):
         return cls(mean, float(np.hypot(error, draws.std())))
 
     @classmethod
+    def from_interval(cls, mean: float, lower: float, upper: float) -> "Sampled":
+        """From a posterior mean and its 90% interval."""
+        return cls(mean, (upper - lower) / (2 * ndtri(0.95)))
+
+    @classmethod
     def variance_of(cls, draws: np.ndarray) -> "Sampled":
         return cls.from_chains((draws - draws.mean()) ** 2)
 

@@ -115,8 +115,9 @@ def time_scales(seed: int) -> Iterator[Check]:
 
 
 def _interval(operators: xr.Dataset, name: str) -> Sampled:
-    width = (operators[f"{name}_upper"] - operators[f"{name}_lower"]).item()
-    return Sampled(operators[name].item(), width / (2 * stats.norm.ppf(0.95)))
+    return Sampled.from_interval(
+        *(operators[name + end].item() for end in ("", "_lower", "_upper"))
+    )
 
 
 def _errors(seed: int) -> np.ndarray:

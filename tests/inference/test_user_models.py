@@ -7,6 +7,7 @@ from builders import ROOT, read
 from scipy.stats import multivariate_normal
 
 import bayes_reperr
+from bayes_reperr.api.inputs import Request
 from bayes_reperr.archive.notes import Notes
 from bayes_reperr.archive.reading import Reading
 from bayes_reperr.inference.inferred import infer
@@ -14,7 +15,7 @@ from bayes_reperr.inference.models import registry
 from bayes_reperr.inference.results import posterior
 from bayes_reperr.inference.sampling.sampler import sample
 from bayes_reperr.inference.spec import ModelSpec
-from bayes_reperr.systems import example_b, example_c, folded, terrain, two_regimes
+from bayes_reperr.systems import LayeredSystem, example_b, example_c, folded, terrain, two_regimes
 from bayes_reperr.theory import closed_forms
 
 pytestmark = pytest.mark.usefixtures("broadcasting")
@@ -28,7 +29,7 @@ TWINS = {
         0.6,
     ),
 }
-OTHERS = "grid.py", "sites.py", "local_map.py"
+OTHERS = "joint.py", "grid.py", "sites.py", "local_map.py"
 NOT_GAUSSIAN = {
     "mixture.py": (two_regimes(), {"regime_weights": [0.6, 0.4], "S": 0.5, "map_noise_sd": 0.2}),
     "nonlinear_map.py": (folded(), {"bend": 1, "map_noise_sd": 0.3}),
@@ -69,7 +70,7 @@ def test_latent_states_give_the_posterior_of_the_collapsed_twin(file):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", ["grid", "sites"])
+@pytest.mark.parametrize("name", ["grid", "sites", "joint"])
 def test_the_regressions_written_out_give_the_posterior_of_the_fast_form(name):
     """Centres to 0.5 posterior deviations, and widths to 25%. A site lacks half its reports.
 
@@ -79,6 +80,11 @@ def test_the_regressions_written_out_give_the_posterior_of_the_fast_form(name):
         system = example_b().with_map_noise(0.6)
         archive, _ = read(*system.simulate(400))
         network = Reading().network(system.sites, archive.fine, archive.coarse, Notes())
+    elif name == "joint":
+        system = LayeredSystem(example_b().with_map_noise(0.6))
+        truth, forecast = system.simulate(600)
+        given = {"truth": truth, "forecast": forecast, "sites": system.sites, "var": "t,q"}
+        archive, network, _ = Request.of(given).read(Notes())
     else:
         system = terrain((2, 2), ratio=2).with_sites([14, 21])
         truth, forecast = system.simulate(250)
@@ -87,10 +93,13 @@ def test_the_regressions_written_out_give_the_posterior_of_the_fast_form(name):
         assert np.isnan(archive.truth).mean(axis=0).tolist() == [0.5, 0]
     plain, fast = (
         infer(registry.problem_of(spec, archive, network, 0, Notes()))
-        for spec in (ModelSpec.of(MODELS / f"{name}.py"), ModelSpec(name))
+        for spec in (
+            ModelSpec.of(MODELS / f"{name}.py"),
+            ModelSpec("sites" if name == "sites" else "grid"),
+        )
     )
     assert (plain.diagnostics.converged, fast.diagnostics.converged) == (True, True)
-    for quantity in ("Rf", "bias_offset", "HGp")[: 2 + (name == "grid")]:
+    for quantity in ("Rf", "bias_offset", "HGp")[: 2 + (name != "sites")]:
         sd, other = (
             (own[f"{quantity}_upper"] - own[f"{quantity}_lower"]).values / 3.29
             for own in (plain.operators, fast.operators)

@@ -24,7 +24,7 @@ from bayes_reperr.archive.space.sites import Sites
 from bayes_reperr.archive.units import convert, convertible, is_amount_of
 from bayes_reperr.errors import InputError, listing
 
-_REACH = 4.0
+REACH = 4.0
 """Forecast cells are kept within this many spacings of a site."""
 
 
@@ -35,7 +35,7 @@ def with_field(
 
     With `wild`, gross errors are expected, and so are not taken for a mistake in the units.
     """
-    if units := _units_against(reports, forecast, notes):
+    if units := units_against(reports, forecast, notes):
         forecast = forecast.in_units(units, notes)
     dates = reports.dates, forecast.dates
     reports, in_forecast = _on_its_times(reports, forecast.dates, matching, notes)
@@ -43,7 +43,7 @@ def with_field(
     plausibility.check_quantities(reports.quantity, forecast.quantity, dates, forecast.units, notes)
     values, grid, sites = forecast.values[in_forecast], forecast.grid, reports.sites(notes)
     coarse = usable_cells(survey := Survey.of(values), grid, "forecast", notes)
-    coarse = within_reach(coarse, sites.points, _REACH * grid.spacing, "forecast", notes)
+    coarse = within_reach(coarse, sites.points, REACH * grid.spacing, "forecast", notes)
     coarse, complete = without_gaps(values, survey, coarse, "forecast", notes)
     states = np.full((len(reports.dates), len(coarse)), np.nan)
     states[complete] = values[np.ix_(complete, coarse.index)]
@@ -56,7 +56,7 @@ def with_field(
         there = interpolate(grid, coarse.index, reports.points[away])
         change = (Hf[site] - there.weights).tocoo()
         amounts = np.nan_to_num(change.data * states[date[change.row], change.col])
-        covered = there.inside & (there.displacement <= _REACH * grid.spacing)
+        covered = there.inside & (there.displacement <= REACH * grid.spacing)
         shift[date, site] = np.where(covered, np.bincount(change.row, amounts, len(away)), np.nan)
     archive, network = _collocated(reports, sites, states, coarse, Hf, shift, notes)
     return _judged(replace(archive, units=forecast.units), network, wild, notes)
@@ -97,6 +97,7 @@ def at_sites(archive: Archive, network: SiteNetwork) -> tuple[Archive, SiteNetwo
         fine=sites.as_cells(),
         noise_sd=np.sqrt(H**2 @ archive.noise_sd**2),
         kind="samples",
+        covariates=None if archive.covariates is None else H @ archive.covariates,
     )
     return archive, replace(network, truth_operator=eye_array(len(sites), format="csr"))
 
@@ -146,8 +147,7 @@ def _collocated(
         "reports",
         reports.covariates[kept],
     )
-    identity = eye_array(len(sites), format="csr")
-    return archive, SiteNetwork(sites, identity, Hf[kept], np.arange(len(sites)))
+    return archive, SiteNetwork.direct(sites, Hf[kept])
 
 
 def _judged(
@@ -165,17 +165,21 @@ def _judged(
     return archive, network
 
 
-def _units_against(reports: Reports, forecast: Field, notes: Notes) -> str:
+def as_rate(units: str, wanted: str, dates: Dates) -> str:
+    """A daily amount is a rate per day, where it is to be held against a rate."""
+    daily = dates.calendar != "steps" and abs(usual_step(dates) - 1) < 0.01
+    return f"{units}/day" if daily and is_amount_of(units, wanted) else units
+
+
+def units_against(reports: Reports, forecast: Field, notes: Notes) -> str:
     """Those of the reports, or nothing if they are the forecast's.
 
-    A daily amount is a rate per day. Reports that state no units are taken as mm/day if they are
-    far from a forecast's water flux, but near it in those units.
+    Reports that state none are taken as mm/day if they are far from a forecast's water flux, but
+    near it in those units.
     """
     if reports.units:
-        daily = reports.dates.calendar != "steps" and abs(usual_step(reports.dates) - 1) < 0.01
-        if not (daily and is_amount_of(reports.units, forecast.units)):
-            return reports.units
-        units = f"{reports.units}/day"
+        if (units := as_rate(reports.units, forecast.units, reports.dates)) == reports.units:
+            return units
     else:
         units = "mm/day"
         if not convertible(forecast.units, units):

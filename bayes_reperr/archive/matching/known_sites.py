@@ -1,34 +1,33 @@
 """New reports, or forecasts, at the sites of a fit."""
 
 import numpy as np
-import xarray as xr
+import pandas as pd
 
 from bayes_reperr.archive.io.tables.places import coordinate
 from bayes_reperr.archive.io.tables.table import Table
 from bayes_reperr.archive.notes import Notes
 from bayes_reperr.archive.reports import Reports
 from bayes_reperr.archive.space.grid import Grid
+from bayes_reperr.archive.space.sites import Sites
 from bayes_reperr.errors import InputError, listing
 
 _FAR_MOVE = 0.1
 """As a share of the forecast's spacing."""
 
 
-def check_sites(
-    reports: Reports, table: Table, known: xr.DataArray, grid: Grid, notes: Notes
-) -> None:
+def check_sites(reports: Reports, table: Table, known: Sites, grid: Grid, notes: Notes) -> None:
     """Refuse sites that the fit lacks, and name those that now lie elsewhere."""
     names, geometry = reports.rows["site"], grid.geometry
-    if unknown := sorted(set(reports.names) - set(known.values)):
+    if unknown := sorted(set(reports.names) - set(known.names)):
         raise InputError(
             f"{table.name} has sites that are unknown to the fit: {listing(unknown)}. Its own are "
-            f"{listing(known.values, 3)}. Remove them; or, for a fit to a fine field, list all the "
+            f"{listing(known.names, 3)}. Remove them; or, for a fit to a fine field, list all the "
             "sites with --sites."
         )
     if all(table.has(axis) for axis in geometry.names):
         table = table.where(table.cells.index.isin(names.index))
         now = np.column_stack([coordinate(table, axis, geometry) for axis in geometry.names])
-        then = np.column_stack([known[axis].sel(site=names.to_numpy()) for axis in geometry.names])
+        then = known.points.positions[pd.Index(known.names).get_indexer(pd.Index(names))]
         moved = names[geometry.distance(now, then) > _FAR_MOVE * grid.spacing].unique()
         notes.add(
             len(moved), "sites that have moved", f"used at the fit's position: {listing(moved)}"

@@ -17,7 +17,7 @@ from bayes_reperr.archive.notes import Notes
 from bayes_reperr.archive.series.streams import Series, Stream, columns, gathered, mapped
 from bayes_reperr.archive.space.grid import Cells, Grid
 from bayes_reperr.archive.space.interpolation import interpolate
-from bayes_reperr.errors import InputError
+from bayes_reperr.errors import InputError, TooFewDates
 
 Kind: TypeAlias = Literal["field", "samples", "reports", "columns"]
 """What the fine cells are: a whole field, its values at the sites, or the sites' own reports.
@@ -26,7 +26,7 @@ With "columns" they are reports, and the forecast too is given at the sites.
 """
 
 FEWEST_DATES = 30
-_REACH = 2.0
+REACH = 2.0
 """Cells are kept within this many coarse spacings of the other field."""
 _CELLS_JUDGED, _VALUES_JUDGED, _DATES_JUDGED = 150, 2**24, 32
 
@@ -50,6 +50,8 @@ class Archive:
     """What is known of each site, with NaN where it is not: (fine cells, any)."""
     projection: Projection | None = None
     """What ties a plane to the Earth, if the files say."""
+    static: tuple[str, ...] = ()
+    """The names of the last covariates, which are predictors that do not change in time."""
 
     @property
     def truth(self) -> np.ndarray:
@@ -91,7 +93,7 @@ def pair(
     fine_values, coarse_values = truth.series[in_truth], forecast.values[in_forecast]
     fine = usable_cells(survey := Survey.of(fine_values), truth.grid, "truth", notes)
     coarse = usable_cells(Survey.of(coarse_values), forecast.grid, "forecast", notes)
-    reach = _REACH * forecast.grid.spacing
+    reach = REACH * forecast.grid.spacing
     fine = within_reach(fine, coarse.points, reach, "truth", notes)
     coarse = within_reach(coarse, fine.points, reach, "forecast", notes)
 
@@ -117,7 +119,7 @@ def pair(
 
 def check_length(dates: int) -> None:
     if dates < FEWEST_DATES:
-        raise InputError(
+        raise TooFewDates(
             f"Too few dates: the sources share {dates} usable ones, and a fit needs at least "
             f"{FEWEST_DATES}. Give a longer archive."
         )

@@ -92,7 +92,7 @@ def check_cycles(names: Sequence[str], dates: Dates) -> None:
 
 
 def resolved_cycles(dates: Dates) -> list[str]:
-    """Those that the dates go all the way round. Any other could not be told from a trend."""
+    """Those that the dates span. Any other could not be told from a trend."""
     span, hours = np.ptp(dates.days), np.unique(np.round(24 * dates.days, 1) % 24)
     resolved = {"daily": len(hours) > 1 and span >= 2, "seasonal": span >= 0.95 * dates.year_length}
     return [name for name in CYCLES if resolved[name] and dates.calendar != "steps"]

@@ -1,8 +1,20 @@
 """Series with gaps, (dates, series). A series may have no values at all."""
 
+from collections.abc import Callable
+
 import numpy as np
 
 from bayes_reperr.archive.space.points import Points
+
+
+def by_layer(
+    statistic: Callable[[np.ndarray], np.ndarray | float], values: np.ndarray, points: Points
+) -> np.ndarray:
+    """For each series, a statistic that pools those of its layer. Other layers have other units."""
+    found = np.zeros(len(points))
+    for members in points.by_layer.values():
+        found[members] = statistic(values[..., members])
+    return found
 
 
 def mean_of_present(values: np.ndarray) -> np.ndarray:
@@ -44,8 +56,8 @@ def by_pattern(values: np.ndarray) -> list[tuple[np.ndarray, np.ndarray]]:
 
 
 def from_neighbours(anomalies: np.ndarray, points: Points) -> np.ndarray:
-    """Fill each gap from the nearest of 30 series that has a value then, or else with zero."""
+    """Fill each gap from the nearest of 30 series in its layer with a value then, or with zero."""
     filled = anomalies
-    for nearest in points.nearest(points, 30)[1].T if np.isnan(filled).any() else ():
-        filled = np.where(np.isnan(filled), anomalies[:, nearest], filled)
+    for nearest in points.nearest_in_layer(points, 30)[1].T if np.isnan(filled).any() else ():
+        filled = np.where(np.isnan(filled) & (nearest >= 0), anomalies[:, nearest], filled)
     return np.nan_to_num(filled)

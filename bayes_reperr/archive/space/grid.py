@@ -1,12 +1,15 @@
 """The horizontal layout of a field."""
 
-from dataclasses import dataclass
+import json
+from collections.abc import Sequence
+from dataclasses import asdict, dataclass
 from functools import cached_property
 
 import numpy as np
 import xarray as xr
 
 from bayes_reperr.archive.space.geometry import Geometry
+from bayes_reperr.archive.space.layers import Layer
 from bayes_reperr.archive.space.points import Points
 
 
@@ -56,47 +59,90 @@ class Grid:
 
     @cached_property
     def spacing(self) -> float:
-        """The typical distance between neighbouring cells; infinite for a single cell."""
-        if len(self.points) == 1:
+        """The typical distance between neighbouring cells; infinite for a single cell.
+
+        Of several layers, the first one counts.
+        """
+        points = self.points[next(iter(self.points.by_layer.values()))]
+        if len(points) == 1:
             return np.inf
         if self.rectilinear:
             rows = [np.moveaxis(self.mesh, i, 0) for i, n in enumerate(self.shape) if n > 1]
             steps = [np.median(self.geometry.distance(row[1:], row[:-1])) for row in rows]
             return float(np.prod(steps) ** (1 / len(steps)))
-        return float(np.median(self.points.nearest(self.points, 5)[0][:, 1:]))
+        return float(np.median(points.nearest(points, 5)[0][:, 1:]))
 
 
 @dataclass(frozen=True, eq=False)
 class Cells:
-    """The usable part of a grid."""
+    """The usable part of a grid, or of several layers' grids one after the other."""
 
     grid: Grid
     index: np.ndarray
+    sources: tuple["Cells", ...] = ()
+    """What was stacked."""
+
+    @classmethod
+    def scattered(cls, points: Points, sources: Sequence["Cells"] = ()) -> "Cells":
+        return cls(Grid(points, (len(points),), False), np.arange(len(points)), tuple(sources))
+
+    @classmethod
+    def stacked(cls, parts: Sequence["Cells"], layers: Sequence[Layer]) -> "Cells":
+        return cls.scattered(Points.stacked([part.points for part in parts], layers), parts)
 
     def __len__(self) -> int:
         return len(self.index)
 
-    @property
+    @cached_property
     def points(self) -> Points:
         return self.grid.points[self.index]
 
+    @property
+    def layers(self) -> tuple[Layer, ...]:
+        return self.grid.points.layers
+
+    @cached_property
+    def parts(self) -> Sequence["Cells"]:
+        """Each layer by itself, on its own grid."""
+        if not self.layers:
+            return [self]
+        points = self.points
+        return self.sources or [Cells.scattered(points[i].flat) for i in points.by_layer.values()]
+
     @cached_property
     def stencil(self) -> tuple[np.ndarray, np.ndarray]:
-        """Distances and indices of each cell itself, and of its two nearest for each dimension."""
-        return self.points.nearest(self.points, 1 + 2 * len(self.grid.geometry.names))
+        """Distances and indices of each cell itself, and of its two nearest for each dimension.
+
+        In a layer with too few, the cell stands in for the rest.
+        """
+        count = 1 + 2 * len(self.grid.geometry.names)
+        distance, around = self.points.nearest_in_layer(self.points, count)
+        return distance, np.where(around < 0, np.arange(len(self))[:, None], around)
 
     def coordinates(self, dim: str) -> dict[str, xr.Variable]:
         """Labels for a dimension that runs over the cells, such as fine_lat for fine_cell."""
         return self.points.coordinates(dim, dim.removesuffix("cell"))
 
     def to_dataset(self) -> xr.Dataset:
+        """Of layers, each distinct grid is stored once, with its variables under a prefix."""
+        if not self.layers:
+            return self._on_its_grid("")
+        grids, layers = dict[bytes, tuple[str, Cells]](), []
+        for part, layer in zip(self.parts, self.layers, strict=True):
+            key = part.grid.points.positions.tobytes() + part.index.tobytes()
+            prefix, _ = grids.setdefault(key, (f"grid{len(grids)}_", part))
+            layers.append([prefix, part.grid.rectilinear, asdict(layer)])
+        each = [part._on_its_grid(prefix) for prefix, part in grids.values()]
+        return xr.merge(each, combine_attrs="override").assign_attrs(layers=json.dumps(layers))
+
+    def _on_its_grid(self, prefix: str) -> xr.Dataset:
         grid, geometry = self.grid, self.grid.geometry
         return xr.Dataset(
             {
-                "points": (("cell", "axis"), grid.points.positions),
-                "used": ("used_cell", self.index),
-                "shape": ("dimension", list(grid.shape)),
-                "periods": ("period", np.array(geometry.periods, dtype=float)),
+                f"{prefix}points": ((f"{prefix}cell", "axis"), grid.points.positions),
+                f"{prefix}used": (f"{prefix}used_cell", self.index),
+                f"{prefix}shape": (f"{prefix}dimension", list(grid.shape)),
+                f"{prefix}periods": ("period", np.array(geometry.periods, dtype=float)),
             },
             attrs={
                 "names": " ".join(geometry.names),
@@ -107,11 +153,15 @@ class Cells:
 
     @classmethod
     def from_dataset(cls, stored: xr.Dataset) -> "Cells":
-        names, periods = stored.attrs["names"].split(), stored["periods"].values.tolist()
-        geometry = Geometry(tuple(names), tuple(periods), stored.attrs["units"])
-        grid = Grid(
-            Points(geometry, stored["points"].values),
-            tuple(stored["shape"].values.tolist()),
-            bool(stored.attrs["rectilinear"]),
-        )
-        return cls(grid, stored["used"].values)
+        def part(prefix: str, rectilinear: bool) -> Cells:
+            points, used, shape, periods = (
+                stored[prefix + name].values for name in ("points", "used", "shape", "periods")
+            )
+            names = tuple(stored.attrs["names"].split())
+            geometry = Geometry(names, tuple(periods.tolist()), stored.attrs["units"])
+            return cls(Grid(Points(geometry, points), tuple(shape.tolist()), rectilinear), used)
+
+        if "layers" not in stored.attrs:
+            return part("", bool(stored.attrs["rectilinear"]))
+        prefixes, kinds, layers = zip(*json.loads(stored.attrs["layers"]), strict=True)
+        return cls.stacked(list(map(part, prefixes, kinds)), [Layer(**one) for one in layers])

@@ -7,7 +7,8 @@ import numpy as np
 from scipy.sparse import coo_array, csr_array
 from scipy.spatial import Delaunay, QhullError
 
-from bayes_reperr.archive.space.grid import Grid
+from bayes_reperr.archive.space.grid import Cells, Grid
+from bayes_reperr.archive.space.layers import describing, weights_at
 from bayes_reperr.archive.space.points import Points
 
 _SNAP = 1e-4
@@ -47,6 +48,29 @@ def interpolate(grid: Grid, cells: np.ndarray, points: Points) -> Interpolation:
     matrix = coo_array(
         (weights[used], (used.nonzero()[0], corners[used])), (len(points), len(cells))
     )
+    return Interpolation(matrix.tocsr(), inside, displacement)
+
+
+def to_points(cells: Cells, points: Points, *, spread: bool = False) -> Interpolation:
+    """`interpolate`, from whichever layers hold each point's variable, and between their levels.
+
+    With `spread`, it is from those that hold the ensemble's spread.
+    """
+    if not cells.layers:
+        return interpolate(cells.grid, cells.index, points)
+    inside, displacement, entries = np.ones(len(points), bool), np.zeros(len(points)), []
+    for index, rows in points.by_layer.items():
+        layer = points.layers[index]
+        column = describing(cells.layers, layer, spread=spread)
+        shares = weights_at([cells.layers[i] for i in column], layer)
+        for source, share in zip(np.array(column)[shares > 0], shares[shares > 0], strict=True):
+            found = to_points(cells.parts[source], points[rows])
+            inside[rows] &= found.inside
+            displacement[rows] = np.maximum(displacement[rows], found.displacement)
+            own, members = found.weights.tocoo(), cells.points.by_layer[source]
+            entries.append((share * own.data, rows[own.row], members[own.col]))
+    values, *positions = map(np.concatenate, zip(*entries, strict=True))
+    matrix = coo_array((values, tuple(positions)), (len(points), len(cells)))
     return Interpolation(matrix.tocsr(), inside, displacement)
 
 

@@ -1,15 +1,16 @@
 """Tie sites to the two grids."""
 
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
 from scipy.linalg import qr
-from scipy.sparse import csr_array
+from scipy.sparse import csr_array, eye_array
 
 from bayes_reperr.archive.notes import Notes
 from bayes_reperr.archive.space.grid import Cells
-from bayes_reperr.archive.space.interpolation import interpolate
+from bayes_reperr.archive.space.interpolation import to_points
 from bayes_reperr.archive.space.sites import Sites
 from bayes_reperr.errors import InputError, listing
 
@@ -28,23 +29,53 @@ class SiteNetwork:
     independent: np.ndarray
     """The sites whose values are not combinations of the others', as a joint density requires."""
 
+    @classmethod
+    def direct(cls, sites: Sites, forecast_operator: csr_array) -> "SiteNetwork":
+        """For an archive whose fine cells are the sites themselves."""
+        identity = eye_array(len(sites), format="csr")
+        return cls(sites, identity, forecast_operator, np.arange(len(sites)))
+
 
 def connect(sites: Sites, fine: Cells, coarse: Cells, notes: Notes) -> SiteNetwork:
     """Interpolate both fields to the sites, which must lie within the truth's domain."""
     H = operator_within(sites, fine, "truth", notes)
-    Hf, inside, _ = interpolate(coarse.grid, coarse.index, sites.points)
+    Hf, inside, _ = to_points(coarse, sites.points)
     beyond = sites.names[~inside]
     why = f"interpolation holds its edge value there: {listing(beyond)}"
     notes.add(len(beyond), "sites past the forecast grid", why)
-    shared = sites.names[pd.DataFrame(sites.points.positions).duplicated().to_numpy()]
+    places = pd.DataFrame(sites.points.positions).assign(layer=sites.points.layer)
+    shared = sites.names[places.duplicated().to_numpy()]
     why = f"at another site's position, so they share its representation error: {listing(shared)}"
     notes.add(len(shared), "duplicate sites", why)
-    return SiteNetwork(sites, H, Hf, _independent(H))
+    return SiteNetwork(sites, H, Hf, _independent(H, sites))
+
+
+def at_every_layer(
+    stations: Sites, fine: Cells, instrument_sd: Sequence[float | None], notes: Notes
+) -> Sites:
+    """Each layer of a field at each station, but where only other layers have values there.
+
+    `instrument_sd` is by layer, and serves the stations that state none.
+    """
+    moves = [
+        to_points(part, stations.points).displacement / part.grid.spacing for part in fine.parts
+    ]
+    far, parts = np.array(moves) > _LONGEST_MOVE, []
+    for layer, lost, sd in zip(fine.layers, far & ~far.all(axis=0), instrument_sd, strict=True):
+        with notes.about(layer.label) as own:
+            if lost.all():
+                raise InputError("The truth has no values near any site. Leave that layer out.")
+            own.add(
+                lost.sum(), "sites", f"without values near them: {listing(stations.names[lost])}"
+            )
+        known = np.where(stations.instrument_sd > 0, stations.instrument_sd, sd or 0.0)
+        parts.append(replace(stations, instrument_sd=known)[np.flatnonzero(~lost)])
+    return Sites.stacked(parts, fine.layers)
 
 
 def operator_within(sites: Sites, cells: Cells, role: str, notes: Notes) -> csr_array:
     """Interpolation to sites that must all have usable cells nearby."""
-    weights, inside, displacement = interpolate(cells.grid, cells.index, sites.points)
+    weights, inside, displacement = to_points(cells, sites.points)
     if not inside.all():
         raise InputError(
             f"These sites are outside the {role}'s domain ({cells.grid.points.extent}): "
@@ -60,8 +91,12 @@ def operator_within(sites: Sites, cells: Cells, role: str, notes: Notes) -> csr_
     return weights
 
 
-def _independent(H: csr_array) -> np.ndarray:
+def _independent(H: csr_array, sites: Sites) -> np.ndarray:
     if (H != 0).sum(axis=0).max() == 1:
         return np.arange(H.shape[0])
-    triangle, order = qr(H[:, np.unique(H.indices)].toarray().T, mode="r", pivoting=True)
-    return np.sort(order[: (np.abs(triangle.diagonal()) > _LEAST_NEW_WEIGHT).sum()])
+    kept = []
+    for rows in sites.points.by_layer.values():
+        own = H[rows]
+        triangle, order = qr(own[:, np.unique(own.indices)].toarray().T, mode="r", pivoting=True)
+        kept.append(rows[order[: (np.abs(triangle.diagonal()) > _LEAST_NEW_WEIGHT).sum()]])
+    return np.sort(np.concatenate(kept))

@@ -1,6 +1,8 @@
 """Where a value belongs: a position, a level and a variable, with one distance and one order."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -8,6 +10,7 @@ import xarray as xr
 from scipy.spatial import KDTree
 
 from bayes_reperr.archive.space.geometry import Geometry
+from bayes_reperr.archive.space.layers import Layer
 
 _FEW = 2048
 """Up to so many points, a plain search is as quick as a tree."""
@@ -20,16 +23,39 @@ class Points:
     geometry: Geometry
     positions: np.ndarray
     """(points, axes)."""
-    level: np.ndarray | None = None
-    """Of each point, where the source states it. So is `variable`."""
-    variable: np.ndarray | None = None
+    layer: np.ndarray | None = None
+    """In a joint fit, each point's position among the `layers`."""
+    layers: tuple[Layer, ...] = ()
+
+    @classmethod
+    def stacked(cls, parts: Sequence["Points"], layers: Sequence[Layer]) -> "Points":
+        """The points of each layer in turn."""
+        layer = np.arange(len(parts)).repeat(list(map(len, parts)))
+        positions = np.concatenate([part.positions for part in parts])
+        return cls(parts[0].geometry, positions, layer, tuple(layers))
 
     def __len__(self) -> int:
         return len(self.positions)
 
     def __getitem__(self, index: Any) -> "Points":
-        arrays = {name: getattr(self, name) for name in ("positions", "level", "variable")}
-        return replace(self, **{k: v[index] for k, v in arrays.items() if v is not None})
+        layer = None if self.layer is None else self.layer[index]
+        return replace(self, positions=self.positions[index], layer=layer)
+
+    @property
+    def flat(self) -> "Points":
+        """The positions alone."""
+        return Points(self.geometry, self.positions)
+
+    @cached_property
+    def by_layer(self) -> dict[int, np.ndarray]:
+        """The points of each layer that has any. Without layers, they are all of one."""
+        if self.layer is None:
+            return {0: np.arange(len(self))}
+        return {int(one): np.flatnonzero(self.layer == one) for one in np.unique(self.layer)}
+
+    def each(self, name: str) -> np.ndarray:
+        """An attribute of each point's layer."""
+        return np.array([getattr(layer, name) for layer in self.layers], dtype=object)[self.layer]
 
     @property
     def extent(self) -> str:
@@ -45,12 +71,26 @@ class Points:
         """Distances and indices, (points, count), nearest first; fewer if `among` is short."""
         return self.geometry.nearest(self.positions, among.positions, count)
 
+    def nearest_in_layer(self, among: "Points", count: int = 1) -> tuple[np.ndarray, np.ndarray]:
+        """The same within each point's own layer. A short one is padded with infinity and -1."""
+        width = min(count, len(among))
+        distance, index = np.full((len(self), width), np.inf), np.full((len(self), width), -1)
+        for layer in self.by_layer.keys() & among.by_layer.keys():
+            rows, members = self.by_layer[layer], among.by_layer[layer]
+            apart, found = self[rows].nearest(among[members], count)
+            distance[rows, : found.shape[1]], index[rows, : found.shape[1]] = apart, members[found]
+        return distance, index
+
     def maximin(self, count: int | None = None) -> tuple[np.ndarray, np.ndarray]:
         """An order in which each point is as far as can be from all before it, and those distances.
 
         Every leading part of this order covers the domain evenly (Guinness 2018). `count` stops it
-        early.
+        early. Otherwise, layers come one after the other, each in its own such order.
         """
+        if count is None and len(self.by_layer) > 1:
+            each = [(rows, *self[rows].maximin()) for rows in self.by_layer.values()]
+            orders, spacings = zip(*((rows[own], gaps) for rows, own, gaps in each), strict=True)
+            return np.concatenate(orders), np.concatenate(spacings)
         places, separation = self.geometry.embed(self.positions), self.geometry.separation
         order = [int(separation(places, places.mean(axis=0)).argmin())]
         gap = separation(places, places[order[0]])
@@ -68,7 +108,14 @@ class Points:
         return np.array(order), np.array(spacing)
 
     def earlier_neighbours(self, count: int) -> np.ndarray:
-        """For each point, the nearest ones that precede it, padded with -1: (points, count)."""
+        """For each point, the nearest ones of its layer that precede it, padded with -1."""
+        if len(self.by_layer) > 1:
+            longest = max(map(len, self.by_layer.values()))
+            found = np.full((len(self), min(count, max(longest - 1, 1))), -1)
+            for members in self.by_layer.values():
+                own = self[members].earlier_neighbours(count)
+                found[members, : own.shape[1]] = np.where(own < 0, -1, members[own])
+            return found
         places = self.geometry.embed(self.positions)
 
         def nearest_before(i: int) -> np.ndarray:
@@ -91,11 +138,17 @@ class Points:
         return neighbours
 
     def coordinates(self, dim: str, prefix: str = "") -> dict[str, xr.Variable]:
-        """The positions as coordinates along `dim`, with their units."""
+        """The positions as coordinates along `dim`, with their units; and any several layers."""
         units, geometry = {"lat": "degrees_north", "lon": "degrees_east"}, self.geometry
-        return {
-            prefix + name: xr.Variable(
-                dim, column, {"units": units.get(name, geometry.units or "1")}
-            )
+        found = {
+            name: xr.Variable(dim, column, {"units": units.get(name, geometry.units or "1")})
             for name, column in zip(geometry.names, self.positions.T, strict=True)
         }
+        if len(self.layers) > 1:
+            stated = {layer.level_units for layer in self.layers if layer.level is not None}
+            attrs = {"units": stated.pop() or "1"} if len(stated) == 1 else {}
+            found["layer"] = xr.Variable(dim, self.layer)
+            found["level"] = xr.Variable(dim, self.each("level").astype(float), attrs)
+            texts = ["variable", "units", *["role"] * (self.layers[0].role != "observed")]
+            found |= {name: xr.Variable(dim, self.each(name)) for name in texts}
+        return {prefix + name: one for name, one in found.items()}

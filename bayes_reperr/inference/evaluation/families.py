@@ -9,23 +9,26 @@ from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
-from scipy.sparse import eye_array
 from threadpoolctl import threadpool_limits
 
+from bayes_reperr.archive.by_variable import as_text
 from bayes_reperr.archive.matching.collocation import at_sites
 from bayes_reperr.archive.matching.pairing import Archive
 from bayes_reperr.archive.notes import Notes
 from bayes_reperr.archive.space.grid import Cells
+from bayes_reperr.archive.space.interpolation import to_points
 from bayes_reperr.archive.space.network import SiteNetwork
 from bayes_reperr.errors import InputError
 from bayes_reperr.inference.evaluation.folds import blocks
 from bayes_reperr.inference.evaluation.held_out import Predictor, clipped_at_zero, of_archive
 from bayes_reperr.inference.evaluation.scores import mean_with_error
 from bayes_reperr.inference.evaluation.shape_checks import has_zeros
+from bayes_reperr.inference.families.positive import Censored
 from bayes_reperr.inference.models.registry import problem_of
 from bayes_reperr.inference.observation.gaussian import GaussianObservations
 from bayes_reperr.inference.sampling.approximate import draws_near
 from bayes_reperr.inference.spec import AUTO, FAMILIES, FEATURES, ModelSpec
+from bayes_reperr.inference.terms.layered import homes
 from bayes_reperr.progress import stage
 
 _SITES, _DATES, _CELLS_EACH, _DRAWS = 12, 1500, 9, 40
@@ -90,7 +93,8 @@ def choose(
         parameters = draws_near(estimate.model.targets, None, _DRAWS, seed)
         observations = of_archive(problem, estimate, parameters, seed)
         if zeros and own.family == "gaussian" and isinstance(observations, GaussianObservations):
-            observations = clipped_at_zero(observations)  # A density is no match for a probability.
+            # A density is no match for a probability.
+            observations = clipped_at_zero(observations, Censored())
         return Predictor(observations).score(problem.at_sites.on(test))["log_score"].values
 
     def improved(best: tuple[ModelSpec, np.ndarray], rivals: Sequence[ModelSpec]) -> tuple:
@@ -114,6 +118,45 @@ def choose(
             best = improved(best, rivals)
         advance(1)
     return Choice(best[0], *mean_with_error(first[1] - best[1], counts), len(places.sites))
+
+
+def choose_by_variable(
+    spec: ModelSpec, archive: Archive, network: SiteNetwork, seed: int
+) -> tuple[ModelSpec, str]:
+    """The family of each variable that leaves it open, from its best-observed layer; and why.
+
+    The variance is left as it was asked for, since all the variables share its features.
+    """
+    if archive.kind == "field":
+        archive, network = at_sites(archive, network)
+    points, plain = network.sites.points, replace(spec, family=AUTO, variance=())
+    counts = [np.isfinite(archive.truth[:, own]).sum() for own in points.by_layer.values()]
+    best = {points.layers[i].variable: int(i) for i in np.argsort(counts, kind="stable")}
+    families, findings = {variable: spec.family_of(variable) for variable in sorted(best)}, []
+    among = [name for name in FAMILIES if not (name == "gross" and spec.variance)]
+    for variable in (variable for variable, name in families.items() if name == AUTO):
+        choice = choose(plain, *_layer_of(archive, network, best[variable]), seed, among)
+        families[variable] = choice.spec.family
+        findings.append(f"For {variable}: {choice.finding}")
+    return replace(spec, family=as_text(families)), " ".join(findings)
+
+
+def _layer_of(archive: Archive, network: SiteNetwork, layer: int) -> tuple[Archive, SiteNetwork]:
+    """One layer's sites, against the one layer of the forecast that is nearest to them."""
+    sites, cells = network.sites.points, archive.coarse.points
+    rows, home = sites.by_layer[layer], homes(network.forecast_operator, sites, cells)[layer]
+    stations, coarse = network.sites.stations(layer), archive.coarse.parts[home]
+    own = replace(
+        archive,
+        series=archive.truth[:, rows],
+        forecast=archive.forecast[:, cells.by_layer[home]],
+        fine=stations.as_cells(),
+        coarse=coarse,
+        noise_sd=archive.noise_sd[rows],
+    )
+    independent = np.flatnonzero(np.isin(rows, network.independent))
+    direct = SiteNetwork.direct(stations, to_points(coarse, stations.points).weights)
+    return own, replace(direct, independent=independent)
 
 
 def _suits(spec: ModelSpec, archive: Archive) -> bool:
@@ -147,5 +190,4 @@ def _part_of(archive: Archive, network: SiteNetwork) -> tuple[Archive, SiteNetwo
         noise_sd=archive.noise_sd[sites],
         covariates=None,
     )
-    identity = eye_array(len(sites), format="csr")
-    return part, SiteNetwork(places, identity, Hf[:, cells], np.arange(len(sites)))
+    return part, SiteNetwork.direct(places, Hf[:, cells])

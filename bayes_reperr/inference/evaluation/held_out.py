@@ -10,9 +10,11 @@ from bayes_reperr import cluster
 from bayes_reperr.archive.matching.site_archive import SiteArchive
 from bayes_reperr.archive.series.cycles import Cycles
 from bayes_reperr.archive.series.gaps import mean_of_present, variance_of_present
+from bayes_reperr.archive.space.sites import Sites
 from bayes_reperr.inference.estimate import Estimate, Problem
 from bayes_reperr.inference.evaluation.folds import folds, forward_fold
 from bayes_reperr.inference.evaluation.scores import POINT_MASS, totals
+from bayes_reperr.inference.families.family import Family
 from bayes_reperr.inference.families.law import ErrorLaw
 from bayes_reperr.inference.families.positive import Censored
 from bayes_reperr.inference.inferred import average_of
@@ -87,7 +89,7 @@ def cross_validate(
             latent = FamilyObservations.of(observations).latent
             errors = in_time.archived(estimate, latent, seen.on(train), seed)
             law = LawInTime.of(errors, np.zeros(len(seen.network.sites)), seed)
-        rival = practice_on(seen.on(train), problem.sparse, point_mass=has_point_mass(whole, seen))
+        rival = practice_on(seen.on(train), problem.sparse, point_mass(whole, seen))
         methods = {"fit": Predictor(observations, law), "practice": Predictor(rival)}
         methods |= {AIDED: Predictor(observations, law, True)} if timed and fold >= last else {}
         found = predictions(
@@ -106,10 +108,9 @@ def cross_validate(
             advance(1)
     blocks = [found.drop_dims("forward_predictor", errors="ignore") for found, _ in results]
     forward = xr.concat([found["forward"] for found, _ in results[last:][::-1]], "time")
-    held_out = xr.concat(blocks[: last + 1], "time").assign(forward=forward)
-    return held_out.assign_attrs({POINT_MASS: 1} if has_point_mass(whole, seen) else {}), results[
-        last
-    ][1]
+    attrs = {POINT_MASS: 1} if point_mass(whole, seen) else {}
+    held_out = xr.concat(blocks[: last + 1], "time").assign(forward=forward).assign_attrs(attrs)
+    return with_layers(held_out, seen.network.sites), results[last][1]
 
 
 def of_archive(
@@ -149,8 +150,17 @@ def predictions(
     return found.assign_coords(site=network.sites.names, predictor=list(METHODS))
 
 
-def has_point_mass(estimate: Estimate, archive: SiteArchive) -> bool:
-    return isinstance(estimate.errors.family, Censored) and bool((archive.observed == 0).any())
+def with_layers(held_out: xr.Dataset, sites: Sites) -> xr.Dataset:
+    """With the labels that tell a joint fit's sites apart."""
+    return held_out.assign_coords(sites.coordinates) if len(sites.points.layers) > 1 else held_out
+
+
+def point_mass(estimate: Estimate, archive: SiteArchive) -> Family | None:
+    """The fit's family, if it gives a probability to zeros that the archive has."""
+    family = estimate.errors.family
+    return (
+        family if (family.each(lambda own: own.censors) & (archive.observed == 0)).any() else None
+    )
 
 
 def practice(innovations: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -160,6 +170,8 @@ def practice(innovations: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     rain gauge.
     """
     bias, variance = mean_of_present(innovations), variance_of_present(innovations)
+    if np.isnan(innovations).all():  # A layer may have reports in the held-out block alone.
+        return bias, variance
     enough = np.isfinite(innovations).sum(axis=0) >= _FEWEST_REPORTS
     pooled = np.nanvar(innovations) + np.finfo(float).tiny
     return (
@@ -168,21 +180,23 @@ def practice(innovations: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     )
 
 
-def practice_on(train: SiteArchive, sparse: bool, *, point_mass: bool) -> ObservationModel:
+def practice_on(train: SiteArchive, sparse: bool, censoring: Family | None) -> ObservationModel:
     """Where the fit gives zero a probability, practice must too."""
     Hf = train.network.forecast_operator.toarray()
-    (bias, variance), none = (
-        practice(train.observed - train.interpolated),
-        Cycles.over((), train.dates),
-    )
+    innovations, none = train.observed - train.interpolated, Cycles.over((), train.dates)
+    bias, variance = np.zeros((2, len(Hf)))
+    for own in train.network.sites.points.by_layer.values():
+        bias[own], variance[own] = practice(innovations[:, own])
     mean = bias, Hf, np.zeros(Hf.shape[1]), none, np.zeros((len(Hf), 0))
     plain = (
         SparseObservations(*mean, SparseCovariance.of_variances(variance))
         if sparse
         else DenseObservations(*mean, np.diag(variance))
     )
-    return clipped_at_zero(plain) if point_mass else plain
+    return clipped_at_zero(plain, censoring) if censoring else plain
 
 
-def clipped_at_zero(observations: GaussianObservations) -> FamilyObservations:
-    return FamilyObservations(observations, ErrorLaw(Censored(power=1)))
+def clipped_at_zero(observations: GaussianObservations, family: Family) -> FamilyObservations:
+    """Wherever this family censors."""
+    parts = [Censored(power=1) if part.family.censors else Family() for part in family.parts]
+    return FamilyObservations(observations, ErrorLaw(family.with_parts(parts)))

@@ -11,6 +11,7 @@ import numpy as np
 from scipy.signal import lfilter
 
 from bayes_reperr.archive.series.gaps import mean_of_present
+from bayes_reperr.errors import listing
 from bayes_reperr.theory.linalg import square_root
 
 _REPLICATES = 199
@@ -116,6 +117,16 @@ def advice(checks: dict[str, ShapeCheck], observed: np.ndarray) -> list[str]:
             "--map flexible."
         )
     return found
+
+
+def advice_by_variable(checks: dict[str, ShapeCheck]) -> list[str]:
+    """For a joint fit, whose checks pool its variables."""
+    failed = [name for name, check in checks.items() if check.failed]
+    words = (
+        f"The errors are not Gaussian with one size: they fail the checks of {listing(failed)}. "
+        "--family auto chooses a family for each variable, and --variance lets the size vary."
+    )
+    return [words] * bool(failed)
 
 
 def _standardised(values: np.ndarray) -> np.ndarray:

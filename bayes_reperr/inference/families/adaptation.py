@@ -5,7 +5,8 @@ the mean of each fine value; and the `sites` model is fitted to the latent value
 estimates are then held, and NUTS samples each part. Any other model takes the last latent values.
 """
 
-from collections.abc import Callable, Sequence
+from collections import defaultdict
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
@@ -13,8 +14,8 @@ import numpy as np
 
 from bayes_reperr.archive.matching.pairing import Archive
 from bayes_reperr.archive.series.gaps import robust_moments
-from bayes_reperr.archive.space.interpolation import interpolate
-from bayes_reperr.inference.families.family import Family, Margins
+from bayes_reperr.archive.space.interpolation import to_points
+from bayes_reperr.inference.families.family import Family, Margins, Part
 from bayes_reperr.inference.families.hidden import Hidden
 from bayes_reperr.inference.families.law import ErrorLaw
 from bayes_reperr.inference.families.variance import StateVariance
@@ -24,6 +25,7 @@ from bayes_reperr.inference.models.sites.reducer import BurnIn, SitesReducer
 from bayes_reperr.inference.sampling.approximate import ModeTracker
 from bayes_reperr.inference.sampling.density import Target
 from bayes_reperr.inference.sampling.records import Record
+from bayes_reperr.inference.spec import SPREAD
 
 MOST_ROUNDS = 30
 _STILL, _WANDERING = 0.3, 3.0
@@ -40,7 +42,7 @@ class Adapted(NamedTuple):
     forecast: np.ndarray
     """The archive's, under the final transform."""
     targets: list[Target]
-    """That of the family's parameters, unless the model's own chains draw them all."""
+    """Of each variable's family, unless the model's own chains draw all its parameters."""
     rounds: int
     settled: bool
     hidden_share: np.ndarray | None
@@ -53,8 +55,8 @@ class _Pilot(NamedTuple):
     mean: np.ndarray
     sd: np.ndarray
     operator: np.ndarray
-    alike: float = 1.0
-    """How many of the sites that inform the family are worth an independent one."""
+    alike: Sequence[float] = ()
+    """How many of the sites that inform each part are worth an independent one."""
     date_weight: float = 1.0
 
 
@@ -71,13 +73,13 @@ class FamilyReducer:
     ) -> "FamilyReducer":
         if isinstance(model, SitesReducer):
             return cls(model, model, variance)
-        Hf = interpolate(archive.coarse.grid, archive.coarse.index, archive.fine.points).weights
-        return cls(SitesReducer(Hf, seed), model, variance)
+        Hf = to_points(archive.coarse, archive.fine.points).weights
+        return cls(SitesReducer.of(archive, Hf, seed), model, variance)
 
     def __call__(self, archive: Archive, family: Family) -> Adapted:
         """The archive has been through the family's transform."""
         rng = np.random.default_rng([self.sites.seed, 5])
-        of_model, of_family, path = ModeTracker(), ModeTracker(), []
+        of_model, of_parts, path = ModeTracker(), defaultdict[str, ModeTracker](ModeTracker), []
         pilot, latent = self._first_pilot(archive), None
         errors = self._law(family, archive, np.zeros(len(self.variance)), pilot)
         while True:
@@ -86,23 +88,25 @@ class FamilyReducer:
             burn_in = BurnIn(self.sites, replace(archive, series=latent), hidden)
             record = burn_in.advance(of_model, _SWEEPS_IF_HIDDEN if family.hides else _SWEEPS, rng)
             model, latent = burn_in.model(), burn_in.latent
-            pilot = _pilot_of(model, record, archive, rng)
-            target = _target(errors, archive, pilot)
-            mode, size = of_family.mode(target), np.log(pilot.sd).mean()
-            path.append(np.r_[of_family.in_deviations(_BY_SITE), size])
+            pilot = _pilot_of(model, record, archive, family, rng)
+            targets, mode, steps = _targets(errors, archive, pilot), dict[str, np.ndarray](), []
+            for target in targets:
+                mode |= of_parts[target.prefix].mode(target)
+                steps += [*of_parts[target.prefix].in_deviations(_BY_SITE)]
+            path.append([*steps, np.log(pilot.sd).mean()])
             done = settled(np.array(path), model.effective_dates)
             if done or len(path) == MOST_ROUNDS:
                 break
             family = errors.family.at(mode)
             archive = _transformed_again(archive, errors.family, family)
-            errors = self._law(family, archive, mode.get("variance_slope"), pilot)
+            errors = self._law(family, archive, _slopes(errors, mode, len(archive.fine)), pilot)
 
         if self.model is self.sites:
             apart = tuple(family.parameters) != family.conjugate or bool(self.variance)
-            return Adapted(model, errors, archive.forecast, [target] * apart, len(path), done, None)
+            return Adapted(model, errors, archive.forecast, targets * apart, len(path), done, None)
         share = record.means["hidden_share"][:, np.argsort(model.order)] if family.hides else None
         other = self.model(replace(archive, series=latent))
-        return Adapted(other, errors, archive.forecast, [target], len(path), done, share)
+        return Adapted(other, errors, archive.forecast, targets, len(path), done, share)
 
     def _law(
         self, family: Family, archive: Archive, slopes: np.ndarray | None, pilot: _Pilot
@@ -111,14 +115,19 @@ class FamilyReducer:
         if slopes is None or not self.variance:
             return ErrorLaw(family)
         forecast, Hf = archive.forecast, self.sites.interpolation
-        variance = StateVariance.over(self.variance, forecast, archive.coarse, Hf)
+        spread = None
+        if SPREAD in self.variance:
+            spread = to_points(archive.coarse, archive.fine.points, spread=True).weights
+        variance = StateVariance.over(self.variance, forecast, archive.coarse, Hf, spread)
         return ErrorLaw(family, variance.with_slopes(slopes, forecast))
 
     def _first_pilot(self, archive: Archive) -> _Pilot:
         """Plain interpolation, with a bias and a spread that a few wild reports cannot sway."""
         Hf = self.sites.interpolation
         interpolated = archive.forecast @ Hf.T
-        bias, sd = robust_moments(archive.truth - interpolated)
+        bias, sd = np.zeros((2, Hf.shape[0]))
+        for own in archive.fine.points.by_layer.values():
+            bias[own], sd[own] = robust_moments(archive.truth[:, own] - interpolated[:, own])
         return _Pilot(interpolated + bias, sd, Hf.toarray())
 
 
@@ -152,41 +161,69 @@ def _first_latent(
     return hidden.draw(slice(None), np.nan_to_num(earlier), pilot.sd / 100, rng)
 
 
-def _informing(archive: Archive) -> np.ndarray:
-    """The sites from which the family's parameters are inferred."""
-    reports = np.isfinite(archive.truth).sum(axis=0)
+def _informing(archive: Archive, part: Part) -> np.ndarray:
+    """The sites from which a family's parameters are inferred."""
+    sites = np.arange(len(archive.fine))[part.sites]
+    reports = np.isfinite(archive.truth[:, sites]).sum(axis=0)
     count = np.clip(_MOST_REPORTS // len(archive.dates), 1, _MOST_SITES)
     shuffled = np.random.default_rng(0).permutation(len(reports))
-    return shuffled[np.argsort(-reports[shuffled], kind="stable")[:count]]
+    return sites[shuffled[np.argsort(-reports[shuffled], kind="stable")[:count]]]
 
 
 def _pilot_of(
-    model: SitesModel, record: Record, archive: Archive, rng: np.random.Generator
+    model: SitesModel, record: Record, archive: Archive, family: Family, rng: np.random.Generator
 ) -> _Pilot:
     laws = [model.conditional(*model.regression(draw, rng)) for draw in record.draws]
     centre = np.mean([law.centre for law in laws], axis=0)
     operator = np.mean([law.operator for law in laws], axis=0)
     sd = np.sqrt(np.mean([law.covariance.diagonal for law in laws], axis=0))
-    sites = _informing(archive)
-    correlation = np.mean([law.covariance.among(sites) for law in laws], axis=0)
-    correlation /= np.outer(sd[sites], sd[sites])
+
+    def alike(sites: np.ndarray) -> float:
+        """Squared errors are correlated as the square of the errors are; higher powers less."""
+        covariance = np.mean([law.covariance.among(sites) for law in laws], axis=0)
+        return float(((covariance / np.outer(sd[sites], sd[sites])) ** 2).sum() / len(sites))
+
     return _Pilot(
         centre + (archive.forecast - model.forecast.mean) @ operator.T,
         sd,
         operator,
-        # Squared errors are correlated as the square of that; higher powers less.
-        (correlation**2).sum() / len(sites),
+        [alike(_informing(archive, part)) for part in family.parts],
         model.effective_dates / len(archive.dates),
     )
 
 
-def _target(errors: ErrorLaw, archive: Archive, pilot: _Pilot) -> Target:
-    present, dates, sites = np.isfinite(archive.truth), len(archive.dates), _informing(archive)
+def _targets(errors: ErrorLaw, archive: Archive, pilot: _Pilot) -> list[Target]:
+    """One for each variable whose errors have any parameter."""
+    parts = zip(errors.family.parts, pilot.alike, strict=True)
+    return [
+        _target(part, errors.variance, archive, pilot, pilot.date_weight / alike)
+        for part, alike in parts
+        if part.family.parameters or errors.variance
+    ]
+
+
+def _slopes(errors: ErrorLaw, mode: Mapping[str, np.ndarray], sites: int) -> np.ndarray | None:
+    if not errors.variance or len(parts := errors.family.parts) == 1:
+        return mode.get("variance_slope")
+    slopes = np.zeros((sites, len(errors.variance.names)))
+    for part in parts:
+        slopes[part.sites] = mode[f"{part.prefix}variance_slope"]
+    return slopes
+
+
+def _target(
+    part: Part, variance: StateVariance | None, archive: Archive, pilot: _Pilot, weight: float
+) -> Target:
+    present, dates, sites = (
+        np.isfinite(archive.truth),
+        len(archive.dates),
+        _informing(archive, part),
+    )
     # Dates that count for nothing round the size up, so that the folds share compiled code.
     step = 2 ** (dates.bit_length() - 3)
     rows = np.arange(-(-dates // step) * step)
     cases, forecast = np.ix_(rows % dates, sites), archive.forecast[rows % dates]
-    variance, present = errors.variance, present[cases] & (rows < dates)[:, None]
+    present = present[cases] & (rows < dates)[:, None]
     features = variance.features(forecast)[:, sites] if variance else np.zeros((*present.shape, 0))
     data = Margins(
         np.where(present, archive.truth[cases], pilot.mean[cases]),
@@ -194,13 +231,14 @@ def _target(errors: ErrorLaw, archive: Archive, pilot: _Pilot) -> Target:
         pilot.mean[cases],
         pilot.sd[None, sites],
         features - features.mean(axis=0),
-        np.float64(pilot.date_weight / pilot.alike),
-        errors.family.margin_extra(forecast, pilot.operator[sites]),
+        np.float64(weight),
+        part.family.margin_extra(forecast[:, part.cells], pilot.operator[sites][:, part.cells]),
     )
     return Target(
-        type(errors.family).margin_model,
+        type(part.family).margin_model,
         data,
-        "the family",
+        f"the {part.prefix.replace('_', ' ')}family",
+        part.prefix,
         unstored=(*_BY_SITE, "excess_freedom"),
         dims={"variance_slope": ("feature",)},
         coords={"feature": list(variance.names)} if variance else {},
@@ -208,5 +246,6 @@ def _target(errors: ErrorLaw, archive: Archive, pilot: _Pilot) -> Target:
 
 
 def _transformed_again(archive: Archive, old: Family, new: Family) -> Archive:
-    truth, forecast = (new.transform(old.restore(x)) for x in (archive.truth, archive.forecast))
+    truth = new.transform(old.restore(archive.truth))
+    forecast = new.of_forecast.transform(old.of_forecast.restore(archive.forecast))
     return replace(archive, series=truth, forecast=forecast)

@@ -7,8 +7,9 @@ At each site, an observation y comes from a latent Gaussian value of mean m and 
 Some families also hide the latent value of a report: see `observe`.
 """
 
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from typing import ClassVar, NamedTuple, Self
+from typing import Any, ClassVar, NamedTuple, Self
 
 import jax.numpy as jnp
 import numpy as np
@@ -19,8 +20,20 @@ from scipy.special import ndtr
 
 from bayes_reperr.archive.matching.pairing import Archive
 from bayes_reperr.archive.notes import Notes
+from bayes_reperr.archive.space.points import Points
 from bayes_reperr.inference.models.protocol import Parameters
 from bayes_reperr.theory.linalg import Array
+
+HERMITE_ORDER = 17
+
+
+class Part(NamedTuple):
+    """A family, with its sites and its cells, and what its parameters' names begin with."""
+
+    family: "Family"
+    sites: np.ndarray | slice
+    cells: np.ndarray | slice
+    prefix: str
 
 
 class Margins(NamedTuple):
@@ -51,6 +64,31 @@ class Family:
     hides: ClassVar = False
     """Whether `observe` has anything to draw."""
     stretches: ClassVar = False
+    censors: ClassVar = False
+    """Whether a report of zero has a probability, and not a density."""
+
+    def __getitem__(self, sites: Any) -> "Family":
+        """That of some sites. This and the next five matter where variables differ in theirs."""
+        return self
+
+    def at_points(self, points: Points) -> Self:
+        return self
+
+    @property
+    def of_forecast(self) -> Self:
+        """The family that checks, transforms and restores the forecast."""
+        return self
+
+    @property
+    def parts(self) -> list[Part]:
+        return [Part(self, slice(None), slice(None), "")]
+
+    def with_parts(self, families: Sequence["Family"]) -> "Family":
+        return families[0]
+
+    def each(self, quality: Callable[["Family"], Any]) -> np.ndarray:
+        """Something of each site's family. It broadcasts to the sites."""
+        return np.array([quality(self)])
 
     @property
     def scale(self) -> str:
@@ -71,7 +109,10 @@ class Family:
     def applied_to(self, archive: Archive) -> Archive:
         if not self.scale:
             return archive
-        truth, forecast = map(self.transform, (archive.truth, archive.forecast))
+        truth, forecast = (
+            self.transform(archive.truth),
+            self.of_forecast.transform(archive.forecast),
+        )
         return replace(archive, series=truth, forecast=forecast)
 
     def restore(self, values: np.ndarray) -> np.ndarray:
@@ -91,7 +132,12 @@ class Family:
 
     def covariance(self, latent: np.ndarray) -> np.ndarray:
         """The covariance of the stretched errors."""
-        return latent
+        return mehler(latent, self.hermite[None]) if self.stretches else latent
+
+    @property
+    def hermite(self) -> np.ndarray:
+        """`stretch` in orthonormal Hermite polynomials. The last stands for all further ones."""
+        return np.eye(1, HERMITE_ORDER + 1, 1)[0]
 
     @property
     def response(self) -> float:
@@ -163,6 +209,15 @@ class Family:
     def at(self, parameters: Parameters) -> Self:
         """The family with these values of its parameters."""
         return replace(self, **{name: float(parameters[name]) for name in self.parameters})
+
+
+def mehler(latent: np.ndarray, hermite: np.ndarray) -> np.ndarray:
+    """The covariance of stretched errors, as a power series in their latent correlation."""
+    scale = np.outer(*2 * [np.sqrt(latent.diagonal())])
+    correlation, total = latent / scale, np.zeros_like(latent)
+    for coefficients in hermite.T[::-1]:
+        total = total * correlation + np.outer(coefficients, coefficients)
+    return scale * total
 
 
 def normal_log_density(values: np.ndarray, mean: np.ndarray, sd: np.ndarray) -> np.ndarray:

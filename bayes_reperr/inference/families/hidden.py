@@ -23,7 +23,9 @@ class Hidden(NamedTuple):
     ) -> np.ndarray:
         """Latent values, with NaN in gaps."""
         seen, doubt = self.seen[:, sites], self.doubt[:, sites]
-        drawn, _ = self.family.observe(np.nan_to_num(seen), np.nan_to_num(doubt), mean, sd, rng)
+        drawn, _ = self.family[sites].observe(
+            np.nan_to_num(seen), np.nan_to_num(doubt), mean, sd, rng
+        )
         return np.where(np.isnan(seen), np.nan, drawn)
 
     def given_each_other(self, covariance: np.ndarray, rng: np.random.Generator) -> np.ndarray:

@@ -1,13 +1,17 @@
 """A family together with any dependence of its variance on the state."""
 
+import json
+from collections.abc import Mapping
 from dataclasses import asdict, dataclass, field, replace
 from pkgutil import resolve_name
+from typing import Any
 
 import numpy as np
 import xarray as xr
 
 from bayes_reperr.archive.space.grid import Cells
 from bayes_reperr.archive.space.network import SiteNetwork
+from bayes_reperr.inference.families.by_variable import ByVariable
 from bayes_reperr.inference.families.family import Family
 from bayes_reperr.inference.families.variance import StateVariance
 from bayes_reperr.inference.models.protocol import Parameters
@@ -25,7 +29,7 @@ class ErrorLaw:
 
     @property
     def gaussian(self) -> bool:
-        return self.family == Family() and self.variance is None
+        return self.family.name == Family.name and self.variance is None
 
     @property
     def stretches(self) -> bool:
@@ -33,9 +37,8 @@ class ErrorLaw:
         return self.family.stretches or self.variance is not None
 
     def seen_by(self, network: SiteNetwork) -> "ErrorLaw":
-        if not self.variance:
-            return self
-        return replace(self, variance=replace(self.variance, operator=network.truth_operator))
+        variance = self.variance and replace(self.variance, operator=network.truth_operator)
+        return ErrorLaw(self.family.at_points(network.sites.points), variance)
 
     def spread(self, forecast: np.ndarray) -> np.ndarray:
         """s(x_f), which broadcasts to (dates, sites)."""
@@ -64,17 +67,35 @@ class ErrorLaw:
         """
         return ratios ** (1 / self.family.response - 1)
 
-    def inflation(self, parameters: Parameters) -> np.ndarray:
+    def inflation(self, parameters: Parameters | None = None) -> np.ndarray:
         """What that makes of a latent variance of one. It broadcasts to the sites."""
-        of_family = self.family.at(parameters).covariance(np.eye(1))[0]
+        family = self.family if parameters is None else self.family.at(parameters)
+        of_family = family.each(lambda own: own.hermite @ own.hermite)
         return of_family * self.variance.mean_square if self.variance else of_family
 
     def to_dataset(self) -> xr.Dataset:
         stored = self.variance.to_dataset() if self.variance else xr.Dataset()
-        return stored.assign_attrs(family=self.family.name, **asdict(self.family))
+        if not isinstance(family := self.family, ByVariable):
+            return stored.assign_attrs(_as_attrs(family))
+        members = {variable: _as_attrs(own) for variable, own in family.members.items()}
+        labels = {"member": ("point", family.labels), "cell_member": ("cell", family.of_cells)}
+        return stored.assign(labels).assign_attrs(members=json.dumps(members))
 
     @classmethod
     def from_dataset(cls, stored: xr.Dataset, cells: Cells) -> "ErrorLaw":
-        numbers = {name: float(value) for name, value in stored.attrs.items() if name != "family"}
         variance = StateVariance.from_dataset(stored, cells) if "slopes" in stored else None
-        return cls(family_named(stored.attrs["family"])(**numbers), variance)
+        if "members" not in stored.attrs:
+            return cls(_from_attrs(stored.attrs), variance)
+        members = {key: _from_attrs(x) for key, x in json.loads(stored.attrs["members"]).items()}
+        return cls(
+            ByVariable(members, stored["member"].values, stored["cell_member"].values), variance
+        )
+
+
+def _as_attrs(family: Family) -> dict[str, Any]:
+    return {"family": family.name, **asdict(family)}
+
+
+def _from_attrs(attrs: Mapping[str, Any]) -> Family:
+    numbers = {name: float(value) for name, value in attrs.items() if name != "family"}
+    return family_named(attrs["family"])(**numbers)

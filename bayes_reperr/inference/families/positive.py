@@ -16,6 +16,14 @@ from bayes_reperr.inference.families.family import Family, Margins, normal_log_d
 from bayes_reperr.theory.linalg import Array
 
 
+def draw_below(
+    bound: np.ndarray, mean: np.ndarray, sd: np.ndarray, rng: np.random.Generator
+) -> tuple[np.ndarray, np.ndarray]:
+    """A normal value that lies below a bound, and the log of the chance that it does."""
+    log_chance = log_ndtr((bound - mean) / sd)
+    return mean + sd * ndtri_exp(log_chance - rng.exponential(size=log_chance.shape)), log_chance
+
+
 @dataclass(frozen=True)
 class Lognormal(Family):
     name: ClassVar = "lognormal"
@@ -49,6 +57,7 @@ class Censored(Family):
     name: ClassVar = "censored"
     parameters: ClassVar = {"power": "power is"}
     hides: ClassVar = True
+    censors: ClassVar = True
 
     @property
     def scale(self) -> str:
@@ -87,8 +96,7 @@ class Censored(Family):
         sd: np.ndarray,
         rng: np.random.Generator,
     ) -> tuple[np.ndarray, np.ndarray]:
-        log_dry = log_ndtr((seen - mean) / sd)
-        below = mean + sd * ndtri_exp(log_dry - rng.exponential(size=log_dry.shape))
+        below, log_dry = draw_below(seen, mean, sd, rng)
         wet = normal_log_density(seen, mean, sd)
         return np.where(doubt, below, seen), np.where(doubt, log_dry, wet)
 

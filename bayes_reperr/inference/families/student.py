@@ -8,16 +8,14 @@ import numpy as np
 import numpyro
 from jax.scipy.stats import t as jax_t
 from numpy.polynomial.hermite_e import hermevander
-from numpy.polynomial.polynomial import polyval
 from numpyro.distributions import LogNormal
 from scipy.special import factorial, ndtri, stdtr
 from scipy.stats import norm, t
 
-from bayes_reperr.inference.families.family import Family, Margins
+from bayes_reperr.inference.families.family import HERMITE_ORDER, Family, Margins
 from bayes_reperr.theory.linalg import Array
 
 _NODES, _STEP = np.linspace(-12, 12, 1201, retstep=True)
-_HERMITE_ORDER = 15
 
 
 @dataclass(frozen=True)
@@ -36,14 +34,12 @@ class Student(Family):
         normal = np.sign(x) * np.interp(np.arcsinh(np.abs(x)), *self._table)
         return normal, self._log_slope_at_zero + (normal**2 - (nu + 1) * np.log1p(x**2 / nu)) / 2
 
-    def covariance(self, latent: np.ndarray) -> np.ndarray:
-        """By Mehler's formula, a power series in the latent correlation."""
-        nu, sd = self.degrees_of_freedom, np.sqrt(latent.diagonal())
-        weighted = _STEP * norm.pdf(_NODES) * self._quantile(_NODES)
-        series = (weighted @ hermevander(_NODES, _HERMITE_ORDER)) ** 2
-        series /= factorial(np.arange(len(series)))
-        series = np.r_[series, 0, max(nu / (nu - 2) - series.sum(), 0)]
-        return self._unit**2 * np.outer(sd, sd) * polyval(latent / np.outer(sd, sd), series)
+    @cached_property
+    def hermite(self) -> np.ndarray:
+        nu, weighted = self.degrees_of_freedom, _STEP * norm.pdf(_NODES) * self._quantile(_NODES)
+        series = weighted @ hermevander(_NODES, HERMITE_ORDER - 2)
+        series /= np.sqrt(factorial(np.arange(len(series))))
+        return self._unit * np.r_[series, 0, np.sqrt(max(nu / (nu - 2) - series @ series, 0))]
 
     @cached_property
     def response(self) -> float:

@@ -15,16 +15,18 @@ from scipy.sparse import csr_array, eye_array
 
 from bayes_reperr.archive.space.grid import Cells
 from bayes_reperr.inference import sparse
+from bayes_reperr.inference.spec import SPREAD
 from bayes_reperr.theory.linalg import row_norms, square_root
 
 _LARGEST_LEVEL = 3.0
 """In standard deviations. The variance is not extrapolated past this."""
-_SPARSE = ("interpolation", "operator")
+_LEAST_VARIANCE = 0.05
+_SPARSE = ("interpolation", "operator", "spread")
 _DIMS = {
     "typical_gradient": "site",
     "level_mean": "site",
     "level_sd": "site",
-    "slopes": "feature",
+    "slopes": "site feature",
     "unit": "site",
     "root": "site column",
 }
@@ -40,16 +42,24 @@ class StateVariance:
     level_mean: np.ndarray
     level_sd: np.ndarray
     slopes: np.ndarray
+    """By feature; or by site and feature, where the variables have their own."""
     unit: np.ndarray
     """Makes the mean of 1 / s one at each site, for the reason given in `Student._unit`."""
     root: np.ndarray
     """Of the archive's mean of s s'."""
     operator: csr_array
     """From the fine values to the sites."""
+    spread: csr_array | None = None
+    """From the state to the ensemble's spread at each site, over its usual size there."""
 
     @classmethod
     def over(
-        cls, names: Sequence[str], forecast: np.ndarray, cells: Cells, interpolation: csr_array
+        cls,
+        names: Sequence[str],
+        forecast: np.ndarray,
+        cells: Cells,
+        interpolation: csr_array,
+        spread: csr_array | None = None,
     ) -> "StateVariance":
         """Features scaled to these forecasts, and as yet no dependence on them."""
         level, tiny = forecast @ interpolation.T, np.finfo(float).tiny
@@ -57,10 +67,13 @@ class StateVariance:
         moments = gradient.clip(tiny), level.mean(axis=0), level.std(axis=0).clip(tiny)
         ones = np.ones(level.shape[1])
         constant = np.zeros(len(names)), ones, ones[:, None], eye_array(len(ones), format="csr")
-        return cls(tuple(names), cells, interpolation, *moments, *constant)
+        if spread is not None:
+            usual = np.sqrt(((forecast @ spread.T) ** 2).mean(axis=0))
+            spread = sparse.rows_over(spread, usual.clip(tiny))
+        return cls(tuple(names), cells, interpolation, *moments, *constant, spread)
 
     def with_slopes(self, slopes: np.ndarray, forecast: np.ndarray) -> "StateVariance":
-        plain = np.exp(self.features(forecast) @ slopes / 2)
+        plain = _sizes(self.features(forecast), slopes)
         unit = (1 / plain).mean(axis=0)
         root = np.transpose(np.linalg.qr(unit * plain, mode="r")) / np.sqrt(len(plain))
         return replace(self, slopes=slopes, unit=unit, root=root)
@@ -75,8 +88,14 @@ class StateVariance:
         return row_norms(self.operator @ self.root) ** 2
 
     def features(self, forecast: np.ndarray) -> np.ndarray:
-        """log(1 + g^2 / mean g^2), and the standardised value: (dates, sites, features)."""
+        """(dates, sites, features).
+
+        They are log(1 + g^2 / mean g^2), the standardised value, and the log of the ensemble's
+        variance over its mean. That has a floor, since members can all agree by chance.
+        """
         found = {}
+        if self.spread is not None:
+            found[SPREAD] = np.log(_LEAST_VARIANCE + (forecast @ self.spread.T) ** 2)
         if "gradient" in self.names:
             squared = _squared_gradient(forecast, self.cells) @ self.interpolation.T
             found["gradient"] = np.log1p(squared / self.typical_gradient)
@@ -86,13 +105,14 @@ class StateVariance:
 
     def __call__(self, forecast: np.ndarray) -> np.ndarray:
         """s, (dates, sites)."""
-        return self.unit * np.exp(self.features(forecast) @ self.slopes / 2) @ self.operator.T
+        return self.unit * _sizes(self.features(forecast), self.slopes) @ self.operator.T
 
     def to_dataset(self) -> xr.Dataset:
         arrays = {
-            name: xr.Variable(dims.split(), getattr(self, name)) for name, dims in _DIMS.items()
+            name: xr.Variable(dims.split()[-(own := getattr(self, name)).ndim :], own)
+            for name, dims in _DIMS.items()
         }
-        for name in _SPARSE:
+        for name in (name for name in _SPARSE if getattr(self, name) is not None):
             arrays |= sparse.to_variables(name, getattr(self, name))
         return xr.Dataset(arrays, {"feature": list(self.names)})
 
@@ -103,8 +123,12 @@ class StateVariance:
             identity = sparse.to_variables("operator", eye_array(len(root), format="csr"))
             stored = stored.assign(identity, root=(("site", "column"), root))
         fields: dict[str, Any] = {name: stored[name].values for name in _DIMS}
-        fields |= {name: sparse.from_variables(name, stored) for name in _SPARSE}
+        fields |= {name: sparse.from_variables(name, stored) for name in _SPARSE if name in stored}
         return cls(tuple(stored["feature"].values.tolist()), cells, **fields)
+
+
+def _sizes(features: np.ndarray, slopes: np.ndarray) -> np.ndarray:
+    return np.exp((features * slopes).sum(axis=-1) / 2)
 
 
 def _squared_gradient(forecast: np.ndarray, cells: Cells) -> np.ndarray:

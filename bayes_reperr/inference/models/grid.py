@@ -3,6 +3,9 @@
 Both fields are put in maximin order. Each fine cell is regressed on its nearest earlier ones, which
 gives an inhomogeneous P_t with a sparse inverse. Each coarse cell is regressed on the truth nearby
 and on its nearest earlier coarse cells, which gives S and a spatially correlated map noise.
+
+Layers come one after the other, and a cell is regressed on other layers nearby too. A predictor is
+one more layer of the forecast.
 """
 
 from collections.abc import Sequence
@@ -12,26 +15,19 @@ from typing import ClassVar, Self
 import numpy as np
 import xarray as xr
 from scipy.linalg import solve_triangular
-from scipy.sparse import csr_array, diags_array, eye_array, vstack
+from scipy.sparse import csr_array, diags_array
 from scipy.sparse.linalg import spsolve_triangular
 
 from bayes_reperr.archive.matching.pairing import Archive
-from bayes_reperr.archive.series.streams import gathered, mapped
-from bayes_reperr.archive.space.grid import Cells
-from bayes_reperr.archive.space.interpolation import containing_cell
+from bayes_reperr.archive.series.streams import Series, gathered, mapped
 from bayes_reperr.inference import sparse
 from bayes_reperr.inference.models.protocol import Addition, JointDraw, Parameters
 from bayes_reperr.inference.regression.blocks import Block, as_matrix, reduce_block, standardise
 from bayes_reperr.inference.sampling.density import Target
 from bayes_reperr.inference.spec import ModelSpec
+from bayes_reperr.inference.terms import stencils
+from bayes_reperr.inference.terms.across import CHOSEN_ONCE
 
-TRUTH_NEIGHBOURS = 30
-_COARSE_NEIGHBOURS = 8
-_MAP_STENCIL = 36
-_LARGEST_PLAIN_RATIO = 25
-"""With more fine cells than this to a coarse one, the stencil holds patches of cells."""
-_PATCHES_PER_CELL = 16
-_CENTRAL_CELLS = 4
 _VECTORS = {
     "fine_order": "fine",
     "truth_mean": "fine",
@@ -57,7 +53,10 @@ class GridModel:
     forecast_mean: np.ndarray
     forecast_sd: np.ndarray
     remarks: ClassVar = ()
-    approximations: ClassVar = ()
+
+    @property
+    def approximations(self) -> list[str]:
+        return [CHOSEN_ONCE] * bool(self.map.pair_names)
 
     @property
     def description(self) -> str:
@@ -154,77 +153,36 @@ class GridModel:
 class GridReducer:
     """Works out once which cells predict which, and then reduces any dates of the archive."""
 
-    def __init__(self, fine: Cells, coarse: Cells) -> None:
-        M = len(coarse)
-        self.fine_order, self.fine_spacing = fine.points.maximin()
-        self.coarse_order, self.coarse_spacing = coarse.points.maximin()
-        ordered = Cells(coarse.grid, coarse.index[self.coarse_order])
-        self.truth_neighbours = fine.points[self.fine_order].earlier_neighbours(TRUTH_NEIGHBOURS)
-
-        earlier = ordered.points.earlier_neighbours(_COARSE_NEIGHBOURS)
-        patches, stencil = self._stencil(fine, ordered)
-        self.features = vstack([_box_means(fine, ordered), patches], format="csr")
-        # The map's table of series holds the coarse cells, then the boxes, then the patches.
-        self.map_groups = {
-            "coarse neighbours": earlier,
-            "box means": np.column_stack(
-                [M + np.arange(M), np.where(earlier < 0, -1, M + earlier)]
-            ),
-            "fine cells": 2 * M + stencil,
-        }
+    def __init__(self, archive: Archive) -> None:
+        self.truth = stencils.of_truth(archive)
+        self.map, self.features = stencils.of_map(archive, self.truth.order)
 
     def __call__(self, archive: Archive) -> GridModel:
-        days = archive.dates.days
-        truth, *truth_moments = standardise(mapped(lambda x: x[:, self.fine_order], archive.series))
-        forecast, *forecast_moments = standardise(archive.forecast[:, self.coarse_order])
+        def block(name: str, series: Series, stencil: stencils.Stencil) -> Block:
+            found = reduce_block(name, series, stencil.groups, stencil.spacing, archive.dates.days)
+            return found.with_pairs(stencil.pairs)
+
+        truth, *truth_moments = standardise(
+            mapped(lambda x: x[:, self.truth.order], archive.series)
+        )
+        forecast, *forecast_moments = standardise(archive.forecast[:, self.map.order])
         features, _, feature_sd = standardise(mapped(lambda x: x @ self.features.T, archive.series))
         table = mapped(lambda own, coarse: np.hstack([coarse, own]), features, gathered(forecast))
         return GridModel(
-            reduce_block(
-                "truth", truth, {"fine neighbours": self.truth_neighbours}, self.fine_spacing, days
-            ),
-            reduce_block("map", table, self.map_groups, self.coarse_spacing, days),
+            block("truth", truth, self.truth),
+            block("map", table, self.map),
             diags_array(1 / feature_sd) @ self.features,
-            self.fine_order,
+            self.truth.order,
             truth_moments[0],
             truth_moments[1],
-            self.coarse_order,
+            self.map.order,
             forecast_moments[0],
             forecast_moments[1],
         )
 
-    def _stencil(self, fine: Cells, coarse: Cells) -> tuple[csr_array, np.ndarray]:
-        """Averages over parts of the fine field, and the nearest parts to each coarse cell."""
-        N = len(fine)
-        cells, stencil = (
-            eye_array(N, format="csr"),
-            coarse.points.nearest(fine.points, _MAP_STENCIL)[1],
-        )
-        count = _PATCHES_PER_CELL * len(coarse)
-        if _LARGEST_PLAIN_RATIO * len(coarse) >= N:
-            return cells, stencil
-        centres, central = fine.points[self.fine_order[:count]], stencil[:, :_CENTRAL_CELLS]
-        patches = sparse.averages(fine.points.nearest(centres)[1][:, 0], np.arange(N), (count, N))
-        around = coarse.points.nearest(centres, _MAP_STENCIL - _CENTRAL_CELLS)[1]
-        columns = np.hstack([count + np.arange(central.size).reshape(central.shape), around])
-        return vstack([patches, cells[central.ravel()]], format="csr"), columns
-
 
 def reducer(spec: ModelSpec, archive: Archive, *_: object) -> GridReducer:
-    return GridReducer(archive.fine, archive.coarse)
+    return GridReducer(archive)
 
 
 from_tree = GridModel.from_tree
-
-
-def _box_means(fine: Cells, coarse: Cells) -> csr_array:
-    """The mean of the truth in each coarse cell, or its nearest value where it has none there."""
-    position = np.full(len(coarse.grid.points) + 1, -1)
-    position[coarse.index] = np.arange(len(coarse))
-    box = position[containing_cell(coarse.grid, fine.points)]
-    members = np.flatnonzero(box >= 0)
-    empty = np.setdiff1d(np.arange(len(coarse)), box)
-    stand_ins = coarse.points.nearest(fine.points)[1][empty, 0]
-    return sparse.averages(
-        np.r_[box[members], empty], np.r_[members, stand_ins], (len(coarse), len(fine))
-    )

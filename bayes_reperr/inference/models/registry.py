@@ -20,6 +20,7 @@ from bayes_reperr.archive.space.network import SiteNetwork
 from bayes_reperr.errors import InputError
 from bayes_reperr.inference.estimate import Problem
 from bayes_reperr.inference.families.adaptation import FamilyReducer
+from bayes_reperr.inference.families.by_variable import ByVariable
 from bayes_reperr.inference.families.family import Family
 from bayes_reperr.inference.families.law import family_named
 from bayes_reperr.inference.models.mixture.model import MixtureReducer
@@ -32,18 +33,19 @@ def problem_of(
     spec: ModelSpec, archive: Archive, network: SiteNetwork, seed: int, notes: Notes
 ) -> Problem:
     """For an archive that `spec` has prepared."""
-    family = family_named(spec.family)()
+    family = _family_of(spec, archive)
     if family.scale:
         family = family.suited_to(archive.truth)
         archive = replace(
             archive,
             series=family.checked(archive.truth, archive.role, notes),
-            forecast=family.checked(archive.forecast, "forecast", notes),
-            noise_sd=0 * archive.noise_sd,
+            forecast=family.of_forecast.checked(archive.forecast, "forecast", notes),
+            noise_sd=archive.noise_sd * family.each(lambda own: not own.scale),
         )
     network = without_instrument_error(network, family, notes)
     if spec.entry.at_sites and archive.kind == "field":
         archive, network = at_sites(archive, network)
+        family = family.at_points(archive.fine.points)
     if spec.of_attractors:
         return Problem(archive, network, MixtureReducer(archive, spec.regimes or 1, spec.map))
     reducer = _module(spec).reducer(spec, archive, network, seed)
@@ -62,15 +64,22 @@ def stored_model(name: str, stored: xr.DataTree) -> Model:
 
 def without_instrument_error(network: SiteNetwork, family: Family, notes: Notes) -> SiteNetwork:
     """An instrument error in the reports' own units means nothing on a transformed scale."""
-    if not family.scale:
-        return network
-    given = (network.sites.instrument_sd > 0).sum()
-    notes.add(
-        given, "instrument errors", f"not used, since the {family.name} family has its own scale"
-    )
-    return replace(
-        network, sites=replace(network.sites, instrument_sd=np.zeros(len(network.sites)))
-    )
+    sites = network.sites
+    kept = sites.instrument_sd * family.at_points(sites.points).each(lambda own: not own.scale)
+    why = f"not used, since the {family.name} family has its own scale"
+    notes.add((kept != sites.instrument_sd).sum(), "instrument errors", why)
+    return replace(network, sites=replace(sites, instrument_sd=kept))
+
+
+def _family_of(spec: ModelSpec, archive: Archive) -> Family:
+    if spec.families == {Family.name}:
+        return Family()
+    if not archive.fine.layers:
+        return family_named(spec.family)()
+    members = {
+        one.variable: family_named(spec.family_of(one.variable))() for one in archive.fine.layers
+    }
+    return ByVariable.over(members, archive.fine, archive.coarse)
 
 
 def _module(spec: ModelSpec) -> ModuleType:

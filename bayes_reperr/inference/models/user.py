@@ -1,10 +1,8 @@
 """Run a user's own NumPyro model, and say where it is at fault if it cannot be run."""
 
 import runpy
-import traceback
 import warnings
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
@@ -17,7 +15,8 @@ from numpyro.infer import init_to_median
 
 from bayes_reperr.archive import memory
 from bayes_reperr.archive.matching.pairing import Archive
-from bayes_reperr.errors import InputError, listing
+from bayes_reperr.archive.space.layers import Layer
+from bayes_reperr.errors import InputError, blaming, listing, source_of
 from bayes_reperr.inference.models.mixture.components import WithMoments, components, has_regimes
 from bayes_reperr.inference.models.recorded import (
     DIMS,
@@ -50,6 +49,9 @@ class ModelData:
     coarse_points: np.ndarray
     distance: Callable[[np.ndarray, np.ndarray], np.ndarray]
     """From every point of one array to every point of another; in kilometres on the sphere."""
+    fine_layers: Sequence[Layer] = ()
+    """In a joint fit, each point's, with its `variable`, `level`, `units` and `label`."""
+    coarse_layers: Sequence[Layer] = ()
 
 
 UserModel = Callable[[ModelData], object]
@@ -57,7 +59,7 @@ UserModel = Callable[[ModelData], object]
 
 def load_function(path: Path, name: str, argument: str) -> Callable:
     """A function of a Python file."""
-    with _blaming(str(path)), jax.enable_x64(True):
+    with blaming(str(path)), jax.enable_x64(True):
         function = runpy.run_path(str(path)).get(name)
     if not callable(function):
         raise InputError(f"{path} must define a function {name}({argument}).")
@@ -67,8 +69,8 @@ def load_function(path: Path, name: str, argument: str) -> Callable:
 @jax.enable_x64(True)
 def check_map(function: Callable, archive: Archive) -> None:
     """Run a user's map on the archive, as NUTS will."""
-    source = _source(function)
-    with _blaming(source):
+    source = source_of(function)
+    with blaming(source):
         seeded = handlers.substitute(handlers.seed(function, 0), substitute_fn=init_to_median)
         compiled, centre = jax.jit(lambda truth: seeded(truth)), archive.truth.mean(axis=0)
         forecast, beyond = compiled(archive.truth), compiled(3 * archive.truth - 2 * centre)
@@ -103,8 +105,13 @@ def _reduce(model: UserModel, archive: Archive) -> RecordedModel:
         archive.fine.points.positions,
         archive.coarse.points.positions,
         lambda a, b: geometry.distance(a[:, None], b[None, :]),
+        *(
+            [cells.layers[index] for index, own in cells.points.by_layer.items() for _ in own]
+            for cells in (archive.fine, archive.coarse)
+            if cells.layers
+        ),
     )
-    source, model = _source(model), WithMoments(model)
+    source, model = source_of(model), WithMoments(model)
     sites = _checked_sites(model, data, source)
     nongaussian = has_regimes(sites) or "curvature" in sites
     states = [
@@ -141,14 +148,10 @@ def _reduce(model: UserModel, archive: Archive) -> RecordedModel:
     )
 
 
-def _source(function: Callable) -> str:
-    return getattr(getattr(function, "__code__", None), "co_filename", "your function")
-
-
 @jax.enable_x64(True)
 def _checked_sites(model: UserModel, data: ModelData, source: str) -> dict[str, Any]:
     """Run the model once, near its prior's median. Returns its latent and deterministic values."""
-    with _blaming(source), warnings.catch_warnings():
+    with blaming(source), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Out-of-support")  # That is named below.
         seeded = handlers.substitute(handlers.seed(model, 0), substitute_fn=init_to_median)
         trace = handlers.trace(seeded).get_trace(data)
@@ -191,18 +194,3 @@ def _checked_sites(model: UserModel, data: ModelData, source: str) -> dict[str, 
         except InputError:
             raise InputError(f"{source}: '{name}' is not a covariance matrix.") from None
     return sites
-
-
-@contextmanager
-def _blaming(source: str) -> Iterator[None]:
-    """Turn any exception into one message, with the last line of `source` that it came through."""
-    try:
-        yield
-    except Exception as error:
-        frames = traceback.extract_tb(error.__traceback__)
-        lines = [frame.lineno for frame in frames if frame.filename == source]
-        cause = str(error).strip().partition("\n")[0]
-        if isinstance(error, SyntaxError) and error.filename == source:
-            lines, cause = [error.lineno], error.msg
-        where = f"{source}, line {lines[-1]}" if lines else source
-        raise InputError(f"{where}: {type(error).__name__}: {cause}") from error

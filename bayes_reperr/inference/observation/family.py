@@ -9,9 +9,9 @@ from scipy.special import logsumexp, ndtr, ndtri, softmax
 
 from bayes_reperr.archive.dates import Dates
 from bayes_reperr.inference.evaluation.scores import normal_scores_of, without_absent
+from bayes_reperr.inference.families.family import Family
 from bayes_reperr.inference.families.hidden import Hidden
 from bayes_reperr.inference.families.law import ErrorLaw
-from bayes_reperr.inference.families.positive import Censored
 from bayes_reperr.inference.observation.gaussian import GaussianObservations
 from bayes_reperr.inference.observation.protocol import Description, ObservationModel, Scored
 
@@ -63,11 +63,14 @@ class FamilyObservations:
     ) -> np.ndarray:
         """Any that the reports hide are drawn, given the reports of that date in the same tile."""
         family = self.errors.family
-        centre, values = self.centre(family.transform(forecast), dates), family.transform(observed)
+        centre, values = (
+            self.centre(family.of_forecast.transform(forecast), dates),
+            family.transform(observed),
+        )
         errors = self.errors.to_latent(values - centre.mean, centre.sd, centre.spread)[0]
         doubt = family.doubt(values, (values - centre.mean) / centre.spread)
         for sites in tiles if family.hides else ():
-            hidden = Hidden(family, errors[:, sites], doubt[:, sites])
+            hidden = Hidden(family[sites], errors[:, sites], doubt[:, sites])
             errors[:, sites] = hidden.given_each_other(self.latent.among(sites), rng)
         return errors
 
@@ -75,10 +78,11 @@ class FamilyObservations:
         family, centre = self.errors.family, self._centre(forecast, dates)
         moments = list(map(_moments, self._quantiles(centre, _NODES)))
         extras = {}
-        if isinstance(family, Censored):
-            extras["probability_of_zero"] = ndtr(-centre.mean / centre.sd / centre.spread)
+        if (censors := family.each(lambda own: own.censors)).any():
+            zero = (-centre.mean / centre.sd / centre.spread - centre.shift) / centre.width
+            extras["probability_of_zero"] = censors * ndtr(zero)
         if variance := self.errors.variance:
-            spread = self.centre(family.transform(forecast), dates).spread
+            spread = self.centre(family.of_forecast.transform(forecast), dates).spread
             extras["variance_ratio"] = spread**2 / variance.mean_square
         quantiles = np.stack(list(self._quantiles(centre, ndtri(levels))), axis=1)
         mean, sd = np.transpose(moments, (1, 2, 0))
@@ -90,7 +94,9 @@ class FamilyObservations:
         covariance = np.array([family.covariance(one) for one in latent])
         if family.stretches and self.latent.moments:
             sd = np.transpose([_moments(one)[1] for one in self._quantiles(centre, _NODES)])
-            spread = sd / np.sqrt(covariance.diagonal(0, 1, 2))
+            stretched = family.each(lambda own: own.stretches)
+            usual = spread * centre.width
+            spread = np.where(stretched, sd / np.sqrt(covariance.diagonal(0, 1, 2)), usual)
         return spread[:, :, None] * covariance * spread[:, None, :]
 
     def normal_scores(self, observed: np.ndarray, forecast: np.ndarray, dates: Dates) -> np.ndarray:
@@ -110,7 +116,7 @@ class FamilyObservations:
 
     def _centre(self, forecast: np.ndarray, dates: Dates) -> Centre:
         """With the operator's uncertainty at this forecast, and the errors' moments on the date."""
-        centre = self.centre(state := self.errors.family.transform(forecast), dates)
+        centre = self.centre(state := self.errors.family.of_forecast.transform(forecast), dates)
         spread = centre.spread * self.latent.widening(state, dates)
         shift, width = self.latent.departure
         if self.errors.family.stretches:
@@ -119,8 +125,8 @@ class FamilyObservations:
 
     def _quantiles(self, centre: Centre, normal: np.ndarray) -> Iterator[np.ndarray]:
         """Site by site, (dates, levels)."""
-        family = self.errors.family
         for site in range(centre.sd.size):
+            family = self.errors.family[site]
             mean, sd, spread, shift, width = (part[:, [site]] for part in centre)
             yield family.restore(mean + spread * family.error_quantile(shift + width * normal, sd))
 
@@ -129,9 +135,9 @@ class FamilyObservations:
         errors = (family.transform(observed) - centre.mean) / centre.spread
         pit = family.error_probability(errors, centre.sd)
         if family.stretches:
-            return ndtr((normal_scores_of(pit) - centre.shift) / centre.width)
-        if isinstance(family, Censored):
-            return np.where(observed > 0, pit, pit * np.random.default_rng(0).random(pit.shape))
+            pit = ndtr((normal_scores_of(pit) - centre.shift) / centre.width)
+        if (dry := family.each(lambda own: own.censors) & ~(observed > 0)).any():
+            return np.where(dry, pit * np.random.default_rng(0).random(pit.shape), pit)
         return pit
 
     def _log_score(self, observed: np.ndarray, centre: Centre, scored: np.ndarray) -> np.ndarray:
@@ -141,7 +147,7 @@ class FamilyObservations:
         latent = (latent - centre.sd * centre.shift) / centre.width
         log_slope = log_slope - np.log(centre.width)
         doubt = family.doubt(values, (values - centre.mean) / centre.spread)
-        point_mass = doubt if isinstance(family, Censored) else False
+        point_mass = family.bounds(doubt)
         log_slope = np.where(point_mass, 0, log_slope + family.log_slope(observed))
         jacobian = np.where(np.isfinite(observed), log_slope, 0)[:, scored].sum(axis=1)
         if not family.hides:
@@ -152,34 +158,39 @@ class FamilyObservations:
             covariance = np.broadcast_to(covariance, (len(values), len(sites), len(sites)))
             for dates in np.array_split(np.arange(len(values)), min(parts, len(values))):
                 cases, own = np.ix_(dates, sites), covariance[dates]
-                densities[dates] += self._sequential(latent[cases], doubt[cases], own, rng)
+                densities[dates] += _sequential(
+                    family[sites], latent[cases], doubt[cases], own, rng
+                )
         return -densities - jacobian
 
-    def _sequential(
-        self, seen: np.ndarray, doubt: np.ndarray, covariance: np.ndarray, rng: np.random.Generator
-    ) -> np.ndarray:
-        """The log density with the hidden values integrated out, by importance sampling.
 
-        Each site's latent value is drawn given those before it (Geweke, Hajivassiliou and Keane).
-        Zeros come last, where they add the least noise.
-        """
-        order = np.argsort(np.nan_to_num(doubt) > 0, axis=1, kind="stable")
-        seen, doubt = (np.take_along_axis(a, order, axis=1)[..., None] for a in (seen, doubt))
-        present = np.isfinite(seen[..., 0])
-        ordered = covariance[
-            np.arange(len(order))[:, None, None], order[:, :, None], order[:, None, :]
-        ]
-        factor = np.linalg.cholesky(without_absent(ordered, present))
-        white, total = np.zeros((*present.shape, _PARTICLES)), np.zeros((len(seen), _PARTICLES))
-        for site in range(present.shape[1]):
-            mean = (factor[:, [site], :site] @ white[:, :site])[:, 0]
-            sd, value = factor[:, site, [site]], np.nan_to_num(seen[:, site])
-            latent, likelihood = self.errors.family.observe(
-                value, np.nan_to_num(doubt[:, site]), mean, sd, rng
-            )
-            white[:, site] = (latent - mean) / sd
-            total += present[:, [site]] * likelihood
-        return logsumexp(total, axis=1) - np.log(_PARTICLES)
+def _sequential(
+    family: Family,
+    seen: np.ndarray,
+    doubt: np.ndarray,
+    covariance: np.ndarray,
+    rng: np.random.Generator,
+) -> np.ndarray:
+    """The log density with the hidden values integrated out, by importance sampling.
+
+    Each site's latent value is drawn given those before it (Geweke, Hajivassiliou and Keane).
+    Zeros come last, where they add the least noise.
+    """
+    order = np.argsort(np.nan_to_num(doubt) > 0, axis=1, kind="stable")
+    seen, doubt = (np.take_along_axis(a, order, axis=1)[..., None] for a in (seen, doubt))
+    present, dates = np.isfinite(seen[..., 0]), np.arange(len(order))[:, None, None]
+    ordered = covariance[dates, order[:, :, None], order[:, None, :]]
+    factor = np.linalg.cholesky(without_absent(ordered, present))
+    white, total = np.zeros((*present.shape, _PARTICLES)), np.zeros((len(seen), _PARTICLES))
+    for site in range(present.shape[1]):
+        mean = (factor[:, [site], :site] @ white[:, :site])[:, 0]
+        sd, value = factor[:, site, [site]], np.nan_to_num(seen[:, site])
+        latent, likelihood = family[order[:, [site]]].observe(
+            value, np.nan_to_num(doubt[:, site]), mean, sd, rng
+        )
+        white[:, site] = (latent - mean) / sd
+        total += present[:, [site]] * likelihood
+    return logsumexp(total, axis=1) - np.log(_PARTICLES)
 
 
 def _moments(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

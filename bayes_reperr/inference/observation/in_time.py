@@ -7,6 +7,7 @@ import numpy as np
 
 from bayes_reperr.archive.dates import Dates
 from bayes_reperr.archive.matching.site_archive import SiteArchive
+from bayes_reperr.archive.series.gaps import by_layer
 from bayes_reperr.inference.estimate import Estimate
 from bayes_reperr.inference.observation.family import FamilyObservations
 from bayes_reperr.inference.observation.gaussian import GaussianObservations
@@ -23,7 +24,7 @@ def archived(
     (network, observed, forecast, dates), rng = archive, np.random.default_rng([seed, 10])
     observations, state = (
         FamilyObservations(latent, estimate.errors),
-        estimate.errors.family.transform(forecast),
+        estimate.errors.family.of_forecast.transform(forecast),
     )
     assert latent.leverage
     slopes = (
@@ -32,7 +33,14 @@ def archived(
     )
     tiles = tiled(network.sites.points, latent.among)
     errors = observations.latent_errors(observed, forecast, dates, [t.sites for t in tiles], rng)
-    return Archived.of(dates, latent.anomalies(state, dates), errors, tiles, float(slopes), rng)
+    anomalies = latent.anomalies(state, dates)
+    found = Archived.of(dates, anomalies, errors, tiles, float(slopes), rng)
+    if not (cells := estimate.coarse.points).layers:
+        return found
+    counted = np.isin(cells.each("role"), ["forecast", "derived"])
+    return found._replace(
+        weights=counted / by_layer(lambda own: own.std() or 1.0, anomalies, cells)
+    )
 
 
 def in_parts(
@@ -50,7 +58,7 @@ def in_parts(
         yield slice(None), observations
         return
     whole, errors = FamilyObservations.of(observations), None
-    latent, state = whole.latent, whole.errors.family.transform(forecast)
+    latent, state = whole.latent, whole.errors.family.of_forecast.transform(forecast)
     if reports is not None:
         tiles, rng = [tile.modes.sites for tile in law.tiles], np.random.default_rng(0)
         errors = whole.latent_errors(reports, forecast, dates, tiles, rng)

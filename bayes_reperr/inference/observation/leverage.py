@@ -48,7 +48,8 @@ class LeverageSum:
         change = operator - self.mean
         self.mean += change / self._count
         change *= np.sqrt(1 - 1 / self._count)
-        added, weights = change @ root, 1 / errors.clip(1e-12 * errors.max() + 1e-150)
+        least = 1e-12 * operator**2 @ (root**2).sum(axis=1) + 1e-150
+        added, weights = change @ root, 1 / np.maximum(errors, least)
         self._variances += (variances := (added**2).sum(axis=1))
         self._matrix += change.T * weights @ change
         self._total += variances @ weights

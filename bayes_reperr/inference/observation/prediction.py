@@ -10,12 +10,14 @@ from bayes_reperr.archive.dates import Dates
 from bayes_reperr.archive.io.codes import without_codes
 from bayes_reperr.archive.notes import Notes
 from bayes_reperr.archive.series.gaps import from_neighbours, mean_of_present
+from bayes_reperr.archive.space.points import Points
 from bayes_reperr.archive.units import squared
 from bayes_reperr.errors import InputError, listing
 from bayes_reperr.inference.observation.gaussian import gaussian_observations
 from bayes_reperr.inference.observation.in_time import in_parts
 from bayes_reperr.inference.observation.of_fit import from_stored
 from bayes_reperr.inference.observation.protocol import Description
+from bayes_reperr.inference.operators.quantities import with_mixed_units
 from bayes_reperr.inference.results.fit import Fit
 
 _FARTHEST = 30
@@ -84,29 +86,30 @@ def predict_states(
         meaning, units = "covariance of the observations", squared(estimate.model_units)
         variables["covariance"] = described(np.concatenate(matrices), meaning, units, "site_")
         labels["site_"] = fit.operators["site_"]
-    return xr.Dataset(variables, labels)
+    return with_mixed_units(xr.Dataset(variables, labels))
 
 
 def usable_forecast(
     fit: Fit, forecast: np.ndarray, dates: Dates, notes: Notes
 ) -> tuple[np.ndarray, np.ndarray]:
     """A checked forecast with its gaps filled, and the (dates, sites) that those gaps spoil."""
-    estimate, family = fit._estimate, fit._estimate.errors.family
-    state = family.transform(family.checked(forecast, "forecast", notes))
+    estimate, family = fit._estimate, fit._estimate.errors.family.of_forecast
+    state, cells = family.transform(family.checked(forecast, "forecast", notes)), estimate.coarse
     anomalies, gaps = state - estimate.forecast_mean, np.isnan(state)
-    sd = np.sqrt(np.median(fit.operators["Pf"].values.diagonal()))
-    if not gaps.all() and np.median(np.abs(mean_of_present(anomalies))) > _FARTHEST * sd:
-        usual = family.restore(estimate.forecast_mean).mean()
-        raise InputError(
-            f"The forecast averages {np.nanmean(forecast):.4g}, far from the archive's "
-            f"{usual:.4g} {estimate.units}. Check its variable and units."
-        )
+    variances, usual = fit.operators["Pf"].values.diagonal(), family.restore(estimate.forecast_mean)
+    for name, units, own in _layers(cells.points, "The forecast", estimate.units):
+        limit = _FARTHEST * np.sqrt(np.median(variances[own]))
+        if not gaps[:, own].all() and np.median(np.abs(mean_of_present(anomalies[:, own]))) > limit:
+            raise InputError(
+                f"{name} averages {np.nanmean(forecast[:, own]):.4g}, far from the archive's "
+                f"{usual[own].mean():.4g} {units}. Check its variable and units."
+            )
     estimate.cycles.check_reach(dates)
-    cells = estimate.coarse
     filled = estimate.forecast_mean + from_neighbours(anomalies, cells.points)
+    sites = fit.operators.sizes["site"]
     if estimate.kind != "columns":
-        gaps = np.repeat(gaps.any(axis=1, keepdims=True), fit.operators.sizes["site"], axis=1)
-    return family.restore(filled), gaps
+        return family.restore(filled), np.repeat(gaps.any(axis=1, keepdims=True), sites, axis=1)
+    return family.restore(filled), gaps[:, :sites]
 
 
 def screened_reports(
@@ -118,24 +121,39 @@ def screened_reports(
     role: str = "forecast",
 ) -> np.ndarray:
     """Judged against their spread from climatology, which no sound forecast should exceed."""
-    family, spread = fit._estimate.errors.family, fit.held_out["observed"].std().item()
+    family, archived = fit._estimate.errors.family, fit.held_out["observed"].values
     linear = gaussian_observations(fit.operators, fit._estimate)
-    expected = linear.mean(family.transform(state), dates)
-    far = np.abs(observed - family.restore(expected)) > _SUSPECT * spread
-    observed = family.checked(without_codes(observed, far, notes), "reports", notes)
-
-    H, Pf = linear.operator, fit.operators["Pf"].values
+    expected = linear.mean(family.of_forecast.transform(state), dates)
+    H, Pf, points = linear.operator, fit.operators["Pf"].values, fit._network.sites.points
+    spread = np.nanstd(archived)
+    if len(points.layers) > 1:  # A fit that was moved has other sites than its archive.
+        of_layer = fit.held_out["layer"].values
+        spread = np.array(
+            [np.nanstd(archived[:, of_layer == i]) for i in range(len(points.layers))]
+        )[points.layer]
+    misses = observed - family.restore(expected)
+    observed = without_codes(observed, np.abs(misses) > _SUSPECT * spread, notes)
+    observed = family.checked(observed, "reports", notes)
     sd = np.sqrt((H @ Pf * H).sum(axis=1) + linear.sd**2)
     sizes = np.abs(family.transform(observed) - expected) / sd
-    wild = family.name in ("student", "gross")
-    if np.isfinite(sizes).sum() > 4 * wild and np.nanmedian(sizes) > _ABSURD:
-        raise InputError(
-            f"The reports differ from the {role} by about "
-            f"{np.nanmedian(observed - family.restore(expected)):.4g} {fit.summary.units}. Give "
-            "their units with --obs-units."
-        )
-    far = (sizes > _SUSPECT) & (not wild)
+    wild = np.broadcast_to(family.each(lambda own: own.name in ("student", "gross")), sd.shape)
+    for name, units, own in _layers(points, "The reports", fit.summary.units):
+        judged = sizes[:, own][present := np.isfinite(sizes[:, own])]
+        if len(judged) > 4 * wild[own].any() and np.median(judged) > _ABSURD:
+            raise InputError(
+                f"{name} differ from the {role} by about {np.median(misses[:, own][present]):.4g} "
+                f"{units}. Give their units with --obs-units."
+            )
+    far = (sizes > _SUSPECT) & ~wild
     where = listing(fit.operators["site"].values[far.any(axis=0)])
     why = f"over {_SUSPECT} deviations from the {role}, but used: {where}"
     notes.add(far.sum(), "reports", why)
     return observed
+
+
+def _layers(points: Points, subject: str, units: str) -> list[tuple[str, str, np.ndarray]]:
+    """What a message calls each, with its units and its points."""
+    if len(points.layers) < 2:
+        return [(subject, units, np.arange(len(points)))]
+    each = ((points.layers[index], own) for index, own in points.by_layer.items())
+    return [(f"{subject} of {layer.label}", layer.units, own) for layer, own in each]

@@ -140,9 +140,8 @@ def as_datasets(
     sites, Hf = network.sites, network.forecast_operator.toarray()
     fixed = fixed | {"Hf": Hf, "forecast_mean": estimate.forecast_mean}
     labels: dict[str, object] = {
-        "site": sites.names,
+        **sites.coordinates,
         "site_": sites.names,
-        **sites.points.coordinates("site"),
         **estimate.coarse.coordinates("coarse_cell"),
     }
     if estimate.cycles.names:

@@ -72,8 +72,7 @@ class Average:
         widths, usual = persistence.widths.at(draw), self.error
         return (
             usual.centre + widths.mean(centre - usual.centre, self.tiles),
-            usual.operator
-            + widths.slopes(operator - usual.operator, self.tiles, persistence.patterns),
+            usual.operator + widths.slopes(operator - usual.operator, self.tiles, persistence),
         )
 
     def resizing(

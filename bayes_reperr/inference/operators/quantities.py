@@ -59,6 +59,10 @@ QUANTITIES = {
     "transfer": Quantity("wavenumber", 0, "share of a wave's amplitude that the map keeps"),
 }
 
+_FREE_OF_UNITS = ("probability_of_zero", "variance_ratio")
+_RATIOS = {"coarse_cell", "fine_cell"}
+"""A matrix with one of these dimensions and no power of the units turns one layer into another."""
+
 
 def variable(name: str, values: np.ndarray, units: str, prefix: str = "") -> xr.Variable:
     dims, power, meaning = QUANTITIES[name]
@@ -70,6 +74,24 @@ def to_the(power: int, units: str) -> str:
     if units in ("", "1"):
         return "1"
     return f"({units})^{power}" if power < 0 else ("1", units, squared(units))[power]
+
+
+def with_mixed_units(dataset: xr.Dataset) -> xr.Dataset:
+    """Where layers differ in their units, a variable's attribute points to their coordinates."""
+    mixed = {
+        one.dims[0]: str(name)
+        for name in ("units", "coarse_units", "fine_units")
+        if (one := dataset.coords.get(name)) is not None and len(set(one.values)) > 1
+    }
+    for name, array in dataset.items():
+        known = QUANTITIES.get(str(name).removesuffix("_lower").removesuffix("_upper"))
+        free = name in _FREE_OF_UNITS or (known and not known.power and not _RATIOS & {*array.dims})
+        along = {
+            mixed[dim] for dim in (str(d).removesuffix("_") for d in array.dims) if dim in mixed
+        }
+        if along and not free:
+            array.attrs["units"] = f"mixed: see {' and '.join(sorted(along))}"
+    return dataset
 
 
 def with_interval(name: str, interval: Interval, units: str) -> dict[str, xr.Variable]:

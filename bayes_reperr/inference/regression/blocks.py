@@ -16,6 +16,7 @@ from bayes_reperr.inference.regression import conjugate
 from bayes_reperr.inference.regression.conjugate import Regressions
 from bayes_reperr.inference.regression.subsampling import subsamples, subset
 from bayes_reperr.inference.sampling.density import Target
+from bayes_reperr.inference.terms.across import Pairs
 
 NOISE_FLOOR = 1e-4
 """Every series is taken to carry independent noise of this share of its standard deviation.
@@ -32,6 +33,9 @@ _DIMS = {
     "gram": ("point", "column", "column_"),
     "groups": ("predictor", "group"),
     "log_rank": ("predictor",),
+    "pairs": _BY_POINT,
+    "other_groups": ("predictor", "other_group"),
+    "pair_prior": ("moment", "pair"),
 }
 
 
@@ -71,6 +75,22 @@ class Block:
     """What one date counts for in the Gram matrices."""
     centre: np.ndarray
     """The prior mean of the coefficients, which the Gram matrices have taken out: (points, k)."""
+    pair_names: tuple[str, ...] = ()
+
+    def with_pairs(self, pairs: Pairs | None) -> "Block":
+        """With a level of the prior for each. The last groups have those in place of their own."""
+        if pairs is None or not pairs.other_groups:
+            return self
+        own, others = np.split(self.data.groups, [-pairs.other_groups], axis=1)
+        prior = np.where(
+            pairs.across, np.c_[[*conjugate.PAIR_LEVEL]], np.c_[[*conjugate.VARIABLE_LEVEL]]
+        )
+        data = self.data._replace(
+            groups=own, other_groups=others, pairs=pairs.chosen, pair_prior=prior
+        )
+        return replace(
+            self, data=data, group_names=self.group_names[: own.shape[1]], pair_names=pairs.names
+        )
 
     def on(self, series: np.ndarray, counted: np.ndarray) -> "Block":
         """The same regressions, prior and weights, on other values of the series."""
@@ -125,7 +145,7 @@ class Block:
 
     @property
     def target(self) -> Target:
-        dim, points = f"{self.name}_group", len(self.regressors)
+        dim, pair, points = f"{self.name}_group", f"{self.name}_pair", len(self.regressors)
         return Target(
             conjugate.model,
             self.data,
@@ -133,8 +153,9 @@ class Block:
             prefix=f"{self.name}_",
             subsamples=subsamples(self.data),
             rough=subset(self.data, 192) if points > 1500 else None,
-            dims=dict.fromkeys(conjugate.BY_GROUP, (dim,)),
-            coords={dim: list(self.group_names)},
+            dims=dict.fromkeys(conjugate.BY_GROUP, (dim,))
+            | {"pair_level": (pair,), "other_decay": (f"{self.name}_other_group",)},
+            coords={dim: list(self.group_names), pair: list(self.pair_names)},
         )
 
     def draw(
@@ -143,16 +164,19 @@ class Block:
         """The coefficients, (points, k), and the residual deviations."""
         # Folders that lack the power were fitted with it at zero.
         parameters = {f"{self.name}_level_power": np.zeros(len(self.group_names)), **parameters}
-        shared = {name: parameters[f"{self.name}_{name}"] for name in conjugate.PRIOR}
+        names = [*conjugate.PRIOR, *conjugate.OF_LAYERS * bool(self.pair_names)]
+        shared = {name: parameters[f"{self.name}_{name}"] for name in names}
         coefficients, sd = conjugate.draw(self.data, shared, rng)
         return self.centre + coefficients, sd
 
     def to_dataset(self) -> xr.Dataset:
-        arrays = {name: (_DIMS.get(name, ("point",)), a) for name, a in self.data._asdict().items()}
+        known = {name: a for name, a in self.data._asdict().items() if a is not None}
+        arrays = {name: (_DIMS.get(name, ("point",)), a) for name, a in known.items()}
         return xr.Dataset(
             arrays
             | {"predictors": (_BY_POINT, self.regressors), "centre": (_BY_POINT, self.centre)},
-            {"group": list(self.group_names)},
+            {"group": list(self.group_names)}
+            | ({"pair": list(self.pair_names)} if self.pair_names else {}),
             {
                 "name": self.name,
                 "mean_variance": self.mean_variance,
@@ -164,12 +188,15 @@ class Block:
     def from_dataset(cls, stored: xr.Dataset) -> "Block":
         return cls(
             stored.attrs["name"],
-            Regressions(*(stored[name].values for name in Regressions._fields)),
+            Regressions(
+                **{name: stored[name].values for name in Regressions._fields if name in stored}
+            ),
             stored["predictors"].values,
             tuple(stored["group"].values.tolist()),
             float(stored.attrs["mean_variance"]),
             float(stored.attrs["date_weight"]),
             stored["centre"].values,
+            tuple(stored["pair"].values.tolist()) if "pair" in stored else (),
         )
 
 

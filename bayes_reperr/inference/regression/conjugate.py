@@ -13,6 +13,15 @@ them and the posterior has several modes. `pilot`, a first estimate of sigma^2, 
 variance of a coefficient. The power says how far coefficients grow with the residuals. Neighbours'
 weights hardly do, and the forecast's effect does in proportion.
 
+In a joint fit, each variable adds a level of its own to those groups. A regressor from another
+layer has instead
+
+    log v_j = pair_level + log pilot - softplus(other_decay) log rank_j
+
+with a level for each group and pair of variables, by which a useless one shrinks away. Those levels
+are independent. Under a shared one, a useless pair's posterior would be a plateau that ends in a
+cliff, on which NUTS diverges.
+
 Both beta and sigma^2 integrate out, so NUTS sees only the shared parameters.
 """
 
@@ -40,6 +49,8 @@ PRIOR = {
     "level_power": (0.5, 0.5),
 }
 """The mean and the standard deviation of each shared parameter's normal prior."""
+OTHER_DECAY, PAIR_LEVEL, VARIABLE_LEVEL = (1.0, 1.0), (-2.0, 2.0), (0.0, 1.0)
+OF_LAYERS = ("pair_level", "other_decay")
 BY_GROUP = ("level", "decay", "level_trend", "decay_trend", "level_power")
 
 
@@ -60,6 +71,12 @@ class Regressions(NamedTuple):
     """Which group each regressor is in, as indicators: (k, groups)."""
     log_rank: Array
     """The log of each regressor's rank by distance within its group, (k,)."""
+    other_groups: Array = None
+    """The same as `groups`, for the regressors from other layers."""
+    pairs: Array = None
+    """Each regressor's position among the levels of pairs, or -1: (points, k)."""
+    pair_prior: Array = None
+    """The mean and the standard deviation of each of those, (2, pairs)."""
 
 
 class Decoupled(NamedTuple):
@@ -87,14 +104,16 @@ def model(
     data: Regressions | list[Regressions],
     prior: Mapping[str, tuple[float, float]] = PRIOR,
     group_correlation: Mapping[str, float] | None = None,
+    tied: int | None = None,
 ) -> None:
     """The NumPyro model of the shared parameters.
 
     A subsample may be a list of parts. `group_correlation` gives a parameter's prior correlation
-    among all groups but the first.
+    among the `tied` groups that follow the first, which by default are all.
     """
     parts = data if isinstance(data, list) else [data]
-    shared, later = {}, np.arange(parts[0].groups.shape[1]) > 0
+    groups = np.arange(parts[0].groups.shape[1])
+    shared, later = {}, (groups > 0) & (groups <= (tied or len(groups)))
     for name, (mean, sd) in prior.items():
         law = Normal(mean, sd).expand(later.shape if name in BY_GROUP else ())
         if group_correlation and name in group_correlation:
@@ -103,6 +122,10 @@ def model(
             )
             law = MultivariateNormal(law.mean, sd**2 * correlation)
         shared[name] = numpyro.sample(name, law)
+    if parts[0].pairs is not None:
+        decay = Normal(*OTHER_DECAY).expand(parts[0].other_groups.shape[1:])
+        for name, law in zip(OF_LAYERS, (Normal(*parts[0].pair_prior), decay), strict=True):
+            shared[name] = numpyro.sample(name, law)
     numpyro.factor("evidence", sum(part.weight @ log_evidence(part, shared) for part in parts))
 
 
@@ -120,7 +143,11 @@ def _log_precision(data: Regressions, shared: Mapping[str, Array]) -> Array:
     level = own["level"] + own["level_trend"] * h
     level = level + (own["level_power"] - 1) * xp.log(data.pilot)[:, None]
     decay = xp.logaddexp(0, own["decay"] + own["decay_trend"] * h)
-    return decay @ (data.groups * data.log_rank[:, None]).T - level @ data.groups.T
+    precision = decay @ (data.groups * data.log_rank[:, None]).T - level @ data.groups.T
+    if data.pairs is None:
+        return precision
+    others = data.other_groups @ xp.logaddexp(0, shared["other_decay"]) * data.log_rank
+    return precision + others[None, :] - xp.append(shared["pair_level"], 0)[data.pairs]
 
 
 def log_evidence(data: Regressions, shared: Mapping[str, Array]) -> Array:

@@ -38,6 +38,7 @@ def subset(data: Regressions, size: int) -> Regressions:
         pilot=data.pilot[chosen],
         log_spacing=data.log_spacing[chosen],
         weight=weight,
+        pairs=None if data.pairs is None else data.pairs[chosen],
     )
 
 

@@ -17,6 +17,7 @@ def approximations(problem: Problem, estimate: Estimate, samples: Sequence[Sampl
     between = (problem.network.truth_operator != 0).sum(axis=1).max() > 1
     applying = {
         "serial correlation is allowed for by a weight on the dates": built_in and not timed,
+        "serial correlation sets the regressions' shrinkage through a weight on the dates": timed,
         "the law in time is fitted to the errors of the law at one time, by Whittle's likelihood, "
         "and then sets the width of that law's intervals, mode by mode": timed,
         "predictions hold the law in time at one estimate": timed,

@@ -10,6 +10,7 @@ from bayes_reperr.errors import listing
 from bayes_reperr.inference.evaluation import drift
 from bayes_reperr.inference.evaluation.scores import COVER, Scores, mean_with_error
 from bayes_reperr.inference.inferred import Inferred
+from bayes_reperr.inference.results.variables import by_variable
 from bayes_reperr.inference.sampling.diagnostics import LARGEST_RHAT, SMALLEST_ESS
 from bayes_reperr.inference.time.breaks import Break
 
@@ -46,12 +47,13 @@ def failures(inferred: Inferred, fit: Scores) -> list[str]:
 def cautions(held_out: xr.Dataset) -> list[str]:
     """What the held-out dates say against a fit."""
     found = []
-    cover = Scores.of(held_out.sel(predictor="fit")).cover
-    if abs(cover - COVER) > _COVER_SLACK:
-        found.append(
-            f"The {COVER:.0%} intervals hold {cover:.0%} of the held-out values. The errors may "
-            "have another shape, or may change with time."
-        )
+    for name, own in by_variable(held_out.sel(predictor="fit")).items():
+        if abs((cover := Scores.of(own).cover) - COVER) > _COVER_SLACK:
+            found.append(
+                f"The {COVER:.0%} intervals hold {cover:.0%} of the held-out values"
+                f"{f' of {name}' * bool(name)}. The errors may have another shape, or may change "
+                "with time."
+            )
     if improvement(held_out)[0] <= 0:
         found.append("On held-out dates, the fit is no better than plain interpolation.")
     return found
@@ -86,9 +88,10 @@ def of_breaks(breaks: Sequence[Break], names: np.ndarray, dates: Dates) -> list[
     return [words] * bool(found)
 
 
-def of_tails(posterior: xr.DataTree, family: str) -> list[str]:
+def of_tails(posterior: xr.DataTree) -> list[str]:
     draws = posterior.children["posterior"].dataset
-    if family != "student" or np.percentile(draws["degrees_of_freedom"], 5) > 2.3:
+    freedom = (x for name, x in draws.items() if str(name).endswith("degrees_of_freedom"))
+    if all(np.percentile(values, 5) > 2.3 for values in freedom):
         return []
     return [
         "The tails are so heavy that the variance is barely finite, so R_f means little, though "

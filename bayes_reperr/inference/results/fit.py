@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 from numpy.typing import ArrayLike
-from scipy.sparse import csr_array, eye_array
+from scipy.sparse import csr_array
 
 from bayes_reperr import display
 from bayes_reperr.archive.dates import Dates
@@ -28,6 +28,8 @@ from bayes_reperr.inference.observation.of_fit import mixture_operators, stored_
 from bayes_reperr.inference.operators.at_sites import check_memory, site_operators
 from bayes_reperr.inference.operators.average import Average
 from bayes_reperr.inference.operators.lags import error_process
+from bayes_reperr.inference.operators.quantities import with_mixed_units
+from bayes_reperr.inference.results import layers
 from bayes_reperr.inference.results.messages import in_words
 from bayes_reperr.inference.results.outline import Outline
 from bayes_reperr.inference.results.posterior import thin
@@ -75,6 +77,20 @@ class Fit:
         """The same on dates after all those of the training, and given the earlier reports too."""
         return _as_table(self.summary.forward)
 
+    @property
+    def layer_scores(self) -> pd.DataFrame:
+        """The RMSE, CRPS and cover of each variable and level, each in its own units."""
+        return layers.scores(self.held_out, self._estimate.fine.layers, self.summary.units)
+
+    @property
+    def predictors(self) -> pd.DataFrame:
+        """How much each predictor matters to each observed variable.
+
+        For one that changes in time, it is the share of the error variance that it removes, given
+        all the rest. For a static one, it is the share of the mean bias's variance between sites.
+        """
+        return layers.importance(self.summary.predictors)
+
     def window(self, steps: ArrayLike, sites: Sequence[str] | None = None) -> Window:
         """The covariance of the errors at several times, whose block at each is R_predictive.
 
@@ -103,8 +119,7 @@ class Fit:
         estimate, operators, sites = self._estimate, self.operators, Outline.of(self).known_sites
         if estimate.kind == "field":
             return connect(sites, estimate.fine, estimate.coarse, Notes())
-        identity, Hf = eye_array(len(sites), format="csr"), csr_array(operators["Hf"].values)
-        return SiteNetwork(sites, identity, Hf, np.arange(len(sites)))
+        return SiteNetwork.direct(sites, csr_array(operators["Hf"].values))
 
     @property
     def _in_time(self) -> LawInTime | None:
@@ -169,11 +184,13 @@ class Fit:
                 "This fit knows the truth only at its own sites. Fit again with the new ones, or "
                 "fit the grid model to a fine field."
             )
+        by_variable = {}
         if instrument_sd is None:
             instrument_sd = self.summary.settings["instrument_sd"]
+            by_variable = self.summary.settings.get("instrument_sds", {})
         table = TableOptions(columns or {}, encoding, decimal)
         estimate, notes = self._estimate, Notes()
-        reading = Reading(instrument_sd=instrument_sd, table=table)
+        reading = Reading(instrument_sd=instrument_sd, instrument_sds=by_variable, table=table)
         network = reading.network(sites, estimate.fine, estimate.coarse, notes)
         network = without_instrument_error(network, estimate.errors.family, notes)
         estimate = estimate.seen_by(network)
@@ -190,7 +207,7 @@ class Fit:
         if "leverage" not in self.operators:  # Formats 1 to 3 go on predicting as they did.
             new = new.drop_vars(["leverage", "operator_share"])
         kept = self.operators.drop_dims(["site", "site_"])
-        operators = kept.assign(new.data_vars).assign_attrs(new_sites=1)
+        operators = with_mixed_units(kept.assign(new.data_vars).assign_attrs(new_sites=1))
         return replace(self, operators=operators, _estimate=estimate)
 
     def _in_time_at(
@@ -203,7 +220,7 @@ class Fit:
             estimate.added_latent_noise(network),
             network.sites.points,
         )
-        distance, own = points.nearest(self._network.sites.points)
+        distance, own = points.nearest_in_layer(self._network.sites.points)
         if self.has_new_sites or distance.max() > 1e-6 * estimate.fine.grid.spacing:
             average = Average.of(estimate, parameters, network, seed)
             tiles = tiled(points, average.predictive.among)

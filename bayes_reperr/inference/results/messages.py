@@ -1,14 +1,22 @@
 """What a fit found, in plain words."""
 
+from collections.abc import Iterator
+
 import numpy as np
 import xarray as xr
 
-from bayes_reperr.inference.evaluation.scores import COVER
+from bayes_reperr.archive.by_variable import assignments
+from bayes_reperr.errors import listing
+from bayes_reperr.inference.evaluation.scores import COVER, Scores
 from bayes_reperr.inference.families.law import family_named
 from bayes_reperr.inference.results.checks import improvement
+from bayes_reperr.inference.results.layers import MATERIAL
 from bayes_reperr.inference.results.outline import AIDED
 from bayes_reperr.inference.results.summary import Summary
+from bayes_reperr.inference.results.variables import by_variable, transform_of, units_of
 from bayes_reperr.inference.states.blue_loss import loss_table
+
+_MOST_NAMED = 6
 
 
 def trust(summary: Summary) -> str:
@@ -26,28 +34,51 @@ def approximations(summary: Summary) -> list[str]:
 
 
 def size(summary: Summary, operators: xr.Dataset) -> str:
-    sd, units = operators["representation_sd"], _spaced(summary.units)
-    if scale := operators.attrs.get("scale"):
+    if len(each := by_variable(operators[["representation_sd"]])) > _MOST_NAMED:
+        return f"The report has the representation error of each of the {len(each)} variables."
+    return " ".join(_size(summary, name, own) for name, own in each.items())
+
+
+def _size(summary: Summary, name: str, operators: xr.Dataset) -> str:
+    sd, units = operators["representation_sd"], _spaced(units_of(operators, summary.units))
+    if scale := transform_of(operators, name):
         units = f" in {scale}"
+    subject = "The representation error" + f" of {name}" * bool(name)
     low, high = (sd.isel(site=int(np.argsort(sd.values)[end])) for end in (0, -1))
     if high.item() < 1.005 * low.item():
-        return f"The representation error is {sd.mean():.3g}{units} (one standard deviation)."
+        return f"{subject} is {sd.mean():.3g}{units} (one standard deviation)."
     return (
-        f"The representation error is typically {np.median(sd):.3g}{units} (one standard "
-        f"deviation), from {low.item():.3g} at {low['site'].item()} to {high.item():.3g} at "
-        f"{high['site'].item()}."
+        f"{subject} is typically {np.median(sd):.3g}{units} (one standard deviation), from "
+        f"{low.item():.3g} at {low['site'].item()} to {high.item():.3g} at {high['site'].item()}."
     )
 
 
 def worth(summary: Summary, held_out: xr.Dataset) -> str:
-    fit, practice = summary.held_out["fit"], summary.held_out["practice"]
-    gain, error = improvement(held_out)
+    (gain, error), cover = improvement(held_out), summary.held_out["fit"].cover
+    each, found = by_variable(held_out), []
+    for name, own in list(each.items())[:_MOST_NAMED]:
+        fit, practice = (Scores.of(own.sel(predictor=key)).rmse for key in ("fit", "practice"))
+        units = _spaced(units_of(own, summary.units))
+        found.append(f"{fit:.3g}{units}{f' for {name}' * bool(name)}, against {practice:.3g}")
     return (
-        f"On held-out dates, the RMSE is {fit.rmse:.3g}{_spaced(summary.units)}, against "
-        f"{practice.rmse:.3g} for interpolation with a diagonal R. The log score is "
-        f"{'better' if gain > 0 else 'worse'} by {abs(gain):.3f} +/- {error:.2g} nats per "
-        f"observation, and the {COVER:.0%} intervals hold {fit.cover:.0%} of the values."
+        f"On held-out dates, the RMSE is {'; '.join(found)} for interpolation with a diagonal R. "
+        f"The log score is {'better' if gain > 0 else 'worse'} by {abs(gain):.3f} +/- {error:.2g} "
+        f"nats per observation, and the {COVER:.0%} intervals hold {cover:.0%} of the values."
     )
+
+
+def predictors(summary: Summary) -> list[str]:
+    """Which of them mattered."""
+    shares = {name: max(own.values()) for name, own in summary.predictors.items()}
+    useful = sorted((name for name in shares if shares[name] >= MATERIAL), key=lambda n: -shares[n])
+    found = [f"{name} ({shares[name]:.0%})" for name in useful]
+    text = (
+        f"Of the predictors, these mattered: {listing(found, 12)}. The figure is the most that "
+        "each removes of a variable's error variance, or explains of its mean bias if it is static."
+    ) * bool(found)
+    if rest := [name for name in shares if name not in useful]:
+        text += f" These predictors add next to nothing to the rest: {listing(rest, 12)}."
+    return [text.strip()] * bool(shares)
 
 
 def in_time(summary: Summary, operators: xr.Dataset) -> list[str]:
@@ -58,12 +89,14 @@ def in_time(summary: Summary, operators: xr.Dataset) -> list[str]:
         operators["lag_correlation"].sel(lag=1),
         map(summary.forward.__getitem__, ("fit", AIDED)),
     )
+    rmse = f"RMSE there goes from {alone.rmse:.3g} to {aided.rmse:.3g}{_spaced(summary.units)}"
+    mixed = "units" in operators.coords and not summary.units
+    changes = "log score there goes" if mixed else f"{rmse} and the log score"
     return [
         "From one step to the next, the errors have a typical correlation of "
         f"{np.median(lag_one):.2f}. On dates after those of the training, the {COVER:.0%} "
         f"intervals hold {alone.cover:.0%}. Given the earlier reports, as by predict --obs, the "
-        f"RMSE there goes from {alone.rmse:.3g} to {aided.rmse:.3g}{_spaced(summary.units)} and "
-        f"the log score from {alone.log_score:.3f} to {aided.log_score:.3f}, with a cover of "
+        f"{changes} from {alone.log_score:.3f} to {aided.log_score:.3f}, with a cover of "
         f"{aided.cover:.0%}."
     ]
 
@@ -85,8 +118,19 @@ def extensions(summary: Summary, operators: xr.Dataset, posterior: xr.DataTree) 
         low, middle, high = np.percentile(values, [5, 50, 95])
         return f"{middle:.3g} (90%: {low:.3g} to {high:.3g})"
 
-    for name, words in family_named(summary.family).parameters.items():
-        found.append(f"The {summary.family} family's {words} {interval(draws[name])}.")
+    def named(parameter: str) -> Iterator[tuple[str, xr.DataArray]]:
+        """A joint fit has one for each variable, whose name comes first."""
+        for name in (str(name) for name in draws if str(name).endswith(parameter)):
+            variable = name.removesuffix(parameter).removesuffix("_")
+            yield f" for {variable}" * bool(variable), draws[name]
+
+    for family in dict.fromkeys(assignments(summary.family).values() or [summary.family]):
+        for name, words in family_named(family).parameters.items():
+            found += [
+                f"The {family} family's {words} {interval(x)}{of}."
+                for of, x in named(name)
+                if not x.shape[2:]
+            ]
     if "reports" in posterior.children:
         probability = posterior.children["reports"].dataset["gross_probability"]
         found.append(
@@ -94,8 +138,9 @@ def extensions(summary: Summary, operators: xr.Dataset, posterior: xr.DataTree) 
             "likely gross than not. R_f is that of the sound ones."
         )
     for name in summary.settings.get("variance", ()):
-        slope = interval(draws["variance_slope"].sel(feature=name))
-        found.append(f"The log of the error variance has a slope of {slope} on the {name}.")
+        for of, slopes in named("variance_slope"):
+            slope = interval(slopes.sel(feature=name))
+            found.append(f"The log of the error variance{of} has a slope of {slope} on the {name}.")
     if "Rf_average" in operators:
         ratio = np.trace(operators["Rf_average"].values) / np.trace(
             operators["R_predictive"].values
@@ -128,6 +173,7 @@ def in_words(
         size(summary, operators),
         *extensions(summary, operators, posterior),
         worth(summary, held_out),
+        *predictors(summary),
         *in_time(summary, operators),
         *([blue_loss(states.dataset)] if (states := posterior.children.get("states")) else ()),
         *(f"Caution: {caution}" for caution in summary.cautions),

@@ -4,7 +4,7 @@ It comes from a result folder without JAX, so bad input is refused before that i
 """
 
 import json
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -27,15 +27,14 @@ if TYPE_CHECKING:
 MARKER = "summary.json"
 AIDED = "with_reports"
 """Names the scores of the fit, given the reports before each date."""
-FORMAT_VERSION = 5
+FORMAT_VERSION = 6
 """docs/results.md says what each format added."""
 
 
 @dataclass(frozen=True, eq=False)
 class Outline:
     settings: dict[str, Any]
-    variable: str
-    """The forecast's."""
+    inputs: dict[str, Any]
     units: str
     kind: Kind
     fine: Cells
@@ -50,6 +49,11 @@ class Outline:
     """Whether it models its errors in time."""
 
     @property
+    def variable(self) -> str:
+        """The forecast's."""
+        return str(self.inputs["forecast"]["variable"])
+
+    @property
     def step(self) -> float:
         return usual_step(self.dates)
 
@@ -57,6 +61,9 @@ class Outline:
     def known_sites(self) -> Sites:
         geometry, sites = self.fine.grid.geometry, self.sites
         points = Points(geometry, np.column_stack([sites[name] for name in geometry.names]))
+        if layers := self.fine.layers:
+            layer = sites["layer"].values if len(layers) > 1 else np.zeros(len(points), int)
+            points = replace(points, layer=layer, layers=layers)
         return Sites(sites.values.astype(object), points, sites["instrument_sd"].values)
 
     def check_calendar(self, dates: Dates) -> None:
@@ -78,7 +85,7 @@ class Outline:
         summary, estimate = fit.summary, fit._estimate
         return cls(
             summary.settings,
-            summary.inputs["forecast"]["variable"],
+            summary.inputs,
             summary.units,
             estimate.kind,
             estimate.fine,
@@ -99,7 +106,7 @@ class Outline:
         with readable(str(folder / MARKER)):
             return cls(
                 summary["settings"],
-                summary["inputs"]["forecast"]["variable"],
+                summary["inputs"],
                 summary["units"],
                 part("model", "noise_sd", "means").attrs["kind"],
                 Cells.from_dataset(part("model", "", "fine")),

@@ -64,6 +64,8 @@ class Summary:
     """The sites whose error jumps, each with the first date after the jump."""
     choice: str = ""
     """What `--family auto` found."""
+    predictors: dict[str, dict[str, float]] = field(default_factory=dict)
+    """What `Fit.predictors` gives, by predictor and then by observed variable."""
     format_version: int = FORMAT_VERSION
     """A fit that was opened from a folder keeps that folder's."""
 

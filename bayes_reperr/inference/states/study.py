@@ -21,12 +21,17 @@ def study(
     split: tuple[np.ndarray, np.ndarray],
     seed: int,
 ) -> xr.Dataset | None:
-    """`estimate` and `observations` are from the training dates. A Gaussian fit needs no study."""
+    """`estimate` and `observations` are from the training dates.
+
+    A fit that is Gaussian, or joint, has no study.
+    """
     (train, test), archive, network = split, problem.archive, problem.network
     sites = network.independent
     spread = network.sites.points[sites].maximin()[0]
     sites = np.sort(sites[spread[:_MOST_SITES]])
     law: StateLaw
+    if archive.coarse.layers:
+        return None
     if isinstance(observations, MixtureObservations):
         law = MixtureStates(observations.with_forecast(sites), sites)
     elif isinstance(observations, FamilyObservations):

@@ -1,1 +1,1 @@
-"""The regressors of the `sites` model: earlier sites, and terms of the forecast."""
+"""The regressors of the `grid` and `sites` models."""

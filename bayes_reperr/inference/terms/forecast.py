@@ -57,11 +57,16 @@ AT_THE_SITES = {"forecast cells": 1, "forecast detail": 1}
 """The counts for a forecast that is given at the sites, and so needs no interpolating."""
 
 
-def affordable_counts(sites: int) -> dict[str, int]:
-    """As many regressors as the budget allows. The prior shrinks those that are of no use."""
+def affordable_share(sites: int) -> float:
+    """Of the way from the fewest regressors to the most. The prior shrinks any that are no use."""
     fewest, most = np.transpose([ends for _, *ends in TERMS.values()])
     room = (_BUDGET / sites) ** (1 / 3) - min(NEIGHBOURS, sites - 1)
-    share = np.clip((room - fewest.sum()) / (most - fewest).sum(), 0, 1)
+    return float(np.clip((room - fewest.sum()) / (most - fewest).sum(), 0, 1))
+
+
+def affordable_counts(sites: int) -> dict[str, int]:
+    fewest, most = np.transpose([ends for _, *ends in TERMS.values()])
+    share = affordable_share(sites)
     return dict(
         zip(TERMS, np.rint(fewest + share * (most - fewest)).astype(int).tolist(), strict=True)
     )
@@ -90,8 +95,14 @@ def shared_slope(
 
     A site's prior centres on them. Its own errors would count twice, so its reports are left out,
     and so are its nearest sites', which share those errors. Only so much of the result is kept as
-    carries over from site to site.
+    carries over from site to site. Each layer has its own.
     """
+    if len(sites.by_layer) > 1:
+        each = [
+            shared_slope(interpolation[own], coarse, anomalies, sites[own], innovations[:, own])
+            for own in sites.by_layer.values()
+        ]
+        return vstack(each, format="csr")
     if len(sites) <= _LEFT_OUT:  # None is distant.
         return 0 * interpolation
     departures = _departures(coarse)

@@ -4,11 +4,12 @@ from typing import NamedTuple
 
 import numpy as np
 
+from bayes_reperr.archive.series.gaps import by_layer
 from bayes_reperr.archive.space.points import Points
 
 NEIGHBOURS = 24
 _SHARES, _BUDGET = (0.2, 0.85), 300
-"""A site with too small a share of the best site's reports predicts no other.
+"""A site with too small a share of the reports of its layer's best site predicts no other.
 
 The gaps of one that does must be drawn. That takes more sweeps the fewer reports it has, and each
 sweep costs more with more sites. So the share is the sites over the budget, within these bounds.
@@ -28,16 +29,19 @@ class Arrangement(NamedTuple):
     @classmethod
     def of(cls, points: Points, reports: np.ndarray) -> "Arrangement":
         """`reports` is each site's number of them."""
-        well = reports >= np.clip(len(reports) / _BUDGET, *_SHARES) * reports.max()
+        best = by_layer(np.max, reports, points)
+        well = reports >= np.clip(len(reports) / _BUDGET, *_SHARES) * best
+        well &= reports >= _SHARES[0] * reports.max()
         first, spacing = points[well].maximin()
         first, rest = np.flatnonzero(well)[first], np.flatnonzero(~well)
-        neighbours = np.full((len(points), min(NEIGHBOURS, max(len(points) - 1, 1))), -1)
+        longest = max(map(len, points.by_layer.values()))
+        neighbours = np.full((len(points), min(NEIGHBOURS, max(longest - 1, 1))), -1)
         earlier = points[first].earlier_neighbours(NEIGHBOURS)
-        distance, nearest = points[rest].nearest(points[first], neighbours.shape[1])
+        distance, nearest = points[rest].nearest_in_layer(points[first], neighbours.shape[1])
         neighbours[: len(first), : earlier.shape[1]] = earlier
         neighbours[len(first) :, : nearest.shape[1]] = nearest
-        order = np.r_[first, rest]
-        return cls(order, well[order], np.r_[spacing, distance[:, 0]], neighbours)
+        order, apart = np.r_[first, rest], np.nan_to_num(distance[:, 0], posinf=spacing.max())
+        return cls(order, well[order], np.r_[spacing, apart], neighbours)
 
 
 def inverse_distance_weights(points: Points, neighbours: np.ndarray) -> np.ndarray:

@@ -28,6 +28,8 @@ class Archived(NamedTuple):
     posterior: Posterior
     slopes: float
     """The effective number that the law at one time has fitted at each site."""
+    weights: np.ndarray | float = 1.0
+    """Of the cells in the forecast's modes, which scale its layers alike and omit predictors."""
 
     @classmethod
     def of(
@@ -46,6 +48,13 @@ class Archived(NamedTuple):
         return cls(dates, anomalies, completed, np.isfinite(errors), tiles, posterior, slopes)
 
     @property
+    def forecast_modes(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The series, the sizes and the axes of the weighted anomalies, without any that vanish."""
+        series, sizes, axes = np.linalg.svd(self.anomalies * self.weights, full_matrices=False)
+        kept = sizes > 1e-6 * sizes[0]
+        return series[:, kept], sizes[kept], axes[kept]
+
+    @property
     def evidence(self) -> Evidence:
         return self.posterior.evidence(self.tiles, self.errors, self.present.mean())
 
@@ -55,7 +64,7 @@ class Archived(NamedTuple):
         The slopes absorb the slowest part of an archive's errors, which new dates will have. The
         fit is taken for a ridge regression on the forecast with as many effective slopes.
         """
-        series, sizes, _ = np.linalg.svd(self.anomalies, full_matrices=False)
+        series, sizes, _ = self.forecast_modes
         shares = (sizes**2 / (sizes**2 + sizes[0] ** 2 * _RIDGES[:, None])).clip(max=_MOST_FITTED)
         fitted = min(self.slopes, len(series) / 2)
         hat = series * np.sqrt(shares[np.abs(shares.sum(axis=1) - fitted).argmin()])

@@ -46,10 +46,10 @@ class LawInTime:
 
     @classmethod
     def of(cls, archive: Archived, noise: np.ndarray, seed: int) -> "LawInTime":
-        dates, anomalies, errors, present, modes, posterior, _ = archive
+        dates, anomalies, errors, present, modes, posterior, *_ = archive
         clock, cycles = Clock.of(dates), Cycles.over(resolved_cycles(dates), dates)
         harmonics, rng = cycles.terms(dates), np.random.default_rng([seed, 12])
-        regressors = Regressors.over(anomalies, harmonics)
+        regressors = Regressors.over(archive, harmonics)
         seasonal, groups = regressors.seasonal(anomalies, harmonics), regressors.groups(len(cycles))
 
         # A slow error can pass for a season, and a season for a slow error, so the two take turns.

@@ -1,9 +1,9 @@
 """How the errors of the operators persist, and what that does to the posterior at one time.
 
-The regressions at one time count every mode's dates alike. Their posterior has the right centre,
-but the mean and the variance of a slow mode are less sure than it says, and those of a quick one
-more. So each draw's departure from the centre is resized, mode by mode, to what a draw of the
-laws in time implies. This is the open-faced sandwich of Shaby (2014).
+The regressions at one time count every mode's dates alike. The mean and the variance of a slow
+mode are less sure than their posterior says, and those of a quick one more. So each draw's
+departure from the centre is resized, mode by mode, to what a draw of the laws in time implies. This
+is the open-faced sandwich of Shaby (2014). The centre of the leading modes' variances moves too.
 """
 
 from collections.abc import Sequence
@@ -45,9 +45,11 @@ class Widths(NamedTuple):
         return _scaled(departure, tiles, self.of_mean)
 
     def slopes(
-        self, departure: np.ndarray, tiles: Sequence[Modes], patterns: np.ndarray
+        self, departure: np.ndarray, tiles: Sequence[Modes], persistence: "Persistence"
     ) -> np.ndarray:
-        return departure + _scaled(departure @ patterns.T, tiles, self.of_slopes - 1) @ patterns
+        patterns, weights = persistence.patterns, persistence.weights
+        on_patterns = (departure / np.where(weights, weights, np.inf)) @ patterns.T
+        return departure + _scaled(on_patterns, tiles, self.of_slopes - 1) @ (patterns * weights)
 
     def change(
         self, departure: np.ndarray, tile: Modes, found: np.ndarray | None, rng: np.random.Generator
@@ -85,6 +87,8 @@ class Persistence(NamedTuple):
     widths: Widths
     patterns: np.ndarray
     """The forecast's leading modes, (patterns, M)."""
+    weights: np.ndarray | float = 1.0
+    """Of the cells in those."""
 
     @classmethod
     def of(
@@ -101,8 +105,7 @@ class Persistence(NamedTuple):
         power = frequencies.stationary_power(draws)
         power *= 1 - draws.drifting_share(posterior.span)[..., None]
 
-        series, sizes, patterns = np.linalg.svd(archive.anomalies, full_matrices=False)
-        kept = np.flatnonzero(sizes > 1e-6 * sizes[0])[:_MOST_PATTERNS]
+        (series, _, patterns), kept = archive.forecast_modes, slice(_MOST_PATTERNS)
         of_mean = power[..., 0] / dates
         of_slopes = power @ frequencies.found_power(series[:, kept]).T / dates
         of_products = power * frequencies.counts @ power.mT / dates**2
@@ -115,7 +118,7 @@ class Persistence(NamedTuple):
             np.full(len(power), effective_dates),
         )
         clock, laws = Clock.of(archive.dates), posterior.central(evidence, rng)
-        return cls(clock, posterior.span, laws, draws, widths, patterns[kept])
+        return cls(clock, posterior.span, laws, draws, widths, patterns[kept], archive.weights)
 
     def correlations(self, tiles: Sequence[Modes], lags: np.ndarray, draw: int) -> np.ndarray:
         """Of each site's error with itself so many steps later, (lags, sites)."""

@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from bayes_reperr.inference.time.archived import Archived
 from bayes_reperr.inference.time.modes import Modes
 from bayes_reperr.inference.time.shrinkage import by_rank, shrunk
 from bayes_reperr.inference.time.spectrum import Frequencies
@@ -25,10 +26,9 @@ class Regressors(NamedTuple):
     """
 
     @classmethod
-    def over(cls, anomalies: np.ndarray, harmonics: np.ndarray) -> "Regressors":
-        _, sizes, axes = np.linalg.svd(anomalies, full_matrices=False)
-        kept = np.flatnonzero(sizes > 1e-6 * sizes[0])[:_PATTERNS]
-        patterns = axes[kept].T / sizes[kept] * np.sqrt(len(anomalies))
+    def over(cls, archive: Archived, harmonics: np.ndarray) -> "Regressors":
+        anomalies, (_, sizes, axes) = archive.anomalies, archive.forecast_modes
+        patterns = ((axes * archive.weights).T / sizes)[:, :_PATTERNS] * np.sqrt(len(anomalies))
         return cls(patterns, np.linalg.lstsq(*_plain(anomalies @ patterns, harmonics))[0])
 
     def seasonal(self, anomalies: np.ndarray, harmonics: np.ndarray) -> np.ndarray:

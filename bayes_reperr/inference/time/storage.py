@@ -39,7 +39,11 @@ def _leaves(value: Any, kind: Any, path: tuple[str, ...]) -> Iterator[tuple[str,
 def _built(kind: Any, path: tuple[str, ...], stored: xr.Dataset) -> Any:
     if _is_record(kind):
         fields = get_type_hints(kind).items()
-        return kind(*(_built(own, (*path, name), stored) for name, own in fields))
+        optional = getattr(kind, "_field_defaults", {})  # Earlier formats lack these.
+        held = [
+            (k, own) for k, own in fields if k not in optional or ".".join((*path, k)) in stored
+        ]
+        return kind(**{name: _built(own, (*path, name), stored) for name, own in held})
     values = stored.variables[".".join(path)].values
     if get_origin(kind) is Sequence:
         return [_built(get_args(kind)[0], (*path, str(i)), stored) for i in range(values)]

@@ -3,20 +3,24 @@
 from contextlib import ExitStack
 from dataclasses import replace
 
+import numpy as np
+
 from bayes_reperr import cluster
 from bayes_reperr.archive import memory
 from bayes_reperr.archive.io.fields.field import Field
 from bayes_reperr.archive.io.fields.joining import check_alike, join, one_for_each_date
 from bayes_reperr.archive.io.fields.selection import (
+    MEMBER_NAMES,
     Selection,
     choose_variable,
     has_places,
     labelled,
+    member_axis,
 )
 from bayes_reperr.archive.io.fields.slices import Slices, slices_of
 from bayes_reperr.archive.io.files import Opened, Source, open_source
 from bayes_reperr.archive.notes import Notes
-from bayes_reperr.errors import InputError
+from bayes_reperr.errors import InputError, listing
 
 _WORKING_COPIES = 6
 """How many arrays of a field's size a fit holds at its peak."""
@@ -32,22 +36,64 @@ def read_field(
     With `streamed`, the values stay in their files if they are many, or if a cluster is in use.
     """
     with ExitStack() as stack:
-        parts = _parts(open_source(source, role, stack), role, selection, notes)
-        check_alike([part.field for part in parts], role)
-        kept = one_for_each_date(parts, role, notes)
-        size = sum(len(part.stored) * part.stored.width for part in parts)
-        if streamed and (size > _MOST_HELD or cluster.in_use()):
-            _note_a_sample(parts[0], notes)
-            whole = join([part.lazy() for part in parts], notes)
-        else:
-            memory.require(
-                _WORKING_COPIES * size,
-                f"Working with the {role}",
-                "Choose a shorter period with --start and --end, or cut the files to a smaller "
-                "region.",
+        return from_files(open_source(source, role, stack), role, selection, notes, streamed)
+
+
+def from_files(
+    files: list[Opened], role: str, selection: Selection, notes: Notes, streamed: bool = False
+) -> Field:
+    """`read_field`, of files that are open."""
+    if not (selection.statistic and (members := selections_of_members(files, selection))):
+        if selection.statistic == "spread":
+            raise InputError(
+                f"--variance spread needs an ensemble, but {files[0].name} has no members along "
+                f"any of: {listing(MEMBER_NAMES, 9)}."
             )
-            whole = join([part.loaded(notes) for part in parts], notes)
-        return replace(whole, series=whole.series[kept], dates=whole.dates[kept]).placed(notes)
+        return _single(files, role, selection, notes, streamed)
+
+    first = _single(files, role, members[0], notes, False)  # Its notes speak for all.
+    total, squares, count = 0 * first.values, 0 * first.values, len(members)
+    for member in members[1:]:
+        departure = _single(files, role, member, Notes(), False).values - first.values
+        total, squares = total + departure, squares + departure**2
+    if selection.statistic == "mean":
+        notes.add(count, f"members of {first.sources[0]}", f"averaged, to give the {role}")
+        return replace(first, series=first.values + total / count)
+    return replace(first, series=np.sqrt((squares - total**2 / count).clip(0) / (count - 1)))
+
+
+def selections_of_members(files: list[Opened], selection: Selection) -> list[Selection]:
+    """One for each member of an ensemble; or none if it is no ensemble, or one is chosen."""
+    arrays = [array for file in files for array in file.arrays]
+    named = [array for array in arrays if array.name == selection.variable] or arrays
+    axis = next((found for found in map(member_axis, named) if found is not None), None)
+    if axis is None or axis.name in selection.select:
+        return []
+    if len(set(labels := axis.values.tolist())) < len(labels):
+        raise InputError(
+            f"{files[0].name} repeats labels along '{axis.name}'. Number its members one by one."
+        )
+    return [replace(selection, select={**selection.select, str(axis.name): x}) for x in labels]
+
+
+def _single(
+    files: list[Opened], role: str, selection: Selection, notes: Notes, streamed: bool
+) -> Field:
+    parts = _parts(files, role, selection, notes)
+    check_alike([part.field for part in parts], role)
+    kept = one_for_each_date(parts, role, notes)
+    size = sum(len(part.stored) * part.stored.width for part in parts)
+    if streamed and (size > _MOST_HELD or cluster.in_use()):
+        _note_a_sample(parts[0], notes)
+        whole = join([part.lazy() for part in parts], notes)
+    else:
+        memory.require(
+            _WORKING_COPIES * size,
+            f"Working with the {role}",
+            "Choose a shorter period with --start and --end, or cut the files to a smaller region.",
+        )
+        whole = join([part.loaded(notes) for part in parts], notes)
+    return replace(whole, series=whole.series[kept], dates=whole.dates[kept]).placed(notes)
 
 
 def _parts(files: list[Opened], role: str, selection: Selection, notes: Notes) -> list[Slices]:

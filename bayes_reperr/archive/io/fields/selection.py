@@ -1,7 +1,9 @@
 """Which part of a file is the field: its variable, its level and any member or lead."""
 
+import re
 from collections.abc import Hashable, Mapping
 from dataclasses import dataclass, field
+from typing import Literal
 
 import cf_xarray  # noqa: F401  (registers the .cf accessor)
 import numpy as np
@@ -14,7 +16,10 @@ from bayes_reperr.archive.io.fields.projection import states_projection
 from bayes_reperr.archive.io.fields.times import states_time
 from bayes_reperr.archive.io.files import Opened
 from bayes_reperr.archive.units import same
-from bayes_reperr.errors import InputError, listing
+from bayes_reperr.errors import InputError, SeveralLayers, listing
+
+MEMBER_NAMES = ("member", "members", "number", "realization", "ensemble", "ens", "ensemble_member")
+_LEVELS = r"lev|layer|height|depth|alt|pres|isobaric|bottom_top|^z$"
 
 
 @dataclass(frozen=True)
@@ -32,17 +37,31 @@ class Selection:
     periodic: bool = False
     timeless: bool = False
     """Whether a field without a time will do."""
+    statistic: Literal["mean", "spread"] | None = None
+    """What to take of an ensemble's members. Without it, they are refused."""
 
 
 def has_places(file: Opened) -> bool:
     return any(states_place(one) for a in file.arrays for one in (a, *a.coords.values()))
 
 
-def choose_variable(
-    file: Opened, selection: Selection, role: str, mesh: Opened | None = None
-) -> xr.DataArray:
-    """The chosen field, or the only one, with all that says when and where as its coordinates."""
-    wanted = selection.variable
+def is_vertical(array: xr.DataArray, dim: Hashable) -> bool:
+    stated = array.cf.coordinates.get("vertical", [])
+    return dim in stated or bool(re.search(_LEVELS, str(dim), re.I))
+
+
+def member_axis(array: xr.DataArray) -> xr.DataArray | None:
+    axes = (array[dim] for dim in array.dims if str(dim).lower() in MEMBER_NAMES)
+    return next((axis for axis in axes if axis.size > 1), None)
+
+
+def fields_of(
+    file: Opened, wanted: str | None = None
+) -> tuple[list[xr.DataArray], list[xr.DataArray]]:
+    """The arrays of numbers, and those of them that look most like fields.
+
+    Each has all that says when and where as its coordinates.
+    """
     loose = [a for a in file.arrays if _describes(a) and a.name != wanted and len(file.arrays) > 1]
     flags = {k for a in file.arrays for k in str(a.attrs.get("ancillary_variables", "")).split()}
     numeric = [
@@ -54,6 +73,14 @@ def choose_variable(
         and not str(a.name).endswith(("_bnds", "_bounds"))
     ]
     widest = [a for a in numeric if a.ndim > 1 and a.name not in flags and _varies(a)] or numeric
+    return numeric, widest
+
+
+def choose_variable(
+    file: Opened, selection: Selection, role: str, mesh: Opened | None = None
+) -> xr.DataArray:
+    """The chosen field, or the only one."""
+    numeric, widest = fields_of(file, wanted := selection.variable)
     found = widest if wanted is None else [a for a in numeric if a.name == wanted]
     if not found and selection.or_only_field and len(widest) == 1:
         found = widest
@@ -63,9 +90,9 @@ def choose_variable(
         problem = (
             "several variables" if found else f"no variable '{wanted}'" if wanted else "no field"
         )
-        raise InputError(
+        raise (SeveralLayers if found else InputError)(
             f"{file.name} has {problem}. It holds: {listing((a.name for a in widest), 20)}. "
-            f"Choose one with --var or --{role}-var."
+            f"Choose one, or several as A,B, with --var or --{role}-var."
         )
     return found[0] if mesh is None else _on_mesh(found[0], mesh)
 

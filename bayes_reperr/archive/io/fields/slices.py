@@ -4,7 +4,6 @@ Each slice has a valid time. Several may share one, as in forecasts that overlap
 `expver`; `joining` settles those.
 """
 
-import re
 from dataclasses import dataclass, replace
 from functools import partial
 
@@ -16,18 +15,23 @@ from bayes_reperr.archive.dates import NO_TIME, Dates
 from bayes_reperr.archive.io.fields.field import Field
 from bayes_reperr.archive.io.fields.places import on_grid, places_of
 from bayes_reperr.archive.io.fields.projection import Projection
-from bayes_reperr.archive.io.fields.selection import Selection, at_level, choices, selected
+from bayes_reperr.archive.io.fields.selection import (
+    Selection,
+    at_level,
+    choices,
+    is_vertical,
+    selected,
+)
 from bayes_reperr.archive.io.fields.times import pooled_lead, valid_times
 from bayes_reperr.archive.io.fields.values import Validity
 from bayes_reperr.archive.io.files import Opened, readable
 from bayes_reperr.archive.notes import OUTSIDE_PERIOD, Notes
 from bayes_reperr.archive.quantity import Quantity
 from bayes_reperr.archive.series.streams import Stream, mapped
-from bayes_reperr.errors import InputError
+from bayes_reperr.errors import InputError, SeveralLayers
 
 _VALID = "valid time"
 """A name that no file uses."""
-_LEVELS = r"lev|layer|height|depth|alt|pres|isobaric|bottom_top|^z$"
 
 
 @dataclass(frozen=True, eq=False)
@@ -126,8 +130,8 @@ def _ambiguity(array: xr.DataArray, others: list, name: str) -> str:
             f"{name} has {array.sizes[dim]} values of '{dim}' ({choices(array[dim])}). Choose one "
             f"with --level, or with --select {dim}=VALUE."
         )
-        if dim in array.cf.coordinates.get("vertical", []) or re.search(_LEVELS, str(dim), re.I):
-            raise InputError(several)
+        if is_vertical(array, dim):
+            raise SeveralLayers(several)
         return several
     if len(dims := [dim for dim in array[_VALID].dims if array.sizes[dim] > 1]) < 2:
         return ""

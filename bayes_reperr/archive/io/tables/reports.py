@@ -28,8 +28,13 @@ def read_reports(
     units: str | None,
     passing: Sequence[str],
     notes: Notes,
+    *,
+    levelled: bool = False,
 ) -> Reports:
-    """The values that passed quality control, in the given `units` or else in the table's own."""
+    """The values that passed quality control, in the given `units` or else in the table's own.
+
+    If they are `levelled`, a site may have several at one time.
+    """
     found = values.measured(table, "value", notes)
     table = _with_a_value(table, found.values, notes)
     table = table.where(quality.passed(table, found.flags[table.cells.index], passing, notes))
@@ -38,7 +43,7 @@ def read_reports(
         stated = stated.mask(stated == "", table.text("units"))
     stated = stated.mask(stated == "", values.stated_units(table, "value", notes))
     numbers, size, units = values.in_one_unit(numbers, stated, units, table.name, notes)
-    rows = _rows(table, numbers, calendar, period, notes)
+    rows = _rows(table, numbers, calendar, period, notes, levelled=levelled)
     rows = rows.assign(instrument_sd=places.instrument_errors(table) * size)
     return Reports(rows, table.name, units, _quantity(table))
 
@@ -48,7 +53,7 @@ def read_forecasts(
 ) -> Reports:
     """The mean of some columns, such as an ensemble's members, where all are present.
 
-    They are converted to `units` if they state their own.
+    Several give a `spread` too. They are converted to `units` if they state their own.
     """
     if not columns and not table.has("forecast"):
         raise InputError(
@@ -71,9 +76,10 @@ def read_forecasts(
         )
     mean = pd.Series(np.mean(members, axis=0), table.cells.index)
     table = _with_a_value(table, mean, notes)
-    return Reports(
-        _rows(table, mean[table.cells.index], calendar, period, notes), table.name, units
-    )
+    rows = _rows(table, mean[table.cells.index], calendar, period, notes)
+    if len(members) > 1:
+        rows = rows.assign(spread=pd.Series(np.std(members, axis=0, ddof=1), mean.index))
+    return Reports(rows, table.name, units)
 
 
 def placed(
@@ -135,12 +141,22 @@ def _with_a_value(table: Table, numbers: pd.Series, notes: Notes) -> Table:
 
 
 def _rows(
-    table: Table, numbers: pd.Series, calendar: str, period: Period, notes: Notes
+    table: Table,
+    numbers: pd.Series,
+    calendar: str,
+    period: Period,
+    notes: Notes,
+    *,
+    levelled: bool = False,
 ) -> pd.DataFrame:
-    """One value for each site and time within the period."""
+    """One value for each site and time within the period, and for each level if `levelled`."""
     what = f"rows of {table.name}"
     rows = pd.DataFrame({"site": _site_names(table), "value": numbers})
     rows["time"] = read_times(table, calendar, notes)
+    if levelled:
+        rows["level"] = table.numbers("level")
+        table.refuse(rows["level"].isna(), "level", "is missing, but the forecast has levels")
+    keys = ["site", "time", *["level"] * levelled]
     codes, times = pd.factorize(rows["time"])
     wanted = Dates(np.asarray(times)).within(*period)[codes]
     notes.add((~wanted).sum(), what, OUTSIDE_PERIOD)
@@ -148,8 +164,8 @@ def _rows(
 
     distinct = rows[wanted].drop_duplicates()
     notes.add(wanted.sum() - len(distinct), what, "repeats of an earlier row, kept once")
-    conflicting = distinct.duplicated(["site", "time"], keep=False)
-    lines = distinct[conflicting].sort_values(["site", "time"]).index
+    conflicting = distinct.duplicated(keys, keep=False)
+    lines = distinct[conflicting].sort_values(keys).index
     why = f"conflicting duplicates of a site and time, all left out: {table.lines(lines)}"
     notes.add(len(lines), what, why)
     if len(lines) > len(distinct) / 2:

@@ -12,10 +12,11 @@ from bayes_reperr.archive.io.names import key_of
 from bayes_reperr.archive.io.tables.columns import USUAL_NAMES, locate, no_column
 from bayes_reperr.archive.io.tables.table import Table
 from bayes_reperr.archive.notes import Notes
-from bayes_reperr.errors import InputError, listing
+from bayes_reperr.errors import InputError, SeveralLayers, listing
 
 _OTHER_LEVELS = ("lev", "plev", "pressure", "pres", "depth")
 """Columns that may be measurements too, so that only --level makes levels of them."""
+_HEIGHTS = ("height", "altitude", "z")
 _IN_A_NAME = r"(?i)(?<![^\W_]){}(?=$|[\W_]|h\d{{4}})"
 """A site in a file's name, as in obs_03772.csv or NDBC's 41001h2020.txt."""
 
@@ -55,12 +56,10 @@ def one_quantity(
     notes: Notes,
 ) -> Table:
     """The rows that `select` chooses, of the first of these variables, at this level."""
-    for column, value in select.items():
-        if column in table.cells:
-            table = _rows_with(table, column, str(value), notes)
+    table = selected_rows(table, select, notes)
     if table.has("variable") and len(held := table.text("variable").unique()) > 1:
         if not (found := [name for name in variables[:1] if name in held]):
-            raise InputError(
+            raise SeveralLayers(
                 f"{table.name} has several variables: {listing(held, 20)}. Choose one with --var, "
                 "and the forecast's with --forecast-var if its name differs."
             )
@@ -78,13 +77,38 @@ def one_quantity(
             table.text(c) for c in (["site"] if table.has("site") else ["lat"]) if table.has(c)
         ]
         if sites and levels.groupby(sites).nunique().max() > 1:
-            raise InputError(
+            raise SeveralLayers(
                 f"{table.name} has several levels at one site: {listing(levels.unique(), 12)}. "
                 "Choose one with --level."
             )
         why = f"'{levels.name}' differs between sites, and is not used: {listing(levels.unique())}"
         notes.add(levels.nunique() * (levels.nunique() > 1), f"levels of {table.name}", why)
     return table
+
+
+def selected_rows(table: Table, select: Mapping[str, object], notes: Notes) -> Table:
+    for column, value in select.items():
+        if column in table.cells:
+            table = _rows_with(table, column, str(value), notes)
+    return table
+
+
+def with_levels(table: Table) -> Table | None:
+    """The table with a column `level`, for a variable that is known to have levels."""
+    if table.has("level"):
+        return table
+    value = table.options.columns.get("value")
+    named = (h for name in (*_OTHER_LEVELS, *_HEIGHTS) for h in table.cells if _is_named(h, name))
+    return next((table.taking("level", header) for header in named if header != value), None)
+
+
+def files_named(sources: Sequence[Path], name: str) -> list[Path]:
+    """Those with this word in their names."""
+    return [path for path in sources if re.search(_IN_A_NAME.format(re.escape(name)), path.stem)]
+
+
+def _is_named(header: str, name: str) -> bool:
+    return locate("level", [header], {"level": name}) is not None
 
 
 def _rows_with(table: Table, column: str, value: str, notes: Notes) -> Table:

@@ -2,12 +2,15 @@
 
 bias ~ Normal(covariates effect, variance)    effect ~ Normal(0, 10 variance), but the constant's
 variance ~ InverseGamma(1, typical scale^2 / 10)
+
+Each layer has a prior of its own.
 """
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg import cho_solve, cholesky
+from scipy.linalg import cho_solve, cholesky, solve_triangular
 from scipy.sparse import csr_array, diags_array
 from scipy.sparse.linalg import LinearOperator, cg, splu
 
@@ -20,34 +23,52 @@ _MOST_DENSE = 500
 class Biases(NamedTuple):
     values: np.ndarray
     prior_mean: np.ndarray
-    prior_variance: float
+    prior_variance: np.ndarray | float
 
     def given_residuals(
-        self, whiten: csr_array, counts: np.ndarray, sums: np.ndarray, rng: np.random.Generator
+        self,
+        whiten: csr_array,
+        counts: np.ndarray,
+        sums: np.ndarray,
+        layers: Sequence[np.ndarray],
+        rng: np.random.Generator,
     ) -> "Biases":
         """All sites at once, so that each makes up for the dates that its neighbours lack.
 
         `sums` are of the residuals under `whiten`, over `counts` independent dates.
         """
-        # First they move together with their prior's constant, which would else hold them back.
-        effect = whiten @ np.ones(len(sums))
-        precision = counts @ effect**2
-        shift = rng.normal(sums @ effect / precision, precision**-0.5)
-        pull = (sums - shift * counts * effect) @ whiten
+        # First each layer's move together with their prior's constant, which would hold them back.
+        members = np.zeros((len(sums), len(layers)))
+        for layer, sites in enumerate(layers):
+            members[sites, layer] = 1
+        effect = whiten @ members
+        factor = np.linalg.cholesky(effect.T * counts @ effect)
+        white = solve_triangular(factor, sums @ effect, lower=True)
+        shifts = solve_triangular(factor.T, rng.normal(white))
+        pull, shift = (sums - counts * (effect @ shifts)) @ whiten, members @ shifts
         pull += (self.prior_mean - self.values) / self.prior_variance
         draw = _by_iteration if len(pull) > _MOST_DENSE else _by_cholesky
         change = draw(whiten, counts, self.prior_variance, pull, rng)
         return Biases(self.values + shift + change, self.prior_mean + shift, self.prior_variance)
 
-    def with_new_prior(self, X: np.ndarray, scale: float, rng: np.random.Generator) -> "Biases":
-        """Draw the variance and the covariates' effects."""
-        sites, effects = X.shape
-        factor = np.linalg.cholesky(X.T @ X + np.diag(np.arange(effects) > 0) / 10)
-        explained = np.linalg.solve(factor, X.T @ self.values)
-        squares = max(self.values @ self.values - explained @ explained, 0)
-        variance = (scale**2 / 10 + squares / 2) / rng.gamma(1 + (sites - 1) / 2)
-        effect = np.linalg.solve(factor.T, rng.normal(explained, np.sqrt(variance)))
-        return Biases(self.values, X @ effect, variance)
+    def with_new_prior(
+        self,
+        covariates: np.ndarray,
+        scale: np.ndarray,
+        layers: Sequence[np.ndarray],
+        rng: np.random.Generator,
+    ) -> "Biases":
+        """Draw the variances and the covariates' effects."""
+        mean, variances = np.zeros((2, len(scale)))
+        for sites in layers:
+            X, values = covariates[sites], self.values[sites]
+            factor = np.linalg.cholesky(X.T @ X + np.diag(np.arange(X.shape[1]) > 0) / 10)
+            explained = np.linalg.solve(factor, X.T @ values)
+            squares = max(values @ values - explained @ explained, 0)
+            spread = np.median(scale[sites]) ** 2 / 10 + squares / 2
+            variances[sites] = variance = spread / rng.gamma(1 + (len(sites) - 1) / 2)
+            mean[sites] = X @ np.linalg.solve(factor.T, rng.normal(explained, np.sqrt(variance)))
+        return Biases(self.values, mean, variances)
 
 
 def design(covariates: np.ndarray) -> np.ndarray:
@@ -60,7 +81,11 @@ def design(covariates: np.ndarray) -> np.ndarray:
 
 
 def _by_cholesky(
-    A: csr_array, weights: np.ndarray, variance: float, pull: np.ndarray, rng: np.random.Generator
+    A: csr_array,
+    weights: np.ndarray,
+    variance: np.ndarray | float,
+    pull: np.ndarray,
+    rng: np.random.Generator,
 ) -> np.ndarray:
     """A draw from the normal law with precision A' weights A + I / variance, and this pull."""
     precision = A.T @ (weights[:, None] * A.toarray()) + np.eye(len(pull)) / variance
@@ -69,7 +94,11 @@ def _by_cholesky(
 
 
 def _by_iteration(
-    A: csr_array, weights: np.ndarray, variance: float, pull: np.ndarray, rng: np.random.Generator
+    A: csr_array,
+    weights: np.ndarray,
+    variance: np.ndarray | float,
+    pull: np.ndarray,
+    rng: np.random.Generator,
 ) -> np.ndarray:
     """The same by conjugate gradients, in coordinates in which that precision is near I."""
     noise, size = rng.standard_normal((2, len(pull))), len(pull)
@@ -78,7 +107,7 @@ def _by_iteration(
     total = weights + 1 / (variance * A.diagonal() ** 2)
     root = splu((diags_array(np.sqrt(total)) @ A).tocsc(), "NATURAL", diag_pivot_thresh=0)
     precision = LinearOperator(
-        (size, size), lambda z: weights / total * z + root.solve(root.solve(z), "T") / variance
+        (size, size), lambda z: weights / total * z + root.solve(root.solve(z) / variance, "T")
     )
     solution, unfinished = cg(precision, root.solve(pull, "T"), rtol=1e-6)
     if unfinished:

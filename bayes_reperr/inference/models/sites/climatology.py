@@ -3,8 +3,8 @@
     P_f ~ InverseWishart(M + 1 + k, k Psi)
 
 The prior mean Psi has the archive's variances, and a correlation that falls exponentially with
-distance. It counts for k dates, and keeps P_f of full rank on an archive with fewer dates than
-cells. The length and k are those of highest evidence.
+distance within a layer. It counts for k dates, and keeps P_f of full rank on an archive with fewer
+dates than cells. The length and k are those of highest evidence.
 """
 
 from typing import NamedTuple
@@ -13,6 +13,7 @@ import numpy as np
 from scipy.linalg import solve_triangular
 from scipy.special import multigammaln
 
+from bayes_reperr.archive.series.gaps import by_layer
 from bayes_reperr.archive.space.grid import Cells
 
 _LENGTHS = (2, 8, 32, 128)
@@ -33,11 +34,13 @@ class Climatology(NamedTuple):
     def of(cls, forecast: np.ndarray, cells: Cells, dates: float) -> "Climatology":
         """`dates` is the number of independent ones."""
         mean, sd, M = forecast.mean(axis=0), forecast.std(axis=0, ddof=1), len(cells)
-        sd = sd.clip(1e-4 * sd.max())
+        sd = by_layer(lambda own: own.clip(1e-4 * own.max()), sd, cells.points)
         scatter = (
             np.linalg.qr((forecast - mean) / sd, mode="r") * (dates / (len(forecast) - 1)) ** 0.5
         )
         distance = cells.points[:, None].distance(cells.points[None]) / (cells.grid.spacing or 1)
+        if (layer := cells.points.layer) is not None:
+            distance[layer[:, None] != layer] = np.inf
 
         def prior(length: float) -> np.ndarray:
             return (1 - _UNCORRELATED) * np.exp(-distance / length) + _UNCORRELATED * np.eye(M)

@@ -20,6 +20,7 @@ from scipy.sparse.linalg import splu
 
 from bayes_reperr.inference.families.family import Family
 from bayes_reperr.inference.families.hidden import Hidden
+from bayes_reperr.inference.families.positive import draw_below
 from bayes_reperr.inference.models.protocol import Parameters
 from bayes_reperr.inference.models.sites.biases import Biases
 from bayes_reperr.inference.regression.blocks import Block, Sums, as_matrix
@@ -58,6 +59,14 @@ class SiteSeries:
     """As innovations, for a family that hides any."""
     earlier: Sums | None = None
     """Of dates that are no longer at hand, with the biases left in."""
+    layer: np.ndarray | None = None
+    """Of each site, in a joint fit."""
+
+    @cached_property
+    def layers(self) -> list[np.ndarray]:
+        """The sites of each."""
+        layer = 0 * self.scale if self.layer is None else self.layer
+        return [np.flatnonzero(layer == one) for one in np.unique(layer)]
 
     @cached_property
     def counted(self) -> np.ndarray:
@@ -142,8 +151,10 @@ class Chain:
             counts = counts + earlier.dates
             totals = totals + earlier.dates * (means - self._whiten @ biases.values)
         worth = 1 / (self._block.mean_variance * counts.max())
-        drawn = biases.given_residuals(self._whiten, worth * counts, worth * totals, rng)
-        drawn = drawn.with_new_prior(series.covariates, float(np.median(series.scale)), rng)
+        drawn = biases.given_residuals(
+            self._whiten, worth * counts, worth * totals, series.layers, rng
+        )
+        drawn = drawn.with_new_prior(series.covariates, series.scale, series.layers, rng)
         self.state = State(innovations, drawn)
         if series.has_latent_values:
             white -= series.counted * (self._whiten @ (drawn.values - biases.values))
@@ -174,7 +185,7 @@ class Chain:
         return {
             "watched_Rf": (root**2).sum(axis=0),
             "watched_bias": biases.values[sites],
-            "bias_prior_sd": np.sqrt(biases.prior_variance),
+            "bias_prior_sd": np.sqrt(np.ravel(biases.prior_variance)[0]),
             **{name: np.asarray(getattr(family, name)) for name in family.conjugate},
         }
 
@@ -226,6 +237,6 @@ class Chain:
         effect = series.counted[dates] * (shape @ self._whiten.T)
         precision = (effect**2).sum(axis=1)
         given = -(effect * white[dates]).sum(axis=1) / precision, precision**-0.5
-        step = hidden.family.observe(room, np.ones(len(dates), bool), *given, self._rng)[0]
+        step = draw_below(room, *given, self._rng)[0]
         innovations[dates] += step[:, None] * shape
         white[dates] += step[:, None] * effect

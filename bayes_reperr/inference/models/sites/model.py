@@ -29,6 +29,7 @@ from bayes_reperr.inference.sampling.density import Target
 from bayes_reperr.inference.sampling.records import evenly
 from bayes_reperr.inference.terms.forecast import forecast_regressors
 from bayes_reperr.theory import ObservationLaw
+from bayes_reperr.theory.linalg import row_norms
 
 _DIMS = {
     "order": "site",
@@ -155,7 +156,8 @@ class SitesModel:
         known = np.mean([own["bias"] for own in parameters], axis=0)
         bias = np.r_[known, mean_of_present(innovations)[len(known) :]]
         present, biases = np.isfinite(innovations), Biases(bias, bias, (100 * scale.max()) ** 2)
-        series = SiteSeries(present, forcing, scale, design(model.covariates), well, None, sums)
+        facts = design(model.covariates), well, None, sums, archive.fine.points[order].layer
+        series = SiteSeries(present, forcing, scale, *facts)
         state = State(np.where(present, innovations, bias), biases)
         chain = Chain(
             series, state.reduced(series, block), state, np.random.default_rng([seed, 14])
@@ -252,7 +254,7 @@ def representation_error(root: np.ndarray, noise_sd: np.ndarray) -> np.ndarray:
     the likeliest covariance, for data with covariance R_f, among those that hold the instrument's.
     """
     error = root @ root.T - np.diag(noise_sd**2)
-    if not noise_sd.any() or np.linalg.eigvalsh(error)[0] >= 0:
+    if not noise_sd.any() or np.linalg.eigvalsh(error / np.outer(*2 * [row_norms(root)]))[0] >= 0:
         return error
     axes, shares, _ = np.linalg.svd(np.linalg.solve(root, np.diag(noise_sd)))
     rest = root @ axes * np.sqrt((1 - shares**2).clip(0))

@@ -1,13 +1,19 @@
 """From an archive of reports to a `sites` model, and to the posterior that is to be sampled."""
 
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 import xarray as xr
 from scipy.sparse import csr_array
 
 from bayes_reperr.archive.matching.pairing import Archive
-from bayes_reperr.archive.series.gaps import from_neighbours, mean_of_present, variance_of_present
+from bayes_reperr.archive.series.gaps import (
+    by_layer,
+    from_neighbours,
+    mean_of_present,
+    variance_of_present,
+)
 from bayes_reperr.archive.space.network import SiteNetwork
 from bayes_reperr.inference.families.hidden import Hidden
 from bayes_reperr.inference.models.sites.biases import Biases, design
@@ -21,9 +27,12 @@ from bayes_reperr.inference.sampling.approximate import ModeTracker
 from bayes_reperr.inference.sampling.density import Target
 from bayes_reperr.inference.sampling.records import Record
 from bayes_reperr.inference.spec import ModelSpec
+from bayes_reperr.inference.terms import layered
+from bayes_reperr.inference.terms.across import CHOSEN_ONCE, Pairs, shifted
 from bayes_reperr.inference.terms.forecast import (
     AT_THE_SITES,
     affordable_counts,
+    affordable_share,
     forecast_regressors,
     shared_slope,
 )
@@ -42,6 +51,12 @@ _COLUMNS_REMARK = (
 class SitesReducer:
     interpolation: csr_array
     seed: int
+    kinship: layered.Kinship | None = None
+
+    @classmethod
+    def of(cls, archive: Archive, interpolation: csr_array, seed: int) -> "SitesReducer":
+        kinship = layered.Kinship.of(archive, interpolation) if archive.coarse.layers else None
+        return cls(interpolation, seed, kinship)
 
     def __call__(self, archive: Archive) -> SitesModel:
         burn_in, tracker = BurnIn(self, archive), ModeTracker()
@@ -52,11 +67,35 @@ class SitesReducer:
 
 
 def reducer(spec: ModelSpec, archive: Archive, network: SiteNetwork, seed: int) -> SitesReducer:
-    return SitesReducer(network.forecast_operator, seed)
+    return SitesReducer.of(archive, network.forecast_operator, seed)
 
 
 def from_tree(stored: xr.DataTree) -> SitesModel:
     return (EarlierSitesModel if "block" in stored.children else SitesModel).from_tree(stored)
+
+
+def _regressors(
+    archive: Archive, anomalies: np.ndarray, sites: Arrangement, kinship: layered.Kinship | None
+) -> tuple[csr_array, dict[str, np.ndarray], Pairs | None]:
+    """The forecast's features, and each group's columns in the table of sites and features."""
+    points, count, coarse = archive.fine.points[sites.order], len(archive.fine), archive.coarse
+    counts = AT_THE_SITES if archive.kind == "columns" else affordable_counts(count)
+    if kinship is None:
+        features, terms = forecast_regressors(coarse, anomalies, points, counts)
+    else:
+        counts = counts | layered.other_counts(affordable_share(count))
+        features, terms = kinship.regressors(coarse, anomalies, points, counts)
+    groups = {"neighbours": sites.neighbours}
+    groups |= {name: shifted(rows, count) for name, rows in terms.items()}
+    if kinship is None:
+        return features, groups, None
+    if len(points.layers) > 1:
+        others = kinship.other_reports(points, sites.well_observed)
+        groups["other reports"] = others if others.size else np.full((count, 1), -1)
+    observed, state = points.each("field"), {layer.field for layer in coarse.layers}
+    fields = np.r_[observed, layered.fields_of(features, coarse.points)]
+    possible = {**dict.fromkeys(layered.OTHER_TERMS, state), "other reports": set(observed)}
+    return features, groups, Pairs.of(points.each("variable"), fields, groups, possible)
 
 
 class BurnIn:
@@ -76,7 +115,6 @@ class BurnIn:
         self._slope = shared_slope(
             Hf, archive.coarse, anomalies, archive.fine.points, archive.truth - baseline
         )
-        counts = AT_THE_SITES if archive.kind == "columns" else affordable_counts(len(archive.fine))
         present = np.isfinite(archive.truth)
         self._sites = order, well_observed, *_ = Arrangement.of(
             archive.fine.points, present.sum(axis=0)
@@ -84,22 +122,23 @@ class BurnIn:
         self._baseline = (baseline + anomalies @ self._slope.T)[:, order]
         innovations, points = archive.truth[:, order] - self._baseline, archive.fine.points[order]
 
-        self._features, groups = forecast_regressors(archive.coarse, anomalies, points, counts)
-        self._groups = {"neighbours": self._sites.neighbours}
-        self._groups |= {name: len(order) + rows for name, rows in groups.items()}
+        self._features, self._groups, self._pairs = _regressors(
+            archive, anomalies, self._sites, reducer.kinship
+        )
         self._guesses = inverse_distance_weights(points, self._sites.neighbours)
         if hidden:
             seen, doubt = hidden.seen[:, order] - self._baseline, hidden.doubt[:, order]
-            hidden = Hidden(hidden.family, seen, doubt) if hidden.family.hides else None
+            hidden = Hidden(hidden.family[order], seen, doubt) if hidden.family.hides else None
         self.series = SiteSeries(
             present[:, order],
             anomalies @ self._features.T,
-            np.sqrt(variance_of_present(innovations, prior_dates=5)),
+            np.sqrt(by_layer(partial(variance_of_present, prior_dates=5), innovations, points)),
             design(covariates_of(archive))[order],
             well_observed,
             hidden,
+            layer=points.layer,
         )
-        mean = mean_of_present(innovations)
+        mean = by_layer(mean_of_present, innovations, points)
         filled = np.where(
             self.series.present, innovations, mean + from_neighbours(innovations - mean, points)
         )
@@ -152,6 +191,7 @@ class BurnIn:
                 len(series.watched) < sites
             ),
             "the instrument error is no part of the prior, and only bounds R_f from below": noisy,
+            CHOSEN_ONCE: self._pairs is not None,
         }
         return [words for words, applies in applying.items() if applies]
 
@@ -161,7 +201,7 @@ class BurnIn:
         self._state = state
         self._block: Block = reduce_block(
             "error", table, self._groups, self._sites.spacing, days, masks, self._guesses
-        )
+        ).with_pairs(self._pairs)
 
     def _target(self) -> Target:
         cells = len(self._archive.coarse)

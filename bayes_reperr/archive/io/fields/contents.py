@@ -1,0 +1,70 @@
+"""Which variables and levels the files of a source hold, from their headers."""
+
+import re
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+
+import xarray as xr
+
+from bayes_reperr.archive.io.fields.selection import fields_of, has_places, is_vertical
+from bayes_reperr.archive.io.fields.times import valid_times
+from bayes_reperr.archive.io.files import Opened
+from bayes_reperr.archive.notes import Notes
+from bayes_reperr.archive.quantity import Quantity
+
+_PRESSURES = r"pres|plev|isobaric"
+_MOST_HECTOPASCALS = 1100
+
+
+@dataclass(eq=False)
+class Held:
+    """What a source has of one variable."""
+
+    files: dict[float | None, list[Opened]] = field(default_factory=dict)
+    """By level."""
+    level_units: str = ""
+    times: int = 0
+
+    @property
+    def levels(self) -> list[float]:
+        """In ascending order. A variable on a single level counts as having none."""
+        found = sorted(level for level in self.files if level is not None)
+        return found if len(found) > 1 else []
+
+
+def contents(files: list[Opened], select: Mapping[str, object]) -> dict[str, Held]:
+    """By name. A file that alone has places, as the grid file of ICON or MPAS, serves them all."""
+    placed, found = [file for file in files if has_places(file)], dict[str, Held]()
+    mesh = placed if len(placed) == 1 < len(files) else []
+    for file in (file for file in files if not any(file is one for one in mesh)):
+        numeric, widest = fields_of(file)
+        flags = " ".join(str(array.attrs.get("ancillary_variables", "")) for array in numeric)
+        for array in numeric:
+            plain = array.ndim > 1 and array.name not in flags.split()
+            if not (plain or any(array is one for one in widest)):
+                continue
+            held = found.setdefault(str(array.name or ""), Held())
+            levels, units = _levels(array, select)
+            for level in levels:
+                held.files.setdefault(level, list(mesh)).append(file)
+            times = valid_times(array, file.attrs, file.name, Notes())
+            held.level_units = held.level_units or units
+            held.times = max(held.times, 0 if times is None else times.size, len(held.files[level]))
+    return found
+
+
+def pressure_units(levels: list[float]) -> str:
+    """For pressures that state none."""
+    return "hPa" if max(levels) <= _MOST_HECTOPASCALS else "Pa"
+
+
+def _levels(array: xr.DataArray, select: Mapping[str, object]) -> tuple[list, str]:
+    long = (dim for dim in array.dims if array.sizes[dim] > 1 and dim not in select)
+    for axis in (array[dim] for dim in long if is_vertical(array, dim)):
+        if axis.dtype.kind in "fiu":
+            levels = [float(str(level)) for level in axis.values]  # 0.1, and not 0.100000001.
+            named = re.search(_PRESSURES, f"{axis.name} {axis.attrs.get('standard_name')}", re.I)
+            usual = pressure_units(levels) if named else ""
+            return levels, str(axis.attrs.get("units", usual))
+    quantity = Quantity.of(array)
+    return [quantity.level], quantity.level_units

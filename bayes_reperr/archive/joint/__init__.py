@@ -1,0 +1,1 @@
+"""Several variables and levels: each layer is read and judged by itself, and then stacked."""

@@ -1,0 +1,99 @@
+"""A layer is one variable at one level. A joint fit stacks several of them."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Literal, TypeAlias
+
+import numpy as np
+
+from bayes_reperr.archive.units import convert, convertible
+
+Role: TypeAlias = Literal["observed", "forecast", "derived", "spread", "predictor"]
+"""A "derived" layer is what the user's operator makes of the forecast."""
+
+_SAME_LEVEL = 1e-6
+"""As a share of the gap between two levels, as single precision requires."""
+
+
+@dataclass(frozen=True)
+class Layer:
+    """Whatever is not stated is empty."""
+
+    variable: str
+    role: Role = "observed"
+    level: float | None = None
+    level_units: str = ""
+    units: str = ""
+    source: str = ""
+    """For an observed layer, the forecast's variable that it is held against."""
+    native_units: str = ""
+    """Those that the forecast's files had, in which the user's operator sees it."""
+
+    @property
+    def label(self) -> str:
+        return self.variable if self.level is None else f"{self.variable}:{self.level:g}"
+
+    @property
+    def field(self) -> str:
+        """A name that all the levels of a variable share, and no other layer."""
+        return f"{self.role} {self.variable}"
+
+    def is_at(self, other: "Layer") -> bool:
+        """Whether both have one level, in whatever units."""
+        if self.level is None or other.level is None:
+            return self.level == other.level
+        level = in_level_units(np.array([self.level]), self.level_units, other.level_units)
+        return bool(np.isclose(level[0], other.level, rtol=1e-6, atol=0))
+
+
+def describing(layers: Sequence[Layer], observed: Layer, *, spread: bool = False) -> list[int]:
+    """The positions of those that hold what is observed, or its ensemble's spread."""
+    wanted = (
+        [f"spread {observed.source}"]
+        if spread
+        else [observed.field, f"forecast {observed.source}", f"derived {observed.source}"]
+    )
+    return [index for index, layer in enumerate(layers) if layer.field in wanted]
+
+
+def common_units(layers: Sequence[Layer]) -> str:
+    """Those of all the layers, or nothing if they differ."""
+    units = {layer.units for layer in layers}
+    return units.pop() if len(units) == 1 else ""
+
+
+def in_level_units(levels: np.ndarray, units: str, target: str) -> np.ndarray:
+    """Units that are unstated are taken to be the other's."""
+    return convert(levels, units, target, "the levels") if units and target else levels
+
+
+def vertical_coordinate(levels: np.ndarray, units: str) -> np.ndarray:
+    """The one in which fields are interpolated: the log of a pressure, or else the level itself."""
+    with np.errstate(divide="ignore", invalid="ignore"):
+        return np.log(levels) if convertible(units, "Pa") else levels
+
+
+def vertical_weights(column: Sequence[Layer], levels: np.ndarray, units: str) -> np.ndarray:
+    """From the layers of one variable to these levels, (levels, layers). It never extrapolates.
+
+    A row is NaN if its level lies above or below them all. A single layer serves any level.
+    """
+    if len(column) == 1:
+        return np.ones((len(levels), 1))
+    own = column[0].level_units
+    axis = vertical_coordinate(np.array([layer.level for layer in column], dtype=float), own)
+    at, order = vertical_coordinate(in_level_units(levels, units, own), own), np.argsort(axis)
+    lower = (np.searchsorted(axis[order], at) - 1).clip(0, len(axis) - 2)
+    below, above = order[lower], order[lower + 1]
+    share = (at - axis[below]) / (axis[above] - axis[below])
+    share = np.where(np.abs(share - share.round()) < _SAME_LEVEL, share.round(), share)
+    weights, rows = np.zeros((len(at), len(axis))), np.arange(len(at))
+    weights[rows, below], weights[rows, above] = 1 - share, share
+    return np.where(((share >= 0) & (share <= 1))[:, None], weights, np.nan)
+
+
+def weights_at(column: Sequence[Layer], observed: Layer) -> np.ndarray:
+    """`vertical_weights` for one layer."""
+    return vertical_weights(column, np.array([observed.level], dtype=float), observed.level_units)[
+        0
+    ]

@@ -1,0 +1,69 @@
+"""Two variables on three levels, whose sizes differ by 1e8, under a map that mixes them all."""
+
+from collections.abc import Iterator
+
+import numpy as np
+import xarray as xr
+
+from bayes_reperr.archive.joint.reading import JointReading
+from bayes_reperr.archive.notes import Notes
+from bayes_reperr.archive.reading import Reading
+from bayes_reperr.inference.inferred import infer
+from bayes_reperr.inference.models.registry import problem_of
+from bayes_reperr.inference.spec import ModelSpec
+from bayes_reperr.systems import LayeredSystem, terrain
+from bayes_reperr.validation.checks import CONTROLS, FITS, Check, Sampled, convergence
+
+_DATES = 2000
+_SYSTEM = LayeredSystem(terrain((1, 2), ratio=2).with_sites([3, 7]))
+_ENTRIES = {
+    "of t": ("S03:t:700", "S03:t:700"),
+    "of q": ("S03:q:700", "S03:q:700"),
+    "between levels": ("S03:t:700", "S03:t:850"),
+    "between variables": ("S03:t:700", "S03:q:700"),
+    "between variables, levels and sites": ("S03:t:500", "S07:q:700"),
+}
+
+
+def joint(model: str, seed: int) -> Iterator[Check]:
+    """Each entry is given in the sizes of its variables."""
+    (truth, forecast), reading, notes = (
+        _SYSTEM.simulate(_DATES, seed=seed),
+        Reading(var="t,q"),
+        Notes(),
+    )
+    sources = JointReading(reading, forecast, None, {}, False, notes)
+    if model == "grid":
+        archive, _ = sources.archive(truth, keep_gaps=False, on_sphere=False)
+        network = reading.network(_SYSTEM.sites, archive.fine, archive.coarse, notes)
+    else:
+        archive, network, _ = sources.reports(_SYSTEM.reports(truth), None, wild=lambda _: False)
+    inferred = infer(problem_of(ModelSpec(model), archive, network, seed, notes), seed=seed)
+    operators, forms, name = inferred.operators, _SYSTEM.closed_forms(), f"joint {model}"
+    yield from (convergence(f"{name}, {part.target.name}", part) for part in inferred.samples)
+
+    sizes, cell_sizes = (
+        np.array([_SYSTEM.sizes[variable] for variable in operators[labels].values])
+        for labels in ("variable", "coarse_variable")
+    )
+    exact, scale = forms.observation_error, np.outer(sizes, sizes)
+    for what, sites in _ENTRIES.items():
+        entry = tuple(map(list(network.sites.names).index, sites))
+        found = _entry(operators, "Rf", entry, scale[entry])
+        yield found.agrees(FITS, f"{name}: R_f {what}, known value", exact[entry] / scale[entry])
+        if what == "between variables":
+            yield found.differs(CONTROLS, f"{name}: R_f has no cross blocks", 0)
+
+    # The slope of q at 700 hPa on t below it, which only the map's mixing makes other than zero.
+    cells = (operators["coarse_variable"] == "t") & (operators["coarse_level"] == 700)
+    entry = list(network.sites.names).index("S03:q:700"), int(np.argmax(cells.values))
+    ratio = sizes[entry[0]] / cell_sizes[entry[1]]
+    known = forms.corrected_operator[entry] / ratio
+    yield _entry(operators, "HGp", entry, ratio).agrees(
+        FITS, f"{name}: H G_p between variables", known
+    )
+
+
+def _entry(operators: xr.Dataset, name: str, entry: tuple[int, ...], size: float) -> Sampled:
+    ends = (operators[name + end].values[entry] / size for end in ("", "_lower", "_upper"))
+    return Sampled.from_interval(*ends)
