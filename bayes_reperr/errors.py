@@ -14,6 +14,10 @@ class SeveralLayers(InputError):
     """A source has several variables or levels, where one was to be read."""
 
 
+class NoUsableRows(InputError):
+    """Nothing is left of a table."""
+
+
 class TooFewDates(InputError):
     """The sources share too few dates for a fit."""
 

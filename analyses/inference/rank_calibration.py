@@ -113,7 +113,7 @@ def spectral_replicate(rng: np.random.Generator) -> Replicate:
 def grid_replicate(rng: np.random.Generator) -> Replicate:
     """Twelve fine cells and four coarse ones."""
     archive = layout(12, 4)
-    model = GridReducer(archive.fine, archive.coarse)(archive)
+    model = GridReducer(archive)(archive)
 
     def simulated(block: Block, others: np.ndarray) -> tuple[Block, dict, np.ndarray, np.ndarray]:
         points, groups = len(block.regressors), len(block.group_names)

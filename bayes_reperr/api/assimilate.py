@@ -85,13 +85,14 @@ def assimilate(
         expand(Path(background_error).expanduser())
     known, notes = outline(fit), Notes()
     table = TableOptions(columns or {}, encoding, decimal, date_order, timezone)
+    reading = reading_for(known, var, level, select, (start, end), forecast_columns, table)
     reading = replace(
-        reading_for(known, var, level, select, (start, end), forecast_columns, table),
+        reading,
         instrument_sd=instrument_sd,
         obs_units=as_text(obs_units or "") or None,
         qc_pass=qc_pass or known.settings.get("qc_pass", ()),
-        match_days=match_days,
-        time_tolerance=time_tolerance,
+        match_days=match_days or reading.match_days,
+        time_tolerance=reading.time_tolerance if time_tolerance is None else time_tolerance,
     )
     if known.fine.layers:
         _check_joint(

@@ -12,7 +12,7 @@ from bayes_reperr.archive.dates import Dates
 from bayes_reperr.archive.io.fields.field import Field
 from bayes_reperr.archive.io.fields.reader import selections_of_members
 from bayes_reperr.archive.io.fields.selection import MEMBER_NAMES
-from bayes_reperr.archive.io.files import Source, open_source
+from bayes_reperr.archive.io.files import Source, open_source, or_none
 from bayes_reperr.archive.io.tables.table import TableOptions, TableSource
 from bayes_reperr.archive.joint import columns
 from bayes_reperr.archive.joint.operators import OperatorSource, load_operators
@@ -62,6 +62,8 @@ def reading_for(
         select={**settings["select"], **(select or {})},
         start=period[0],
         end=period[1],
+        match_days=bool(fit.fine.layers) and settings["match_days"],
+        time_tolerance=settings["time_tolerance"] if fit.fine.layers else None,
         forecast_columns=forecast_columns or settings["forecast_columns"],
         table=replace(
             table,
@@ -83,12 +85,13 @@ def read_forecasts(
     operator: OperatorSource | None = None,
 ) -> Forecasts:
     roles = {layer.role for layer in fit.coarse.layers}
-    if predictors and "predictors" not in fit.inputs:
+    predictors = or_none(predictors)
+    if predictors is not None and "predictors" not in fit.inputs:
         raise InputError("This fit was made without --predictors. Leave them out, or fit again.")
     if operator is not None and "derived" not in roles:
         raise InputError("This fit was made without --operator. Leave it out, or fit again.")
     if roles:
-        return _layered(fit, source, predictors or None, operator, reading, notes, timeless)
+        return _layered(fit, source, predictors, operator, reading, notes, timeless)
     if fit.kind == "columns":
         rows = reading.forecasts(source, fit.units, notes)
         return Forecasts(rows.dates, at_known_sites(rows, fit.sites.values, notes))
@@ -135,11 +138,13 @@ def _layered(
     if reading.forecast_var:
         raise InputError("A joint fit finds its variables by their names. Leave out --var.")
     if fit.kind == "columns":
-        stations, parts = fit.known_sites.stations, []
+        stations, parts, table = fit.known_sites.stations, [], reading.forecast_table(source, notes)
+        alone = len({layer.variable for layer in cells.layers}) == 1
         for index, layer in enumerate(cells.layers):
             with (Notes() if layer.role == "spread" else notes).about(layer.label) as own:
                 names = stations(index % len(fit.fine.layers)).names
-                parts.append(columns.read_layer(layer, names, source, reading, own))
+                rows = columns.forecast_rows(table, layer, reading, alone=alone)
+                parts.append(columns.read_layer(layer, names, rows, reading, own))
         return Forecasts(*columns.on_common_dates(parts))
 
     with ExitStack() as stack:

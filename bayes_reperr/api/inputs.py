@@ -5,7 +5,7 @@ from dataclasses import asdict, dataclass, fields
 from typing import Any, NamedTuple, cast
 
 from bayes_reperr.archive.by_variable import as_text, assignments
-from bayes_reperr.archive.io.files import Source
+from bayes_reperr.archive.io.files import Source, or_none
 from bayes_reperr.archive.io.tables.table import Table, TableOptions, TableSource
 from bayes_reperr.archive.joint.operators import OperatorSource, load_operators
 from bayes_reperr.archive.joint.reading import JointReading
@@ -68,8 +68,7 @@ class Request:
         spec = ModelSpec.of(given.get("model"), reports="obs" in given, **among(_OF_THE_MODEL))
         spec.check_options(reports="obs" in given, noisy=reading.truth_noise_sd > 0)
         truth, obs, sites = map(given.get, ("truth", "obs", "sites"))
-        predictors = given.get("predictors")
-        predictors = None if isinstance(predictors, list | tuple) and not predictors else predictors
+        predictors = or_none(given.get("predictors"))
         return cls(forecast, truth, obs, sites, reading, spec, predictors, given.get("operator"))
 
     @property

@@ -22,7 +22,7 @@ from bayes_reperr.archive.space.grid import Cells
 from bayes_reperr.archive.space.layers import describing, in_level_units
 from bayes_reperr.archive.space.network import operator_within
 from bayes_reperr.archive.units import convert, size_of_unit
-from bayes_reperr.errors import InputError, listing
+from bayes_reperr.errors import InputError, NoUsableRows, listing
 from bayes_reperr.inference.results.outline import Outline
 
 
@@ -46,7 +46,12 @@ def read_layers(
     for variable in present:
         with notes.about(variable) as own:
             table, how = found[variable], reading.of_variable(variable)
-            for index, reports in _by_layer(fit, variable, table, calendar, how, own).items():
+            try:
+                each = _by_layer(fit, variable, table, calendar, how, own)
+            except NoUsableRows:
+                own.add(1, "variables", "without usable reports")
+                continue
+            for index, reports in each.items():
                 known = stations[index]
                 if strict and not (anywhere := reports.rows["site"].isin(every)).all():
                     check_sites(reports.where(~anywhere), table, known, fit.coarse.grid, own)
@@ -59,8 +64,8 @@ def read_layers(
                     parts.append(rows.assign(site=rows["site"].map(full), layer=index))
     if not parts:
         raise InputError(
-            f"None of the reports is at a site of the fit ({listing(sites.names, 3)}). Spell the "
-            "stations as they were for it."
+            f"No usable report is at a site of the fit ({listing(sites.names, 3)}). Check their "
+            "values, their stations' names, --start and --end."
         )
     return Reports(pd.concat(parts, ignore_index=True), found[present[0]].name, fit.units)
 
@@ -111,11 +116,8 @@ def _by_layer(
     own = {i: layer for i, layer in enumerate(fit.fine.layers) if layer.variable == variable}
     first = next(iter(own.values()))
     if fit.kind == "columns":
-        readings = {i: columns.reading_of(layer, reading) for i, layer in own.items()}
-        return {
-            i: one.reports_in(one.report_table(table, [variable], [], Notes()), calendar, notes)
-            for i, one in readings.items()
-        }
+        rows = {i: columns.rows_of(table, layer, reading, alone=True) for i, layer in own.items()}
+        return {i: reading.reports_in(some, calendar, notes) for i, some in rows.items() if some}
     column = [fit.coarse.layers[i] for i in describing(fit.coarse.layers, first)]
     reports, _, units = tables.reports_of(table, column, calendar, reading, notes)
     if first.level is None:

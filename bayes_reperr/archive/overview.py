@@ -92,11 +92,16 @@ class Overview:
 
     @property
     def mean_innovation(self) -> float:
-        return float(self.innovations.mean())
+        """This and `sd_innovation` are NaN for variables in different units."""
+        return np.nan if self._mixed else float(self.innovations.mean())
 
     @property
     def sd_innovation(self) -> float:
-        return float(self.innovations.std())
+        return np.nan if self._mixed else float(self.innovations.std())
+
+    @property
+    def _mixed(self) -> bool:
+        return "units" in self.pairs.coords and len(set(self.pairs["units"].values)) > 1
 
     @property
     def notes(self) -> list[str]:
@@ -105,6 +110,7 @@ class Overview:
     def to_json(self) -> str:
         numbers = "dates", "sites", "reports", "mean_latitude", "mean_innovation", "sd_innovation"
         content = {name: getattr(self, name) for name in (*numbers, "notes", "cautions")}
+        content |= {name: None for name in numbers[-2:] if np.isnan(content[name])}
         if "variable" in self.pairs.coords:
             content["variables"] = [
                 {

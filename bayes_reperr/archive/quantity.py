@@ -1,12 +1,13 @@
 """What a source says that its values are."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
 
 import cf_xarray  # noqa: F401  (registers the .cf accessor)
 import xarray as xr
 
+_LEVELS = r"lev|layer|height|depth|alt|pres|isobaric|bottom_top|^z$"
 _STEP_TYPES = {
     "instant": "point",
     "accum": "sum",
@@ -15,6 +16,12 @@ _STEP_TYPES = {
     "min": "minimum",
 }
 """GRIB's words, as CF has them."""
+
+
+def is_vertical(array: xr.DataArray, name: Hashable) -> bool:
+    """Whether a dimension or a coordinate is one of levels, by its attributes or its name."""
+    stated = array.cf.coordinates.get("vertical", [])
+    return name in stated or bool(re.search(_LEVELS, str(name), re.I))
 
 
 @dataclass(frozen=True)
@@ -37,7 +44,8 @@ class Quantity:
         )
         statistic = method[1] if method else _STEP_TYPES.get(attrs.get("GRIB_stepType", ""), "")
         standard_name = str(attrs.get("standard_name", "")).removesuffix("unknown")
-        vertical = [array[name] for name in array.cf.coordinates.get("vertical", [])]
+        names = [*array.cf.coordinates.get("vertical", []), *array.coords]
+        vertical = [array[name] for name in names if is_vertical(array, name)]
         for axis in (one for one in vertical if one.size == 1 and one.dtype.kind in "fiu"):
             level, units = float(axis.item()), str(axis.attrs.get("units", ""))
             return cls(str(array.name or ""), standard_name, statistic, level, units)

@@ -67,14 +67,15 @@ class Reading:
     def variables(self) -> dict[str, str]:
         """Each observed variable that was named, with the forecast's that it is held against."""
         observed = names_in(self.truth_var or self.var)
-        sources = (self.forecast_var or self.var or self.truth_var or "").split(",")
+        listed = (self.forecast_var or self.var or self.truth_var or "").split(",")
+        sources = [name.strip() for name in listed if name.strip()]
         sources = sources * len(observed) if len(sources) == 1 else sources
         if observed and len(sources) != len(observed):
             raise InputError(
                 f"{listing(observed)} cannot be held against {listing(sources)}. Name one of the "
                 "forecast's variables for each, or use --pair OBSERVED=FORECAST."
             )
-        return dict(zip(observed, map(str.strip, sources), strict=False)) | dict(self.pair)
+        return dict(zip(observed, sources, strict=False)) | dict(self.pair)
 
     def of_variable(self, name: str) -> "Reading":
         """With what is said of this variable alone."""
@@ -200,14 +201,17 @@ class Reading:
     ) -> Reports:
         """Forecasts at the sites. A table that is read `again` has had its rows noted already."""
         if not isinstance(source, Table):
-            if not (found := self.as_table(source)):
-                raise InputError("This fit takes its forecasts as a table, with time and site.")
-            source = read_table(found, ["time", "site"], self.table, notes)
+            source = self.forecast_table(source, notes)
             source = one_quantity(source, [self.var or ""], self.level, self.select, notes)
         own, period = Notes() if again else notes, (self.start, self.end)
         forecasts = read_forecasts(source, self.forecast_columns, "standard", period, units, own)
         notes.extend(note for note in own if again and note.what.startswith("cells"))
         return forecasts
+
+    def forecast_table(self, source: Source | TableSource, notes: Notes) -> Table:
+        if not (found := self.as_table(source)):
+            raise InputError("This fit takes its forecasts as a table, with time and site.")
+        return read_table(found, ["time", "site"], self.table, notes)
 
     def site_list(self, sites: TableSource, notes: Notes) -> Table:
         return read_table(sites, ["site", "lat", "lon"], self.table, notes, [["site", "x"]])

@@ -88,7 +88,10 @@ def of_layers(
                 if dim in levels[0].coords
                 else levels[0]
             )
-    return with_mixed_units(xr.Dataset(arrays, {"time": dates.values}))
+    result = with_mixed_units(xr.Dataset(arrays, {"time": dates.values}))
+    return result.rename(
+        {name: str(name).replace("/", "_") for name in result.variables if "/" in str(name)}
+    )
 
 
 def _same(one: Field, other: Field) -> bool:

@@ -71,7 +71,9 @@ def test_reports_between_levels_are_interpolated_in_log_pressure():
     for name, values in expected.items():
         own = pairs["forecast"].sel(variable=name).unstack("site")
         assert_allclose(own.transpose("time", "level", "station"), values, rtol=1e-12)
-    assert [one["variable"] for one in json.loads(found.to_json())["variables"]] == ["t", "u"]
+    content = json.loads(found.to_json())
+    assert [one["variable"] for one in content["variables"]] == ["t", "u"]
+    assert content["mean_innovation"] is None
 
 
 def test_heights_are_interpolated_linearly_and_converted():
@@ -134,12 +136,13 @@ def test_variables_are_told_by_their_column_or_by_their_file(tmp_path):
             other = read(forecast=tmp_path / "*.nc", obs=obs, var=["u", "v"], **options)[0]
             assert_allclose(other.truth, first.truth)
             assert_allclose(other.forecast, first.forecast)
+            unnamed = read(forecast=FORECAST, obs=obs, **options)[0]
+            assert_allclose(unnamed.truth, first.truth)
 
 
 def test_a_file_for_each_level_is_read_as_one_with_all(tmp_path):
     for level in LEVELS:
         one = FORECAST["t"].sel(level=level)
-        one["level"].attrs["positive"] = "down"
         one.to_netcdf(tmp_path / f"t{level:g}.nc")
     obs = table({"t": at_stations(FORECAST["t"])})
     apart, whole = (read(forecast=one, obs=obs)[0] for one in (tmp_path / "*.nc", FORECAST["t"]))
@@ -253,6 +256,24 @@ def test_a_table_may_hold_the_forecast_of_each_variable():
     assert misses(archive, network).std() == pytest.approx(0.3, rel=0.1)
 
 
+def test_a_forecast_table_that_lacks_a_layer_does_not_lend_it_another():
+    obs = table({name: at_stations(FORECAST[name]) for name in "tu"})
+    forecast = table({name: at_stations(FORECAST[name]) for name in "tu"}, sd=0)
+    forecast = forecast.rename(columns={"value": "forecast"})
+    pressures = {"columns": {"level": "pressure"}}
+    assert (
+        len(
+            read(obs=obs.rename(**pressures), forecast=forecast.rename(**pressures), var="t,u")[
+                0
+            ].fine.layers
+        )
+        == 6
+    )
+    for kept, lacking in (("variable == 't'", "u:300"), ("level == 300", "t:500")):
+        with pytest.raises(InputError, match=f"has no forecast of {lacking}"):
+            read(obs=obs, forecast=forecast.query(kept), var="t,u")
+
+
 SONDES = table({name: at_stations(FORECAST[name]) for name in "tu"})
 
 
@@ -278,6 +299,11 @@ SONDES = table({name: at_stations(FORECAST[name]) for name in "tu"})
                 "obs": SONDES.assign(value=SONDES["value"].mask(SONDES.index == 600, 0)),
             },
             "For u:.*only positive",
+        ),
+        ({"forecast": FORECAST.sel(level=[850]), "level": 500, "var": "t,u"}, "no level 500"),
+        (
+            {"obs": SONDES.query("level == 500").rename(columns={"level": "altitude"})},
+            "no column of levels",
         ),
         ({"model": "dense"}, "takes one variable on one level"),
         ({"variance": ["spread"]}, "needs an ensemble"),

@@ -51,7 +51,7 @@ def both(truth, forecast):
 
 def reducer_of(model, archive):
     return (
-        GridReducer(archive.fine, archive.coarse) if model == "grid" else SpectralReducer("bands")
+        GridReducer(archive) if model == "grid" else SpectralReducer("bands")
     )
 
 

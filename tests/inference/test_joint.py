@@ -110,6 +110,15 @@ def test_reports_off_their_level_count_by_their_departures(fit):
     assert_allclose(*means, atol=1e-6)
 
 
+def test_a_variable_whose_reports_are_blank_counts_as_absent(fit):
+    forecast, obs = FORECAST.isel(time=slice(TRAINED, TRAINED + 5)), REPORTS[LATE]
+    blank = obs.assign(value=obs["value"].where(obs["variable"] == "t"))
+    means = [
+        bayes_reperr.predict(fit, forecast, obs=own)["mean"] for own in (blank, blank.dropna())
+    ]
+    assert_allclose(*means)
+
+
 def test_a_forecast_that_lacks_a_level_or_has_other_units_is_refused(fit):
     with pytest.raises(InputError, match="needs the forecast t:500"):
         bayes_reperr.predict(fit, FORECAST.isel(NEW).assign_coords(level=[600, 850]))

@@ -115,7 +115,7 @@ def test_draws_have_the_conjugate_moments():
 def test_grid_draw_is_the_law_that_its_regressions_define():
     """With every earlier cell as a neighbour and many dates, it is the sample covariance."""
     archive, _ = read_system(terrain((2, 2), ratio=2), 20_000)
-    model = GridReducer(archive.fine, archive.coarse)(archive)
+    model = GridReducer(archive)(archive)
     parameters = {
         f"{block.name}_{name}": np.full(
             len(block.group_names) if name in conjugate.BY_GROUP else (), 0.0
@@ -134,7 +134,7 @@ def test_grid_draw_is_the_law_that_its_regressions_define():
 def test_a_box_mean_is_recovered_where_a_coarse_cell_spans_many_fine_ones():
     system = terrain((2, 2), ratio=8, map_noise_sd=0.01)
     archive, _ = read_system(system, 600)
-    model = GridReducer(archive.fine, archive.coarse)(archive)
+    model = GridReducer(archive)(archive)
     assert model.features.shape[0] < len(archive.fine) / 2
     parameters = {
         f"{block.name}_{name}": np.full(

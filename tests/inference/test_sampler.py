@@ -36,7 +36,7 @@ def test_skewed_conjugate_posterior(metric):
 def test_subsample_gives_the_posterior_of_the_exact_density():
     """Each mean agrees to 4 Monte Carlo standard errors."""
     archive, _ = read_system(terrain((3, 4)), 200)
-    target = GridReducer(archive.fine, archive.coarse)(archive).truth.target
+    target = GridReducer(archive)(archive).truth.target
     subsampled, exact = sample(target, seed=0), sample(replace(target, subsamples=()), seed=1)
     assert 0 == exact.subsample_error < subsampled.subsample_error <= SUBSAMPLE_TOLERANCE
     for name, a in subsampled.draws.items():

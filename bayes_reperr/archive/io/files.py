@@ -37,6 +37,11 @@ class Opened(NamedTuple):
     attrs: Mapping
 
 
+def or_none(source: Source | None) -> Source | None:
+    """An empty list is no source."""
+    return None if isinstance(source, list | tuple) and not source else source
+
+
 def open_source(source: Source, role: str, stack: ExitStack) -> list[Opened]:
     """Each part of a source. `stack` closes the files."""
     single = isinstance(source, str | PathLike | xr.DataArray | xr.Dataset)

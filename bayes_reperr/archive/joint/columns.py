@@ -1,43 +1,68 @@
 """Several layers of a forecast that is given at the sites, in a table."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 
 import numpy as np
 
 from bayes_reperr.archive.dates import Dates
-from bayes_reperr.archive.io.files import Source
-from bayes_reperr.archive.io.tables.table import Table, TableSource
+from bayes_reperr.archive.io.tables.selection import one_quantity, selected_rows, with_levels
+from bayes_reperr.archive.io.tables.table import Table
 from bayes_reperr.archive.joint.stacking import Piece
 from bayes_reperr.archive.joint.state import State
 from bayes_reperr.archive.notes import Notes
 from bayes_reperr.archive.reading import Reading
 from bayes_reperr.archive.series.gaps import mean_of_present
 from bayes_reperr.archive.space.grid import Cells
-from bayes_reperr.archive.space.layers import Layer
+from bayes_reperr.archive.space.layers import Layer, in_level_units
 from bayes_reperr.errors import InputError
 
 
 def levels_in(table: Table, layer: Layer, reading: Reading) -> list[Layer]:
     """A variable's layers. Levels that differ only between its sites make one."""
-    if reading.level is not None or not (table.has("level") and table.has("site")):
+    levelled = with_levels(table, "")
+    if reading.level is not None or not (levelled and table.has("site")):
         return [layer]
-    if table.text("level").groupby(table.text("site")).nunique().max() == 1:
+    reports = [table.text(column) for column in ("site", "time") if table.has(column)]
+    if levelled.text("level").groupby(reports).nunique().max() == 1:
         return [layer]
-    levels, units = np.unique(table.numbers("level").dropna()), table.annotation("level")
+    levels, units = np.unique(levelled.numbers("level").dropna()), levelled.annotation("level")
     return [replace(layer, level=float(level), level_units=units) for level in levels]
 
 
-def reading_of(layer: Layer, reading: Reading) -> Reading:
-    level = reading.level if layer.level is None else layer.level
-    return replace(reading.of_variable(layer.variable), var=layer.variable, level=level)
+def rows_of(table: Table, layer: Layer, reading: Reading, *, alone: bool) -> Table | None:
+    """Those of one layer, if there are any. A variable that is fitted `alone` may have any name."""
+    table = selected_rows(table, reading.select, Notes())
+    kept = np.ones(len(table), bool)
+    if table.has("variable") and not (alone and table.text("variable").nunique() == 1):
+        kept &= table.text("variable") == layer.variable
+    if layer.level is None:
+        return (
+            one_quantity(table.where(kept), [], reading.level, {}, Notes()) if kept.any() else None
+        )
+    if not (levelled := with_levels(table, layer.level_units)):
+        return None
+    levels = levelled.numbers("level").to_numpy()
+    levels = in_level_units(levels, levelled.annotation("level"), layer.level_units)
+    kept &= np.isclose(levels, layer.level, rtol=1e-6, atol=0)
+    return levelled.where(kept) if kept.any() else None
+
+
+def forecast_rows(table: Table, layer: Layer, reading: Reading, *, alone: bool) -> Table:
+    rows = rows_of(table, layer, reading, alone=alone) if alone or table.has("variable") else None
+    if not rows:
+        raise InputError(
+            f"{table.name} has no forecast of {layer.label}. Add its rows, with the columns "
+            "'variable' and 'level' to tell them by."
+        )
+    return rows
 
 
 def read_layer(
-    layer: Layer, stations: np.ndarray, source: Source | TableSource, reading: Reading, notes: Notes
+    layer: Layer, stations: np.ndarray, table: Table, reading: Reading, notes: Notes
 ) -> tuple[Dates, np.ndarray]:
-    """The forecast or its spread, (dates, stations), with NaN in gaps."""
-    rows = reading_of(layer, reading).forecasts(source, layer.units, notes)
+    """The forecast or its spread, (dates, stations), from its rows. It has NaN in gaps."""
+    rows = reading.forecasts(table, layer.units, notes)
     if layer.role == "spread" and "spread" not in rows.rows:
         raise InputError("--variance spread needs two or more --forecast-columns.")
     return rows.dates, rows.arranged(stations, "spread" if layer.role == "spread" else "value")
@@ -53,17 +78,17 @@ def on_common_dates(parts: Sequence[tuple[Dates, np.ndarray]]) -> tuple[Dates, n
 
 
 def state_of(
-    pieces: Sequence[Piece], source: Source | TableSource, reading: Reading, *, spread: bool
+    pieces: Sequence[Piece], rows: Mapping[str, Table], reading: Reading, *, spread: bool
 ) -> State:
-    """A layer takes its mean on the dates when only others have a forecast."""
+    """`rows` are each layer's forecasts. One takes its mean on dates when only others have any."""
     layers = [replace(piece.layer, role="forecast") for piece in pieces]
     parts = [(piece.archive.dates, piece.archive.forecast) for piece in pieces]
     for piece in pieces if spread else ():
         assert piece.stations
         layers.append(layer := replace(piece.layer, role="spread"))
-        dates, values = read_layer(layer, piece.stations.names, source, reading, Notes())
-        own, rows = reading.matching.fields(piece.archive.dates, dates, Notes())
-        parts.append((piece.archive.dates[own], values[rows]))
+        dates, values = read_layer(layer, piece.stations.names, rows[layer.label], reading, Notes())
+        own, theirs = reading.matching.fields(piece.archive.dates, dates, Notes())
+        parts.append((piece.archive.dates[own], values[theirs]))
     dates, values = on_common_dates(parts)
     cells = Cells.stacked([piece.archive.fine for piece in pieces] * (1 + spread), layers)
     for members in cells.points.by_layer.values():

@@ -83,14 +83,21 @@ class JointReading:
         """`wild` says of a variable whether gross errors are expected."""
         reading, notes = self.reading, self.notes
         names = [] if listed is None else listed.text("site").tolist()
-        found = tables.by_variable(obs, list(reading.variables), names, reading, notes)
-        if absent := [name for name in reading.variables if name not in found]:
-            raise tables.lacking(absent, list(found))
+
+        def tables_of(candidates: Sequence[str]) -> dict[str, Table]:
+            """Unless the user names the variables, any that the forecast has will do."""
+            wanted = list(reading.variables) or list(candidates) * (len(candidates) > 1)
+            found = tables.by_variable(obs, wanted, names, reading, notes)
+            if absent := [name for name in reading.variables if name not in found]:
+                raise tables.lacking(absent, list(found))
+            return found or tables.by_variable(obs, [], names, reading, notes)
+
         if reading.as_table(self.forecast):
-            return self._with_columns(obs, found, listed, wild)
+            return self._with_columns(obs, tables_of([]), listed, wild)
 
         with ExitStack() as stack:
             sources = self._sources(stack)
+            found = tables_of([*self.operators, *sources.forecast.held])
             known = [name for name in found if name in (*sources.forecast.held, *self.operators)]
             variables = self._variables(known, lambda: _only(found, sources), sources)
             sheets = sources.for_a_fit(list(variables.values()), spread=self.spread)
@@ -201,15 +208,26 @@ class JointReading:
                 "--predictors, --operator and --pair need a gridded forecast, and this one is a "
                 "table. Leave them out."
             )
-        pieces, inputs = [], Inputs()
-        for name in self.reading.variables or found:
+        reading, same = self.reading, same_source(self.forecast, obs)
+        whole = None if same else reading.forecast_table(self.forecast, self.notes)
+        pieces, inputs, forecasts = [], Inputs(), dict[str, Table]()
+        for name in (names := list(reading.variables or found)):
             table, layer = found[name], Layer(name or "value", source=name or "value")
-            for own in columns.levels_in(table, layer, self.reading):
-                reading = columns.reading_of(own, self.reading)
+            for own in columns.levels_in(table, layer, reading):
                 with self._about(own) as notes:
-                    forecast = table if same_source(self.forecast, obs) else self.forecast
-                    archive, network, inputs = reading.reports(
-                        table, forecast, notes, listed=listed, wild=wild(name)
+                    rows = columns.rows_of(table, own, reading, alone=True)
+                    assert rows
+                    beside = (
+                        columns.forecast_rows(whole, own, reading, alone=len(names) == 1)
+                        if whole
+                        else rows
+                    )
+                    forecasts[own.label], how = (
+                        beside,
+                        replace(reading.of_variable(name), level=None),
+                    )
+                    archive, network, inputs = how.reports(
+                        rows, beside, notes, listed=listed, wild=wild(name)
                     )
                     count = 0 if archive.covariates is None else archive.covariates.shape[1]
                     known = list(map(str, range(count)))
@@ -218,7 +236,7 @@ class JointReading:
                     )
         pieces = self._checked(pieces)
         sites = _sites(pieces)
-        state = columns.state_of(pieces, self.forecast, self.reading, spread=self.spread)
+        state = columns.state_of(pieces, forecasts, self.reading, spread=self.spread)
         archive = stacked(pieces, state, self.reading.matching)
         Hf = eye_array(len(sites), len(state.cells), format="csr")
         layers = archive.fine.layers
@@ -282,7 +300,7 @@ def _only(found: Mapping[str, Table], sources: StateSources) -> str:
     """The variable of reports that share no name with the forecast."""
     if len(found) > 1:
         raise InputError(
-            f"The reports have several variables ({listing(found, 20)}), and the forecast has none "
+            f"The reports have several variables: {listing(found, 20)}. The forecast has none "
             f"of them ({listing(sources.forecast.held, 20)}). Choose one with --var, and say what "
             "each is held against with --pair OBSERVED=FORECAST."
         )

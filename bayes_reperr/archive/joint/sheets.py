@@ -82,17 +82,18 @@ class Gridded:
         if role == "predictor" and held.times < 2:
             selection = replace(selection, start=None, end=None, timeless=True)
 
-        if selection.level is None and held.levels:
-            each = [(level, held.files[level], level) for level in held.levels]
-        else:
-            chosen = selection.level if held.levels else None
-            files = {id(file): file for own in held.files.values() for file in own}
-            each = [(None, held.files.get(chosen) or list(files.values()), chosen)]  # type: ignore[list-item]
         found = []
-        for level, own, chosen in each:
+        for level in (held.levels if selection.level is None else []) or [None]:
+            chosen = selection.level if level is None else level
             layer = Layer(variable, role, level, held.level_units * (level is not None))
             with (Notes() if role == "spread" else self._notes).about(layer.label) as notes:
-                field = from_files(own, self._role, replace(selection, level=chosen), notes)
+                if not (files := held.files_at(chosen)):
+                    raise InputError(
+                        f"The {self._role} has no level {chosen:g}. Choose from: "
+                        f"{listing(held.files, 20)}."
+                    )
+                own = replace(selection, level=chosen if held.stacked else None)
+                field = from_files(files, self._role, own, notes)
             found.append(Sheet(replace(layer, units=field.units, native_units=field.units), field))
         return found
 

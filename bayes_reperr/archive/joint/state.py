@@ -101,8 +101,8 @@ class Sheets:
         first = used[0][1]
         rows = np.isin(first.dates.labels, dates.labels)
         values = np.sum([weight * field.values[rows] for weight, field in used], axis=0)
-        alike = observed.source == observed.variable
-        quantity = replace(first.quantity, level=None) if alike else Quantity()
+        quantity = first.quantity if observed.level is None else replace(first.quantity, level=None)
+        quantity = quantity if observed.source == observed.variable else Quantity()
         return replace(first, series=values, dates=dates, quantity=quantity)
 
     def covariates(self, points: Points) -> dict[str, np.ndarray]:
@@ -200,7 +200,8 @@ class StateSources:
 
     def _with_derived(self, sheets: list[Sheet], operators: Mapping[str, Callable]) -> list[Sheet]:
         sheets = [sheet.on(sheets[0].field.dates, self._reading.matching) for sheet in sheets]
-        return sheets + [one for pair in operators.items() for one in derived(*pair, sheets)]
+        sheets += [one for pair in operators.items() for one in derived(*pair, sheets)]
+        return sorted(sheets, key=lambda sheet: sheet.layer.informs)
 
 
 def _nearest(cells: Cells, *others: Points) -> Cells:

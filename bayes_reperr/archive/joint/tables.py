@@ -34,7 +34,7 @@ from bayes_reperr.archive.space.layers import (
 )
 from bayes_reperr.archive.space.points import Points
 from bayes_reperr.archive.units import convertible
-from bayes_reperr.errors import InputError, listing
+from bayes_reperr.errors import InputError, SeveralLayers, listing
 
 _RECURRING = 0.2
 """A level at which a station reports on this share of its dates is a layer of its own."""
@@ -53,17 +53,24 @@ def by_variable(
         p for x in parts if isinstance(x, str | PathLike) for p in expand(Path(x).expanduser())
     ]
     named = {name: files_named(paths, name) for name in variables}
-    apart = len(variables) > 1 and sorted(p for own in named.values() for p in own) == sorted(paths)
-    apart &= bool(paths)
+    by_file = len(variables) > 1 and sorted(p for own in named.values() for p in own) == sorted(
+        paths
+    )
 
     found: dict[str, Table] = {}
     for name in variables or [""]:
-        if name in found or (apart and not named[name]):
+        apart = by_file and bool(named[name])
+        several = len(variables) > 1 and not apart
+        if name in found or (by_file and not apart and len(paths) > 1):
             continue
         with notes.about(name or "the reports") as own:
-            whole = reading.whole_table(named[name] if apart else obs, [name], sites, own)
+            try:
+                whole = reading.whole_table(named[name] if apart else obs, [name], sites, own)
+            except SeveralLayers:  # A station file that lacks this one.
+                if several:
+                    continue
+                raise
             whole = selected_rows(whole, reading.select, own)
-            several = len(variables) > 1 and not apart
             if whole.has("variable"):
                 whole = with_values(whole, [name] * bool(name), sites, own)
                 held = whole.text("variable")
@@ -96,7 +103,7 @@ def reports_of(
     if column[0].level is None:
         table = one_quantity(table, [], reading.level, {}, notes)
         return reading.reports_in(table, calendar, notes), table, ""
-    if not (levelled := with_levels(table)):
+    if not (levelled := with_levels(table, column[0].level_units)):
         raise InputError(
             f"The forecast has {len(column)} levels ({listing(one.label for one in column)}), but "
             f"{table.name} has no column of levels. Choose one with --level, or name the column "

@@ -31,12 +31,17 @@ class Layer:
 
     @property
     def label(self) -> str:
-        return self.variable if self.level is None else f"{self.variable}:{self.level:g}"
+        return self.variable if self.level is None else f"{self.variable}:{self.level:.10g}"
 
     @property
     def field(self) -> str:
         """A name that all the levels of a variable share, and no other layer."""
         return f"{self.role} {self.variable}"
+
+    @property
+    def informs(self) -> bool:
+        """Whether it only informs the errors, and is no part of the forecast. Such come last."""
+        return self.role in ("spread", "predictor")
 
     def is_at(self, other: "Layer") -> bool:
         """Whether both have one level, in whatever units."""
@@ -76,10 +81,13 @@ def vertical_coordinate(levels: np.ndarray, units: str) -> np.ndarray:
 def vertical_weights(column: Sequence[Layer], levels: np.ndarray, units: str) -> np.ndarray:
     """From the layers of one variable to these levels, (levels, layers). It never extrapolates.
 
-    A row is NaN if its level lies above or below them all. A single layer serves any level.
+    A row is NaN if its level lies above or below them all. A variable without levels serves any.
     """
-    if len(column) == 1:
+    if column[0].level is None:
         return np.ones((len(levels), 1))
+    if len(column) == 1:
+        there = in_level_units(levels, units, column[0].level_units)
+        return np.where(np.isclose(there, column[0].level, _SAME_LEVEL, 0), 1, np.nan)[:, None]
     own = column[0].level_units
     axis = vertical_coordinate(np.array([layer.level for layer in column], dtype=float), own)
     at, order = vertical_coordinate(in_level_units(levels, units, own), own), np.argsort(axis)

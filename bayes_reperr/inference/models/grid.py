@@ -4,18 +4,18 @@ Both fields are put in maximin order. Each fine cell is regressed on its nearest
 gives an inhomogeneous P_t with a sparse inverse. Each coarse cell is regressed on the truth nearby
 and on its nearest earlier coarse cells, which gives S and a spatially correlated map noise.
 
-Layers come one after the other, and a cell is regressed on other layers nearby too. A predictor is
-one more layer of the forecast.
+Layers come one after the other, and a cell is regressed on other layers nearby too. Predictors come
+last, as further coarse layers with a prior of their own.
 """
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import ClassVar, Self
+from typing import Any, ClassVar, Self
 
 import numpy as np
 import xarray as xr
 from scipy.linalg import solve_triangular
-from scipy.sparse import csr_array, diags_array
+from scipy.sparse import csr_array, diags_array, vstack
 from scipy.sparse.linalg import spsolve_triangular
 
 from bayes_reperr.archive.matching.pairing import Archive
@@ -26,7 +26,7 @@ from bayes_reperr.inference.regression.blocks import Block, as_matrix, reduce_bl
 from bayes_reperr.inference.sampling.density import Target
 from bayes_reperr.inference.spec import ModelSpec
 from bayes_reperr.inference.terms import stencils
-from bayes_reperr.inference.terms.across import CHOSEN_ONCE
+from bayes_reperr.inference.terms.across import CHOSEN_ONCE, shifted
 
 _VECTORS = {
     "fine_order": "fine",
@@ -52,11 +52,13 @@ class GridModel:
     coarse_order: np.ndarray
     forecast_mean: np.ndarray
     forecast_sd: np.ndarray
+    predictors: Block | None = None
+    """Of the last coarse cells. Its table of series is theirs, and then the map's whole."""
     remarks: ClassVar = ()
 
     @property
     def approximations(self) -> list[str]:
-        return [CHOSEN_ONCE] * bool(self.map.pair_names)
+        return [CHOSEN_ONCE] * any(block.pair_names for block in self.blocks)
 
     @property
     def description(self) -> str:
@@ -72,7 +74,7 @@ class GridModel:
 
     @property
     def blocks(self) -> list[Block]:
-        return [self.truth, self.map]
+        return [self.truth, self.map, *filter(None, [self.predictors])]
 
     @property
     def targets(self) -> list[Target]:
@@ -89,6 +91,10 @@ class GridModel:
 
         coefficients, noise_sd = self.map.draw(parameters, rng)
         weights = as_matrix(coefficients, self.map.regressors, M + self.features.shape[0])
+        if block := self.predictors:
+            (coefficients, sd), count = block.draw(parameters, rng), len(block.regressors)
+            own = as_matrix(coefficients, block.regressors, count + weights.shape[1])[:, count:]
+            weights, noise_sd = vstack([weights, own], "csr"), np.r_[noise_sd, sd]
         left = sparse.whitening(weights[:, :M], noise_sd) @ diags_array(1 / self.forecast_sd)
         right = diags_array(1 / noise_sd) @ weights[:, M:] @ self.features
         noise_root = solve_triangular(left.toarray(), np.eye(M), lower=True)[coarse_rank]
@@ -125,10 +131,13 @@ class GridModel:
             old = block.own_sums(np.full(len(new.dates), earlier), 0 * new.means)
             return block.with_sums(old.joined(new), earlier)
 
+        table, first = np.c_[forecast / self.forecast_sd, features], len(self.map.regressors)
         return replace(
             self,
             truth=joined(self.truth, truth / self.truth_sd),
-            map=joined(self.map, np.c_[forecast / self.forecast_sd, features]),
+            map=joined(self.map, table),
+            predictors=self.predictors
+            and joined(self.predictors, np.c_[table[:, first : forecast.shape[1]], table]),
             truth_mean=self.truth_mean + truth.sum(axis=0) / (earlier + len(truth)),
             forecast_mean=self.forecast_mean + forecast.sum(axis=0) / (earlier + len(truth)),
         )
@@ -136,18 +145,13 @@ class GridModel:
     def to_tree(self) -> xr.DataTree:
         vectors = {name: xr.Variable(dim, getattr(self, name)) for name, dim in _VECTORS.items()}
         root = xr.Dataset(vectors | sparse.to_variables("features", self.features))
-        return xr.DataTree.from_dict(
-            {"/": root, "truth": self.truth.to_dataset(), "map": self.map.to_dataset()}
-        )
+        return xr.DataTree.from_dict({"/": root} | {b.name: b.to_dataset() for b in self.blocks})
 
     @classmethod
     def from_tree(cls, stored: xr.DataTree) -> Self:
-        return cls(
-            Block.from_dataset(stored.children["truth"].dataset),
-            Block.from_dataset(stored.children["map"].dataset),
-            sparse.from_variables("features", stored.dataset),
-            **{name: stored.dataset[name].values for name in _VECTORS},
-        )
+        parts: dict[str, Any] = {name: stored.dataset[name].values for name in _VECTORS}
+        parts |= {name: Block.from_dataset(own.dataset) for name, own in stored.children.items()}
+        return cls(features=sparse.from_variables("features", stored.dataset), **parts)
 
 
 class GridReducer:
@@ -155,19 +159,26 @@ class GridReducer:
 
     def __init__(self, archive: Archive) -> None:
         self.truth = stencils.of_truth(archive)
-        self.map, self.features = stencils.of_map(archive, self.truth.order)
+        (self.map, *self.predictors), self.features = stencils.of_map(archive, self.truth.order)
+        self.coarse_order = np.concatenate([one.order for one in (self.map, *self.predictors)])
 
     def __call__(self, archive: Archive) -> GridModel:
-        def block(name: str, series: Series, stencil: stencils.Stencil) -> Block:
-            found = reduce_block(name, series, stencil.groups, stencil.spacing, archive.dates.days)
+        def block(name: str, series: Series, stencil: stencils.Stencil, start: int = 0) -> Block:
+            groups = {group: shifted(own, start) for group, own in stencil.groups.items()}
+            found = reduce_block(name, series, groups, stencil.spacing, archive.dates.days)
             return found.with_pairs(stencil.pairs)
 
         truth, *truth_moments = standardise(
             mapped(lambda x: x[:, self.truth.order], archive.series)
         )
-        forecast, *forecast_moments = standardise(archive.forecast[:, self.map.order])
+        forecast, *forecast_moments = standardise(archive.forecast[:, self.coarse_order])
         features, _, feature_sd = standardise(mapped(lambda x: x @ self.features.T, archive.series))
         table = mapped(lambda own, coarse: np.hstack([coarse, own]), features, gathered(forecast))
+        predictors = None
+        for stencil in self.predictors:
+            count = len(stencil.order)
+            own = np.c_[gathered(forecast)[:, -count:], gathered(table)]
+            predictors = block("predictors", own, stencil, count)
         return GridModel(
             block("truth", truth, self.truth),
             block("map", table, self.map),
@@ -175,9 +186,10 @@ class GridReducer:
             self.truth.order,
             truth_moments[0],
             truth_moments[1],
-            self.map.order,
+            self.coarse_order,
             forecast_moments[0],
             forecast_moments[1],
+            predictors,
         )
 
 

@@ -37,7 +37,7 @@ def archived(
     found = Archived.of(dates, anomalies, errors, tiles, float(slopes), rng)
     if not (cells := estimate.coarse.points).layers:
         return found
-    counted = np.isin(cells.each("role"), ["forecast", "derived"])
+    counted = ~cells.each("informs").astype(bool)
     return found._replace(
         weights=counted / by_layer(lambda own: own.std() or 1.0, anomalies, cells)
     )

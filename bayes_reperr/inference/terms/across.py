@@ -55,11 +55,11 @@ class Pairs(NamedTuple):
         for own, name in zip(used, others, strict=True):
             points, places = np.nonzero(groups[name] >= 0)
             own[row[points], column[groups[name][points, places]]] = True
-            own |= np.isin(sources, list((possible or {}).get(name, ())))
+            own[:] |= np.isin(sources, list((possible or {}).get(name, ())))
         names = [f"{target} on its own layer" for target in targets if len(targets) > 1]
         count, of_own = len(names), row if names else np.full(len(row), -1)
         if used.sum() > _MOST_PAIRS:
-            used, targets, row = used.any(axis=1, keepdims=True), np.array(["any"]), 0 * row
+            used, targets, row = used.max(axis=1, keepdims=True), np.array(["any"]), 0 * row
         position = (count + used.cumsum() - 1).reshape(used.shape)
         names += [f"{targets[t]} on {sources[s]}, {others[g]}" for g, t, s in np.argwhere(used)]
         chosen = [

@@ -20,7 +20,10 @@ _LARGEST_PLAIN_RATIO = 25
 """With more fine cells than this to a coarse one, the stencil holds patches of cells."""
 _PATCHES_PER_CELL = 16
 _CENTRAL_CELLS = 4
-_OTHER_FINE, _OTHER_COARSE, _OTHER_BOXES = 24, 20, 20
+_OTHER_FINE = 24
+_ACROSS = ("other coarse cells", "other box means", "other fine detail")
+_OF_FORECAST, _OF_PREDICTORS = (20, 20, 24), (12, 9, 9)
+"""The regressors that a cell takes in each of those groups."""
 
 
 class Stencil(NamedTuple):
@@ -56,8 +59,10 @@ def of_truth(archive: Archive) -> Stencil:
     return Stencil(order, spacing, groups, _pairs(ordered, [ordered], groups))
 
 
-def of_map(archive: Archive, fine_order: np.ndarray) -> tuple[Stencil, csr_array]:
+def of_map(archive: Archive, fine_order: np.ndarray) -> tuple[list[Stencil], csr_array]:
     """Each coarse cell on earlier ones and on the truth nearby; and those features of the truth.
+
+    Any predictors have a second stencil, with no regressors from a truth of their own.
 
     The table of series holds the coarse cells, then the boxes, then the patches. Other layers see
     the patches less their boxes, which come last, or the two groups would compete.
@@ -92,27 +97,33 @@ def of_map(archive: Archive, fine_order: np.ndarray) -> tuple[Stencil, csr_array
     }
     features = csr_array(vstack([boxes, patches], format="csr"))
     if not fine.layers:
-        return Stencil(order, spacing, groups), features
+        return [Stencil(order, spacing, groups)], features
 
     at_boxes = Points.stacked([ordered[members[layer]] for layer in home], fine.layers)
     at_patches = Points.stacked([one.centres for one in local], fine.layers)
     among = np.tril(affinity(archive.forecast, coarse.points, archive.forecast, coarse.points), -1)
     to_truth = ~paired * affinity(archive.forecast, coarse.points, archive.truth, fine.points)
-    details = []
-    for one, layer in zip(local, home, strict=True):
-        details.append(
-            one.patches - one.boxes[one.centres.nearest(ordered[members[layer]])[1][:, 0]]
-        )
-    others = {
-        "other coarse cells": across_layers(ordered, ordered, among, _OTHER_COARSE),
-        "other box means": shifted(across_layers(ordered, at_boxes, to_truth, _OTHER_BOXES), M),
-        "other fine detail": shifted(
-            across_layers(ordered, at_patches, to_truth, _OTHER_FINE), of_patches[-1]
-        ),
-    }
-    groups |= {name: own for name, own in others.items() if own.size}
-    pairs = _pairs(ordered, [ordered, at_boxes, at_patches, at_patches], groups)
-    return Stencil(order, spacing, groups, pairs), vstack([features, block_diag(details)], "csr")
+    sources = (ordered, among, 0), (at_boxes, to_truth, M), (at_patches, to_truth, of_patches[-1])
+    table, informs = (
+        [ordered, at_boxes, at_patches, at_patches],
+        ordered.each("informs").astype(bool),
+    )
+
+    def stencil(rows: np.ndarray, own: dict[str, np.ndarray], counts: tuple[int, ...]) -> Stencil:
+        own = {name: columns[rows] for name, columns in own.items()}
+        for name, (cells, kin, start), count in zip(_ACROSS, sources, counts, strict=True):
+            if (found := across_layers(ordered[rows], cells, kin, count)).size:
+                own[name] = shifted(found, start)
+        return Stencil(order[rows], spacing[rows], own, _pairs(ordered[rows], table, own))
+
+    stencils = [stencil(~informs, groups, _OF_FORECAST)]
+    if informs.any():
+        stencils.append(stencil(informs, {"coarse neighbours": earlier}, _OF_PREDICTORS))
+    details = [
+        one.patches - one.boxes[one.centres.nearest(ordered[members[layer]])[1][:, 0]]
+        for one, layer in zip(local, home, strict=True)
+    ]
+    return stencils, vstack([features, block_diag(details)], "csr")
 
 
 def _pairs(points: Points, table: list[Points], groups: dict[str, np.ndarray]) -> Pairs:

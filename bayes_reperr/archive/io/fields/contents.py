@@ -4,15 +4,19 @@ import re
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 
+import numpy as np
 import xarray as xr
 
-from bayes_reperr.archive.io.fields.selection import fields_of, has_places, is_vertical
+from bayes_reperr.archive.io.fields.selection import fields_of, has_places
 from bayes_reperr.archive.io.fields.times import valid_times
 from bayes_reperr.archive.io.files import Opened
 from bayes_reperr.archive.notes import Notes
-from bayes_reperr.archive.quantity import Quantity
+from bayes_reperr.archive.quantity import Quantity, is_vertical
+from bayes_reperr.archive.units import convertible, same
 
 _PRESSURES = r"pres|plev|isobaric"
+_SURFACE = 10
+"""In metres, the highest level that counts as the surface."""
 _MOST_HECTOPASCALS = 1100
 
 
@@ -24,6 +28,18 @@ class Held:
     """By level."""
     level_units: str = ""
     times: int = 0
+    stacked: bool = False
+    """Whether any one file has several levels."""
+
+    def files_at(self, level: float | None) -> list[Opened] | None:
+        """A level in hPa also finds one in Pa. A variable at the surface is at any level."""
+        stated = [own for own in self.files if own is not None]
+        low = len(stated) == 1 and convertible(self.level_units, "m") and stated[0] <= _SURFACE
+        if level is None or low or not stated:
+            return list({id(file): file for own in self.files.values() for file in own}.values())
+        sought = [level, *[100 * level] * same(self.level_units, "Pa")]
+        found = (own for one in sought for own in stated if np.isclose(own, one, 1e-6, 0))
+        return next(map(self.files.get, found), None)
 
     @property
     def levels(self) -> list[float]:
@@ -48,6 +64,7 @@ def contents(files: list[Opened], select: Mapping[str, object]) -> dict[str, Hel
             for level in levels:
                 held.files.setdefault(level, list(mesh)).append(file)
             times = valid_times(array, file.attrs, file.name, Notes())
+            held.stacked |= len(levels) > 1
             held.level_units = held.level_units or units
             held.times = max(held.times, 0 if times is None else times.size, len(held.files[level]))
     return found

@@ -1,6 +1,5 @@
 """Which part of a file is the field: its variable, its level and any member or lead."""
 
-import re
 from collections.abc import Hashable, Mapping
 from dataclasses import dataclass, field
 from typing import Literal
@@ -19,7 +18,6 @@ from bayes_reperr.archive.units import same
 from bayes_reperr.errors import InputError, SeveralLayers, listing
 
 MEMBER_NAMES = ("member", "members", "number", "realization", "ensemble", "ens", "ensemble_member")
-_LEVELS = r"lev|layer|height|depth|alt|pres|isobaric|bottom_top|^z$"
 
 
 @dataclass(frozen=True)
@@ -43,11 +41,6 @@ class Selection:
 
 def has_places(file: Opened) -> bool:
     return any(states_place(one) for a in file.arrays for one in (a, *a.coords.values()))
-
-
-def is_vertical(array: xr.DataArray, dim: Hashable) -> bool:
-    stated = array.cf.coordinates.get("vertical", [])
-    return dim in stated or bool(re.search(_LEVELS, str(dim), re.I))
 
 
 def member_axis(array: xr.DataArray) -> xr.DataArray | None:

@@ -19,14 +19,13 @@ from bayes_reperr.archive.io.fields.selection import (
     Selection,
     at_level,
     choices,
-    is_vertical,
     selected,
 )
 from bayes_reperr.archive.io.fields.times import pooled_lead, valid_times
 from bayes_reperr.archive.io.fields.values import Validity
 from bayes_reperr.archive.io.files import Opened, readable
 from bayes_reperr.archive.notes import OUTSIDE_PERIOD, Notes
-from bayes_reperr.archive.quantity import Quantity
+from bayes_reperr.archive.quantity import Quantity, is_vertical
 from bayes_reperr.archive.series.streams import Stream, mapped
 from bayes_reperr.errors import InputError, SeveralLayers
 

@@ -37,6 +37,10 @@ def read_reports(
     """
     found = values.measured(table, "value", notes)
     table = _with_a_value(table, found.values, notes)
+    if levelled:
+        levels = table.numbers("level")
+        notes.add(levels.isna().sum(), f"rows of {table.name}", "without a level")
+        table = table.where(levels.notna())
     table = table.where(quality.passed(table, found.flags[table.cells.index], passing, notes))
     numbers, stated = found.values[table.cells.index], found.units[table.cells.index]
     if table.has("units"):
@@ -155,7 +159,6 @@ def _rows(
     rows["time"] = read_times(table, calendar, notes)
     if levelled:
         rows["level"] = table.numbers("level")
-        table.refuse(rows["level"].isna(), "level", "is missing, but the forecast has levels")
     keys = ["site", "time", *["level"] * levelled]
     codes, times = pd.factorize(rows["time"])
     wanted = Dates(np.asarray(times)).within(*period)[codes]

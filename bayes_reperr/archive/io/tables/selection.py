@@ -12,11 +12,12 @@ from bayes_reperr.archive.io.names import key_of
 from bayes_reperr.archive.io.tables.columns import USUAL_NAMES, locate, no_column
 from bayes_reperr.archive.io.tables.table import Table
 from bayes_reperr.archive.notes import Notes
+from bayes_reperr.archive.units import convertible
 from bayes_reperr.errors import InputError, SeveralLayers, listing
 
 _OTHER_LEVELS = ("lev", "plev", "pressure", "pres", "depth")
 """Columns that may be measurements too, so that only --level makes levels of them."""
-_HEIGHTS = ("height", "altitude", "z")
+_PRESSURES, _LENGTHS = ("plev", "pressure", "pres"), ("depth", "height", "altitude", "z")
 _IN_A_NAME = r"(?i)(?<![^\W_]){}(?=$|[\W_]|h\d{{4}})"
 """A site in a file's name, as in obs_03772.csv or NDBC's 41001h2020.txt."""
 
@@ -71,7 +72,7 @@ def one_quantity(
         levels = table.text(column)
         if levels.nunique() > 1 and level is not None:
             return _rows_with(
-                table.taking("level", table.header(column)), "level", f"{level:g}", notes
+                table.taking("level", table.header(column)), "level", f"{level:.10g}", notes
             )
         sites = [
             table.text(c) for c in (["site"] if table.has("site") else ["lat"]) if table.has(c)
@@ -93,12 +94,14 @@ def selected_rows(table: Table, select: Mapping[str, object], notes: Notes) -> T
     return table
 
 
-def with_levels(table: Table) -> Table | None:
-    """The table with a column `level`, for a variable that is known to have levels."""
+def with_levels(table: Table, units: str) -> Table | None:
+    """The table with a column `level`, for a variable whose levels are in these units, if any."""
     if table.has("level"):
         return table
+    pressures, lengths = convertible(units, "Pa"), convertible(units, "m")
+    names = ["lev", *_PRESSURES * (not lengths), *_LENGTHS * (not pressures)]
     value = table.options.columns.get("value")
-    named = (h for name in (*_OTHER_LEVELS, *_HEIGHTS) for h in table.cells if _is_named(h, name))
+    named = (header for name in names for header in table.cells if _is_named(header, name))
     return next((table.taking("level", header) for header in named if header != value), None)
 
 

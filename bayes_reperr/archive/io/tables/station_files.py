@@ -21,7 +21,7 @@ from bayes_reperr.archive.io.files import check_whole, readable
 from bayes_reperr.archive.io.tables.columns import locate
 from bayes_reperr.archive.notes import Notes
 from bayes_reperr.archive.quantity import Quantity
-from bayes_reperr.errors import InputError, listing
+from bayes_reperr.errors import InputError, SeveralLayers, listing
 
 _ROLES = ("timeseries_id", "trajectory_id")
 """A profile's identifier names one ascent, and not a site."""
@@ -116,7 +116,7 @@ def _chosen(dataset: xr.Dataset, variables: Sequence[str], name: str) -> xr.Data
     measured = [a for a in measured if dims & set(a.dims)]
     named = [a for wanted in (*variables, "value") for a in measured if a.name == wanted]
     if not named and len(measured) != 1:
-        raise InputError(
+        raise (SeveralLayers if measured else InputError)(
             f"{name} has {'several variables' if measured else 'no reports'}. It holds: "
             f"{listing((a.name for a in measured or arrays), 20)}. Choose one with --var."
         )

@@ -13,7 +13,7 @@ import xarray as xr
 
 from bayes_reperr.archive.io.names import key_of
 from bayes_reperr.archive.io.tables.columns import USUAL_NAMES, annotation, locate, no_column
-from bayes_reperr.errors import InputError, listing
+from bayes_reperr.errors import InputError, NoUsableRows, listing
 
 OneTable: TypeAlias = str | PathLike[str] | pd.DataFrame | xr.Dataset
 TableSource: TypeAlias = OneTable | Sequence[OneTable]
@@ -84,7 +84,7 @@ class Table:
 
     def where(self, kept: pd.Series | np.ndarray) -> "Table":
         if not kept.any():
-            raise InputError(
+            raise NoUsableRows(
                 f"{self.name} has no usable rows. Check its values, --start and --end."
             )
         return self if kept.all() else replace(self, cells=self.cells[np.asarray(kept)])
