@@ -6,7 +6,7 @@ PYTEST := OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest -n auto --maxprocesses 
 
 STUDIES := theory.paper_figures \
 	$(addprefix inference.,archive_length blue_loss coverage daily_updates false_alarms families) \
-	$(addprefix inference.,fit_calibration rank_calibration time_scales) \
+	$(addprefix inference.,fit_calibration joint_calibration rank_calibration time_scales) \
 	$(addprefix real_data.,field_families held_out predictors rain seasons stations) \
 	$(addprefix assimilation.,cullen lorenz96 twins) \
 	$(addprefix innovations.,diagnostics radar) \

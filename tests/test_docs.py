@@ -80,9 +80,9 @@ def test_tutorial_validate(follow):
     assert page.forms.corrected_operator == pytest.approx(10 / 7)
     assert page.gain == pytest.approx(0.5, abs=0.0012)
     assert page.low < page.value < page.high
-    assert "142 of 142 checks passed" in page.printed
+    assert "159 of 159 checks passed" in page.printed
     controls = page.printed.partition("Negative controls, which must be detected")[2]
-    assert len(re.findall(r"detected$", controls, re.MULTILINE)) == 14
+    assert len(re.findall(r"detected$", controls, re.MULTILINE)) == 16
 
 
 def test_tutorial_non_gaussian(follow):

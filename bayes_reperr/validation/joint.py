@@ -8,14 +8,14 @@ import xarray as xr
 from bayes_reperr.archive.joint.reading import JointReading
 from bayes_reperr.archive.notes import Notes
 from bayes_reperr.archive.reading import Reading
-from bayes_reperr.inference.inferred import infer
+from bayes_reperr.inference.inferred import Inferred, infer
 from bayes_reperr.inference.models.registry import problem_of
 from bayes_reperr.inference.spec import ModelSpec
 from bayes_reperr.systems import LayeredSystem, terrain
 from bayes_reperr.validation.checks import CONTROLS, FITS, Check, Sampled, convergence
 
 _DATES = 2000
-_SYSTEM = LayeredSystem(terrain((1, 2), ratio=2).with_sites([3, 7]))
+SYSTEM = LayeredSystem(terrain((1, 2), ratio=2).with_sites([3, 7]))
 _ENTRIES = {
     "of t": ("S03:t:700", "S03:t:700"),
     "of q": ("S03:q:700", "S03:q:700"),
@@ -25,38 +25,43 @@ _ENTRIES = {
 }
 
 
-def joint(model: str, seed: int) -> Iterator[Check]:
-    """Each entry is given in the sizes of its variables."""
+def fitted(model: str, seed: int) -> Inferred:
     (truth, forecast), reading, notes = (
-        _SYSTEM.simulate(_DATES, seed=seed),
+        SYSTEM.simulate(_DATES, seed=seed),
         Reading(var="t,q"),
         Notes(),
     )
     sources = JointReading(reading, forecast, None, {}, False, notes)
     if model == "grid":
         archive, _ = sources.archive(truth, keep_gaps=False, on_sphere=False)
-        network = reading.network(_SYSTEM.sites, archive.fine, archive.coarse, notes)
+        network = reading.network(SYSTEM.sites, archive.fine, archive.coarse, notes)
     else:
-        archive, network, _ = sources.reports(_SYSTEM.reports(truth), None, wild=lambda _: False)
-    inferred = infer(problem_of(ModelSpec(model), archive, network, seed, notes), seed=seed)
-    operators, forms, name = inferred.operators, _SYSTEM.closed_forms(), f"joint {model}"
+        archive, network, _ = sources.reports(SYSTEM.reports(truth), None, wild=lambda _: False)
+    return infer(problem_of(ModelSpec(model), archive, network, seed, notes), seed=seed)
+
+
+def joint(model: str, seed: int) -> Iterator[Check]:
+    """Each entry is given in the sizes of its variables."""
+    inferred = fitted(model, seed)
+    names = list(inferred.operators["site"].values)
+    operators, forms, name = inferred.operators, SYSTEM.closed_forms(), f"joint {model}"
     yield from (convergence(f"{name}, {part.target.name}", part) for part in inferred.samples)
 
     sizes, cell_sizes = (
-        np.array([_SYSTEM.sizes[variable] for variable in operators[labels].values])
+        np.array([SYSTEM.sizes[variable] for variable in operators[labels].values])
         for labels in ("variable", "coarse_variable")
     )
     exact, scale = forms.observation_error, np.outer(sizes, sizes)
     for what, sites in _ENTRIES.items():
-        entry = tuple(map(list(network.sites.names).index, sites))
+        entry = tuple(map(names.index, sites))
         found = _entry(operators, "Rf", entry, scale[entry])
         yield found.agrees(FITS, f"{name}: R_f {what}, known value", exact[entry] / scale[entry])
         if what == "between variables":
             yield found.differs(CONTROLS, f"{name}: R_f has no cross blocks", 0)
 
-    # The slope of q at 700 hPa on t below it, which only the map's mixing makes other than zero.
+    # The slope of q at 700 hPa on t there, which only the map's mixing makes other than zero.
     cells = (operators["coarse_variable"] == "t") & (operators["coarse_level"] == 700)
-    entry = list(network.sites.names).index("S03:q:700"), int(np.argmax(cells.values))
+    entry = names.index("S03:q:700"), int(np.argmax(cells.values))
     ratio = sizes[entry[0]] / cell_sizes[entry[1]]
     known = forms.corrected_operator[entry] / ratio
     yield _entry(operators, "HGp", entry, ratio).agrees(

@@ -50,9 +50,7 @@ def both(truth, forecast):
 
 
 def reducer_of(model, archive):
-    return (
-        GridReducer(archive) if model == "grid" else SpectralReducer("bands")
-    )
+    return GridReducer(archive) if model == "grid" else SpectralReducer("bands")
 
 
 def statistics(archive, reducer, cycles=()):
