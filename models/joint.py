@@ -19,10 +19,8 @@ from bayes_reperr import ModelData
 
 def model(data: ModelData) -> None:
     """It is written for standardised values, so that the variables' units do not matter."""
-    fine, coarse = (
-        (data.fine_points, data.fine_layers),
-        (data.coarse_points, data.coarse_layers),
-    )
+    fine = (data.fine_points, data.fine_layers)
+    coarse = (data.coarse_points, data.coarse_layers)
     fine_sd, coarse_sd = data.truth.std(axis=0), data.forecast.std(axis=0)
     x_t = (data.truth - data.truth.mean(axis=0)) / fine_sd
     x_f = (data.forecast - data.forecast.mean(axis=0)) / coarse_sd

@@ -7,6 +7,8 @@ from typing import Any, NamedTuple, cast
 from bayes_reperr.archive.by_variable import as_text, assignments
 from bayes_reperr.archive.io.files import Source, or_none
 from bayes_reperr.archive.io.tables.table import Table, TableOptions, TableSource
+from bayes_reperr.archive.joint import fields as joint_fields
+from bayes_reperr.archive.joint import reports as joint_reports
 from bayes_reperr.archive.joint.operators import OperatorSource, load_operators
 from bayes_reperr.archive.joint.reading import JointReading
 from bayes_reperr.archive.matching.pairing import Archive
@@ -18,6 +20,7 @@ from bayes_reperr.inference.spec import AUTO, SPREAD, ModelSpec
 
 _OF_THE_MODEL = ("form", "family", "variance", "regimes", "map", "cycles", "sparse")
 _LISTS = ("variance", "cycles", "forecast_columns", "covariates", "qc_pass")
+_MAPPINGS = ("select", "columns", "pair")
 _ONLY_WITH = {
     "truth": ("truth_noise_sd", "truth_var"),
     "obs": ("forecast_columns", "obs_units", "qc_pass", "covariates"),
@@ -48,10 +51,8 @@ class Request:
         """From the arguments by name. Any that are absent or None take their defaults."""
         given = {name: value for name, value in arguments.items() if value is not None}
         given |= {name: _distinct(given[name]) for name in _LISTS if name in given}
-        given |= {
-            name: dict(given[name]) for name in ("select", "columns", "pair") if name in given
-        }
-        given = by_variable(given)
+        given |= {name: dict(given[name]) for name in _MAPPINGS if name in given}
+        given = _by_variable(given)
         if ("truth" in given) == ("obs" in given):
             raise InputError("Give either the fine fields with --truth, or reports with --obs.")
         for role in _ONLY_WITH.keys() - given.keys():
@@ -81,36 +82,28 @@ class Request:
     def read(self, notes: Notes) -> Paired:
         """As one layer, unless the options or the files call for several."""
         listed = None if self.sites is None else self.reading.site_list(self.sites, notes)
-        cause, joint = "", self._asks_for_layers
-        if not joint:
+        paired, cause = None, ""
+        if not self._asks_for_layers:
             try:
                 paired = self._paired(listed, own := Notes(), None)
-            except SeveralLayers as error:
-                cause, joint = str(error), True
-            else:
                 notes.extend(own)
                 notes.cautions += own.cautions
-        if joint:
+            except SeveralLayers as error:
+                cause = str(error)
+        if paired is None:
             self.spec.check_layers(cause)
             others = self.predictors, load_operators(self.operator), SPREAD in self.spec.variance
-            paired = self._paired(
-                listed, notes, JointReading(self.reading, self.forecast, *others, notes)
-            )
-        paired.inputs["sites"] = (
-            None if listed is None else {"sources": [listed.name], "variable": ""}
-        )
+            joint = JointReading(self.reading, self.forecast, *others, notes)
+            paired = self._paired(listed, notes, joint)
+        paired.inputs["sites"] = {"sources": [listed.name], "variable": ""} if listed else None
         return paired
 
     @property
     def _asks_for_layers(self) -> bool:
         reading, spec = self.reading, self.spec
-        named = (
-            assignments(spec.family),
-            assignments(reading.obs_units or ""),
-            reading.instrument_sds,
-        )
+        named = assignments(spec.family) or assignments(reading.obs_units or "")
         others = self.predictors is not None or self.operator is not None or SPREAD in spec.variance
-        return len(reading.variables) > 1 or others or any(named)
+        return len(reading.variables) > 1 or others or bool(named or reading.instrument_sds)
 
     def _paired(self, listed: Table | None, notes: Notes, joint: JointReading | None) -> Paired:
         reading, spec = self.reading, self.spec
@@ -120,7 +113,7 @@ class Request:
 
         if self.obs is not None:
             archive, network, inputs = (
-                joint.reports(self.obs, listed, wild=wild)
+                joint_reports.pair(joint, self.obs, listed, wild=wild)
                 if joint
                 else reading.reports(self.obs, self.forecast, notes, listed=listed, wild=wild(""))
             )
@@ -130,7 +123,7 @@ class Request:
         on_sphere = listed is not None and not listed.has("x") and listed.has("lat")
         options = {"keep_gaps": spec.takes_gaps, "on_sphere": on_sphere}
         archive, inputs = (
-            joint.archive(truth, **options)
+            joint_fields.pair(joint, truth, **options)
             if joint
             else reading.archive(truth, forecast, notes, streamed=spec.takes_streams, **options)
         )
@@ -138,7 +131,7 @@ class Request:
         return Paired(archive, reading.network(listed, archive.fine, archive.coarse, notes), inputs)
 
 
-def by_variable(given: Mapping[str, Any]) -> dict[str, Any]:
+def _by_variable(given: Mapping[str, Any]) -> dict[str, Any]:
     """The arguments that may list variables, in the form that `Reading` has them.
 
     A single pair needs no joint fit: it names the variable of each source.

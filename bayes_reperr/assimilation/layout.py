@@ -1,5 +1,6 @@
 """Lay analyses out on the background's grid, and in its units."""
 
+from collections import defaultdict
 from collections.abc import Mapping, Sequence
 
 import numpy as np
@@ -9,7 +10,7 @@ from bayes_reperr.archive.dates import Dates
 from bayes_reperr.archive.io.fields.field import Field
 from bayes_reperr.archive.joint.sheets import Sheet
 from bayes_reperr.archive.notes import Notes
-from bayes_reperr.archive.space.grid import Grid
+from bayes_reperr.archive.space.grid import Cells, Grid
 from bayes_reperr.archive.space.layers import Layer
 from bayes_reperr.archive.units import convert, size_of_unit
 from bayes_reperr.inference.operators.quantities import with_mixed_units
@@ -61,41 +62,40 @@ def of_layers(
     found: Mapping[str, np.ndarray], fit: Fit, dates: Dates, background: Sequence[Sheet]
 ) -> xr.Dataset:
     """For a joint fit. Each of the forecast's variables is in the units that its files had."""
-    cells, arrays = fit._estimate.coarse, {}
+    arrays, sites = {}, fit.operators["site"].coords
     for name, values in found.items():
         if name in ("innovation", "residual") or not background:
-            array = xr.DataArray(
-                values, dims=("time", "site"), attrs={"units": fit.summary.units or "1"}
-            )
-            arrays[name] = array.assign_coords(fit.operators["site"].coords).assign_attrs(
-                long_name=_MEANINGS[name]
-            )
-            continue
-        columns: dict[str, list[xr.DataArray]] = {}
-        for index, (layer, field) in enumerate(background):
-            if layer.role == "forecast":
-                own, rest = (
-                    values[:, cells.points.by_layer[index]],
-                    field.values if name == "analysis" else np.nan,
-                )
-                prefix = "" if _same(field, background[0].field) else f"{layer.variable}_"
-                array = _on_grid(own, field.grid, field.positions(cells.parts[index]), rest, prefix)
-                columns.setdefault(layer.variable, []).append(_in_native_units(array, name, layer))
-        for variable, levels in columns.items():
-            dim = f"{variable}_level"
-            arrays[f"{name}_{variable}"] = (
-                xr.concat(levels, dim).transpose("time", ...)
-                if dim in levels[0].coords
-                else levels[0]
-            )
+            attrs = {"long_name": _MEANINGS[name], "units": fit.summary.units or "1"}
+            arrays[name] = xr.DataArray(values, sites, ("time", "site"), attrs=attrs)
+        else:
+            arrays |= _by_variable(name, values, fit._estimate.coarse, background)
     result = with_mixed_units(xr.Dataset(arrays, {"time": dates.values}))
     return result.rename(
-        {name: str(name).replace("/", "_") for name in result.variables if "/" in str(name)}
+        {key: str(key).replace("/", "_") for key in result.variables if "/" in str(key)}
     )
 
 
-def _same(one: Field, other: Field) -> bool:
-    return np.array_equal(one.grid.points.positions, other.grid.points.positions)
+def _by_variable(
+    name: str, values: np.ndarray, cells: Cells, background: Sequence[Sheet]
+) -> dict[str, xr.DataArray]:
+    """A variable on another grid than the first has dimensions of its own."""
+    columns, first = defaultdict(list), background[0].field.grid.points.positions
+    for (layer, field), part, own in zip(
+        background, cells.parts, cells.points.by_layer.values(), strict=True
+    ):
+        if layer.role == "forecast":
+            rest = field.values if name == "analysis" else np.nan
+            prefix = (
+                "" if np.array_equal(field.grid.points.positions, first) else f"{layer.variable}_"
+            )
+            array = _on_grid(values[:, own], field.grid, field.positions(part), rest, prefix)
+            columns[layer.variable].append(_in_native_units(array, name, layer))
+    arrays = {}
+    for variable, levels in columns.items():
+        array, dim = levels[0], f"{variable}_level"
+        array = xr.concat(levels, dim).transpose("time", ...) if dim in array.coords else array
+        arrays[f"{name}_{variable}"] = array
+    return arrays
 
 
 def _in_native_units(array: xr.DataArray, name: str, layer: Layer) -> xr.DataArray:

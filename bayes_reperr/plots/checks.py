@@ -83,10 +83,8 @@ def bias_by_state(fit: "Fit", ax: Axes | None = None) -> Axes:
     clearness = covariance**2 / variance / _layer_sizes(fit) ** 2
     site = int((clearness * (counts >= np.median(counts))).argmax())
 
-    held, units = (
-        fit.held_out.isel(site=site),
-        units_of(operators.isel(site=[site]), fit.summary.units),
-    )
+    held = fit.held_out.isel(site=site)
+    units = units_of(operators.isel(site=[site]), fit.summary.units)
     state = held["interpolated"].values
     ax.plot(state, held["observed"] - state, ".", color=DATA, alpha=0.3, ms=3, label="innovations")
     ends, offset = np.array([state.min(), state.max()]), operators["bias_offset"].values[site]

@@ -64,10 +64,8 @@ class LayeredSystem:
         self, dates: int, *, seed: int = 0, lag_one: float = 0.0
     ) -> tuple[xr.Dataset, xr.Dataset]:
         """The truth and the forecast, each with an array for every variable."""
-        base, layers = (
-            self.horizontal,
-            {"variable": np.array([*self.sizes]), "level": np.array(self.levels)},
-        )
+        base = self.horizontal
+        layers = {"variable": np.array([*self.sizes]), "level": np.array(self.levels)}
         whole = replace(
             base,
             attractors=self.attractors,

@@ -5,6 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 import xarray as xr
 
+from bayes_reperr.archive.joint import fields, reports
 from bayes_reperr.archive.joint.reading import JointReading
 from bayes_reperr.archive.notes import Notes
 from bayes_reperr.archive.reading import Reading
@@ -26,17 +27,17 @@ _ENTRIES = {
 
 
 def fitted(model: str, seed: int) -> Inferred:
-    (truth, forecast), reading, notes = (
-        SYSTEM.simulate(_DATES, seed=seed),
-        Reading(var="t,q"),
-        Notes(),
-    )
+    truth, forecast = SYSTEM.simulate(_DATES, seed=seed)
+    reading = Reading(var="t,q")
+    notes = Notes()
     sources = JointReading(reading, forecast, None, {}, False, notes)
     if model == "grid":
-        archive, _ = sources.archive(truth, keep_gaps=False, on_sphere=False)
+        archive, _ = fields.pair(sources, truth, keep_gaps=False, on_sphere=False)
         network = reading.network(SYSTEM.sites, archive.fine, archive.coarse, notes)
     else:
-        archive, network, _ = sources.reports(SYSTEM.reports(truth), None, wild=lambda _: False)
+        archive, network, _ = reports.pair(
+            sources, SYSTEM.reports(truth), None, wild=lambda _: False
+        )
     return infer(problem_of(ModelSpec(model), archive, network, seed, notes), seed=seed)
 
 

@@ -1,24 +1,73 @@
 """Several layers of a forecast that is given at the sites, in a table."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 
 import numpy as np
+from scipy.sparse import eye_array
 
 from bayes_reperr.archive.dates import Dates
 from bayes_reperr.archive.io.tables.selection import one_quantity, selected_rows, with_levels
-from bayes_reperr.archive.io.tables.table import Table
-from bayes_reperr.archive.joint.stacking import Piece
+from bayes_reperr.archive.io.tables.table import Table, TableSource
+from bayes_reperr.archive.joint.reading import JointReading
+from bayes_reperr.archive.joint.sheets import provenance
+from bayes_reperr.archive.joint.stacking import (
+    Piece,
+    sites_of,
+    stacked,
+)
 from bayes_reperr.archive.joint.state import State
+from bayes_reperr.archive.matching.pairing import Archive
 from bayes_reperr.archive.notes import Notes
-from bayes_reperr.archive.reading import Reading
+from bayes_reperr.archive.reading import Inputs, Reading, same_source
 from bayes_reperr.archive.series.gaps import mean_of_present
 from bayes_reperr.archive.space.grid import Cells
 from bayes_reperr.archive.space.layers import Layer, in_level_units
+from bayes_reperr.archive.space.network import SiteNetwork
 from bayes_reperr.errors import InputError
 
 
-def levels_in(table: Table, layer: Layer, reading: Reading) -> list[Layer]:
+def pair(
+    joint: JointReading,
+    obs: TableSource,
+    found: Mapping[str, Table],
+    listed: Table | None,
+    wild: Callable[[str], bool],
+) -> tuple[Archive, SiteNetwork, Inputs]:
+    """Each variable that was `found` in `obs`, with its own rows of the forecast."""
+    reading = joint.reading
+    if joint.predictors is not None or joint.operators or reading.pair:
+        raise InputError(
+            "--predictors, --operator and --pair need a gridded forecast, and this one is a "
+            "table. Leave them out."
+        )
+    apart = not same_source(joint.forecast, obs)
+    whole = reading.forecast_table(joint.forecast, joint.notes) if apart else None
+    names, pieces, inputs = list(reading.variables or found), [], Inputs()
+    forecasts: dict[str, Table] = {}
+    for name in names:
+        how, variable = replace(reading.of_variable(name), level=None), name or "value"
+        for layer in _levels_in(found[name], Layer(variable, source=variable), reading):
+            with joint.about(layer) as notes:
+                rows = beside = forecast_rows(found[name], layer, reading, alone=True)
+                if whole:
+                    beside = forecast_rows(whole, layer, reading, alone=len(names) == 1)
+                archive, network, inputs = how.reports(
+                    rows, beside, notes, listed=listed, wild=wild(name)
+                )
+                count = 0 if archive.covariates is None else archive.covariates.shape[1]
+                own, forecasts[layer.label] = replace(layer, units=archive.units), beside
+                pieces.append(Piece(own, archive, network.sites, list(map(str, range(count)))))
+
+    pieces = joint.checked(pieces)
+    state, sites = _state_of(pieces, forecasts, reading, spread=joint.spread), sites_of(pieces)
+    archive = stacked(pieces, state, reading.matching)
+    Hf, layers = eye_array(len(sites), len(state.cells), format="csr"), archive.fine.layers
+    inputs = {role: provenance((one or {})["sources"], layers) for role, one in inputs.items()}
+    return archive, SiteNetwork.direct(sites, Hf), inputs
+
+
+def _levels_in(table: Table, layer: Layer, reading: Reading) -> list[Layer]:
     """A variable's layers. Levels that differ only between its sites make one."""
     levelled = with_levels(table, "")
     if reading.level is not None or not (levelled and table.has("site")):
@@ -77,7 +126,7 @@ def on_common_dates(parts: Sequence[tuple[Dates, np.ndarray]]) -> tuple[Dates, n
     return dates, np.hstack(blocks)
 
 
-def state_of(
+def _state_of(
     pieces: Sequence[Piece], rows: Mapping[str, Table], reading: Reading, *, spread: bool
 ) -> State:
     """`rows` are each layer's forecasts. One takes its mean on dates when only others have any."""

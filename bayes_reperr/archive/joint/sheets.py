@@ -82,8 +82,8 @@ class Gridded:
         if role == "predictor" and held.times < 2:
             selection = replace(selection, start=None, end=None, timeless=True)
 
-        found = []
-        for level in (held.levels if selection.level is None else []) or [None]:
+        found, levels = [], held.levels if selection.level is None else []
+        for level in [*levels, *[None] * (not levels)]:
             chosen = selection.level if level is None else level
             layer = Layer(variable, role, level, held.level_units * (level is not None))
             with (Notes() if role == "spread" else self._notes).about(layer.label) as notes:

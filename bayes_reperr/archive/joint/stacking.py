@@ -77,6 +77,11 @@ def stacked(pieces: Sequence[Piece], state: State, matching: TimeMatching) -> Ar
     )
 
 
+def sites_of(pieces: Sequence[Piece]) -> Sites:
+    stations = [piece.stations for piece in pieces if piece.stations]
+    return Sites.stacked(stations, [piece.layer for piece in pieces])
+
+
 def with_static(archive: Archive, fields: Mapping[str, np.ndarray]) -> Archive:
     """Predictors that do not change in time are covariates of the mean bias."""
     if not fields:

@@ -214,11 +214,9 @@ def _slopes(errors: ErrorLaw, mode: Mapping[str, np.ndarray], sites: int) -> np.
 def _target(
     part: Part, variance: StateVariance | None, archive: Archive, pilot: _Pilot, weight: float
 ) -> Target:
-    present, dates, sites = (
-        np.isfinite(archive.truth),
-        len(archive.dates),
-        _informing(archive, part),
-    )
+    present = np.isfinite(archive.truth)
+    dates = len(archive.dates)
+    sites = _informing(archive, part)
     # Dates that count for nothing round the size up, so that the folds share compiled code.
     step = 2 ** (dates.bit_length() - 3)
     rows = np.arange(-(-dates // step) * step)

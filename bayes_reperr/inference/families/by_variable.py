@@ -155,10 +155,8 @@ class ByVariable(Family):
 
     transform, restore = _by_member("transform"), _by_member("restore")
     stretch, relax = _by_member("stretch"), _by_member("relax")
-    error_quantile, error_probability = (
-        _by_member("error_quantile"),
-        _by_member("error_probability"),
-    )
+    error_quantile = _by_member("error_quantile")
+    error_probability = _by_member("error_probability")
     log_slope, doubt, observe = _by_member("log_slope"), _by_member("doubt"), _by_member("observe")
 
 

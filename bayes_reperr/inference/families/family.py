@@ -109,10 +109,8 @@ class Family:
     def applied_to(self, archive: Archive) -> Archive:
         if not self.scale:
             return archive
-        truth, forecast = (
-            self.transform(archive.truth),
-            self.of_forecast.transform(archive.forecast),
-        )
+        truth = self.transform(archive.truth)
+        forecast = self.of_forecast.transform(archive.forecast)
         return replace(archive, series=truth, forecast=forecast)
 
     def restore(self, values: np.ndarray) -> np.ndarray:

@@ -63,10 +63,8 @@ class FamilyObservations:
     ) -> np.ndarray:
         """Any that the reports hide are drawn, given the reports of that date in the same tile."""
         family = self.errors.family
-        centre, values = (
-            self.centre(family.of_forecast.transform(forecast), dates),
-            family.transform(observed),
-        )
+        centre = self.centre(family.of_forecast.transform(forecast), dates)
+        values = family.transform(observed)
         errors = self.errors.to_latent(values - centre.mean, centre.sd, centre.spread)[0]
         doubt = family.doubt(values, (values - centre.mean) / centre.spread)
         for sites in tiles if family.hides else ():

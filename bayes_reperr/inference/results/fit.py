@@ -16,28 +16,20 @@ from bayes_reperr.archive.dates import Dates
 from bayes_reperr.archive.io.tables.table import TableOptions, TableSource
 from bayes_reperr.archive.matching.site_archive import SiteArchive
 from bayes_reperr.archive.notes import Notes
-from bayes_reperr.archive.reading import Reading
 from bayes_reperr.archive.space.network import SiteNetwork, connect
 from bayes_reperr.errors import ConvergenceWarning, InputError, listing
 from bayes_reperr.inference.estimate import Estimate
 from bayes_reperr.inference.evaluation.scores import Scores
-from bayes_reperr.inference.models.protocol import Draw, MapDraw, Parameters
-from bayes_reperr.inference.models.registry import without_instrument_error
-from bayes_reperr.inference.observation.in_time import archived
-from bayes_reperr.inference.observation.of_fit import mixture_operators, stored_mixture
-from bayes_reperr.inference.operators.at_sites import check_memory, site_operators
-from bayes_reperr.inference.operators.average import Average
+from bayes_reperr.inference.models.protocol import Draw, MapDraw
 from bayes_reperr.inference.operators.lags import error_process
-from bayes_reperr.inference.operators.quantities import with_mixed_units
 from bayes_reperr.inference.results import layers
 from bayes_reperr.inference.results.messages import in_words
+from bayes_reperr.inference.results.moving import moved
 from bayes_reperr.inference.results.outline import Outline
 from bayes_reperr.inference.results.posterior import thin
 from bayes_reperr.inference.results.summary import Summary
-from bayes_reperr.inference.spec import ModelSpec
 from bayes_reperr.inference.states.blue_loss import loss_table
 from bayes_reperr.inference.time.law import LawInTime
-from bayes_reperr.inference.time.modes import tiled
 from bayes_reperr.inference.time.window import Window
 from bayes_reperr.theory import TwoAttractors
 
@@ -179,59 +171,7 @@ class Fit:
         Unless all are at places of the fit's own, their predictions lack the errors' seasons and
         the present bias, until `update` has brought in some of their values.
         """
-        if self._estimate.kind != "field":
-            raise InputError(
-                "This fit knows the truth only at its own sites. Fit again with the new ones, or "
-                "fit the grid model to a fine field."
-            )
-        by_variable = {}
-        if instrument_sd is None:
-            instrument_sd = self.summary.settings["instrument_sd"]
-            by_variable = self.summary.settings.get("instrument_sds", {})
-        table = TableOptions(columns or {}, encoding, decimal)
-        estimate, notes = self._estimate, Notes()
-        reading = Reading(instrument_sd=instrument_sd, instrument_sds=by_variable, table=table)
-        network = reading.network(sites, estimate.fine, estimate.coarse, notes)
-        network = without_instrument_error(network, estimate.errors.family, notes)
-        estimate = estimate.seen_by(network)
-        sizes = len(estimate.fine), len(estimate.coarse), len(network.sites)
-        check_memory(*sizes, by_modes=ModelSpec(self.summary.model).entry.modes)
-        parameters, _ = thin(self.posterior, self.operators.attrs["draws"])
-        mixture, seed, average = stored_mixture(self.posterior), self.summary.seed, None
-        if estimate.in_time:
-            average, law = self._in_time_at(estimate, parameters, network)
-            estimate = replace(estimate, in_time=law)
-        notes.warn()
-        new, _ = site_operators(estimate, parameters, network, seed, average)
-        new = new.assign(mixture_operators(mixture, network, estimate.units, seed))
-        if "leverage" not in self.operators:  # Formats 1 to 3 go on predicting as they did.
-            new = new.drop_vars(["leverage", "operator_share"])
-        kept = self.operators.drop_dims(["site", "site_"])
-        operators = with_mixed_units(kept.assign(new.data_vars).assign_attrs(new_sites=1))
-        return replace(self, operators=operators, _estimate=estimate)
-
-    def _in_time_at(
-        self, estimate: Estimate, parameters: Sequence[Parameters], network: SiteNetwork
-    ) -> tuple[Average, LawInTime]:
-        """The folder keeps the archive's values at its own sites alone."""
-        assert estimate.persistence
-        seed, noise, points = (
-            self.summary.seed,
-            estimate.added_latent_noise(network),
-            network.sites.points,
-        )
-        distance, own = points.nearest_in_layer(self._network.sites.points)
-        if self.has_new_sites or distance.max() > 1e-6 * estimate.fine.grid.spacing:
-            average = Average.of(estimate, parameters, network, seed)
-            tiles = tiled(points, average.predictive.among)
-            return average, LawInTime.unseen(estimate.persistence, tiles, noise)
-        average, own = Average.of(self._estimate, parameters, self._network, seed), own[:, 0]
-        errors = archived(self._estimate, average.predictive, self._at_sites, seed)
-        tiles = tiled(points, lambda some: average.predictive.among(own[some]))
-        shown = errors._replace(
-            errors=errors.errors[:, own], present=errors.present[:, own], tiles=tiles
-        )
-        return replace(average, archived=errors.errors, shown=own), LawInTime.of(shown, noise, seed)
+        return moved(self, sites, instrument_sd, TableOptions(columns or {}, encoding, decimal))
 
     def attractors(self, draws: int = 100) -> Iterator[TwoAttractors]:
         """Posterior draws of the whole joint law, for `theory.closed_forms` with any network."""

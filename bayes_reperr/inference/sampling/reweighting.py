@@ -27,6 +27,8 @@ def resample(
     even. Each chain is then resampled in its own order, so that repeats lower its ESS. Once that
     is too low, NUTS runs afresh.
     """
+    if not found.converged:
+        return sample(target, seed=seed)
     density, rng = density_of(target)[0], np.random.default_rng([seed, 15])
     old, new = jax.device_put(before), jax.device_put(target.data)
     each = [draws[target.prefix + name] for name, _ in density.shapes]
@@ -43,7 +45,7 @@ def resample(
     with threadpool_limits(1):
         was, now = np.stack(list(in_parallel(potentials, range(len(moved)))), axis=1)
     weights, length = softmax(was - now, axis=1), moved.shape[1]
-    if not (found.converged and (1 / (weights**2).sum(axis=1) > _LEAST_SHARE * length).all()):
+    if not (1 / (weights**2).sum(axis=1) > _LEAST_SHARE * length).all():
         return sample(target, seed=seed)
 
     marks = (np.arange(length) + rng.random((len(moved), 1))) / length

@@ -78,10 +78,8 @@ def of_map(archive: Archive, fine_order: np.ndarray) -> tuple[list[Stencil], csr
         over, rows = coarse.parts[layer], members[layer]
         cells = Cells(over.grid, over.index[order[rows] - rows[0]])
         local.append(_local(part, fine_order[own] - own[0], cells))
-    boxes, patches = (
-        block_diag([one.boxes for one in local]),
-        block_diag([one.patches for one in local]),
-    )
+    boxes = block_diag([one.boxes for one in local])
+    patches = block_diag([one.patches for one in local])
     of_boxes = M + np.cumsum([0, *(one.boxes.shape[0] for one in local)])
     of_patches = of_boxes[-1] + np.cumsum([0, *(one.patches.shape[0] for one in local)])
 
@@ -104,10 +102,8 @@ def of_map(archive: Archive, fine_order: np.ndarray) -> tuple[list[Stencil], csr
     among = np.tril(affinity(archive.forecast, coarse.points, archive.forecast, coarse.points), -1)
     to_truth = ~paired * affinity(archive.forecast, coarse.points, archive.truth, fine.points)
     sources = (ordered, among, 0), (at_boxes, to_truth, M), (at_patches, to_truth, of_patches[-1])
-    table, informs = (
-        [ordered, at_boxes, at_patches, at_patches],
-        ordered.each("informs").astype(bool),
-    )
+    table = [ordered, at_boxes, at_patches, at_patches]
+    informs = ordered.each("informs").astype(bool)
 
     def stencil(rows: np.ndarray, own: dict[str, np.ndarray], counts: tuple[int, ...]) -> Stencil:
         own = {name: columns[rows] for name, columns in own.items()}
