@@ -67,6 +67,22 @@ def test_format_5(model):
     assert (fit.converged, fit.summary.sizes.dates) == (True, 406)
 
 
+@pytest.mark.parametrize("model", ["grid", "sites"])
+def test_format_6(model):
+    """Two variables on two levels, with a predictor. In `sites`, one of them has heavy tails."""
+    folder, stored = STORED / "format-6" / model, xr.load_datatree(STORED / "format-6/expected.nc")
+    given = {name: stored[name].to_dataset() for name in ("forecast", "predictors")}
+    obs = stored["reports"].to_dataset().to_dataframe()
+    predicted = bayes_reperr.predict(folder, obs=obs.reset_index(drop=True), **given)
+    assert_allclose(predicted["quantiles"], stored["quantiles"][model], rtol=1e-8)
+    if model == "grid":
+        fit = bayes_reperr.update(
+            folder, truth=stored["truth"].to_dataset(), progress=False, **given
+        )
+        assert (fit.converged, fit.summary.sizes.dates) == (True, 206)
+    assert list(bayes_reperr.load(folder).predictors.index) == ["snow"]
+
+
 def test_diagnosis_of_format_1():
     """The NetCDF file still gives every number that the JSON file was written with."""
     folder = STORED / "diagnosis-1"
