@@ -18,8 +18,12 @@ _MOST_LABELS, _MOST_NUMBERED = 20, 8
 
 
 def error_profile(fit: "Fit", ax: Axes | None = None, *, variable: str | None = None) -> Axes:
-    """The representation error and the mean bias of one variable, level by level."""
-    variable = chosen(variable, with_levels(fit), "a variable with several levels")
+    """The representation error and the mean bias of one variable, level by level.
+
+    By default, it is the first that has levels.
+    """
+    names = with_levels(fit)
+    variable = chosen(variable or next(iter(names), None), names, "a variable with several levels")
     ax, operators = axes(ax), fit.operators
     own = operators[["representation_sd", "bias_offset"]].isel(
         site=operators["variable"].values == variable
@@ -70,5 +74,6 @@ def layer_correlations(fit: "Fit", ax: Axes | None = None) -> Axes:
         if len(layers) <= _MOST_NUMBERED and np.isfinite(value):
             colour = "w" if abs(value) > 0.6 else "k"
             ax.text(column, row, f"{value:.2f}", ha="center", va="center", size=7, color=colour)
+    ax.set(xlabel="variable and level", ylabel="variable and level")
     ax.figure.colorbar(image, ax=ax, label="correlation")
     return ax

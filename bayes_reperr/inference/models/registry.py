@@ -64,6 +64,8 @@ def stored_model(name: str, stored: xr.DataTree) -> Model:
 
 def without_instrument_error(network: SiteNetwork, family: Family, notes: Notes) -> SiteNetwork:
     """An instrument error in the reports' own units means nothing on a transformed scale."""
+    if not family.scale:
+        return network
     sites = network.sites
     kept = sites.instrument_sd * family.at_points(sites.points).each(lambda own: not own.scale)
     why = f"not used, since the {family.name} family has its own scale"
