@@ -1,7 +1,8 @@
 """Several variables and levels, each cell as a regression on those before it.
 
 `--model grid` is its collapsed twin. That one also keeps only the nearest cells of the layers that
-are most alike, adds the box means, and lets the prior change with the cells' spacing.
+are most alike, adds the box means, and infers the size of the weights for each pair of variables.
+Here that size is fixed, since NUTS would diverge on it unless the weights were integrated out.
 
     bayes-reperr fit --truth ... --forecast ... --var t,q --model joint.py --out ...
 """
@@ -10,7 +11,6 @@ import jax.numpy as jnp
 import numpy as np
 import numpyro
 from jax import Array
-from jax.nn import softplus
 from numpyro import deterministic, sample
 from numpyro.distributions import InverseGamma, LogNormal, MultivariateNormal, Normal
 
@@ -43,24 +43,14 @@ def model(data: ModelData) -> None:
 
 
 def weights(name: str, data: ModelData, rows: tuple, columns: tuple, used: np.ndarray) -> Array:
-    """Their prior variance falls with their rank by distance, within a layer and outside it.
-
-    It has a level for each of those two, and one for each pair of variables.
-    """
+    """Their prior variance falls with their rank by distance, within a layer and outside it."""
     distance = np.where(used, data.distance(rows[0], columns[0]), np.inf)
     other = np.array([[a.label != b.label for b in columns[1]] for a in rows[1]])
     own_rank, other_rank = (
         1 + np.where(other == group, distance, np.inf).argsort(axis=1).argsort(axis=1)
         for group in (False, True)
     )
-    rank, group = np.where(other, other_rank, own_rank)[used], other[used].astype(int)
-    pairs = np.array([[f"{a.variable} {b.variable}" for b in columns[1]] for a in rows[1]])
-    names, pair = np.unique(pairs[used], return_inverse=True)
-
-    level = sample(f"{name}_level", Normal(-2, 3).expand([2]))[group]
-    level += sample(f"{name}_pair_level", Normal(0, 2).expand(names.shape))[pair]
-    decay = sample(f"{name}_decay", Normal(2, 1.5).expand([2]))[group]
-    sd = jnp.exp(level / 2) * rank ** (-softplus(decay) / 2)
+    sd = np.where(other, other_rank, own_rank)[used] ** -0.5
     return jnp.zeros(used.shape).at[used].set(sample(name, Normal(0, sd)))
 
 

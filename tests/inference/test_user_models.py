@@ -70,7 +70,7 @@ def test_latent_states_give_the_posterior_of_the_collapsed_twin(file):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", ["grid", "sites", "joint"])
+@pytest.mark.parametrize("name", ["grid", "sites"])
 def test_the_regressions_written_out_give_the_posterior_of_the_fast_form(name):
     """Centres to 0.5 posterior deviations, and widths to 25%. A site lacks half its reports.
 
@@ -80,11 +80,6 @@ def test_the_regressions_written_out_give_the_posterior_of_the_fast_form(name):
         system = example_b().with_map_noise(0.6)
         archive, _ = read(*system.simulate(400))
         network = Reading().network(system.sites, archive.fine, archive.coarse, Notes())
-    elif name == "joint":
-        system = LayeredSystem(example_b().with_map_noise(0.6))
-        truth, forecast = system.simulate(600)
-        given = {"truth": truth, "forecast": forecast, "sites": system.sites, "var": "t,q"}
-        archive, network, _ = Request.of(given).read(Notes())
     else:
         system = terrain((2, 2), ratio=2).with_sites([14, 21])
         truth, forecast = system.simulate(250)
@@ -95,17 +90,36 @@ def test_the_regressions_written_out_give_the_posterior_of_the_fast_form(name):
         infer(registry.problem_of(spec, archive, network, 0, Notes()))
         for spec in (
             ModelSpec.of(MODELS / f"{name}.py"),
-            ModelSpec("sites" if name == "sites" else "grid"),
+            ModelSpec(name),
         )
     )
     assert (plain.diagnostics.converged, fast.diagnostics.converged) == (True, True)
-    for quantity in ("Rf", "bias_offset", "HGp")[: 2 + (name != "sites")]:
+    for quantity in ("Rf", "bias_offset", "HGp")[: 2 + (name == "grid")]:
         sd, other = (
             (own[f"{quantity}_upper"] - own[f"{quantity}_lower"]).values / 3.29
             for own in (plain.operators, fast.operators)
         )
         assert (abs(plain.operators[quantity] - fast.operators[quantity]) < 0.5 * sd).all()
         assert other == pytest.approx(sd, rel=0.25)
+
+
+@pytest.mark.slow
+def test_the_joint_model_written_out_agrees_with_the_fast_form_and_the_closed_forms():
+    """The two priors differ, so centres agree to 2 posterior deviations; the known values to 4."""
+    system = LayeredSystem(example_b().with_map_noise(0.6), levels=(500.0, 850.0))
+    truth, forecast = system.simulate(600)
+    given = {"truth": truth, "forecast": forecast, "sites": system.sites, "var": "t,q"}
+    archive, network, _ = Request.of(given).read(Notes())
+    plain, fast = (
+        infer(registry.problem_of(ModelSpec.of(model), archive, network, 0, Notes()))
+        for model in (MODELS / "joint.py", "grid")
+    )
+    assert (plain.diagnostics.converged, fast.diagnostics.converged) == (True, True)
+    forms, found = system.closed_forms(), plain.operators
+    for name, exact in {"Rf": forms.observation_error, "HGp": forms.corrected_operator}.items():
+        sd = (found[f"{name}_upper"] - found[f"{name}_lower"]).values / 3.29
+        assert (abs(found[name] - fast.operators[name]) < 2 * sd).all()
+        assert (abs(found[name] - exact) < 4 * sd).all()
 
 
 @pytest.mark.slow
