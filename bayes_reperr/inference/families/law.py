@@ -37,6 +37,8 @@ class ErrorLaw:
         return self.family.stretches or self.variance is not None
 
     def seen_by(self, network: SiteNetwork) -> "ErrorLaw":
+        if self.gaussian:
+            return self
         variance = self.variance and replace(self.variance, operator=network.truth_operator)
         return ErrorLaw(self.family.at_points(network.sites.points), variance)
 
