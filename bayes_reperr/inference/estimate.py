@@ -97,8 +97,10 @@ class Estimate:
             # On a site's own dates the weather would pass for a cycle. The innovations lack it.
             Hf = to_points(archive.coarse, archive.fine.points).weights
             innovations = archive.truth - archive.forecast @ Hf.T
-            innovations = _tamed(innovations) if wild else innovations
-            of_truth = of_forecast @ Hf.T + basis.amplitudes(innovations, dates)
+            of_truth = of_forecast @ Hf.T
+            for own in archive.fine.points.by_layer.values():  # Only a layer's sites share a cycle.
+                series = _tamed(innovations[:, own]) if wild else innovations[:, own]
+                of_truth[:, own] += basis.amplitudes(series, dates)
         else:
             of_truth = basis.amplitudes(archive.series, dates)
         archive = without_cycles(archive, basis, of_truth, of_forecast)

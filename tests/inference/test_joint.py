@@ -10,6 +10,9 @@ from numpy.testing import assert_allclose
 
 import bayes_reperr
 from bayes_reperr import DataWarning, InputError
+from bayes_reperr.api.inputs import Request
+from bayes_reperr.archive.notes import Notes
+from bayes_reperr.inference.models.registry import problem_of
 from bayes_reperr.systems import LayeredSystem, terrain
 
 pytestmark = pytest.mark.filterwarnings("ignore::bayes_reperr.DataWarning")
@@ -170,6 +173,20 @@ def test_the_report_and_the_tables_show_the_layers(folder, tmp_path, capsys):
     assert run(capsys, "export", folder, "--to", "csv", "--out", tmp_path / "tables")[0] == 0
     sites = pd.read_csv(tmp_path / "tables" / "sites.csv", encoding="utf-8-sig")
     assert list(sites["level"]) == [500, 500, 850, 850] * 2
+
+
+def test_the_cycle_of_one_variable_does_not_leak_into_another_through_gaps():
+    """To 0.4 of each error's deviation, which is 4 standard errors from 1000 dates."""
+    days = pd.date_range("2001", periods=1000)
+    truth, forecast = (one.assign_coords(time=days) for one in (TRUTH, FORECAST))
+    wave = np.cos(2 * np.pi * (days - pd.Timestamp("1970")).days.to_numpy() / 365.2425)
+    truth["t"] = truth["t"] + 2 * xr.DataArray(wave, dims="time")
+    obs = SYSTEM.reports(truth).sample(frac=0.95, random_state=0)
+    request = Request.of({"forecast": forecast, "obs": obs, "var": "t,q"})
+    archive, network, _ = request.read(Notes())
+    estimate = problem_of(request.spec, archive, network, 0, Notes()).estimate(["seasonal"])
+    left = estimate.truth_cycle[0] - FORMS.corrected_operator @ estimate.forecast_cycle[0]
+    assert_allclose((left - np.repeat([2, 0], 4)) / SD, 0, atol=0.4)
 
 
 def test_a_fit_to_fields_answers_at_other_stations(fit):
