@@ -12,7 +12,7 @@ from bayes_reperr.archive.notes import Notes
 from bayes_reperr.archive.space.grid import Cells
 from bayes_reperr.archive.space.layers import describing
 from bayes_reperr.archive.space.points import Points
-from bayes_reperr.inference.families.family import Family, Part, mehler
+from bayes_reperr.inference.families.family import Family, Part
 from bayes_reperr.inference.models.protocol import Parameters
 
 
@@ -143,11 +143,6 @@ class ByVariable(Family):
                 family.at({name: parameters[prefix + name] for name in family.parameters})
                 for family, *_, prefix in self.parts
             ]
-        )
-
-    def covariance(self, latent: np.ndarray) -> np.ndarray:
-        return (
-            mehler(latent, self.each(lambda family: family.hermite)) if self.stretches else latent
         )
 
     def bounds(self, doubt: np.ndarray) -> np.ndarray:

@@ -130,7 +130,7 @@ class Family:
 
     def covariance(self, latent: np.ndarray) -> np.ndarray:
         """The covariance of the stretched errors."""
-        return mehler(latent, self.hermite[None]) if self.stretches else latent
+        return mehler(latent, self.each(lambda own: own.hermite)) if self.stretches else latent
 
     @property
     def hermite(self) -> np.ndarray:

@@ -104,16 +104,14 @@ def model(
     data: Regressions | list[Regressions],
     prior: Mapping[str, tuple[float, float]] = PRIOR,
     group_correlation: Mapping[str, float] | None = None,
-    tied: int | None = None,
 ) -> None:
     """The NumPyro model of the shared parameters.
 
     A subsample may be a list of parts. `group_correlation` gives a parameter's prior correlation
-    among the `tied` groups that follow the first, which by default are all.
+    among all groups but the first.
     """
     parts = data if isinstance(data, list) else [data]
-    groups = np.arange(parts[0].groups.shape[1])
-    shared, later = {}, (groups > 0) & (groups <= (tied or len(groups)))
+    shared, later = {}, np.arange(parts[0].groups.shape[1]) > 0
     for name, (mean, sd) in prior.items():
         law = Normal(mean, sd).expand(later.shape if name in BY_GROUP else ())
         if group_correlation and name in group_correlation:

@@ -74,13 +74,11 @@ class Pairs(NamedTuple):
 
 def sample_of(points: Points) -> np.ndarray:
     """A few points of each layer."""
-    return np.concatenate(
-        [own[evenly(min(_POINTS, len(own)), len(own))] for own in points.by_layer.values()]
-    )
+    return np.concatenate([own[evenly(_POINTS, len(own))] for own in points.by_layer.values()])
 
 
 def sampled_dates(count: int) -> np.ndarray:
-    return evenly(min(_DATES, count), count)
+    return evenly(_DATES, count)
 
 
 def affinity(series: np.ndarray, points: Points, others: np.ndarray, among: Points) -> np.ndarray:

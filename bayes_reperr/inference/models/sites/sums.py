@@ -1,8 +1,7 @@
 """What the `sites` model keeps of its archive, so that dates and sites can be added."""
 
-from collections.abc import Callable
 from dataclasses import replace
-from functools import cache, partial
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -14,7 +13,6 @@ from bayes_reperr.inference.regression import conjugate
 from bayes_reperr.inference.regression.blocks import Block, Sums
 from bayes_reperr.inference.results.posterior import draw_count
 from bayes_reperr.inference.sampling.density import Target
-from bayes_reperr.inference.terms.forecast import TERMS
 from bayes_reperr.inference.terms.neighbours import inverse_distance_weights
 
 GROUP_CORRELATION = {
@@ -26,6 +24,7 @@ GROUP_CORRELATION = {
 }
 """Between the priors of the forecast's terms. They overlap, so under independent priors any one
 could take over from the others, and the posterior would have a mode for each."""
+_model = partial(conjugate.model, group_correlation=GROUP_CORRELATION)
 _DIMS: dict[str, tuple[str, ...]] = {
     "watched_Rf": ("watched_site",),
     "watched_bias": ("watched_site",),
@@ -35,18 +34,12 @@ _DIMS: dict[str, tuple[str, ...]] = {
 }
 
 
-@cache
-def _model(tied: int) -> Callable:
-    """One function for all fits, so that they share its compiled code."""
-    return partial(conjugate.model, group_correlation=GROUP_CORRELATION, tied=tied)
-
-
 def target(series: SiteSeries, block: Block, state: State, order: np.ndarray, cells: int) -> Target:
     """The posterior of the `sites` model, whose chains start from this state."""
     own = block.target
     return replace(
         own,
-        model=_model(sum(name in TERMS for name in block.group_names)),
+        model=_model,
         rest=partial(Chain, series, block, state),
         latent=series.has_latent_values,
         recorded=draw_count(cells + len(order)),
