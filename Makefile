@@ -2,20 +2,24 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
-PYTEST := OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest -n auto --maxprocesses 4
+READERS := .venv-readers
+PYTEST := OPENBLAS_NUM_THREADS=1 BAYES_REPERR_READERS="$(CURDIR)/$(READERS)/bin/python" \
+	$(BIN)/python -m pytest -n auto --maxprocesses 4
 
 STUDIES := theory.paper_figures \
+	$(addprefix inference.,anywhere_calibration) \
 	$(addprefix inference.,archive_length blue_loss coverage daily_updates false_alarms families) \
 	$(addprefix inference.,fit_calibration joint_calibration rank_calibration time_scales) \
-	$(addprefix real_data.,field_families held_out predictors rain seasons stations) \
+	$(addprefix real_data.,anywhere experiments field_families gallery held_out predictors) \
+	$(addprefix real_data.,rain seasons stations) \
 	$(addprefix assimilation.,cullen lorenz96 twins) \
 	$(addprefix innovations.,diagnostics radar) \
-	$(addprefix benchmarks.,engine layers pairs_benchmark scale speed updates)
+	$(addprefix benchmarks.,anywhere engine exploring layers pairs_benchmark scale speed updates)
 
-.PHONY: test test-slow demo lint figures always
+.PHONY: test test-slow demo lint docs figures
 .NOTPARALLEL:  # Some studies measure time.
 
-test: $(VENV)/.dev
+test: $(VENV)/.dev $(READERS)/.ready
 	$(PYTEST) --dist loadfile -m "not slow"
 
 test-slow: $(VENV)/.dev
@@ -30,19 +34,33 @@ lint: $(VENV)/.dev
 	$(BIN)/mypy
 	$(BIN)/lint-imports
 
+docs: $(VENV)/.dev
+	$(BIN)/sphinx-build --quiet --fresh-env --fail-on-warning docs site
+
 figures: $(STUDIES:%=numbers/%.txt)
 
-numbers/%.txt: $(VENV)/.dev always
+# A study runs again only if it did not finish, or if any code has changed since.
+numbers/%.txt: $(shell find analyses bayes_reperr -name '*.py') | $(VENV)/.dev
 	mkdir -p numbers
-	$(BIN)/python -m analyses.$* $(ARGUMENTS) > $@
+	$(BIN)/python -m analyses.$* $(ARGUMENTS) > $@.part
+	mv $@.part $@
 
+numbers/benchmarks.anywhere.txt: ARGUMENTS = numbers/archives/anywhere
+numbers/real_data.experiments.txt: ARGUMENTS = numbers/experiments
 numbers/benchmarks.scale.txt: ARGUMENTS = numbers/archives
 numbers/benchmarks.speed.txt: ARGUMENTS = .venv-peers/bin/python dense latent
-numbers/benchmarks.speed.txt: .venv-peers/.ready
+numbers/benchmarks.exploring.txt: ARGUMENTS = 3c7a91d .venv-peers/bin/python
+numbers/benchmarks.exploring.txt numbers/benchmarks.speed.txt: | .venv-peers/.ready
 
 .venv-peers/.ready:
 	$(PYTHON) -m venv .venv-peers
-	.venv-peers/bin/python -m pip install --quiet pymc nutpie netCDF4
+	.venv-peers/bin/python -m pip install --quiet pymc nutpie gpboost netCDF4
+	touch $@
+
+# Other projects' readers of our exports. Their pins clash with ours.
+$(READERS)/.ready:
+	$(PYTHON) -m venv $(READERS)
+	$(READERS)/bin/python -m pip install --quiet pydartdiags==0.7.1 dapper==1.7.1
 	touch $@
 
 $(BIN)/python:

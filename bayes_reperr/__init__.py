@@ -10,11 +10,13 @@ from typing import TYPE_CHECKING, Any
 from bayes_reperr.errors import AssimilationError, ConvergenceWarning, DataWarning, InputError
 
 if TYPE_CHECKING:
+    from bayes_reperr.api.advise import advise
     from bayes_reperr.api.assimilate import assimilate
     from bayes_reperr.api.check import check
     from bayes_reperr.api.compare import compare
     from bayes_reperr.api.demo import demo
     from bayes_reperr.api.diagnose import diagnose
+    from bayes_reperr.api.experiment import experiment
     from bayes_reperr.api.export import export
     from bayes_reperr.api.fit import fit
     from bayes_reperr.api.folders import load, save
@@ -23,20 +25,26 @@ if TYPE_CHECKING:
     from bayes_reperr.api.update import update
     from bayes_reperr.api.validate import validate
     from bayes_reperr.archive.overview import Overview
+    from bayes_reperr.experiments.advice import Advice
+    from bayes_reperr.experiments.result import Experiment
     from bayes_reperr.inference.models.user import ModelData
     from bayes_reperr.inference.results.fit import Fit
     from bayes_reperr.innovations import Diagnosis
 
 _HOMES = {
+    "Advice": "experiments.advice",
     "Diagnosis": "innovations",
+    "Experiment": "experiments.result",
     "Fit": "inference.results.fit",
     "ModelData": "inference.models.user",
     "Overview": "archive.overview",
+    "advise": "api.advise",
     "assimilate": "api.assimilate",
     "check": "api.check",
     "compare": "api.compare",
     "demo": "api.demo",
     "diagnose": "api.diagnose",
+    "experiment": "api.experiment",
     "export": "api.export",
     "fit": "api.fit",
     "load": "api.folders",
@@ -49,19 +57,23 @@ _HOMES = {
 _SUBPACKAGES = ("assimilation", "innovations", "plots", "systems", "theory")
 
 __all__ = [
+    "Advice",
     "AssimilationError",
     "ConvergenceWarning",
     "DataWarning",
     "Diagnosis",
+    "Experiment",
     "Fit",
     "InputError",
     "ModelData",
     "Overview",
+    "advise",
     "assimilate",
     "check",
     "compare",
     "demo",
     "diagnose",
+    "experiment",
     "export",
     "fit",
     "load",

@@ -14,6 +14,10 @@ class SeveralLayers(InputError):
     """A source has several variables or levels, where one was to be read."""
 
 
+class UnknownSites(InputError):
+    """Reports are at places that a fit at fixed sites lacks, and their table says where."""
+
+
 class NoUsableRows(InputError):
     """Nothing is left of a table."""
 

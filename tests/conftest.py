@@ -7,6 +7,7 @@ import jax
 import pytest
 
 from bayes_reperr import threads
+from bayes_reperr.cli import compile_quickly
 
 if "PYTEST_XDIST_WORKER" in os.environ and hasattr(os, "sched_setaffinity"):
     # Fits take longer if the workers' threads share cores. Our own threads still run in pairs.
@@ -14,10 +15,7 @@ if "PYTEST_XDIST_WORKER" in os.environ and hasattr(os, "sched_setaffinity"):
     os.sched_setaffinity(0, {cores[worker % len(cores)]})
     threads.workers = lambda: 2
 gc.set_threshold(100_000)  # As the command does.
-if jax.__version_info__ < (0, 11):  # Later ones lack the first flag.
-    # Half of the tests' time is compilation, which these halve.
-    flags = "--xla_cpu_use_fusion_emitters=false --xla_cpu_parallel_codegen_split_count=1"
-    os.environ.setdefault("XLA_FLAGS", flags)
+compile_quickly()
 jax.config.update("jax_numpy_rank_promotion", "raise")
 hypothesis.settings.register_profile(
     "seeded", derandomize=True, deadline=None, max_examples=60, database=None

@@ -13,6 +13,7 @@ from typer.main import get_command
 
 import bayes_reperr
 from bayes_reperr.cli.commands import app
+from bayes_reperr.innovations.readers.dart_records import parse
 
 pytestmark = [
     pytest.mark.usefixtures("broadcasting"),
@@ -20,7 +21,7 @@ pytestmark = [
         "error", "ignore::ResourceWarning", "ignore:numpy.ndarray size changed"
     ),
 ]
-PAGES = ["README.md", *(f"docs/{path.name}" for path in sorted((ROOT / "docs").glob("*.md")))]
+PAGES = [str(p.relative_to(ROOT)) for p in sorted([*ROOT.glob("*.md"), *ROOT.glob("docs/*.md")])]
 
 
 @pytest.fixture
@@ -54,6 +55,26 @@ def test_readme(follow):
     assert Path("error.png").exists()
 
 
+def test_concepts(follow):
+    """Each has a standard error of under 0.003."""
+    page = follow("docs/concepts.md")
+    assert [page.slope, page.left] == pytest.approx([10 / 7, 3 / 7], abs=0.01)
+
+
+def test_tutorial_dart(follow):
+    """The error's deviation is known to about 3%, and the corrected values to 0.1 K."""
+    page = follow("docs/tutorial-dart.md")
+    assert "240 dates" in page.printed
+    sd = bayes_reperr.load("bay").operators["representation_sd"]
+    assert sd.median() == pytest.approx((0.6**2 + 0.5**2 - 0.2**2) ** 0.5, rel=0.1)
+    found = parse(Path("obs_seq.out").read_bytes(), "").observations
+    found = sorted(found, key=lambda one: one.place[2])
+    order, weather = page.stations["elevation"].argsort(), page.weather[-1, page.row, page.column]
+    bias = weather * [-0.4, -0.2, 0.2, 0.3, 0.4, 0.1] - 0.0065 * page.stations["elevation"]
+    exact = (page.values[-1] + 273.15 - bias)[order]
+    assert [one.values[0] for one in found] == pytest.approx(list(exact), abs=0.35)
+
+
 def test_tutorial_fit(follow):
     page = follow("docs/tutorial-fit.md")
     sd = page.fit.operators["representation_sd"].to_series()
@@ -73,6 +94,14 @@ def test_tutorial_levels(follow):
     assert "Profile of theta" in Path("informed/report.html").read_text(encoding="utf-8")
 
 
+def test_tutorial_swath(follow):
+    page = follow("docs/tutorial-swath.md")
+    assert page.cover == pytest.approx(0.9, abs=0.04)
+    assert page.white.std() == pytest.approx(1, abs=0.07)
+    assert page.north > 1.4 * page.south
+    assert Path("maps.png").exists()
+
+
 def test_tutorial_validate(follow):
     """The regression's standard error is 0.0003."""
     page = follow("docs/tutorial-validate.md")
@@ -80,15 +109,15 @@ def test_tutorial_validate(follow):
     assert page.forms.corrected_operator == pytest.approx(10 / 7)
     assert page.gain == pytest.approx(0.5, abs=0.0012)
     assert page.low < page.value < page.high
-    assert "159 of 159 checks passed" in page.printed
+    assert "171 of 171 checks passed" in page.printed
     controls = page.printed.partition("Negative controls, which must be detected")[2]
-    assert len(re.findall(r"detected$", controls, re.MULTILINE)) == 16
+    assert len(re.findall(r"detected$", controls, re.MULTILINE)) == 17
 
 
 def test_tutorial_non_gaussian(follow):
     page = follow("docs/tutorial-non-gaussian.md")
     assert any("--" in caution for caution in page.plain.summary.cautions)
-    plain = page.ranking.loc["1: dense"]
+    plain = page.ranking.loc["plain"]
     assert plain["log_score_difference"] > 5 * plain["log_score_error"] > 0
     loss = page.regimes.blue_loss()
     assert loss["blue"]["mean squared error"] < 1.1 * loss["sampled"]["mean squared error"]

@@ -5,27 +5,26 @@ from dataclasses import replace
 from functools import partial
 from os import PathLike
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import xarray as xr
 
-from bayes_reperr.api.folders import opened, outline
+from bayes_reperr.api.folders import is_anywhere, opened, outline
 from bayes_reperr.api.forecasts import read_forecasts, read_members, reading_for
-from bayes_reperr.api.reports import read_reports
-from bayes_reperr.archive.by_variable import as_text
+from bayes_reperr.api.reports import at_the_reports, for_reports, read_reports
 from bayes_reperr.archive.io.files import Source, expand
-from bayes_reperr.archive.io.tables.table import TableOptions, TableSource
+from bayes_reperr.archive.io.tables.table import TableSource
 from bayes_reperr.archive.joint.operators import OperatorSource
 from bayes_reperr.archive.notes import Notes
-from bayes_reperr.errors import InputError
+from bayes_reperr.errors import InputError, UnknownSites
 from bayes_reperr.inference.results.outline import Outline
 from bayes_reperr.inference.spec import ModelSpec
 from bayes_reperr.output import Location, check_file, new_file
 from bayes_reperr.records import write_dataset
 
 if TYPE_CHECKING:
-    from bayes_reperr.assimilation.backgrounds import MatrixSource
+    from bayes_reperr.inference.analysis.backgrounds import MatrixSource
     from bayes_reperr.inference.results.fit import Fit
 
 
@@ -63,9 +62,11 @@ def assimilate(
 
     Args:
         background: Forecast fields. One without a time serves every date of the reports.
-        obs: A table of time, site and value, at sites of the fit. Any report may be missing.
+        obs: A table of time, site and value, in which any report may be missing. With positions,
+            the reports may be anywhere.
         background_error: A covariance between the cells, as an array or a file, in the
-            background's units unless it states its own. By default, the fit's P_f.
+            background's units unless it states its own. By default, that of the archive's
+            forecasts.
         ensemble: In its place, fields with a member dimension, whose covariance is used.
         localisation: The distance at which the background's correlations are tapered to zero.
         true_state: Add `true_analysis`, the estimate on the true attractor.
@@ -75,6 +76,7 @@ def assimilate(
     A joint fit gives `analysis_NAME` and so on for each of the forecast's variables, and holds its
     predictors as they are given. The other arguments are as for `fit` and `predict`.
     """
+    arguments = dict(locals())
     if out is not None:
         check_file(out, overwrite=overwrite)
     if background_error is not None and ensemble is not None:
@@ -83,32 +85,57 @@ def assimilate(
         raise InputError(f"--localisation must be a positive distance, not {localisation}.")
     if isinstance(background_error, str | PathLike):
         expand(Path(background_error).expanduser())
-    known, notes = outline(fit), Notes()
-    table = TableOptions(columns or {}, encoding, decimal, date_order, timezone)
-    reading = reading_for(known, var, level, select, (start, end), forecast_columns, table)
-    reading = replace(
-        reading,
-        instrument_sd=instrument_sd,
-        obs_units=as_text(obs_units or "") or None,
-        qc_pass=qc_pass or known.settings.get("qc_pass", ()),
-        match_days=match_days or reading.match_days,
-        time_tolerance=reading.time_tolerance if time_tolerance is None else time_tolerance,
+    notes = Notes()
+    try:
+        result = (_anywhere if is_anywhere(fit) else _at_its_sites)(fit, arguments, notes)
+    except UnknownSites:
+        result = _at_new_places(opened(fit), arguments, notes := Notes())
+    notes.warn()
+    if out is not None:
+        with new_file(out, overwrite=overwrite) as path:
+            write_dataset(result, path)
+    return result
+
+
+def _anywhere(fit: "Fit | Location", arguments: Mapping[str, Any], notes: Notes) -> xr.Dataset:
+    from bayes_reperr.api import assimilate_anywhere  # Slow to load.
+
+    return assimilate_anywhere.assimilate(opened(fit), arguments, notes)
+
+
+def _at_new_places(fit: "Fit", arguments: Mapping[str, Any], notes: Notes) -> xr.Dataset:
+    moved = at_the_reports(fit, arguments)
+    return _at_its_sites(moved, arguments, notes) if moved else _anywhere(fit, arguments, notes)
+
+
+def _at_its_sites(fit: "Fit | Location", arguments: Mapping[str, Any], notes: Notes) -> xr.Dataset:
+    known, instrument_sd = outline(fit), arguments["instrument_sd"]
+    matrix, ensemble, true_state = (
+        arguments[name] for name in ("background_error", "ensemble", "true_state")
     )
+    reading = for_reports(known.settings, reading_for(known, arguments), arguments)
+    reading = replace(reading, instrument_sd=instrument_sd)
     if known.fine.layers:
         _check_joint(
             known,
-            background_error=background_error,
+            background_error=matrix,
             true_state=true_state or None,
             instrument_sd=instrument_sd,
         )
-    read = partial(read_forecasts, known, timeless=True, predictors=predictors, operator=operator)
-    given = read(background, reading, "background", notes)
-    given, observed, stated, unit = read_reports(known, obs, given, reading, notes)
+    read = partial(
+        read_forecasts,
+        known,
+        timeless=True,
+        predictors=arguments["predictors"],
+        operator=arguments["operator"],
+    )
+    given = read(arguments["background"], reading, "background", notes)
+    given, observed, stated, unit = read_reports(known, arguments["obs"], given, reading, notes)
     empty = np.isnan(observed).all(axis=1).sum()
     notes.add(empty, "dates", "without reports, left as the background")
     members = [] if ensemble is None else read_members(ensemble, reading, read, notes)
 
-    from bayes_reperr.assimilation import analyses, layout  # These load JAX.
+    from bayes_reperr.inference.analysis import analyses, layout  # Slow to load.
 
     fit, default = opened(fit), None if instrument_sd is None else unit * instrument_sd
     found = analyses.analyse(
@@ -118,20 +145,17 @@ def assimilate(
         observed,
         analyses.instrument_errors(fit, stated, default, notes),
         analyses.BackgroundError(
-            background_error, given.unit, [(one.dates, one.states) for one in members], localisation
+            matrix,
+            given.unit,
+            [(one.dates, one.states) for one in members],
+            arguments["localisation"],
         ),
         notes,
         true_state=true_state,
     )
     if known.fine.layers:
-        result = layout.of_layers(found, fit, given.dates, given.sheets)
-    else:
-        result = layout.to_dataset(found, fit, given.dates, given.field, notes)
-    notes.warn()
-    if out is not None:
-        with new_file(out, overwrite=overwrite) as path:
-            write_dataset(result, path)
-    return result
+        return layout.of_layers(found, fit, given.dates, given.sheets)
+    return layout.to_dataset(found, fit, given.dates, given.field, notes)
 
 
 def _check_joint(fit: Outline, **options: object) -> None:

@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 
-from bayes_reperr.api.inputs import Request
+from bayes_reperr.api.inputs import Paired, Request
 from bayes_reperr.archive.io.files import Source
 from bayes_reperr.archive.io.tables.table import TableSource
 from bayes_reperr.archive.joint.operators import OperatorSource
@@ -58,7 +58,12 @@ def check(
     request, notes = Request.of(locals()), Notes()
     if out is not None:
         check_file(out, overwrite=overwrite)
-    overview = Overview.of(*request.read(notes), notes)
+    found = request.read(notes)
+    overview = (
+        Overview.of(*found, notes)
+        if isinstance(found, Paired)
+        else Overview.of_reports(found, notes)
+    )
     if out is not None:
         from bayes_reperr.report.overview import render  # Matplotlib is slow to import.
 

@@ -11,7 +11,7 @@ import pandas as pd
 import xarray as xr
 
 from bayes_reperr.api.folders import opened
-from bayes_reperr.errors import InputError
+from bayes_reperr.errors import InputError, listing
 from bayes_reperr.inference.evaluation.scores import POINT_MASS, Scores, differences
 from bayes_reperr.inference.results.outline import read_summary
 from bayes_reperr.output import Location
@@ -22,8 +22,12 @@ if TYPE_CHECKING:
 _LOG_DIFFERENCES = ["log_score_difference", "log_score_error"]
 
 
-def compare(*fits: "Fit | Location") -> pd.DataFrame:
+def compare(*fits: "Fit | Location", **named: "Fit | Location") -> pd.DataFrame:
     """A row for each fit and one for today's practice, best log score first.
+
+    Give the fits by keyword to name their rows, as in `compare(plain=a, tails=b)`. Otherwise a
+    folder is named by its path, and a fit in memory by its place in the list. The last column
+    describes each fit in words.
 
     Each score has its `_difference` from the first row's, and the standard `_error` of that
     difference, from blocks of consecutive dates. Only dates that every fit held out are used.
@@ -31,17 +35,17 @@ def compare(*fits: "Fit | Location") -> pd.DataFrame:
     A density cannot be weighed against the probability of a zero. Beside a censored fit, other
     families therefore have no log score, and the ranking is by CRPS.
     """
-    if not fits:
+    if not (given := [*fits, *named.values()]):
         raise InputError("Give one or more fits to compare.")
-    for folder in (fit for fit in fits if isinstance(fit, str | PathLike)):
+    for folder in (fit for fit in given if isinstance(fit, str | PathLike)):
         read_summary(Path(folder).expanduser())
-    loaded = [opened(fit) for fit in fits]
+    loaded = [opened(fit) for fit in given]
     names = [
         str(fit)
         if isinstance(fit, str | PathLike)
         else f"{i}: {fit.summary.model}, {fit.summary.family}".removesuffix(", gaussian")
         for i, fit in enumerate(fits, start=1)
-    ]
+    ] + list(named)
     held_out = _aligned([fit.held_out for fit in loaded], names)
     methods = {name: one.sel(predictor="fit") for name, one in zip(names, held_out, strict=True)}
     baseline = "practice" + " (baseline)" * ("practice" in methods)
@@ -54,12 +58,42 @@ def compare(*fits: "Fit | Location") -> pd.DataFrame:
     table = pd.DataFrame.from_dict(rows, orient="index").rename_axis("fit").sort_values(key)
     table.loc[unlike, "log_score"] = np.nan
     table.loc[table.index if table.index[0] in unlike else unlike, _LOG_DIFFERENCES] = np.nan
-    table.attrs = {"dates": best.sizes["time"], "sites": best.sizes["site"], "ranked_by": key}
+    described = {name: _described(fit) for name, fit in zip(names, loaded, strict=True)}
+    table["description"] = pd.Series(described | {baseline: "interpolation, mean bias, diagonal R"})
+    table.attrs = {
+        "dates": best.sizes["time"],
+        "sites": best.sizes.get("site", 0),
+        "ranked_by": key,
+    }
     return table
+
+
+def _described(fit: "Fit") -> str:
+    """The model, and what sets this fit apart from a plain one."""
+    summary, settings = fit.summary, fit.summary.settings
+    extras = {
+        summary.description: settings.get("regimes") or settings.get("map") or settings.get("form"),
+        f"{summary.family} errors": summary.family != "gaussian",
+        "sparse": summary.sparse,
+    }
+    listed = {
+        "variance by": settings.get("variance"),
+        "cycles": settings.get("cycles"),
+        "predictors": summary.predictors,
+    }
+    return ", ".join(
+        [
+            f"{summary.model} model",
+            *(words for words, applies in extras.items() if applies),
+            *(f"{title} {listing(items, 3)}" for title, items in listed.items() if items),
+        ]
+    )
 
 
 def _aligned(held_out: list[xr.Dataset], names: list[str]) -> list[xr.Dataset]:
     """On the common dates, where all must have predicted the same values."""
+    if any("report" in one.dims for one in held_out):
+        return _of_the_same_reports(held_out, names)
     times, first = reduce(np.intersect1d, [one["time"].values for one in held_out]), held_out[0]
     if len(times) < 5:
         raise InputError("These fits held out different dates. Compare fits of the same data.")
@@ -77,3 +111,17 @@ def _aligned(held_out: list[xr.Dataset], names: list[str]) -> list[xr.Dataset]:
                 "the same data, in the same units."
             )
     return aligned
+
+
+def _of_the_same_reports(held_out: list[xr.Dataset], names: list[str]) -> list[xr.Dataset]:
+    floor = 0 if any(POINT_MASS in one.attrs for one in held_out) else -np.inf
+    first = held_out[0]["observed"].clip(floor)
+    for name, one in zip(names, held_out, strict=True):
+        if one["observed"].sizes != first.sizes or not np.allclose(
+            one["observed"].clip(floor), first
+        ):
+            raise InputError(
+                f"{name} and {names[0]} were scored on different reports. A fit of the anywhere "
+                "model can be compared only with others of that model, on the same data."
+            )
+    return held_out

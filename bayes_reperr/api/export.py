@@ -1,26 +1,30 @@
-"""Write a fit's operators, or a diagnosed covariance, for other programs."""
+"""Hand a fit, or a diagnosed covariance, to another program."""
 
-import re
 import warnings
+from collections.abc import Mapping, Sequence
+from functools import partial
 from os import PathLike
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
-import xarray as xr
-
-from bayes_reperr.api.folders import opened, outline
+from bayes_reperr.api.advise import check_background
+from bayes_reperr.api.folders import is_anywhere, opened, outline
+from bayes_reperr.archive.io.files import Source
+from bayes_reperr.archive.io.tables.table import TableSource
+from bayes_reperr.archive.joint.operators import OperatorSource
 from bayes_reperr.errors import DataWarning, InputError, listing
-from bayes_reperr.innovations import Diagnosis, diagnosis, jedi
-from bayes_reperr.innovations.repair import Repair
+from bayes_reperr.exports import Writer, gsi, jedi_matrix, matrices
+from bayes_reperr.innovations import Diagnosis, diagnosis
 from bayes_reperr.output import Location, check_file, check_folder, new_file, new_folder
 from bayes_reperr.report import spreadsheets
 
 if TYPE_CHECKING:
+    from bayes_reperr.inference.analysis.backgrounds import MatrixSource
     from bayes_reperr.inference.results.fit import Fit
 
-_LARGEST_CONDITION = 1e4
-"""JEDI's file is in single precision."""
+FORMATS = ("csv", "dart", "dapper", "gsi", "jedi")
 _GROSS = "gross_probability.csv"
+_FOR_REPORTS = ("forecast", "obs_units", "background_sd", "background_error", "start", "end")
 
 
 def export(
@@ -29,94 +33,150 @@ def export(
     to: str,
     out: Location,
     matrix: str | None = None,
+    forecast: Source | TableSource | None = None,
+    obs: TableSource | None = None,
+    obs_type: str | Mapping[str, str] | None = None,
+    background_sd: float | None = None,
+    background_error: "MatrixSource | None" = None,
+    channels: int | None = None,
+    predictors: Source | None = None,
+    operator: OperatorSource | None = None,
+    var: str | None = None,
+    level: float | None = None,
+    select: Mapping[str, object] | None = None,
+    start: str | None = None,
+    end: str | None = None,
+    forecast_columns: Sequence[str] = (),
+    columns: Mapping[str, str] | None = None,
+    encoding: str | None = None,
+    decimal: str | None = None,
+    date_order: str | None = None,
+    timezone: str | None = None,
+    obs_units: str | Mapping[str, str] | None = None,
+    qc_pass: Sequence[str] = (),
+    match_days: bool = False,
+    time_tolerance: float | None = None,
     overwrite: bool = False,
-) -> None:
-    """Write a fit's operators as a folder of CSV files, or R_predictive if `out` ends in .csv.
+) -> list[str]:
+    """Write the files, and return sentences on what they lost and on how they were tested.
 
-    For "jedi", write the correlations between a joint fit's variables or channels.
+    With `obs` and `forecast`, the reports are corrected at that background, and written with the
+    variances of `advise`: as a table for "csv", a sequence for "dart", or an IODA file and its YAML
+    for "jedi". For "dart", `obs` may be your own sequence, in which all else is kept.
 
-    From a diagnosis, write a repaired R between channels or variables, for "jedi" or as "csv". If
-    it has several, `matrix` is part of the name of one.
+    Without them, "csv" is a folder of the operators, or R_predictive if `out` ends in .csv; "jedi"
+    is the correlations between variables or channels; "gsi" is Rcov between channels, or else rows
+    of errtable; and "dapper" is the operator and its noise. A diagnosis gives the first three.
+
+    Args:
+        matrix: If a diagnosis has several, part of the name of one.
+        obs_type: DART's type, JEDI's variable or GSI's report type; or one for each variable.
+        channels: For Rcov, how many the instrument has in satinfo.
+
+    The other arguments are as for `advise` and `predict`.
     """
-    if to not in ("csv", "jedi"):
-        raise InputError(f"Nothing can be exported to '{to}'. Choose from: csv, jedi.")
+    arguments = dict(locals())
+    if to not in FORMATS:
+        raise InputError(f"Nothing can be exported to '{to}'. Choose from: {listing(FORMATS)}.")
     if isinstance(fit, str | PathLike) and (Path(fit).expanduser() / diagnosis.MARKER).is_file():
         fit = diagnosis.load(fit)
-    if isinstance(fit, Diagnosis):
-        R = _chosen(fit, matrix)
-        with new_file(out, overwrite=overwrite) as path:
-            (jedi.write if to == "jedi" else spreadsheets.write_matrix)(R, path)
-        return
-    if matrix:
+    _check(arguments, diagnosed=isinstance(fit, Diagnosis))
+    if to == "csv" and obs is None and not isinstance(fit, Diagnosis):
+        return _operators(fit, out, overwrite)
+    if obs is not None:
+        from bayes_reperr.api.export_reports import export_reports
+
+        assert not isinstance(fit, Diagnosis)
+        return export_reports(fit, arguments)
+    check_file(out, overwrite=overwrite)
+    write = _of_diagnosis(fit, arguments) if isinstance(fit, Diagnosis) else _of_fit(fit, arguments)
+    with new_file(out, overwrite=overwrite) as path:
+        return write(path) or []
+
+
+def _check(arguments: Mapping[str, Any], *, diagnosed: bool) -> None:
+    to, with_reports = arguments["to"], arguments["obs"] is not None
+    check_background(arguments["background_sd"])
+    if diagnosed and (with_reports or to in ("dart", "dapper")):
+        raise InputError("A diagnosis has no operator to correct reports with. Give a fit.")
+    if with_reports and to in ("gsi", "dapper"):
+        raise InputError(f"--to {to} takes no reports. Leave out --obs and --forecast.")
+    if (with_reports or to == "dart") and (arguments["forecast"] is None or not with_reports):
+        raise InputError("Give the reports with --obs, and their background with --forecast.")
+    unused = dict.fromkeys(_FOR_REPORTS, not with_reports) | {
+        "channels": to != "gsi",
+        "obs_type": to == "csv" or not (with_reports or to == "gsi"),
+    }
+    if arguments["matrix"] and not diagnosed:
         raise InputError("--matrix chooses among those of a diagnosis. Leave it out.")
-    if to == "jedi":
-        check_file(out, overwrite=overwrite)
-        R = _between_variables(fit)
-        with new_file(out, overwrite=overwrite) as path:
-            jedi.write(R, path)
-        return
-    alone = Path(out).suffix.lower() == ".csv"
-    if alone:
+    for name in (name for name in unused if unused[name] and arguments[name] is not None):
+        raise InputError(f"--{name.replace('_', '-')} does nothing in this export. Leave it out.")
+
+
+def _of_diagnosis(found: Diagnosis, arguments: Mapping[str, Any]) -> Writer:
+    to, text, kind = (arguments[name] for name in ("to", "matrix", "obs_type"))
+    if to != "gsi":
+        writer = jedi_matrix.write if to == "jedi" else spreadsheets.write_matrix
+        return partial(writer, matrices.of_diagnosis(found, text))
+    if text or (not kind and any("channel" in one.dims for one in found.matrices.values())):
+        R = matrices.of_diagnosis(found, text, "channel")
+        return partial(gsi.write_rcov, R, arguments["channels"])
+    return partial(gsi.write_errtable, gsi.errors_of_groups(found.groups), gsi.OF_DIAGNOSIS, kind)
+
+
+def _of_fit(source: "Fit | Location", arguments: Mapping[str, Any]) -> Writer:
+    to, fixed = arguments["to"], not is_anywhere(source)
+    several = fixed and len({one.variable for one in outline(source).fine.layers}) > 1
+    if to == "jedi" and not several:
+        raise InputError(
+            "This fit's R_f is between sites or levels, and JEDI's file holds covariances between "
+            "channels or variables. Add --forecast and --obs for an IODA file and a correlation "
+            "function, or fit several at fixed sites with --var A,B, or use --to csv."
+        )
+    from bayes_reperr.api.corrections import variables_of  # These load JAX.
+    from bayes_reperr.api.paired import require_linear
+    from bayes_reperr.exports import dapper
+
+    fit = opened(source)
+    if to == "dapper":
+        return partial(dapper.write, fit)
+    if to == "gsi":
+        require_linear(fit, "GSI")
+    if several:
+        R, lost = matrices.of_operators(fit.operators)
+        if to == "jedi":
+            warnings.warn(" ".join(lost), DataWarning, stacklevel=3)
+            return partial(jedi_matrix.write, matrices.by_channel(R))
+        if "channel" in (R := matrices.by_channel(R)).dims:
+            return partial(gsi.write_rcov, R, arguments["channels"])
+    errors = gsi.errors_of_archive(fit.held_out, variables_of(fit))
+    return partial(gsi.write_errtable, errors, gsi.OF_ARCHIVE, arguments["obs_type"])
+
+
+def _operators(source: "Fit | Location", out: Location, overwrite: bool) -> list[str]:
+    if alone := Path(out).suffix.lower() == ".csv":
         check_file(out, overwrite=overwrite)
     else:
         check_folder(out, spreadsheets.MARKER, overwrite=overwrite)
-    operators = (fit := opened(fit)).operators
+    operators = (fit := opened(source)).operators
     if scale := operators.attrs.get("scale"):
-        warnings.warn(f"These operators are for {scale}, and not for y.", DataWarning, stacklevel=2)
+        warnings.warn(f"These operators are for {scale}, and not for y.", DataWarning, stacklevel=3)
+    if alone and "site" not in operators.dims:
+        raise InputError(
+            "This fit has no fixed stations. List some with --sites, or use predict --at."
+        )
     if alone:
         with new_file(out, overwrite=overwrite) as path:
             if fit.summary.sparse:
                 spreadsheets.write_factor(operators, "R_predictive_whitening", path)
             else:
                 spreadsheets.write_matrix(operators["R_predictive"], path)
-    else:
-        outdated = {_GROSS, *spreadsheets.listed_in(Path(out).expanduser())}
-        with new_folder(out, spreadsheets.MARKER, overwrite=overwrite, outdated=outdated) as folder:
-            spreadsheets.write_all(operators, folder)
-            if "reports" in fit.posterior.children:
-                spreadsheets.write_matrix(fit.gross_probability, folder / _GROSS)
-
-
-def _between_variables(fit: "Fit | Location") -> xr.DataArray:
-    """R_predictive as JEDI takes it: one matrix, which serves every place and level."""
-    if len({layer.variable for layer in outline(fit).fine.layers}) < 2:
-        raise InputError(
-            "This fit's R_f is between sites or levels, and JEDI's file holds covariances between "
-            "channels or variables. Fit several with --var A,B, or use --to csv."
-        )
-    from bayes_reperr.inference.operators.between_layers import between_variables
-
-    operators = opened(fit).operators
-    R = between_variables(operators, "R_predictive")
-    lost = [
-        "JEDI's file keeps the mean correlations between variables at one station and level. Those "
-        "between stations, levels and times are lost, and so is the bias."
-    ]
-    if R.isnull().any():
-        lost.append("Variables that share no station and level are written as uncorrelated.")
-    repaired, found = Repair("minimum-eigenvalue", _LARGEST_CONDITION)(R.fillna(0).values)
-    if float(found["condition_number"]) > _LARGEST_CONDITION:
-        lost.append(f"The matrix's condition number was lowered to {_LARGEST_CONDITION:g}.")
-    if scale := operators.attrs.get("scale"):
-        lost.append(f"It is of {scale}, and not of y.")
-    warnings.warn(" ".join(lost), DataWarning, stacklevel=3)
-    numbers = [re.fullmatch(r"(?i)ch(?:an(?:nel)?)?_?(\d+)", name) for name in R["variable"].values]
-    if not all(numbers):
-        return R.copy(data=repaired)
-    channels = {
-        dim: [int(found[1]) for found in numbers if found] for dim in ("channel", "channel_")
-    }
-    return xr.DataArray(repaired, channels, tuple(channels))
-
-
-def _chosen(found: Diagnosis, text: str | None) -> xr.DataArray:
-    repaired = {name: one["R"] for name, one in found.matrices.items() if "R" in one}
-    if not repaired:
-        raise InputError(
-            "This diagnosis has no R between channels or variables. That needs an analysis, and "
-            "ten or more reports that hold two of them."
-        )
-    names = [name for name in repaired if (text or "").lower() in name.lower()]
-    if len(names) != 1 and text not in repaired:
-        raise InputError(f"Choose one with --matrix: {listing(map(repr, repaired), 20)}.")
-    return repaired[text if text in repaired else names[0]]
+        return ["This R belongs with the corrected operator, which a folder of CSV files has too."]
+    outdated = {_GROSS, *spreadsheets.listed_in(Path(out).expanduser())}
+    with new_folder(out, spreadsheets.MARKER, overwrite=overwrite, outdated=outdated) as folder:
+        spreadsheets.write_all(operators, folder)
+        if "reports" in fit.posterior.children and fit.gross_probability.ndim == 1:
+            spreadsheets.write_table(fit.gross_probability.to_dataframe(), folder / _GROSS)
+        elif "reports" in fit.posterior.children:
+            spreadsheets.write_matrix(fit.gross_probability, folder / _GROSS)
+    return ["These are averages over the archive. `predict` has the law of each date."]

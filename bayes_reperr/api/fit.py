@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING
 
 from bayes_reperr import cluster
 from bayes_reperr.api.folders import save
-from bayes_reperr.api.inputs import Request
+from bayes_reperr.api.inputs import Paired, Request
 from bayes_reperr.archive.io.files import Source
 from bayes_reperr.archive.io.tables.table import TableSource
 from bayes_reperr.archive.joint.operators import OperatorSource
@@ -66,54 +66,73 @@ def fit(
 ) -> "Fit":
     """Infer the map, the representation error and the state-dependent bias from an archive.
 
-    Args:
+    Most fits need only `forecast`, with `obs` or `truth`. The other arguments are grouped by their
+    purpose, as in `bayes-reperr fit --help`.
+
+    The archive:
         forecast: The coarse fields: paths, patterns or xarray objects. With `obs`, also a table
             of forecasts at the sites, which by default is `obs` itself.
-        truth: The fine fields, on the same dates.
-        obs: In place of `truth`, a table of reports (time, site, lat, lon and value), or a
-            CF station file.
+        obs: A table of reports (time, lat, lon, value and any site), or a CF station file.
+        truth: In place of `obs`, the fine fields, on the same dates as the forecast.
         sites: A table with site, lat and lon (or x and y). With `truth`, it defaults to evenly
             spread fine cells. With `obs`, it gives the places of the reports.
-        out: A folder for the result and its report. By default, nothing is written.
-        model: "grid" (default with `truth`), "sites" (with `obs`), "spectral" or "dense";
-            or your own NumPyro model, as a function or its file.
-        form: For "spectral": "gaussian", "power" or "bands". By default, the evidence chooses.
-        family: Of the errors: "gaussian", "student", "gross", "lognormal" or "censored".
-            With "auto", the family and the variance are those that score best on later dates.
-            Like `instrument_sd` and `obs_units`, it may be given by variable: {"pr": "censored"}.
-        variance: Any of the forecast's "gradient" and "level" and an ensemble's "spread", for the
-            error's size to depend on.
-        regimes: The most regimes that the true attractor may have.
-        map: "linear", "flexible", or your own map, as a function or its file.
-        sparse: For "sites": keep R_f as a sparse factor, as thousands of sites need.
-        var: The variable, or several to fit jointly. `truth_var` and `forecast_var` override it.
-        pair: For each observed variable that the model does not carry, the forecast's variable to
-            hold it against, such as {"tasmin": "tas"}.
         predictors: More fields that inform the bias, on any grid, with or without levels or time.
         operator: JAX functions from the forecast's column to an observation, by the observed
             variable's name; or a Python file of them. Their parameters name its variables.
+
+    The model:
+        model: "grid" (default with `truth`), "sites" (with `obs`), "spectral" or "dense";
+            "anywhere" (default for reports that move, or on a very large grid); or your own
+            NumPyro model, as a function or its file.
+        form: For "spectral": "gaussian", "power" or "bands". By default, the evidence chooses.
+        regimes: The most regimes that the true attractor may have.
+        map: "linear", "flexible", or your own map, as a function or its file.
+        sparse: For "sites": keep R_f as a sparse factor, as thousands of sites need.
+        periodic: Wrap the x and y axes.
+        cycles: Any of "daily" and "seasonal", to fit in the mean of both fields.
+        covariates: Columns of `obs` that inform the prior of a site's bias. By default, elevation.
+
+    The errors:
+        family: "gaussian", "student", "gross", "lognormal" or "censored". With "auto", the family
+            and the variance are those that score best on later dates. Like `instrument_sd` and
+            `obs_units`, it may be given by variable: {"pr": "censored"}.
+        variance: Any of the forecast's "gradient" and "level" and an ensemble's "spread", for the
+            error's size to depend on.
+        instrument_sd: The instrument error of sites that have none in the table.
+        truth_noise_sd: The noise in the truth's own values, which is then kept out of R_f.
+
+    Variables and levels:
+        var: The variable, or several to fit jointly.
+        truth_var: The truth's name for it, in place of `var`.
+        forecast_var: The forecast's name for it, in place of `var`.
+        pair: For each observed variable that the model does not carry, the forecast's variable to
+            hold it against, such as {"tasmin": "tas"}.
         level: One vertical level, by value. By default, all are fitted jointly.
         select: Values of any other dimension, such as {"member": 0}. By default, the forecast is
             the mean of an ensemble's members.
-        start: The first date to use, as "1996", "1996-02" or "1996-02-28". `end` is the last.
+
+    Dates:
+        start: The first date to use, as "1996", "1996-02" or "1996-02-28".
+        end: The last date, which is included in full.
         match_days: Pair daily fields by their day, whatever their hours.
         time_tolerance: In minutes, how far from a forecast's time a value is still paired with it.
             By default 15, or less if the steps are short.
-        periodic: Wrap the x and y axes.
-        cycles: Any of "daily" and "seasonal", to fit in the mean of both fields.
-        instrument_sd: The instrument error of sites that have none in the table.
-        truth_noise_sd: The noise in the truth's own values, which is then kept out of R_f.
+
+    Reading tables:
+        columns: The table's own names for its columns, such as {"site": "WMO number"}.
         forecast_columns: The columns of a table whose mean is the forecast.
         obs_units: The units of the reports. By default, the table's own, or else the forecast's.
         qc_pass: The quality flags of the reports to keep. By default, 0 and words like "good".
-        covariates: Columns of `obs` that inform the prior of a site's bias. By default, elevation.
         date_order: "dmy", "mdy" or "ymd", where a table's dates leave it in doubt.
         timezone: That of a table's times which state none. By default, UTC.
-        columns: The table's own names for its columns, such as {"site": "WMO number"}.
-        encoding: The table's text encoding. `decimal` is its decimal mark.
-        scheduler: The address of a Dask scheduler. By default, any active client is used.
-        seed: The same seed gives the same result.
+        encoding: The table's text encoding.
+        decimal: The table's decimal mark.
+
+    Running and output:
+        out: A folder for the result and its report. By default, nothing is written.
         overwrite: Replace an earlier result in `out`.
+        seed: The same seed gives the same result.
+        scheduler: The address of a Dask scheduler. By default, any active client is used.
         progress: Show progress bars on standard error.
 
     Raises:
@@ -128,13 +147,17 @@ def fit(
     if out is not None:
         check_folder(out, MARKER, overwrite=overwrite)
     with cluster.using(scheduler), showing(progress):
-        archive, network, inputs = request.read(notes)
+        found = request.read(notes)
         notes.warn(only_cautions=True)
 
-        from bayes_reperr.inference.fitting import Provenance, fit_archive  # This loads JAX.
+        from bayes_reperr.inference.anywhere.fitting import fit_reports  # These load JAX.
+        from bayes_reperr.inference.fitting import Provenance, fit_archive
 
-        provenance = Provenance(request.spec.name, inputs, request.settings, notes, seed)
-        result = fit_archive(request.spec, archive, network, provenance)
+        provenance = Provenance(request.spec.name, found.inputs, request.settings, notes, seed)
+        if isinstance(found, Paired):
+            result = fit_archive(request.spec, found.archive, found.network, provenance)
+        else:
+            result = fit_reports(request.spec, found, provenance)
     if out is not None:
         save(result, out, overwrite=overwrite)
     result.warn_if_failed()

@@ -9,10 +9,14 @@ from bayes_reperr.archive.io.tables.table import TableOptions, TableSource
 from bayes_reperr.archive.notes import Notes
 from bayes_reperr.archive.reading import Reading
 from bayes_reperr.inference.results.outline import MARKER, Outline, read_summary
+from bayes_reperr.inference.spec import ANYWHERE
 from bayes_reperr.output import Location, new_folder
 
 if TYPE_CHECKING:
     from bayes_reperr.inference.results.fit import Fit
+
+MOST_MOVED = 1000
+"""A fit to a fine field is moved to so many new places at most. The anywhere model takes more."""
 
 
 def save(fit: "Fit", out: Location, *, overwrite: bool = False) -> None:
@@ -45,9 +49,9 @@ def at_sites(
     folder: Location, sites: TableSource, instrument_sd: float | None, table: TableOptions
 ) -> "Fit":
     """`Fit.at_sites`, with the table checked before the fit is opened."""
-    known, notes = outline(folder), Notes()
-    listed = Reading(instrument_sd=instrument_sd, table=table).site_list(sites, notes)
-    read_sites(listed, known.coarse.grid.geometry, 0.0, notes)
+    listed = Reading(instrument_sd=instrument_sd, table=table).site_list(sites, notes := Notes())
+    if not is_anywhere(folder):
+        read_sites(listed, outline(folder).coarse.grid.geometry, 0.0, notes)
     return opened(folder).at_sites(
         sites,
         instrument_sd=instrument_sd,
@@ -61,3 +65,10 @@ def outline(fit: "Fit | Location") -> Outline:
     if isinstance(fit, str | PathLike):
         return Outline.read(Path(fit).expanduser())
     return Outline.of(fit)
+
+
+def is_anywhere(fit: "Fit | Location") -> bool:
+    """Whether it is a fit to reports anywhere, which has no `outline`."""
+    if isinstance(fit, str | PathLike):
+        return bool(read_summary(Path(fit).expanduser())["model"] == ANYWHERE)
+    return fit.summary.model == ANYWHERE

@@ -4,7 +4,7 @@ from collections.abc import Callable, Mapping, Sequence
 from contextlib import ExitStack
 from dataclasses import dataclass, replace
 from dataclasses import field as dataclass_field
-from typing import cast
+from typing import Any, cast
 
 import numpy as np
 
@@ -24,6 +24,7 @@ from bayes_reperr.archive.reading import Inputs, Reading
 from bayes_reperr.archive.units import size_of_unit
 from bayes_reperr.errors import InputError, listing
 from bayes_reperr.inference.results.outline import Outline
+from bayes_reperr.threads import Result
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,32 +45,28 @@ class Forecasts:
         return replace(self, dates=dates, states=self.states.repeat(len(dates), axis=0))
 
 
-def reading_for(
-    fit: Outline,
-    var: str | None,
-    level: float | None,
-    select: Mapping[str, object] | None,
-    period: tuple[str | None, str | None],
-    forecast_columns: Sequence[str],
-    table: TableOptions,
-) -> Reading:
+def reading_for(fit: Outline, arguments: Mapping[str, Any]) -> Reading:
+    """From the arguments of `predict`, `update` or `assimilate`, by name."""
+    reading = as_before(fit.settings, arguments)
+    if fit.fine.layers:
+        return reading
+    return replace(reading, var=fit.variable or None, match_days=False, time_tolerance=None)
+
+
+def as_before(settings: Mapping[str, Any], arguments: Mapping[str, Any]) -> Reading:
     """What is not given is as it was for the fit."""
-    settings = fit.settings
+    table = {name: arguments[name] for name in ("encoding", "decimal", "date_order")}
+    table |= {name: arguments[name] or settings["table"][name] for name in ("columns", "timezone")}
     return Reading(
-        var=None if fit.fine.layers else fit.variable or None,
-        forecast_var=var,
-        level=settings["level"] if level is None else level,
-        select={**settings["select"], **(select or {})},
-        start=period[0],
-        end=period[1],
-        match_days=bool(fit.fine.layers) and settings["match_days"],
-        time_tolerance=settings["time_tolerance"] if fit.fine.layers else None,
-        forecast_columns=forecast_columns or settings["forecast_columns"],
-        table=replace(
-            table,
-            columns=table.columns or settings["table"]["columns"],
-            timezone=table.timezone or settings["table"]["timezone"],
-        ),
+        forecast_var=arguments["var"],
+        level=settings["level"] if arguments["level"] is None else arguments["level"],
+        select={**settings["select"], **(arguments["select"] or {})},
+        start=arguments["start"],
+        end=arguments["end"],
+        match_days=settings.get("match_days", False),
+        time_tolerance=settings.get("time_tolerance"),
+        forecast_columns=arguments["forecast_columns"] or settings["forecast_columns"],
+        table=TableOptions(**table),
     )
 
 
@@ -106,8 +103,8 @@ def read_forecasts(
 
 
 def read_members(
-    source: Source, reading: Reading, read: Callable[..., Forecasts], notes: Notes
-) -> list[Forecasts]:
+    source: Source, reading: Reading, read: Callable[..., Result], notes: Notes
+) -> list[Result]:
     """Each member of an ensemble, whose file has a dimension such as `member`.
 
     `read` is `read_forecasts` for one fit.
@@ -163,5 +160,5 @@ def _layered(
 def _field(
     fit: Outline, source: Source, reading: Reading, role: str, notes: Notes, *, timeless: bool
 ) -> Field:
-    field = reading.field(source, role, notes, timeless=timeless)
+    field = reading.field(source, role, notes, timeless=timeless, streamed=role == "forecast")
     return field.on_sphere(notes) if fit.coarse.grid.geometry.spherical else field

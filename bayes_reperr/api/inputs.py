@@ -1,11 +1,13 @@
 """Read and pair the sources of a fit. `fit` and `check` share every step."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import asdict, dataclass, fields
+from dataclasses import asdict, dataclass, fields, replace
 from typing import Any, NamedTuple, cast
 
+from bayes_reperr.api.outlook import Outlook
 from bayes_reperr.archive.by_variable import as_text, assignments
 from bayes_reperr.archive.io.files import Source, or_none
+from bayes_reperr.archive.io.tables.reader import each_read_once
 from bayes_reperr.archive.io.tables.table import Table, TableOptions, TableSource
 from bayes_reperr.archive.joint import fields as joint_fields
 from bayes_reperr.archive.joint import reports as joint_reports
@@ -14,9 +16,11 @@ from bayes_reperr.archive.joint.reading import JointReading
 from bayes_reperr.archive.matching.pairing import Archive
 from bayes_reperr.archive.notes import Notes
 from bayes_reperr.archive.reading import Inputs, Reading
+from bayes_reperr.archive.scattered.collocation import Collocated, collocate
 from bayes_reperr.archive.space.network import SiteNetwork
 from bayes_reperr.errors import InputError, SeveralLayers
-from bayes_reperr.inference.spec import AUTO, SPREAD, ModelSpec
+from bayes_reperr.inference.limits import check_memory_anywhere
+from bayes_reperr.inference.spec import ANYWHERE, AUTO, SPREAD, ModelSpec
 
 _OF_THE_MODEL = ("form", "family", "variance", "regimes", "map", "cycles", "sparse")
 _LISTS = ("variance", "cycles", "forecast_columns", "covariates", "qc_pass")
@@ -45,6 +49,8 @@ class Request:
     spec: ModelSpec
     predictors: Source | None = None
     operator: OperatorSource | None = None
+    by_default: bool = False
+    """Whether the user left the model open."""
 
     @classmethod
     def of(cls, arguments: Mapping[str, Any]) -> "Request":
@@ -70,18 +76,53 @@ class Request:
         spec.check_options(reports="obs" in given, noisy=reading.truth_noise_sd > 0)
         truth, obs, sites = map(given.get, ("truth", "obs", "sites"))
         predictors = or_none(given.get("predictors"))
-        return cls(forecast, truth, obs, sites, reading, spec, predictors, given.get("operator"))
+        others = predictors, given.get("operator"), "model" not in given
+        return cls(forecast, truth, obs, sites, reading, spec, *others)
 
     @property
     def settings(self) -> dict[str, Any]:
         """What a summary records."""
         of_model = {name: getattr(self.spec, name) for name in _OF_THE_MODEL if name != "sparse"}
         map = self.spec.map
-        return asdict(self.reading) | of_model | {"map": getattr(map, "__name__", map and str(map))}
+        of_reading = asdict(replace(self.reading, around=None))
+        del of_reading["around"]
+        return of_reading | of_model | {"map": getattr(map, "__name__", map and str(map))}
 
-    def read(self, notes: Notes) -> Paired:
-        """As one layer, unless the options or the files call for several."""
+    def read(self, notes: Notes) -> Paired | Collocated:
+        """Reports for the anywhere model, if that is asked for or they call for it."""
         listed = None if self.sites is None else self.reading.site_list(self.sites, notes)
+        with each_read_once():
+            request = self._sized_up(listed, notes)
+            read = request._anywhere if request.spec.name == ANYWHERE else request._at_sites
+            found = read(listed, notes)
+        found.inputs["sites"] = {"sources": [listed.name], "variable": ""} if listed else None
+        return found
+
+    def _sized_up(self, listed: Table | None, notes: Notes) -> "Request":
+        if self.spec.name == ANYWHERE:
+            return self
+        outlook = Outlook.of(self.reading, self.forecast, self.truth, self.obs, listed)
+        if self.by_default and self.operator is None and (why := outlook.why_anywhere()):
+            notes.add(1, "models", f"{ANYWHERE} taken in the place of sites, since {why}")
+            return replace(self, spec=replace(self.spec, name=ANYWHERE))
+        outlook.check_size(self.spec)
+        return replace(self, reading=replace(self.reading, around=outlook.places))
+
+    def _joint(self, notes: Notes) -> JointReading:
+        others = self.predictors, load_operators(self.operator), SPREAD in self.spec.variance
+        return JointReading(self.reading, self.forecast, *others, notes)
+
+    def _wild(self, variable: str) -> bool:
+        return self.spec.family_of(variable) in ("gross", AUTO)
+
+    def _anywhere(self, listed: Table | None, notes: Notes) -> Collocated:
+        found = collocate(self._joint(notes), cast(TableSource, self.obs), listed, wild=self._wild)
+        self.spec.check_reports(found.reports)
+        check_memory_anywhere(len(found.reports))
+        return found
+
+    def _at_sites(self, listed: Table | None, notes: Notes) -> Paired:
+        """As one layer, unless the options or the files call for several."""
         paired, cause = None, ""
         if not self._asks_for_layers:
             try:
@@ -92,10 +133,7 @@ class Request:
                 cause = str(error)
         if paired is None:
             self.spec.check_layers(cause)
-            others = self.predictors, load_operators(self.operator), SPREAD in self.spec.variance
-            joint = JointReading(self.reading, self.forecast, *others, notes)
-            paired = self._paired(listed, notes, joint)
-        paired.inputs["sites"] = {"sources": [listed.name], "variable": ""} if listed else None
+            paired = self._paired(listed, notes, self._joint(notes))
         return paired
 
     @property
@@ -106,11 +144,7 @@ class Request:
         return len(reading.variables) > 1 or others or bool(named or reading.instrument_sds)
 
     def _paired(self, listed: Table | None, notes: Notes, joint: JointReading | None) -> Paired:
-        reading, spec = self.reading, self.spec
-
-        def wild(variable: str) -> bool:
-            return spec.family_of(variable) in ("gross", AUTO)
-
+        reading, spec, wild = self.reading, self.spec, self._wild
         if self.obs is not None:
             archive, network, inputs = (
                 joint_reports.pair(joint, self.obs, listed, wild=wild)

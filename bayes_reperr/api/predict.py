@@ -3,15 +3,15 @@
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from functools import partial
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import xarray as xr
 
-from bayes_reperr.api.folders import opened, outline
+from bayes_reperr.api.folders import is_anywhere, opened, outline
 from bayes_reperr.api.forecasts import read_forecasts, reading_for
 from bayes_reperr.api.reports import for_reports, read_reports
 from bayes_reperr.archive.io.files import Source
-from bayes_reperr.archive.io.tables.table import TableOptions, TableSource
+from bayes_reperr.archive.io.tables.table import TableSource
 from bayes_reperr.archive.joint.operators import OperatorSource
 from bayes_reperr.archive.notes import Notes
 from bayes_reperr.errors import InputError
@@ -26,6 +26,7 @@ def predict(
     fit: "Fit | Location",
     forecast: Source | TableSource,
     *,
+    at: TableSource | None = None,
     obs: TableSource | None = None,
     predictors: Source | None = None,
     operator: OperatorSource | None = None,
@@ -51,6 +52,10 @@ def predict(
 ) -> xr.Dataset:
     """The `mean`, `sd` and `quantiles` of the observation at each site, given each forecast.
 
+    `at` is a table of times and places, with variables and levels where the fit has them. The
+    result then runs along `report`, in the table's order, and `covariance` adds a sparse factor W
+    of R = (W' W)^-1, as `R_whitening` with its `_row` and `_column`.
+
     With `obs`, each date is predicted from the reports strictly before it too. Those before `start`
     count as well, if the forecast has their dates. `covariance` adds the error covariance at each
     date.
@@ -60,51 +65,53 @@ def predict(
     columns and the time zone of its own. A fit that had `predictors` or an `operator` needs them
     here too.
     """
+    arguments = dict(locals())
     if out is not None:
         check_file(out, overwrite=overwrite)
     if not all(0 < probability < 1 for probability in quantiles):
         raise InputError(f"Quantiles must lie between 0 and 1, unlike {list(quantiles)}.")
-    known, notes = outline(fit), Notes()
-    table = TableOptions(columns or {}, encoding, decimal, date_order, timezone)
-    reading = reading_for(known, var, level, select, (start, end), forecast_columns, table)
+    if obs is None and (obs_units or qc_pass or match_days or time_tolerance is not None):
+        raise InputError("--obs-units, --qc-pass and the pairing of times go with --obs.")
+    notes = Notes()
+    if at is None and not is_anywhere(fit):
+        prediction = _at_its_sites(fit, arguments, notes)
+    else:
+        from bayes_reperr.api import predict_anywhere  # Slow to load.
+
+        prediction = predict_anywhere.predict(opened(fit), arguments, notes, _at_its_sites)
+    notes.warn()
+    if out is not None:
+        with new_file(out, overwrite=overwrite) as path:
+            write_dataset(prediction, path)
+    return prediction
+
+
+def _at_its_sites(fit: "Fit | Location", arguments: Mapping[str, Any], notes: Notes) -> xr.Dataset:
+    known, obs, start = outline(fit), arguments["obs"], arguments["start"]
+    reading = reading_for(known, arguments)
     read = partial(
         read_forecasts,
         known,
-        forecast,
+        arguments["forecast"],
         role="forecast",
         notes=notes,
-        predictors=predictors,
-        operator=operator,
+        predictors=arguments["predictors"],
+        operator=arguments["operator"],
     )
     if obs is None:
-        if obs_units or qc_pass or match_days or time_tolerance is not None:
-            raise InputError("--obs-units, --qc-pass and the pairing of times go with --obs.")
         given, reports, first = read(reading), None, 0
     else:
         known.require_time("--obs")
-        reading = for_reports(
-            known, replace(reading, start=None), obs_units, qc_pass, match_days, time_tolerance
-        )
+        reading = for_reports(known.settings, replace(reading, start=None), arguments)
         given = read(reading)
         known.check_calendar(given.dates)
         reports = read_reports(known, obs, given, reading, notes, recent=True).values
         if (first := int((~given.dates.within(start, None)).sum())) == len(given.dates):
             raise InputError(f"The forecast ({given.dates}) has no date from --start {start} on.")
 
-    from bayes_reperr.inference.observation.prediction import predict_states  # This loads JAX.
+    from bayes_reperr.inference.observation.prediction import predict_states  # Slow to load.
 
-    prediction = predict_states(
-        opened(fit),
-        given.states,
-        given.dates,
-        quantiles,
-        notes,
-        covariance=covariance,
-        reports=reports,
-        first=first,
+    options = {"covariance": arguments["covariance"], "reports": reports, "first": first}
+    return predict_states(
+        opened(fit), given.states, given.dates, arguments["quantiles"], notes, **options
     )
-    notes.warn()
-    if out is not None:
-        with new_file(out, overwrite=overwrite) as path:
-            write_dataset(prediction, path)
-    return prediction

@@ -1,14 +1,17 @@
 """Read new reports at the sites of a fit."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from dataclasses import replace
-from typing import NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
-from bayes_reperr.api.forecasts import Forecasts
+from bayes_reperr.api.folders import MOST_MOVED, outline
+from bayes_reperr.api.forecasts import Forecasts, reading_for
 from bayes_reperr.api.joint_reports import at_their_levels, read_layers
 from bayes_reperr.archive.by_variable import as_text
+from bayes_reperr.archive.io.tables.places import site_facts
+from bayes_reperr.archive.io.tables.reports import platforms
 from bayes_reperr.archive.io.tables.table import Table, TableSource
 from bayes_reperr.archive.joint.state import State
 from bayes_reperr.archive.matching.collocation import as_rate
@@ -19,6 +22,9 @@ from bayes_reperr.archive.reports import Reports
 from bayes_reperr.archive.units import convert, size_of_unit
 from bayes_reperr.errors import InputError, listing
 from bayes_reperr.inference.results.outline import Outline
+
+if TYPE_CHECKING:
+    from bayes_reperr.inference.results.fit import Fit
 
 
 class Observed(NamedTuple):
@@ -32,25 +38,20 @@ class Observed(NamedTuple):
 
 
 def for_reports(
-    fit: Outline,
-    reading: Reading,
-    obs_units: str | Mapping[str, str] | None,
-    qc_pass: Sequence[str],
-    match_days: bool,
-    time_tolerance: float | None,
+    settings: Mapping[str, Any], reading: Reading, arguments: Mapping[str, Any]
 ) -> Reading:
     """Flags, dates and numbers are read as they were for the fit, unless that is given."""
-    settings, table = fit.settings, reading.table
+    table, tolerance = reading.table, arguments["time_tolerance"]
     kept = {
         name: getattr(table, name) or settings["table"][name] for name in ("date_order", "decimal")
     }
     return replace(
         reading,
         table=replace(table, **kept),
-        obs_units=as_text(obs_units or "") or None,
-        qc_pass=qc_pass or settings["qc_pass"],
-        match_days=match_days or settings["match_days"],
-        time_tolerance=settings["time_tolerance"] if time_tolerance is None else time_tolerance,
+        obs_units=as_text(arguments["obs_units"] or "") or None,
+        qc_pass=arguments["qc_pass"] or settings.get("qc_pass", ()),
+        match_days=arguments["match_days"] or settings["match_days"],
+        time_tolerance=settings.get("time_tolerance") if tolerance is None else tolerance,
     )
 
 
@@ -115,3 +116,13 @@ def read_reports(
     values[rows] = convert(reports.arranged(names), units, fit.units or units, "the reports")
     sd[rows] = unit * reports.arranged(names, "instrument_sd")
     return Observed(given, values, sd, unit)
+
+
+def at_the_reports(fit: "Fit", arguments: Mapping[str, Any]) -> "Fit | None":
+    """A fit to a fine field, moved to the sites of `obs`, if those are fixed and few enough."""
+    known = outline(fit)
+    table = reading_for(known, arguments).whole_table(arguments["obs"], [], [], Notes())
+    facts = site_facts(table, geometry := known.coarse.grid.geometry, (), Notes())
+    sites = facts[list(geometry.names)].assign(site=platforms(table)).dropna().drop_duplicates()
+    fixed = sites["site"].is_unique and all(sites["site"] != "") and len(sites) <= MOST_MOVED
+    return fit.at_sites(sites) if known.kind == "field" and fixed else None

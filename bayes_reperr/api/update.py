@@ -4,19 +4,20 @@ from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from os import PathLike
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from bayes_reperr.api.additions import AdditionReader, Additions
-from bayes_reperr.api.folders import opened, outline, save
+from bayes_reperr.api.folders import is_anywhere, opened, outline, save
 from bayes_reperr.api.forecasts import read_forecasts, reading_for
 from bayes_reperr.api.reports import for_reports
 from bayes_reperr.archive.io.files import Source
-from bayes_reperr.archive.io.tables.table import TableOptions, TableSource
+from bayes_reperr.archive.io.tables.table import TableSource
 from bayes_reperr.archive.joint.operators import OperatorSource
-from bayes_reperr.archive.matching.pairing import Archive
+from bayes_reperr.archive.matching.pairing import REPORTED, Archive
 from bayes_reperr.archive.notes import Notes
+from bayes_reperr.archive.reading import Inputs
 from bayes_reperr.archive.space.network import SiteNetwork, connect, operator_within
 from bayes_reperr.errors import InputError, listing
 from bayes_reperr.inference.results.outline import MARKER, Outline
@@ -72,45 +73,90 @@ def update(
     Raises:
         InputError: If the input cannot be used, or the fit is from an earlier release.
     """
+    arguments = dict(locals())
     if out is not None:
         _check_apart(fit, check_folder(out, MARKER, overwrite=True))
         check_folder(out, MARKER, overwrite=overwrite)
-    known, notes = outline(fit), Notes()
-    known.require_time("update")
-    if (forecast := obs if forecast is None else forecast) is None:
+    if forecast is None and obs is None:
         raise InputError("Give the coarse fields with --forecast.")
-    wanted = "obs" if known.kind in ("reports", "columns") else "truth"
-    if (obs is not None, truth is not None) != (wanted == "obs", wanted == "truth"):
-        raise InputError(f"This fit was made with --{wanted}. Give its new dates in the same way.")
-    settings, table = (
-        known.settings,
-        TableOptions(columns or {}, encoding, decimal, date_order, timezone),
-    )
-    reading = reading_for(known, var, level, select, (start, end), forecast_columns, table)
-    reading = replace(
-        for_reports(known, reading, obs_units, qc_pass, match_days, time_tolerance),
-        truth_var=truth_var or settings["truth_var"] or settings["var"],
-        periodic=settings["periodic"],
-        instrument_sd=instrument_sd,
-    )
-    given = read_forecasts(
-        known, forecast, reading, "forecast", notes, predictors=predictors, operator=operator
-    )
-    found = AdditionReader(known, reading, notes).read(given, truth, obs, sites)
-    _check_supported(known, found)
-
+    arguments["forecast"] = obs if forecast is None else forecast
     with showing(progress):
-        result = opened(fit)
-        if len(found.dates):
-            notes.warn(only_cautions=True)
-            result = _updated(result, found, notes)
-        else:
-            notes.caution("There is no new date to add, so the fit stays as it was.")
-            notes.warn()
+        result = (_anywhere if is_anywhere(fit) else _at_sites)(fit, arguments, Notes())
     if out is not None:
         save(result, out, overwrite=overwrite)
     result.warn_if_failed()
     return result
+
+
+def _at_sites(fit: "Fit | Location", arguments: Mapping[str, Any], notes: Notes) -> "Fit":
+    known = outline(fit)
+    known.require_time("update")
+    _check_source("obs" if known.kind in REPORTED else "truth", arguments)
+    settings, sources = (
+        known.settings,
+        {name: arguments[name] for name in ("predictors", "operator")},
+    )
+    reading = replace(
+        for_reports(settings, reading_for(known, arguments), arguments),
+        truth_var=arguments["truth_var"] or settings["truth_var"] or settings["var"],
+        periodic=settings["periodic"],
+        instrument_sd=arguments["instrument_sd"],
+    )
+    given = read_forecasts(known, arguments["forecast"], reading, "forecast", notes, **sources)
+    new = (arguments[name] for name in ("truth", "obs", "sites"))
+    found = AdditionReader(known, reading, notes).read(given, *new)
+    _check_supported(known, found)
+    if not len(found.dates):
+        return _unchanged(opened(fit), notes)
+    notes.warn(only_cautions=True)
+    return _updated(opened(fit), found, notes)
+
+
+def _anywhere(fit: "Fit | Location", arguments: Mapping[str, Any], notes: Notes) -> "Fit":
+    from bayes_reperr.api.new_input import NewInput  # These load JAX.
+    from bayes_reperr.inference.anywhere.fitting import updated
+    from bayes_reperr.inference.fitting import Provenance
+
+    _check_source("obs", arguments)
+    given = NewInput.of(fit := opened(fit), arguments, notes)
+    known, summary, reports = (
+        given.fit,
+        fit.summary,
+        given.reports(arguments["obs"], arguments["sites"]),
+    )
+    reports = given.paired(reports, given.forecast(reports.points))
+    later = reports["day"] > known.network.latest["day"].max()
+    notes.add((~later).sum(), "reports", "no later than the last of the fit, and so left out")
+    if not later.any():
+        return _unchanged(fit, notes)
+    notes.warn(only_cautions=True)
+    inputs = _with_sources(summary.inputs, given.inputs)
+    return updated(
+        fit,
+        known,
+        reports.where(later),
+        Provenance(summary.model, inputs, summary.settings, notes, summary.seed),
+    )
+
+
+def _unchanged(fit: "Fit", notes: Notes) -> "Fit":
+    notes.caution("There is no new date to add, so the fit stays as it was.")
+    notes.warn()
+    return fit
+
+
+def _check_source(wanted: str, arguments: Mapping[str, Any]) -> None:
+    if [name for name in ("obs", "truth") if arguments[name] is not None] != [wanted]:
+        raise InputError(f"This fit was made with --{wanted}. Give its new dates in the same way.")
+
+
+def _with_sources(inputs: Inputs, new: Inputs) -> Inputs:
+    inputs = dict(inputs)
+    for role, one in new.items():
+        known = inputs[role] or {}
+        sources = dict.fromkeys([*known["sources"], *(one or {})["sources"]])
+        inputs[role] = known | {"sources": list(sources)}
+    return inputs
 
 
 def _check_apart(fit: "Fit | Location", out: Path) -> None:
@@ -132,8 +178,8 @@ def _check_supported(fit: Outline, found: Additions) -> None:
 
 
 def _updated(fit: "Fit", found: Additions, notes: Notes) -> "Fit":
+    from bayes_reperr.inference.families.law import without_instrument_error
     from bayes_reperr.inference.fitting import Provenance  # These load JAX.
-    from bayes_reperr.inference.models.registry import without_instrument_error
     from bayes_reperr.inference.updating import updated
 
     estimate, summary, sites = fit._estimate, fit.summary, found.sites
@@ -163,10 +209,7 @@ def _updated(fit: "Fit", found: Additions, notes: Notes) -> "Fit":
         estimate.kind,
         None if covariates is None else np.pad(covariates, [(len(old.sites), 0), (0, 0)]),
     )
-    inputs = dict(summary.inputs)
-    for role, one in found.inputs.items():
-        sources = dict.fromkeys([*inputs[role]["sources"], *(one or {})["sources"]])
-        inputs[role] = inputs[role] | {"sources": list(sources)}
+    inputs = _with_sources(summary.inputs, found.inputs)
     return updated(
         fit,
         archive,

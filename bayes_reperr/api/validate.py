@@ -7,7 +7,7 @@ import pandas as pd
 
 from bayes_reperr.errors import require_non_negative
 from bayes_reperr.progress import showing, stage
-from bayes_reperr.validation import claims, fits, joint, nongaussian, parameters, state
+from bayes_reperr.validation import claims, fits, joint, moving, nongaussian, parameters, state
 from bayes_reperr.validation.checks import Check, judge
 
 _STUDIES: tuple[Callable[[int], Iterable[Check]], ...] = (
@@ -27,6 +27,7 @@ _STUDIES: tuple[Callable[[int], Iterable[Check]], ...] = (
     fits.time_scales,
     partial(joint.joint, "grid"),
     partial(joint.joint, "sites"),
+    moving.moving,
 )
 
 

@@ -80,6 +80,14 @@ class Dates:
             labels = np.where(lacking, "NaT", labels)
         return (labels.astype("M8[s]") - np.datetime64(0, "s")) / np.timedelta64(1, "s")
 
+    def check_like(self, calendar: str) -> None:
+        """Refuse new times that cannot follow those of a fit in this calendar."""
+        if (self.calendar == "steps") != (calendar == "steps"):
+            raise InputError(
+                f"The fit's times and these ({self}) are not both dates, nor both step numbers. "
+                "Give the new files the same kind of time axis."
+            )
+
     def within(self, start: str | None, end: str | None) -> np.ndarray:
         """A mask for a period. Both ends count in full, so "1996" ends with that year."""
         kept = np.ones(len(self), dtype=bool)

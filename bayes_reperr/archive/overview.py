@@ -12,6 +12,7 @@ from bayes_reperr.archive.matching.pairing import Archive
 from bayes_reperr.archive.matching.times import usual_step
 from bayes_reperr.archive.notes import Notes
 from bayes_reperr.archive.reading import Inputs
+from bayes_reperr.archive.scattered.collocation import Collocated
 from bayes_reperr.archive.series.gaps import mean_of_present
 from bayes_reperr.archive.space.grid import Cells
 from bayes_reperr.archive.space.layers import Layer, common_units, describing
@@ -32,7 +33,10 @@ class Overview:
     """The outcome of `check`."""
 
     pairs: xr.Dataset
-    """`observed` and the interpolated `forecast`, (time, site), in the forecast's units."""
+    """`observed` and the interpolated `forecast`, (time, site), in the forecast's units.
+
+    For reports anywhere, they run along `report`.
+    """
     mean_latitude: float | None
     """Of the sites, in degrees. It is None on a plane that is not tied to the Earth."""
     understood: list[str]
@@ -69,8 +73,54 @@ class Overview:
                 for (layer, units), own in zip(layers, sites.points.by_layer.values(), strict=True)
             ),
         ]
-        left_out = [f"{(text := str(note))[0].upper()}{text[1:]}." for note in notes]
-        return cls(pairs, latitude, understood, notes.cautions, left_out, archive.coarse)
+        return cls(pairs, latitude, understood, notes.cautions, _sentences(notes), archive.coarse)
+
+    @classmethod
+    def of_reports(cls, found: Collocated, notes: Notes) -> "Overview":
+        """Each platform counts as a site, and so does each place of a report without a name."""
+        reports, climates, inputs, _ = found
+        fitted, values = reports.variables, np.array([reports["value"], reports["forecast"]])
+        shown = tuple(replace(one, units=one.native_units or one.units) for one in fitted)
+        for layer, units, own in zip(fitted, shown, reports.by_variable, strict=True):
+            values[:, own] = convert(values[:, own], layer.units, units.units, "the values")
+        axes, attrs = list(reports.geometry.names), {"units": common_units(shown)}
+        places = reports.rows[axes].where(reports.rows["site"] == "").assign(site=reports["site"])
+        site = places.groupby(list(places), dropna=False).ngroup().to_numpy()
+        date = np.unique(reports["window"], return_inverse=True)[1]
+        labels = {"date": date, "site": site, "layer": reports["variable"]}
+        pairs = xr.Dataset(
+            {"observed": ("report", values[0], attrs), "forecast": ("report", values[1], attrs)},
+            {
+                "time": reports.dates.values,
+                **replace(reports, variables=shown).coordinates("report"),
+            },
+        ).assign_coords({name: ("report", own) for name, own in labels.items()})
+        latitude = float(reports.rows.groupby(site)[axes[0]].mean().mean())
+        named = len(set(reports["site"]) - {""})
+        understood = [
+            *(_source(_ROLES[role], inputs[role] or {}) for role in _ROLES if role in inputs),
+            f"The {len(reports)} reports lie in {reports.points.extent}, and around "
+            f"{date.max() + 1} times, {reports.dates}. They come from {named} named platforms, and "
+            f"{(reports['site'] == '').sum()} have no name. The anywhere model would be fitted.",
+            *(
+                _how_far(
+                    pairs.isel(report=own),
+                    units.units,
+                    layer.units,
+                    layer.variable * (len(fitted) > 1),
+                )
+                for layer, units, own in zip(fitted, shown, reports.by_variable, strict=True)
+            ),
+        ]
+        cells = Cells(climates[0].grid, np.flatnonzero(np.isfinite(climates[0].mean)))
+        return cls(
+            pairs,
+            latitude if reports.geometry.spherical else None,
+            understood,
+            notes.cautions,
+            _sentences(notes),
+            cells,
+        )
 
     @property
     def dates(self) -> int:
@@ -78,7 +128,7 @@ class Overview:
 
     @property
     def sites(self) -> int:
-        return self.pairs.sizes["site"]
+        return len(np.unique(self.pairs["site"]))
 
     @property
     def innovations(self) -> xr.DataArray:
@@ -138,6 +188,10 @@ class Overview:
             *(f"- {note}" for note in self.left_out),
             *(f"Caution: {caution}" for caution in self.cautions),
         ]
+
+
+def _sentences(notes: Notes) -> list[str]:
+    return [f"{(text := str(note))[0].upper()}{text[1:]}." for note in notes]
 
 
 def _in_forecast_units(archive: Archive, inputs: Inputs) -> list[tuple[Layer, str]]:
@@ -211,7 +265,6 @@ def _how_far(pairs: xr.Dataset, units: str, fit_units: str, layer: str) -> str:
         text += f" A fit would be in {fit_units}"
         text += f", where those are {size * mean:.3g} and {size * sd:.3g}" * (abs(size - 1) > 1e-9)
         text += "."
-    related = (
-        f" About each site's mean, their correlation is {a @ b / spread:.2f}." if spread else ""
-    )
+    about = "About each site's mean, their" if "site" in pairs.dims else "Their"
+    related = f" {about} correlation is {a @ b / spread:.2f}." if spread else ""
     return text + related

@@ -22,6 +22,7 @@ from bayes_reperr.archive.notes import Notes
 from bayes_reperr.archive.reports import Reports
 from bayes_reperr.archive.space.grid import Cells
 from bayes_reperr.archive.space.network import SiteNetwork, at_every_layer, connect
+from bayes_reperr.archive.space.points import Points
 from bayes_reperr.archive.space.sites import spread_sites
 from bayes_reperr.errors import InputError, listing, require_non_negative
 
@@ -53,6 +54,8 @@ class Reading:
     pair: Mapping[str, str] = field(default_factory=dict)
     instrument_sds: Mapping[str, float] = field(default_factory=dict)
     table: TableOptions = field(default_factory=TableOptions)
+    around: Points | None = None
+    """As in `Selection`. It is no argument of `fit`."""
 
     def __post_init__(self) -> None:
         require_non_negative(
@@ -111,6 +114,7 @@ class Reading:
             self.periodic,
             timeless,
             None if role == "truth" else "mean",
+            self.around,
         )
 
     def archive(
@@ -153,7 +157,8 @@ class Reading:
         `listed` gives the places of the sites. With `wild`, gross errors are expected.
         """
         source = forecast if isinstance(forecast, Table) else self.as_table(forecast)
-        grid = None if source else self.field(cast(Source, forecast), "forecast", notes)
+        gridded = cast(Source, forecast)
+        grid = None if source else self.field(gridded, "forecast", notes, streamed=True)
         variable = self.var or (grid.quantity.variable if grid else "")
         sites = [] if listed is None else listed.text("site").tolist()
         table = self.report_table(obs, [variable], sites, notes)
@@ -190,11 +195,9 @@ class Reading:
         others = [["time", place] for place in ("site", "lat", "x")] + [["time"]] * bool(len(sites))
         return read_table(obs, ["time", "site", "value"], self.table, notes, others, variables)
 
-    def reports_in(
-        self, table: Table, calendar: str, notes: Notes, *, levelled: bool = False
-    ) -> Reports:
-        chosen = (self.start, self.end), self.obs_units, self.qc_pass
-        return read_reports(table, calendar, *chosen, notes, levelled=levelled)
+    def reports_in(self, table: Table, calendar: str, notes: Notes, **kinds: bool) -> Reports:
+        period = self.start, self.end
+        return read_reports(table, calendar, period, self.obs_units, self.qc_pass, notes, **kinds)
 
     def forecasts(
         self, source: Table | Source | TableSource, units: str, notes: Notes, *, again: bool = False

@@ -9,6 +9,7 @@ from bayes_reperr.assimilation.cycled import Cycled
 from bayes_reperr.assimilation.filters import ensemble_filter, kalman_filter
 from bayes_reperr.assimilation.four_d_var import Windows, cycled_4dvar, weak_4dvar
 from bayes_reperr.assimilation.learning import Learned, learning_filter
+from bayes_reperr.assimilation.pdaf import PdafCallbacks
 from bayes_reperr.assimilation.treatment import Treatment
 from bayes_reperr.assimilation.variational import (
     Minimum,
@@ -24,6 +25,7 @@ __all__ = [
     "Cycled",
     "Learned",
     "Minimum",
+    "PdafCallbacks",
     "QualityControl",
     "Treatment",
     "Window",

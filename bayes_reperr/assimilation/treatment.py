@@ -8,6 +8,7 @@ import numpy as np
 from bayes_reperr.errors import InputError, listing
 from bayes_reperr.inference.observation.sparse_covariance import covariance_among
 from bayes_reperr.inference.results.fit import Fit
+from bayes_reperr.inference.results.outline import Outline
 from bayes_reperr.theory.checked import checked, checked_covariance, checked_observations
 from bayes_reperr.theory.linalg import square_root
 
@@ -60,6 +61,11 @@ class Treatment:
         correlations = np.repeat(np.broadcast_to(self.correlation, len(parts)), sites)
         return loadings[:, loadings.any(axis=0)], correlations[loadings.any(axis=0)]
 
+    @property
+    def _whole_error(self) -> np.ndarray:
+        loadings = self.carried[0]
+        return np.asarray(self.error + loadings @ loadings.T)
+
     @classmethod
     def from_fit(
         cls,
@@ -90,6 +96,7 @@ class Treatment:
                 "A treatment is linear and constant in time, so it cannot hold a transform or "
                 "cycles. Use assimilate, or fit without them."
             )
+        Outline.of(fit)  # Which refuses a fit that has no fixed sites.
         chosen = fit._positions(sites)
         fit.warn_if_failed()
         operators = fit.operators.sel(site=list(sites), site_=list(sites))
@@ -113,6 +120,16 @@ class Treatment:
         }[kind]
         return cls(H, inflation * error, offset)
 
+    def for_dapper(self) -> dict[str, object]:
+        """The `Obs` of DAPPER's `HiddenMarkovModel`. Any persistent error counts as white there."""
+        H = self.operator
+        return {
+            "M": len(H),
+            "model": lambda states: states @ H.T + self.offset,
+            "linear": lambda state: H,
+            "noise": self._whole_error,
+        }
+
     def lag_one(
         self, instrument_error: np.ndarray, states: np.ndarray, observations: np.ndarray
     ) -> float:
@@ -133,7 +150,7 @@ class Treatment:
     ) -> "Treatment":
         """The same, but with all the error beyond the instrument's carried from cycle to cycle."""
         Ri = checked_covariance("instrument_error", np.asarray(instrument_error), len(self.error))
-        root = square_root(self.error - Ri)  # Which drops any negative part.
+        root = square_root(self._whole_error - Ri)  # Which drops any negative part.
         return replace(
             self, error=Ri, unresolved=root @ root.T, correlation=correlation, schmidt=schmidt
         )

@@ -8,6 +8,7 @@ import sys
 import warnings
 from collections.abc import Sequence
 from contextlib import suppress
+from importlib.metadata import version
 from pathlib import Path
 
 from bayes_reperr.cli.commands import app
@@ -20,6 +21,7 @@ def main(arguments: Sequence[str] | None = None) -> None:
     failed = False
     if "jax" not in sys.modules:  # A program that has loaded it keeps its own settings.
         _keep_compiled_code()
+        compile_quickly()
         gc.set_threshold(100_000)  # The usual 700 spends a second on the imports' objects.
         atexit.register(gc.freeze)  # And a last collection of them would spend another.
     if isinstance(sys.stdout, io.TextIOWrapper):  # A site's name may not suit the terminal.
@@ -47,6 +49,16 @@ def main(arguments: Sequence[str] | None = None) -> None:
             sys.exit(2)
         except SystemExit as done:
             sys.exit(done.code or (3 if failed else 0))
+
+
+def compile_quickly() -> None:
+    """XLA's plainer code generator takes about half the time, and our programs run as fast.
+
+    XLA reads these flags before its first compilation. That of JAX 0.11 no longer knows the first.
+    """
+    if tuple(map(int, version("jaxlib").split(".")[:2])) < (0, 11):
+        flags = "--xla_cpu_use_fusion_emitters=false --xla_cpu_parallel_codegen_split_count=1"
+        os.environ.setdefault("XLA_FLAGS", flags)
 
 
 def _keep_compiled_code() -> None:

@@ -70,7 +70,8 @@ def compare(
     }.items():
         values = table[[score, f"{score}_difference", f"{score}_error"]].to_numpy()
         shown[title] = [f"{x:.4g}" + f" ({d:+.2g} +/- {e:.1g})" * bool(e > 0) for x, d, e in values]
-    print(shown.replace("nan", "none").to_string())
+    print(shown.replace("nan", "none").to_string(), end="\n\n")
+    print(*(f"{name}: {words}" for name, words in table["description"].items()), sep="\n")
     if table.attrs["ranked_by"] == "crps":
         print("\nRanked by CRPS, since only a censored fit gives the zeros a probability.")
     print(

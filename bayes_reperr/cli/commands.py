@@ -4,7 +4,9 @@ from typer import Typer
 
 from bayes_reperr.cli.checking import compare, diagnose, validate
 from bayes_reperr.cli.fitting import check, demo, fit, simulate, update
-from bayes_reperr.cli.using import assimilate, export, predict
+from bayes_reperr.cli.handing_over import advise, experiment, export
+from bayes_reperr.cli.help import GroupedCommand
+from bayes_reperr.cli.using import assimilate, predict
 
 app = Typer(
     help="Bayesian estimates of representation error for data assimilation.",
@@ -21,10 +23,12 @@ _IN_ORDER = (
     update,
     predict,
     assimilate,
+    experiment,
+    advise,
     export,
     compare,
     validate,
     simulate,
 )
 for command in _IN_ORDER:
-    app.command()(command)
+    app.command(cls=GroupedCommand)(command)

@@ -20,7 +20,8 @@ ForecastToFit = Annotated[
 Obs = Annotated[list[Path] | None, Option(metavar="FILE...", help="Reports, in place of --truth.")]
 Truth = Annotated[list[Path] | None, Option(metavar="FILE...", help="The fine fields.")]
 Model = Annotated[
-    str | None, Option(metavar="NAME|FILE.py", help="grid, sites, spectral, dense or yours.")
+    str | None,
+    Option(metavar="NAME|FILE.py", help="grid, sites, anywhere, spectral, dense or yours."),
 ]
 Family = Annotated[
     str,

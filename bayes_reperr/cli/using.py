@@ -13,6 +13,9 @@ def predict(
     folder: o.Folder,
     forecast: o.Forecast,
     out: Annotated[Path, Option(metavar="FILE.nc", help="The file to write.")],
+    at: Annotated[
+        Path | None, Option(metavar="TABLE", help="Rows of time, lat and lon to predict at.")
+    ] = None,
     obs: Annotated[
         list[Path] | None,
         Option(metavar="FILE...", help="Reports, to inform the dates after them."),
@@ -42,9 +45,12 @@ def predict(
 ) -> None:
     """Predict the observations from new forecasts."""
     arguments = o.arguments(locals(), "folder", "sites", "instrument_sd")
-    fit = _at_sites(folder, sites, instrument_sd, column, encoding, decimal)
+    fit = at_sites(folder, sites, instrument_sd, column, encoding, decimal)
     prediction = bayes_reperr.predict(fit, **arguments)
-    print(f"Wrote {prediction.sizes['time']} dates at {prediction.sizes['site']} sites to {out}.")
+    sizes = prediction.sizes
+    parts = {"row": "report"} if at else {"date": "time", "site": "site"}
+    what = " at ".join(_so_many(sizes[dim], noun) for noun, dim in parts.items())
+    print(f"Wrote {what} to {out}.")
 
 
 def assimilate(
@@ -85,31 +91,14 @@ def assimilate(
 ) -> None:
     """Analyse reports, with the fit's operator and error covariance."""
     arguments = o.arguments(locals(), "folder", "sites", *["instrument_sd"] * bool(sites))
-    fit = _at_sites(folder, sites, instrument_sd if sites else None, column, encoding, decimal)
+    fit = at_sites(folder, sites, instrument_sd if sites else None, column, encoding, decimal)
     found = bayes_reperr.assimilate(fit, **arguments)
-    reports = found["innovation"].count().item()
-    print(f"Wrote the analyses of {found.sizes['time']} dates, from {reports} reports, to {out}.")
+    dates, reports = found.sizes["time"], found["innovation"].count().item()
+    what = f"{_so_many(dates, 'date')}, from {_so_many(reports, 'report')}"
+    print(f"Wrote the analyses of {what}, to {out}.")
 
 
-def export(
-    folder: o.Folder,
-    to: Annotated[str, Option(metavar="FORMAT", help="csv or jedi.")],
-    out: Annotated[Path, Option(metavar="PATH", help="A folder, or a file for R alone.")],
-    matrix: Annotated[str | None, Option(metavar="NAME", help="Which of a diagnosis's.")] = None,
-    sites: o.Sites = None,
-    instrument_sd: o.InstrumentSd = None,
-    column: o.Column = None,
-    encoding: o.Encoding = None,
-    decimal: o.Decimal = None,
-    overwrite: o.Overwrite = False,
-) -> None:
-    """Write a fit's operators, or a diagnosed R, for another program."""
-    source = _at_sites(folder, sites, instrument_sd, column, encoding, decimal)
-    bayes_reperr.export(source, to=to, out=out, matrix=matrix, overwrite=overwrite)
-    print(f"Wrote {out}.")
-
-
-def _at_sites(
+def at_sites(
     folder: Path,
     sites: Path | None,
     instrument_sd: float | None,
@@ -121,8 +110,12 @@ def _at_sites(
         if instrument_sd is not None:
             raise bayes_reperr.InputError("--instrument-sd applies to new sites. Add --sites.")
         return folder
-    from bayes_reperr.api.folders import at_sites
+    from bayes_reperr.api import folders
     from bayes_reperr.archive.io.tables.table import TableOptions
 
     table = TableOptions(o.pairs(column, "--column"), encoding, decimal)
-    return at_sites(folder, sites, instrument_sd, table)
+    return folders.at_sites(folder, sites, instrument_sd, table)
+
+
+def _so_many(count: int, noun: str) -> str:
+    return f"{count} {noun}{'s' * (count != 1)}"

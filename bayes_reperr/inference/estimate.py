@@ -2,57 +2,27 @@
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
-from functools import cached_property
-from typing import Any, TypeAlias, TypeVar
+from typing import TYPE_CHECKING, Any, TypeVar
 
 import numpy as np
 import xarray as xr
 
-from bayes_reperr.archive.matching.pairing import Archive, Kind
-from bayes_reperr.archive.matching.site_archive import SiteArchive
+from bayes_reperr.archive.matching.pairing import Kind
 from bayes_reperr.archive.series.cycles import Cycles
-from bayes_reperr.archive.series.gaps import robust_moments
-from bayes_reperr.archive.series.streams import mapped
 from bayes_reperr.archive.space.grid import Cells
-from bayes_reperr.archive.space.interpolation import to_points
 from bayes_reperr.archive.space.network import SiteNetwork
-from bayes_reperr.errors import InputError
-from bayes_reperr.inference.families.adaptation import Adapted, FamilyReducer
-from bayes_reperr.inference.families.family import Family
 from bayes_reperr.inference.families.law import ErrorLaw
 from bayes_reperr.inference.models.protocol import Draw, Model, Parameters
-from bayes_reperr.inference.models.recorded import RecordedModel
 from bayes_reperr.inference.time import storage
 from bayes_reperr.inference.time.law import LawInTime
 from bayes_reperr.inference.time.persistence import Persistence
 from bayes_reperr.threads import in_parallel
 
-Reducer: TypeAlias = Callable[[Archive], Model] | FamilyReducer
+if TYPE_CHECKING:
+    from bayes_reperr.inference.families.adaptation import Adapted
+
 Result = TypeVar("Result")
 _IN_TIME: dict[str, Any] = {"persistence": Persistence, "in_time": LawInTime}
-
-
-@dataclass(frozen=True, eq=False)
-class Problem:
-    """What is to be fitted, where it is observed, and how it becomes a model."""
-
-    archive: Archive
-    network: SiteNetwork
-    reducer: Reducer
-    family: Family = field(default_factory=Family)
-    sparse: bool = False
-    """Whether covariances between the sites are kept as sparse factors."""
-
-    @cached_property
-    def at_sites(self) -> SiteArchive:
-        archive, observed = self.archive, self.archive.seen_by(self.network.truth_operator)
-        return SiteArchive(self.network, observed, archive.forecast, archive.dates)
-
-    def estimate(self, cycles: Sequence[str] = (), dates: np.ndarray | None = None) -> "Estimate":
-        """From all the archive's dates, or from some."""
-        archive = self.archive if dates is None else self.archive.on(dates)
-        estimate = Estimate.of(self.family.applied_to(archive), self.reducer, cycles, self.family)
-        return estimate.seen_by(self.network)
 
 
 @dataclass(frozen=True, eq=False)
@@ -74,7 +44,7 @@ class Estimate:
     """(terms, M)."""
     errors: ErrorLaw = field(default_factory=ErrorLaw)
     """The model, the means and the cycles are all of values under its transform."""
-    adapted: Adapted | None = None
+    adapted: "Adapted | None" = None
     """What the fitting of a family left. It is not stored."""
     persistence: Persistence | None = None
     """This and `in_time` are for `grid` and `sites`, from format 5 on."""
@@ -83,52 +53,6 @@ class Estimate:
     @property
     def model_units(self) -> str:
         return "1" if self.errors.family.scale else self.units
-
-    @classmethod
-    def of(
-        cls, archive: Archive, reducer: Reducer, cycles: Sequence[str], family: Family
-    ) -> "Estimate":
-        """The archive has been through the family's transform."""
-        basis, dates = Cycles.over(cycles, archive.dates), archive.dates
-        of_forecast = basis.amplitudes(archive.forecast, dates)
-        wild = family.hides or family.stretches
-        gappy = isinstance(archive.series, np.ndarray) and np.isnan(archive.series).any()
-        if cycles and (wild or gappy):
-            # On a site's own dates the weather would pass for a cycle. The innovations lack it.
-            Hf = to_points(archive.coarse, archive.fine.points).weights
-            innovations = archive.truth - archive.forecast @ Hf.T
-            of_truth = of_forecast @ Hf.T
-            for own in archive.fine.points.by_layer.values():  # Only a layer's sites share a cycle.
-                series = _tamed(innovations[:, own]) if wild else innovations[:, own]
-                of_truth[:, own] += basis.amplitudes(series, dates)
-        else:
-            of_truth = basis.amplitudes(archive.series, dates)
-        archive = without_cycles(archive, basis, of_truth, of_forecast)
-        if isinstance(reducer, FamilyReducer):
-            adapted = reducer(archive, family)
-            model: Model = adapted.model
-            errors, archive = adapted.errors, replace(archive, forecast=adapted.forecast)
-        else:
-            model, errors, adapted = reducer(archive), ErrorLaw(family), None
-        if isinstance(model, RecordedModel) and model.mixture and (cycles or family.scale):
-            raise InputError(
-                "A model with regimes or a nonlinear map is not supported with --cycles or with "
-                "--family lognormal. Leave those out."
-            )
-        return cls(
-            model,
-            archive.fine,
-            archive.coarse,
-            archive.units,
-            archive.kind,
-            archive.noise_sd,
-            archive.forecast.mean(axis=0),
-            basis,
-            of_truth,
-            of_forecast,
-            errors,
-            adapted,
-        )
 
     def seen_by(self, network: SiteNetwork) -> "Estimate":
         return replace(self, errors=self.errors.seen_by(network))
@@ -204,19 +128,3 @@ class Estimate:
                 if name in parts
             },
         )
-
-
-def without_cycles(
-    archive: Archive, cycles: Cycles, of_truth: np.ndarray, of_forecast: np.ndarray
-) -> Archive:
-    if not cycles.names:
-        return archive
-    terms = cycles.terms(archive.dates)
-    truth = mapped(lambda rows, own: rows - own @ of_truth, archive.series, terms)
-    return replace(archive, series=truth, forecast=archive.forecast - terms @ of_forecast)
-
-
-def _tamed(innovations: np.ndarray) -> np.ndarray:
-    """Drawn in to four deviations, so that a wild report cannot pass for a cycle."""
-    centre, sd = robust_moments(innovations)
-    return innovations.clip(centre - 4 * sd, centre + 4 * sd)

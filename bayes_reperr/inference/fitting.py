@@ -26,18 +26,18 @@ from bayes_reperr.inference.evaluation.shape_checks import (
 )
 from bayes_reperr.inference.families.variance import StateVariance
 from bayes_reperr.inference.inferred import Inferred, infer
+from bayes_reperr.inference.limits import check_memory, check_sparse_memory
 from bayes_reperr.inference.models.protocol import RegressionModel
-from bayes_reperr.inference.models.registry import problem_of
 from bayes_reperr.inference.observation import of_fit
 from bayes_reperr.inference.observation.gaussian import GaussianObservations
 from bayes_reperr.inference.observation.sparse_covariance import is_sparse
-from bayes_reperr.inference.operators.at_sites import check_memory, check_sparse_memory
 from bayes_reperr.inference.operators.fields import field_operators
 from bayes_reperr.inference.operators.quantities import with_mixed_units
+from bayes_reperr.inference.problem import problem_of
 from bayes_reperr.inference.results import checks, layers
 from bayes_reperr.inference.results.approximations import approximations
+from bayes_reperr.inference.results.draws import thin
 from bayes_reperr.inference.results.fit import Fit
-from bayes_reperr.inference.results.posterior import thin
 from bayes_reperr.inference.results.summary import Sizes, Summary, versions
 from bayes_reperr.inference.spec import AUTO, FEATURES, ModelSpec
 from bayes_reperr.inference.time.breaks import breaks

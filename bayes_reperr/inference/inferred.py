@@ -10,15 +10,17 @@ from threadpoolctl import threadpool_limits
 
 from bayes_reperr.archive.matching.site_archive import SiteArchive
 from bayes_reperr.archive.space.network import SiteNetwork
-from bayes_reperr.inference.estimate import Estimate, Problem
+from bayes_reperr.inference.estimate import Estimate
 from bayes_reperr.inference.families.gross import Gross
 from bayes_reperr.inference.models.protocol import Parameters, RegressionModel
-from bayes_reperr.inference.models.sites.gibbs import MOST_WATCHED
+from bayes_reperr.inference.models.sites.series import MOST_WATCHED
 from bayes_reperr.inference.observation import in_time, of_fit
 from bayes_reperr.inference.operators.at_sites import site_operators
 from bayes_reperr.inference.operators.average import Average
 from bayes_reperr.inference.operators.sparse_factors import averaged, sparse_operators
+from bayes_reperr.inference.problem import Problem
 from bayes_reperr.inference.results import posterior
+from bayes_reperr.inference.results.draws import draw_count, thin
 from bayes_reperr.inference.sampling.diagnostics import Diagnostics, diagnose, worst
 from bayes_reperr.inference.sampling.records import evenly
 from bayes_reperr.inference.sampling.sampler import Samples, sample
@@ -75,8 +77,8 @@ def with_operators(
 ) -> Inferred:
     """Infer any persistence of the errors, and push the draws through the closed forms."""
     network, average, errors = archive.network, None, None
-    count = posterior.draw_count(len(estimate.coarse) + len(network.sites))
-    parameters, kept = posterior.thin(tree, count)
+    count = draw_count(len(estimate.coarse) + len(network.sites))
+    parameters, kept = thin(tree, count)
     if isinstance(estimate.model, RegressionModel):
         with stage("Inferring how the errors persist", 1) as advance, threadpool_limits(1):
             average = average_of(estimate, parameters, network, seed, sparse=sparse)

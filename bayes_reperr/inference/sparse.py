@@ -2,7 +2,9 @@
 
 import numpy as np
 import xarray as xr
+from scipy.linalg import solve_triangular
 from scipy.sparse import coo_array, csr_array, eye_array
+from scipy.sparse.linalg import spsolve_triangular
 
 POSITIVE_DEFINITE = {
     "permc_spec": "MMD_AT_PLUS_A",
@@ -10,6 +12,7 @@ POSITIVE_DEFINITE = {
     "options": {"SymmetricMode": True},
 }
 """The settings under which `splu` does the work of a sparse Cholesky factor."""
+_MOST_DENSE = 600
 
 
 def averages(rows: np.ndarray, columns: np.ndarray, shape: tuple[int, int]) -> csr_array:
@@ -31,6 +34,13 @@ def rows_over(matrix: csr_array, divisors: np.ndarray) -> csr_array:
 def columns_over(matrix: csr_array, divisors: np.ndarray) -> csr_array:
     entries = matrix.data / divisors[matrix.indices]
     return csr_array((entries, matrix.indices, matrix.indptr), matrix.shape)
+
+
+def over_triangle(rows: np.ndarray, lower: csr_array) -> np.ndarray:
+    """The rows times its inverse. LAPACK is several times quicker, until the zeros tell."""
+    if lower.shape[0] > _MOST_DENSE:
+        return spsolve_triangular(lower.T.tocsr(), rows.T, lower=False).T
+    return solve_triangular(lower.toarray().T, rows.T, check_finite=False).T
 
 
 def to_variables(name: str, matrix: csr_array) -> dict[str, xr.Variable]:

@@ -12,8 +12,9 @@ from typing import NamedTuple, TypeAlias
 from bayes_reperr.archive.by_variable import as_text, assignments, for_variable
 from bayes_reperr.archive.matching.pairing import Archive
 from bayes_reperr.archive.notes import Notes
+from bayes_reperr.archive.scattered.record import REGRESSOR, Scattered
 from bayes_reperr.archive.series.cycles import check_cycles
-from bayes_reperr.archive.space.layers import describing
+from bayes_reperr.archive.space.layers import Layer, describing
 from bayes_reperr.archive.space.modes import cropped
 from bayes_reperr.errors import InputError, listing
 from bayes_reperr.inference.families import ranges
@@ -41,11 +42,14 @@ class FamilyEntry(NamedTuple):
     """Refuses values outside its range. A family that has one transforms the values."""
 
 
+ANYWHERE = "anywhere"
+"""The model of reports that need not return to a place. `inference.anywhere` has it."""
 MODELS = {
     "grid": ModelEntry("grid", field=True, exact=True, layers=True),
     "sites": ModelEntry("sites.reducer", at_sites=True, layers=True),
     "spectral": ModelEntry("spectral.reducer", field=True, modes=True),
     "dense": ModelEntry("dense"),
+    ANYWHERE: ModelEntry("", layers=True),
 }
 OWN_MODEL = ModelEntry("user", layers=True)
 FAMILIES = {
@@ -180,7 +184,9 @@ class ModelSpec:
             raise InputError(
                 f"The {self.name} model needs a fine field, with --truth. Use --model sites."
             )
-        if self.sparse and not entry.at_sites:
+        if self.name == ANYWHERE and not reports:
+            raise InputError(f"The {ANYWHERE} model needs reports, with --obs. Use --model grid.")
+        if self.sparse and not (entry.at_sites or self.name == ANYWHERE):
             raise InputError(
                 "--sparse needs --model sites. In the others, R_f is a difference of covariances, "
                 "which has no sparse factor."
@@ -208,11 +214,7 @@ class ModelSpec:
         if "gradient" in self.variance and len(archive.coarse) < 2:
             raise InputError("A forecast of one cell has no gradient. Use --variance level.")
         fine, cells = archive.fine, archive.coarse.points.by_layer
-        variables = dict.fromkeys(layer.variable for layer in fine.layers)
-        if unknown := [name for name in assignments(self.family) if name not in variables]:
-            raise InputError(
-                f"--family names {listing(unknown)}, but the fit is of {listing(variables)}."
-            )
+        self._check_names(fine.layers)
         if not fine.layers and (check := _check_of(self.family)):
             check(archive.truth, archive.role, archive.truth)
             check(archive.forecast, "forecast", archive.truth)
@@ -223,6 +225,25 @@ class ModelSpec:
                     check(own, archive.role, own)
                     for source in sources:
                         check(archive.forecast[:, cells[source]], "forecast", own)
+
+    def check_reports(self, reports: Scattered) -> None:
+        """The same for reports anywhere."""
+        check_cycles(self.cycles, reports.dates)
+        if "gradient" in self.variance and not reports.named(REGRESSOR):
+            raise InputError("--variance gradient needs a gridded forecast. Use --variance level.")
+        self._check_names(reports.variables)
+        for layer, own in zip(reports.variables, reports.by_variable, strict=True):
+            if check := _check_of(self.family_of(layer.variable)):
+                with Notes().about(layer.variable or "the reports"):
+                    check(values := reports["value"][own], "reports", values)
+                    check(reports["forecast"][own], "forecast", values)
+
+    def _check_names(self, layers: Sequence[Layer]) -> None:
+        variables = dict.fromkeys(layer.variable for layer in layers)
+        if unknown := [name for name in assignments(self.family) if name not in variables]:
+            raise InputError(
+                f"--family names {listing(unknown)}, but the fit is of {listing(variables)}."
+            )
 
 
 def _check_of(family: str) -> ranges.Check | None:

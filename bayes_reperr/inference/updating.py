@@ -13,7 +13,7 @@ from bayes_reperr.archive.matching.site_archive import SiteArchive
 from bayes_reperr.archive.notes import Notes
 from bayes_reperr.archive.space.network import SiteNetwork
 from bayes_reperr.errors import InputError, listing
-from bayes_reperr.inference.estimate import Estimate, without_cycles
+from bayes_reperr.inference.estimate import Estimate
 from bayes_reperr.inference.evaluation import held_out
 from bayes_reperr.inference.evaluation.folds import FOLDS
 from bayes_reperr.inference.evaluation.held_out import Predictor
@@ -24,7 +24,9 @@ from bayes_reperr.inference.models.protocol import Addition, RegressionModel
 from bayes_reperr.inference.observation.family import FamilyObservations
 from bayes_reperr.inference.observation.of_fit import from_stored
 from bayes_reperr.inference.observation.prediction import screened_reports, usable_forecast
+from bayes_reperr.inference.problem import without_cycles
 from bayes_reperr.inference.results import posterior
+from bayes_reperr.inference.results.draws import thin
 from bayes_reperr.inference.results.fit import Fit
 from bayes_reperr.inference.results.layers import STATIC
 from bayes_reperr.inference.results.outline import AIDED
@@ -134,7 +136,7 @@ def _extended(fit: Fit, new: Archive, network: SiteNetwork, seed: int) -> Estima
     cycle = np.c_[estimate.truth_cycle, of_new[:, len(network.sites) - count :]]
     latent = without_cycles(latent, estimate.cycles, cycle, estimate.forecast_cycle)
 
-    parameters = posterior.thin(fit.posterior, _SWEEPS)[0]
+    parameters = thin(fit.posterior, _SWEEPS)[0]
     total = earlier * estimate.forecast_mean + latent.forecast.sum(axis=0)
     return replace(
         estimate,

@@ -12,7 +12,7 @@ import netCDF4
 import numpy as np
 import pandas as pd
 
-from bayes_reperr.archive.io.files import expand, readable
+from bayes_reperr.archive.io.files import expand, is_netcdf, readable
 from bayes_reperr.archive.io.tables.table import TableOptions
 from bayes_reperr.archive.io.tables.text import read_bytes
 from bayes_reperr.archive.notes import Notes
@@ -22,7 +22,6 @@ from bayes_reperr.innovations.joining import joined
 from bayes_reperr.innovations.readers import dart, gsi, ioda, odb, plain
 from bayes_reperr.innovations.readers.dart_records import is_sequence
 from bayes_reperr.innovations.readers.dart_state import StateVariables, state_ranges
-from bayes_reperr.innovations.readers.netcdf import is_netcdf
 from bayes_reperr.innovations.table import Innovations
 
 _Source: TypeAlias = str | PathLike[str] | pd.DataFrame

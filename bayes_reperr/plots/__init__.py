@@ -1,7 +1,7 @@
 """The plots of the reports, for figures of your own.
 
-Each takes a `Fit`, a `Diagnosis` or an `Overview`, draws on the Matplotlib axes `ax` or on new
-ones, and returns them. One that does not apply to a result raises an `InputError`.
+Each takes a `Fit`, a `Diagnosis`, an `Experiment` or an `Overview`, draws on the Matplotlib axes
+`ax` or on new ones, and returns them. One that does not apply raises an `InputError`.
 """
 
 from bayes_reperr.plots.checks import (
@@ -13,6 +13,7 @@ from bayes_reperr.plots.checks import (
     posterior_against_exact,
     score_by_fold,
 )
+from bayes_reperr.plots.experiments import analysis_errors, analysis_gains
 from bayes_reperr.plots.innovations import (
     against_assumed,
     correlation_matrix,
@@ -21,7 +22,7 @@ from bayes_reperr.plots.innovations import (
     split,
 )
 from bayes_reperr.plots.layers import error_profile, layer_correlations
-from bayes_reperr.plots.maps import bias_map, error_map, map_row
+from bayes_reperr.plots.maps import bias_map, error_map, length_map, map_row
 from bayes_reperr.plots.overview import innovation_map, paired_series
 from bayes_reperr.plots.parameters import prior_against_posterior, spectrum, transfer
 from bayes_reperr.plots.shapes import (
@@ -33,6 +34,8 @@ from bayes_reperr.plots.shapes import (
 
 __all__ = [
     "against_assumed",
+    "analysis_errors",
+    "analysis_gains",
     "bias_by_state",
     "bias_map",
     "bias_reliability",
@@ -46,6 +49,7 @@ __all__ = [
     "gross_errors",
     "innovation_map",
     "layer_correlations",
+    "length_map",
     "map_row",
     "mean_innovations",
     "normal_quantiles",

@@ -6,18 +6,27 @@ import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 
+from bayes_reperr.archive.matching.pairing import REPORTED
 from bayes_reperr.inference.evaluation.scores import normal_scores_of
 from bayes_reperr.inference.observation.sparse_covariance import covariance_among
 from bayes_reperr.inference.results.variables import units_of
 from bayes_reperr.plots.requirements import chosen, require
-from bayes_reperr.plots.style import DATA, FIT, METHOD_STYLES, PRACTICE, axes, labelled, literal
+from bayes_reperr.plots.style import (
+    DATA,
+    FIT,
+    METHOD_STYLES,
+    PRACTICE,
+    axes,
+    labelled,
+    legend,
+    literal,
+)
 
 if TYPE_CHECKING:
     from bayes_reperr.inference.results.fit import Fit
 
 MOST_SITES = 200
 _MOST_DOTS = 4000
-_OWN_SITES = "the fit at its own sites, since its held-out values are there"
 
 
 def correlation_by_distance(fit: "Fit", ax: Axes | None = None) -> Axes:
@@ -32,13 +41,13 @@ def correlation_by_distance(fit: "Fit", ax: Axes | None = None) -> Axes:
     ax.axhline(0, color=PRACTICE, linestyle="--", label="diagonal R")
     units = fit._estimate.coarse.grid.geometry.units
     ax.set(xlabel=labelled("distance between sites", units), ylabel="correlation")
-    ax.legend(frameon=False)
+    legend(ax)
     return ax
 
 
 def site_pairs(fit: "Fit") -> pd.DataFrame:
     """The distance and the fitted and held-out correlation of pairs in one layer, nearest first."""
-    require(not fit.has_new_sites, _OWN_SITES)
+    _require_own_sites(fit)
     count, points = fit.operators.sizes["site"], fit._network.sites.points
     # A sample of a large network, with each one's nearest neighbour, so that close pairs remain.
     spread = np.arange(0, count, 1 + (count - 1) // MOST_SITES)
@@ -60,9 +69,14 @@ def site_pairs(fit: "Fit") -> pd.DataFrame:
     return pd.DataFrame(columns).sort_values("distance")
 
 
+def _require_own_sites(fit: "Fit") -> None:
+    require("site" in fit.held_out.dims, "a fit at fixed sites")
+    require(not fit.has_new_sites, "the fit at its own sites, since its held-out values are there")
+
+
 def _share_held_out(fit: "Fit", sites: np.ndarray) -> np.ndarray:
     """Of each error's deviation. A fine field lacks the instrument error that R_f includes."""
-    if fit._estimate.kind in ("reports", "columns"):
+    if fit._estimate.kind in REPORTED:
         return np.ones(len(sites))
     held = fit.held_out.sel(predictor="fit").isel(site=sites)
     seen = ((held["observed"] - held["mean"]) ** 2).mean("time").values + np.finfo(float).tiny
@@ -72,7 +86,7 @@ def _share_held_out(fit: "Fit", sites: np.ndarray) -> np.ndarray:
 
 def bias_by_state(fit: "Fit", ax: Axes | None = None) -> Axes:
     """Innovations against the forecast, at the site whose bias varies most with its own state."""
-    require(not fit.has_new_sites, _OWN_SITES)
+    _require_own_sites(fit)
     require("scale" not in fit.operators.attrs, "a fit without a transform")
     ax, operators = axes(ax), fit.operators
     Hf = operators["Hf"].values
@@ -94,7 +108,7 @@ def bias_by_state(fit: "Fit", ax: Axes | None = None) -> Axes:
     ax.axhline(offset, color=PRACTICE, linestyle="--", label="constant bias")
     ax.set_xlabel(labelled(f"forecast at {literal(held['site'].item())}", units))
     ax.set_ylabel(labelled("observation minus forecast", units))
-    ax.legend(frameon=False)
+    legend(ax)
     return ax
 
 
@@ -122,7 +136,7 @@ def bias_reliability(fit: "Fit", ax: Axes | None = None) -> Axes:
     ax.plot(binned["predicted"], binned["found"], "o", color=FIT, label="all sites, in 20 bins")
     ax.set_xlabel(labelled("predicted state-dependent bias", units))
     ax.set_ylabel(labelled("held-out innovation, mean", units))
-    ax.legend(frameon=False)
+    legend(ax)
     return ax
 
 
@@ -134,7 +148,7 @@ def calibration(fit: "Fit", ax: Axes | None = None) -> Axes:
         needed = 200 * np.abs(fit.held_out["pit"].sel(predictor=method).values - 0.5)
         ax.plot(np.nanpercentile(needed, stated), stated, **style)  # type: ignore[arg-type]
     ax.set(xlabel="stated probability (%)", ylabel="held-out values inside (%)")
-    ax.legend(frameon=False)
+    legend(ax)
     return ax
 
 
@@ -146,7 +160,7 @@ def score_by_fold(fit: "Fit", ax: Axes | None = None) -> Axes:
         ax.plot(sums["fold"] + 1, score, marker="o", **style)  # type: ignore[arg-type]
     ax.set(xlabel="held-out block, in order of time", xticks=sums["fold"].values + 1)
     ax.set_ylabel("log score (nats per observation)")
-    ax.legend(frameon=False)
+    legend(ax)
     return ax
 
 

@@ -10,7 +10,7 @@ from bayes_reperr.innovations.correlations import CORRELATIONS
 from bayes_reperr.innovations.extrapolation import curve
 from bayes_reperr.innovations.findings import SPLIT
 from bayes_reperr.plots.requirements import chosen, require
-from bayes_reperr.plots.style import DATA, FIT, PRACTICE, axes, labelled, literal
+from bayes_reperr.plots.style import DATA, FIT, PRACTICE, axes, labelled, legend, literal
 
 _MOST_GROUPS, _MOST_LABELS = 30, 16
 _TITLES = {"R_raw": "R, as diagnosed", "R": "R, repaired", "innovation_covariance": "innovations"}
@@ -40,7 +40,7 @@ def against_assumed(diagnosis: Diagnosis, ax: Axes | None = None) -> Axes:
     ax.axvline(1, color=DATA, linewidth=0.8)
     _rows(ax, list(rows.index))
     ax.set_xlabel("ratio, with its 90% interval")
-    ax.legend(frameon=False, loc="lower center", bbox_to_anchor=(0.5, 1), ncols=2, fontsize=9)
+    legend(ax)
     return ax
 
 
@@ -85,9 +85,9 @@ def covariance_by_distance(
         shape = curve(CORRELATIONS[binned.attrs["correlation"]], r / length, radial)
         ax.plot(r, float(binned["correlated_variance"]) * shape, "k:", label="extrapolation")
     ax.axhline(0, color=DATA, linewidth=0.5)
-    ax.set(xlabel=labelled("distance", binned.attrs["distance_units"]), title=literal(name, 45))
+    ax.set(xlabel=labelled("distance", binned.attrs["distance_units"]))
     ax.set(ylabel=labelled("covariance", units), xlim=0)
-    ax.legend(frameon=False, fontsize=8, title="dashed: transverse" * radial, title_fontsize=8)
+    legend(ax, literal(name, 45) + " (dashed: transverse)" * radial)
     return ax
 
 

@@ -9,7 +9,7 @@ from matplotlib.ticker import NullFormatter, ScalarFormatter
 from bayes_reperr.archive.units import convertible
 from bayes_reperr.inference.operators.between_layers import between_layers
 from bayes_reperr.plots.requirements import chosen, require
-from bayes_reperr.plots.style import DATA, FIT, PRACTICE, axes, labelled, literal, scale_of
+from bayes_reperr.plots.style import DATA, FIT, PRACTICE, axes, labelled, legend, literal, scale_of
 
 if TYPE_CHECKING:
     from bayes_reperr.inference.results.fit import Fit
@@ -51,7 +51,7 @@ def error_profile(fit: "Fit", ax: Axes | None = None, *, variable: str | None = 
     ax.set(
         xlabel=labelled(literal(variable), scale_of(fit, layer)), ylabel=labelled("level", units)
     )
-    ax.legend(frameon=False, ncols=2, loc="lower center", bbox_to_anchor=(0.5, 1))
+    legend(ax)
     return ax
 
 

@@ -5,65 +5,94 @@ from typing import TYPE_CHECKING
 import numpy as np
 from matplotlib.axes import Axes
 
-from bayes_reperr.plots.domain import draw_map, on_page
+from bayes_reperr.archive.space.grid import Cells, Grid
+from bayes_reperr.inference.results.variables import transform_of
+from bayes_reperr.plots.chart import Chart
+from bayes_reperr.plots.domain import draw_map, is_meshed, name_sites, on_mesh
 from bayes_reperr.plots.requirements import require
 from bayes_reperr.plots.style import axes, labelled, scale_of
 
 if TYPE_CHECKING:
     from bayes_reperr.inference.results.fit import Fit
 
+_ERROR, _BIAS = "representation error, sd", "observation minus forecast, mean"
 
-def error_map(fit: "Fit", ax: Axes | None = None, *, layer: int = 0) -> Axes:
+
+def error_map(
+    fit: "Fit", ax: Axes | None = None, *, layer: int = 0, projected: bool = False
+) -> Axes:
     """The representation error at the sites, over that of the fine cells where it is known.
 
-    `layer` chooses among a joint fit's variables and levels.
+    `layer` chooses among a joint fit's variables and levels. The axes of every map are in degrees,
+    so that you can add to it, unless you ask for it `projected` as in the report.
     """
-    operators, label = fit.operators, _label(fit, "representation error, sd", layer)
-    cells = operators["unresolved_sd"].values if "unresolved_sd" in operators else None
-    at_sites = operators["representation_sd"].values
-    return _map(fit, axes(ax), label, cells, at_sites, layer, signed=False)
+    if "bias_map" in fit.operators:
+        return _on_lattice(fit, ax, "representation_sd", _ERROR, layer, projected)
+    return _at_sites(fit, ax, "representation_sd", _ERROR, layer, projected)
 
 
-def bias_map(fit: "Fit", ax: Axes | None = None, *, layer: int = 0) -> Axes:
+def bias_map(
+    fit: "Fit", ax: Axes | None = None, *, layer: int = 0, projected: bool = False
+) -> Axes:
     """The bias of plain interpolation at the mean forecast."""
-    label = _label(fit, "observation minus forecast, mean", layer)
-    return _map(fit, axes(ax), label, None, fit.operators["bias_offset"].values, layer, signed=True)
+    if "bias_map" in fit.operators:
+        return _on_lattice(fit, ax, "bias", _BIAS, layer, projected)
+    return _at_sites(fit, ax, "bias_offset", _BIAS, layer, projected)
 
 
-def _label(fit: "Fit", text: str, layer: int) -> str:
-    count = len(fit._estimate.fine.parts)
-    require(layer in range(count), f"a layer from 0 to {count - 1}")
-    return labelled(text, scale_of(fit, layer))
+def length_map(
+    fit: "Fit", ax: Axes | None = None, *, layer: int = 0, projected: bool = False
+) -> Axes:
+    """The distance at which the correlated part of the error has fallen to 1/e."""
+    require("bias_map" in fit.operators, "a fit of the anywhere model")
+    return _on_lattice(fit, ax, "correlation_length", "correlation length", layer, projected)
 
 
-def map_row(fit: "Fit", ax: Axes | None = None, *, example: int = 0) -> Axes:
+def map_row(
+    fit: "Fit", ax: Axes | None = None, *, example: int = 0, projected: bool = False
+) -> Axes:
     """The weights that one coarse cell, marked by a cross, gives to the fine cells."""
     require("S_rows" in fit.operators, f"a map S, which the {fit.summary.model} model lacks")
-    count = fit.operators.sizes["example"]
+    count, fine = fit.operators.sizes["example"], fit._estimate.fine
     require(example in range(count), f"an example from 0 to {count - 1}")
-    require(not fit._estimate.fine.layers, "a fit of one variable on one level")
-    row = fit.operators["S_rows"].isel(example=example)
-    ax = _map(fit, axes(ax), "weight in S", row.values, None, 0, signed=True)
-    centre = on_page(fit._estimate.coarse.points.positions, fit._estimate.fine.grid)[
-        int(row["example"])
-    ]
+    require(not fine.layers, "a fit of one variable on one level")
+    row, chart = fit.operators["S_rows"].isel(example=example), Chart(fine.grid, projected)
+    ax = draw_map(axes(ax), chart, fine, "weight in S", row.values, signed=True)
+    centre = chart(fit._estimate.coarse.points.positions)[int(row["example"])]
     ax.plot(*(centre if len(centre) == 2 else (centre[0], 0)), "P", color="w", mec="k", ms=8)
     return ax
 
 
-def _map(
-    fit: "Fit",
-    ax: Axes,
-    label: str,
-    at_cells: np.ndarray | None,
-    at_sites: np.ndarray | None,
-    layer: int,
-    *,
-    signed: bool,
+def _at_sites(
+    fit: "Fit", ax: Axes | None, name: str, label: str, layer: int, projected: bool
 ) -> Axes:
-    fine, sites = fit._estimate.fine, fit._network.sites.points
-    own = sites.by_layer[layer]
-    at_cells = None if at_cells is None else at_cells[fine.points.by_layer[layer]]
-    at_sites = None if at_sites is None else at_sites[own]
-    places = sites.positions[own]
-    return draw_map(ax, fine.parts[layer], places, label, at_cells, at_sites, signed=signed)
+    fine, sites, operators = fit._estimate.fine, fit._network.sites.points, fit.operators
+    require(layer in range(len(fine.parts)), f"a layer from 0 to {len(fine.parts) - 1}")
+    domain, own, signed = fine.parts[layer], sites.by_layer[layer], name == "bias_offset"
+    at_cells = None
+    if "unresolved_sd" in operators and not signed:
+        at_cells = operators["unresolved_sd"].values[fine.points.by_layer[layer]]
+    chart, places = Chart(domain.grid, projected), sites.positions[own]
+    label, at_sites = labelled(label, scale_of(fit, layer)), operators[name].values[own]
+    ax = draw_map(axes(ax), chart, domain, label, at_cells, places, at_sites, signed=signed)
+    name_sites(ax, operators.get("station", operators["site"]).values[own], chart(places))
+    return ax
+
+
+def _on_lattice(
+    fit: "Fit", ax: Axes | None, name: str, label: str, layer: int, projected: bool
+) -> Axes:
+    """The map is veiled where it is far from all data."""
+    count = fit.operators.sizes["map_layer"]
+    require(layer in range(count), f"a layer from 0 to {count - 1}")
+    maps, geometry = fit.operators.isel(map_layer=layer), fit._scattered.law.design.geometry
+    values, far = maps[f"{name}_map"], maps["far_from_data_map"].values.ravel()
+    units = transform_of(maps, maps["map_variable"].item()) or maps["map_units"].item()
+    label = labelled(label, geometry.units if name == "correlation_length" else units)
+    lattice = Grid.from_axes(geometry, [values[dim].values for dim in values.dims])
+    cells, chart = Cells(lattice, np.arange(values.size)), Chart(lattice, projected)
+    ax = draw_map(axes(ax), chart, cells, label, values.values.ravel(), signed=name == "bias")
+    if far.any() and is_meshed(chart):
+        centres, veiled = on_mesh(chart, cells, far)
+        ax.contourf(*centres, veiled, [0.5, 2], colors="w", alpha=0.6, hatches=["//"])
+    return ax

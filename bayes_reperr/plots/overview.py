@@ -9,22 +9,29 @@ from bayes_reperr.archive.dates import Dates
 from bayes_reperr.archive.matching.times import usual_step
 from bayes_reperr.archive.overview import Overview
 from bayes_reperr.inference.results.variables import units_of
-from bayes_reperr.plots.domain import draw_map, on_page
+from bayes_reperr.plots.chart import Chart
+from bayes_reperr.plots.domain import draw_map, name_sites
 from bayes_reperr.plots.requirements import require
-from bayes_reperr.plots.style import FIT, PRACTICE, axes, labelled, literal
+from bayes_reperr.plots.style import FIT, PRACTICE, axes, labelled, legend
 
-_MOST_NAMED = 20
+_MOST_DOTS = 20_000
 
 
-def innovation_map(overview: Overview, ax: Axes | None = None, *, layer: int = 0) -> Axes:
+def innovation_map(
+    overview: Overview, ax: Axes | None = None, *, layer: int = 0, projected: bool = False
+) -> Axes:
     """Each site's mean of observed minus forecast, over the forecast's cells."""
     (pairs, units), cells = _of_layer(overview, layer), overview._coarse.parts[0]
-    label = labelled("observed minus forecast, mean", units)
+    chart, label = Chart(cells.grid, projected), labelled("observed minus forecast, mean", units)
     sites = np.column_stack([pairs[name] for name in cells.grid.geometry.names])
-    means = (pairs["observed"] - pairs["forecast"]).mean("time").values
-    ax = draw_map(axes(ax), cells, sites, label, None, means, signed=True)
-    if len(sites) <= _MOST_NAMED and sites.shape[1] == 2:
-        _name(ax, pairs.get("station", pairs["site"]).values, on_page(sites, cells.grid))
+    innovations = pairs["observed"] - pairs["forecast"]
+    if "report" in pairs.dims:
+        means = innovations.to_series().groupby(pairs["site"].values).transform("mean").to_numpy()
+        some = np.random.default_rng(0).permutation(len(sites))[:_MOST_DOTS]
+        return draw_map(axes(ax), chart, cells, label, None, sites[some], means[some], signed=True)
+    means = innovations.mean("time").values
+    ax = draw_map(axes(ax), chart, cells, label, None, sites, means, signed=True)
+    name_sites(ax, pairs.get("station", pairs["site"]).values, chart(sites))
     return ax
 
 
@@ -33,7 +40,11 @@ def paired_series(
 ) -> Axes:
     """The observed and the forecast, averaged over the reporting sites, on all or `first` dates."""
     pairs, units = _of_layer(overview, layer)
-    means = pairs.where((pairs["observed"] - pairs["forecast"]).notnull()).mean("site")
+    if "report" in pairs.dims:
+        means = pairs.drop_dims("time").groupby("date").mean().rename(date="time")
+        means["time"] = pairs["time"].values[means["time"]]
+    else:
+        means = pairs.where((pairs["observed"] - pairs["forecast"]).notnull()).mean("site")
     means = means.head(time=first or overview.dates)
     ax, dates = axes(ax), Dates(means["time"].values)
     breaks = 1 + np.flatnonzero(np.diff(dates.days) > 5 * usual_step(dates))
@@ -51,8 +62,7 @@ def paired_series(
         x, y = (np.insert(values, breaks, np.nan) for values in (times, means[name].values))
         ax.plot(x, y, color=colour, linewidth=weight * width, label=name)
     ax.set_ylabel(labelled("mean over the sites", units))
-    legend = ax.legend(loc="lower center", bbox_to_anchor=(0.5, 1), ncols=2, frameon=False)
-    for line in legend.get_lines():
+    for line in legend(ax).get_lines():
         line.set_linewidth(2)
     return ax
 
@@ -62,14 +72,5 @@ def _of_layer(overview: Overview, layer: int) -> tuple[xr.Dataset, str]:
     pairs = overview.pairs
     if "layer" in pairs.coords:
         require(layer in pairs["layer"], f"a layer from 0 to {int(pairs['layer'].max())}")
-        pairs = pairs.isel(site=pairs["layer"].values == layer)
+        pairs = pairs.isel({pairs["layer"].dims[0]: pairs["layer"].values == layer})
     return pairs, units_of(pairs, pairs["forecast"].attrs["units"])
-
-
-def _name(ax: Axes, names: np.ndarray, places: np.ndarray) -> None:
-    """A name stands above its site, or below it if another site is close above."""
-    offsets = (places[None] - places[:, None]) / np.ptp([ax.get_xlim(), ax.get_ylim()], axis=1)
-    crowded = (np.abs(offsets[..., 0]) < 0.25) & (offsets[..., 1] > 0) & (offsets[..., 1] < 0.06)
-    for name, place, below in zip(names, places, crowded.any(axis=1), strict=True):
-        text, shift = literal(str(name), 14), (0, -10 if below else 5)
-        ax.annotate(text, place, shift, textcoords="offset points", ha="center", size=6)

@@ -6,7 +6,7 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from bayes_reperr.plots.requirements import chosen, require
-from bayes_reperr.plots.style import FIT, PRACTICE, axes, labelled
+from bayes_reperr.plots.style import FIT, PRACTICE, axes, labelled, legend
 
 if TYPE_CHECKING:
     from bayes_reperr.inference.results.fit import Fit
@@ -47,7 +47,7 @@ def prior_against_posterior(fit: "Fit", ax: Axes | None = None, *, name: str = "
     ax.set_xticks(range(len(at)), labels)
     units = fit.summary.units if name.endswith("_sd") else ""
     ax.set(xlabel="entry", ylabel=labelled(name.replace("_", " "), units), xlim=(-1, len(at)))
-    ax.legend(frameon=False, ncols=2, loc="lower center", bbox_to_anchor=(0.5, 1))
+    legend(ax)
     return ax
 
 
@@ -61,5 +61,5 @@ def _by_wavenumber(fit: "Fit", ax: Axes | None, name: str, label: str) -> Axes:
     ax.axvline(last, color=PRACTICE, linestyle="--", label="shortest resolved wave")
     ax.set(xlim=(0, min(4 * last, k.values[-1])), xlabel=labelled("wavenumber", k.attrs["units"]))
     ax.set_ylabel(labelled(label, operators[name].attrs["units"]))
-    ax.legend(frameon=False)
+    legend(ax)
     return ax

@@ -9,7 +9,7 @@ from scipy.stats import norm
 
 from bayes_reperr.inference.evaluation.scores import normal_scores_of
 from bayes_reperr.plots.requirements import require
-from bayes_reperr.plots.style import DATA, FIT, PRACTICE, axes, labelled
+from bayes_reperr.plots.style import DATA, FIT, PRACTICE, axes, labelled, legend
 
 if TYPE_CHECKING:
     from bayes_reperr.inference.results.fit import Fit
@@ -25,7 +25,7 @@ def normal_quantiles(fit: "Fit", ax: Axes | None = None) -> Axes:
     ax.axline((0, 0), slope=1, color=DATA, linewidth=0.8, label="perfect")
     ax.plot(ideal, np.quantile(scores, norm.cdf(ideal)), ".", color=FIT, label="held-out values")
     ax.set(xlabel="quantile of a standard normal", ylabel="quantile of the normal scores")
-    ax.legend(frameon=False)
+    legend(ax)
     return ax
 
 
@@ -55,7 +55,7 @@ def variance_reliability(fit: "Fit", ax: Axes | None = None) -> Axes:
     means, errors = bins.mean(), 2 * bins["found"].sem()
     ax.errorbar(means["predicted"], means["found"], errors, fmt="o", color=FIT, label="held out")
     ax.set(xlabel="predicted variance, over its average", ylabel="squared error, over that average")
-    ax.legend(frameon=False, loc="upper left")
+    legend(ax)
     return ax
 
 
@@ -76,5 +76,5 @@ def state_posterior(fit: "Fit", ax: Axes | None = None) -> Axes:
     ax.plot(x, norm.pdf(x, blue["mean"].item(), sd), "--", color=PRACTICE, label="BLUE")
     ax.axvline(case["forecast"].item(), color="k", label="actual")
     ax.set(xlabel=labelled("forecast state at one cell", fit.summary.units), ylabel="density")
-    ax.legend(frameon=False, ncols=3, loc="lower center", bbox_to_anchor=(0.5, 1))
+    legend(ax)
     return ax

@@ -3,6 +3,7 @@
 from typing import TYPE_CHECKING
 
 from matplotlib.axes import Axes
+from matplotlib.legend import Legend
 
 from bayes_reperr.inference.results.variables import transform_of
 
@@ -24,6 +25,21 @@ def axes(ax: Axes | None) -> Axes:
         ax = pyplot.subplots(layout="constrained")[1]
     ax.spines[["top", "right"]].set_visible(False)
     return ax
+
+
+def legend(ax: Axes, title: str = "") -> Legend:
+    """Above the axes, where it can cover no data."""
+    labels = ax.get_legend_handles_labels()[1]
+    return ax.legend(
+        loc="lower center",
+        bbox_to_anchor=(0.5, 1),
+        ncols=3 if sum(map(len, labels[:3])) < 45 else 2,
+        title=title,
+        frameon=False,
+        fontsize=9,
+        title_fontsize=10,
+        columnspacing=1.2,
+    )
 
 
 def labelled(text: str, units: str) -> str:

@@ -4,10 +4,12 @@ from collections.abc import Iterator
 from functools import partial
 from pathlib import Path
 
+import pandas as pd
+
 from bayes_reperr import plots
 from bayes_reperr.innovations import Diagnosis, findings
 from bayes_reperr.plots.innovations import states_its_errors
-from bayes_reperr.report.html import Panel, Section, page
+from bayes_reperr.report.html import Answer, Page, Panel, Section, care, left_out
 from bayes_reperr.report.spreadsheets import write_table
 
 _MOST_MATRICES = 8
@@ -15,11 +17,34 @@ _MOST_MATRICES = 8
 
 def write(diagnosis: Diagnosis, folder: Path) -> None:
     write_table(diagnosis.groups.reset_index(), folder / "groups.csv")
-    meaning, sections = findings.meaning(diagnosis), list(_sections(diagnosis))
-    html = page(
-        "diagnosis.html", diagnosis, diagnosis=diagnosis, meaning=meaning, sections=sections
+    groups = diagnosis.groups
+    page = Page(
+        "Innovation diagnostics",
+        f"Observations: {groups['count'].sum()}. Groups: {len(groups)}.",
+        [
+            _verdict(groups["consistency_ratio"].dropna()),
+            care(diagnosis.cautions, "Nothing that these files allow a check of."),
+            Answer("What can these numbers tell?", "", findings.meaning(diagnosis)),
+        ],
+        list(_sections(diagnosis)),
+        {
+            "Files": [", ".join(diagnosis.inputs) or "None: the innovations were in memory"],
+            **left_out(diagnosis.dropped),
+        },
     )
-    (folder / "report.html").write_text(html, encoding="utf-8")
+    (folder / "report.html").write_text(page.render(diagnosis), encoding="utf-8")
+
+
+def _verdict(ratios: pd.Series) -> Answer:
+    question = "Are the errors as large as the system assumes?"
+    if ratios.empty:
+        return Answer(question, "Not known", ["These files lack the errors that it assumed."])
+    ends = dict.fromkeys(f"{ratio:.2f}" for ratio in (ratios.min(), ratios.max()))
+    meaning = (
+        "That is the assumed size of the innovations over their actual size. It should be near one "
+        "for every group of observations. Below one, the system is overconfident."
+    )
+    return Answer(question, f"The consistency ratio is {' to '.join(ends)}", [meaning])
 
 
 def _sections(diagnosis: Diagnosis) -> Iterator[Section]:

@@ -17,6 +17,7 @@ def of_layers(fit: Fit) -> Section | None:
         return None
     table = fit.layer_scores.set_axis(_COLUMNS, axis=1)
     table["90% cover"] = table["90% cover"].map("{:.0%}".format)
+    table = table if table["units"].any() else table.drop(columns="units")
     profiles = [
         Panel(
             f"Profile of {variable}",

@@ -5,21 +5,27 @@ from functools import partial
 from bayes_reperr.archive.overview import Overview
 from bayes_reperr.inference.results.variables import shown_layers
 from bayes_reperr.plots import overview as plots
-from bayes_reperr.report.html import Panel, Section, page
+from bayes_reperr.report.html import Answer, Page, Panel, Section, care, left_out
 
 _CLOSE_UP = 60
 
 
 def render(overview: Overview) -> str:
     sections = [_section(overview, *shown) for shown in shown_layers(overview.pairs).items()]
-    return page("overview.html", overview, overview=overview, sections=sections)
+    answers = [
+        Answer("What was understood?", "", overview.understood),
+        care(overview.cautions, "No sign of a mistake was found."),
+    ]
+    scope = "The files were read and paired as for a fit. Nothing has been fitted."
+    page = Page("Input check", scope, answers, sections, left_out(overview.left_out))
+    return page.render(overview)
 
 
 def _section(overview: Overview, layer: int, name: str) -> Section:
     panels = [
         Panel(
             "Where the sites are",
-            partial(plots.innovation_map, layer=layer),
+            partial(plots.innovation_map, layer=layer, projected=True),
             "Grey dots are the forecast's cells. A site in the wrong place, or in other units, "
             "stands out from its neighbours.",
         ),

@@ -4,23 +4,45 @@ import numpy as np
 
 from bayes_reperr.inference.results import messages
 from bayes_reperr.inference.results.fit import Fit
-from bayes_reperr.report.html import page
+from bayes_reperr.inference.results.summary import Summary
+from bayes_reperr.report.answers import answers
+from bayes_reperr.report.html import Page, left_out
 from bayes_reperr.report.sections import sections
+from bayes_reperr.report.stations import stations
 
 
 def render(fit: Fit) -> str:
-    summary = fit.summary
     # With NaN in the result there is nothing sound to draw, but the verdict must still be shown.
     drawable = all(np.isfinite(values).all() for values in fit.operators.values())
-    return page(
-        "fit.html",
-        fit,
-        summary=summary,
-        scope=messages.scope(summary),
-        trust=messages.trust(summary),
-        size=messages.size(summary, fit.operators),
-        findings=messages.extensions(summary, fit.operators, fit.posterior),
-        worth=messages.worth(summary, fit.held_out),
-        in_time=messages.in_time(summary, fit.operators),
-        sections=sections(fit) if drawable else [],
+    page = Page(
+        "Representation error report",
+        messages.scope(fit.summary),
+        answers(fit),
+        sections(fit) if drawable else [],
+        _input(fit.summary),
     )
+    return page.render(fit, stations(fit) if drawable else None)
+
+
+def _input(summary: Summary) -> dict[str, list[str]]:
+    sizes, versions = summary.sizes, (" ".join(pair) for pair in summary.versions.items())
+    counts = {
+        "report": sizes.reports,
+        "fine cell": sizes.fine_cells if summary.inputs.get("truth") else 0,
+        "coarse cell": sizes.coarse_cells,
+        "site": sizes.sites,
+    }
+    sources = {
+        role.capitalize(): [
+            ", ".join(given["sources"]) + (f" ({name})" if (name := given.get("variable")) else "")
+        ]
+        for role, given in summary.inputs.items()
+        if given
+    }
+    return {
+        **sources,
+        "Size": [", ".join(f"{n} {noun}{'s' * (n > 1)}" for noun, n in counts.items() if n)],
+        **left_out(summary.dropped),
+        "Approximations": [f"{text[0].upper()}{text[1:]}." for text in summary.approximations],
+        "Made with": [", ".join([*versions, f"seed {summary.seed}"])],
+    }

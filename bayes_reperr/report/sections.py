@@ -8,8 +8,9 @@ from bayes_reperr import plots
 from bayes_reperr.inference.observation.sparse_covariance import variances_of
 from bayes_reperr.inference.results import messages
 from bayes_reperr.inference.results.fit import Fit
-from bayes_reperr.inference.results.variables import shown_layers
+from bayes_reperr.inference.results.variables import MOST_SHOWN, shown_layers
 from bayes_reperr.inference.sampling.diagnostics import parameter_table
+from bayes_reperr.inference.spec import ANYWHERE
 from bayes_reperr.plots.checks import MOST_SITES, site_pairs
 from bayes_reperr.plots.shapes import varies_with_state
 from bayes_reperr.plots.style import labelled, scale_of
@@ -22,13 +23,15 @@ _METHOD_NAMES = {"fit": "This fit", "practice": "Interpolation, mean bias, diago
 
 
 def sections(fit: Fit) -> list[Section]:
+    if fit.summary.model == ANYWHERE:
+        return [_over_the_domain(fit), _scores(fit), _shape(fit), _sampler(fit)]
     checked = () if fit.has_new_sites else (_shape, _gross, _by_state, _states, _correlation, _bias)
     parts = (
+        _where,
         _exact,
         _scores,
         of_layers,
         of_predictors,
-        _where,
         *checked,
         _rows,
         _spectra,
@@ -110,6 +113,7 @@ def _where(fit: Fit) -> Section:
         largest = table.loc[
             table[size].groupby(fit.operators["variable"].values, sort=False).idxmax()
         ]
+        largest = largest if largest["units"].any() else largest.drop(columns="units")
     return Section(
         "Where the error is",
         "The representation error is what the forecast cannot tell of the truth, even through the "
@@ -119,16 +123,38 @@ def _where(fit: Fit) -> Section:
     )
 
 
+def _over_the_domain(fit: Fit) -> Section:
+    """At the middle level of each of the first few variables."""
+    layers, panels = fit.operators["map_layer"].to_dataframe().reset_index(drop=True), []
+    for variable, own in list(layers.groupby("map_variable", sort=False))[:MOST_SHOWN]:
+        level = own["map_level"][layer := own.index[len(own) // 2]]
+        name = f"({variable}{f' at {level:g}' * pd.notna(level)})" * (len(layers) > 1)
+        why = "Reports that are closer together than this share much of their error."
+        length = Panel(
+            f"Correlation length {name}".strip(),
+            partial(plots.length_map, layer=layer, projected=True),
+            why,
+        )
+        panels += [*_maps(layer, name), length]
+    return Section(
+        "Where the error is",
+        "The representation error is what the forecast cannot tell of the truth, even through the "
+        "corrected operator. The maps are for a typical platform, at the mean forecast. They are "
+        "hatched where no report is near, and there they show only the archive's usual values.",
+        panels,
+    )
+
+
 def _maps(layer: int, name: str) -> list[Panel]:
     return [
         Panel(
             f"Representation error {name}".strip(),
-            partial(plots.error_map, layer=layer),
+            partial(plots.error_map, layer=layer, projected=True),
             "Reports deserve less weight where it is large.",
         ),
         Panel(
             f"Mean bias {name}".strip(),
-            partial(plots.bias_map, layer=layer),
+            partial(plots.bias_map, layer=layer, projected=True),
             "Where it is positive, the interpolated forecast lies below the observations.",
         ),
     ]
@@ -139,6 +165,9 @@ def _correlation(fit: Fit) -> Section | None:
     if pairs.empty:
         return None
     near = pairs["fitted"].iloc[: min(fit.summary.sizes.sites, MOST_SITES)].mean()
+    reading = "The held-out points should follow the fitted line."
+    if "censored" in fit.summary.family:
+        reading = "A zero hides its error, so held-out points lie nearer zero than the fitted line."
     return Section(
         "Correlation between sites",
         f"The errors of the closest sites have a mean correlation of {near:.2f}, which a diagonal "
@@ -147,8 +176,8 @@ def _correlation(fit: Fit) -> Section | None:
             Panel(
                 "Correlation against distance",
                 plots.correlation_by_distance,
-                "The held-out points should follow the fitted line. Reports count as independent "
-                "only beyond the distance at which both reach zero.",
+                f"{reading} Reports count as independent only beyond the distance at which both "
+                "reach zero.",
             )
         ],
     )
@@ -156,15 +185,15 @@ def _correlation(fit: Fit) -> Section | None:
 
 def _shape(fit: Fit) -> Section:
     rows = {
-        name: (check.observed, check.lower, check.upper, "no" if check.failed else "yes")
+        name: (check.observed, check.lower, check.upper, check.verdict)
         for name, check in fit.summary.checks.items()
     }
-    columns = ["found", "2.5%", "97.5%", "fine"]
+    columns = ["found", "2.5%", "97.5%", "verdict"]
     return Section(
         "The shape of the errors",
-        "The table holds statistics of the errors against their range in replicates from the fit. "
-        "Where one is far enough out to matter, a caution at the top names what to try."
-        * bool(rows),
+        "The intervals are right only if the errors have the shape that the fit takes them to have."
+        + " The table sets each statistic beside its range in data simulated from the fit. One "
+        "outside that range matters only if it is both far beyond chance and large." * bool(rows),
         [
             Panel(
                 "Quantiles of the held-out errors",
@@ -273,7 +302,7 @@ def _rows(fit: Fit) -> Section | None:
         [
             Panel(
                 f"Example {i + 1}",
-                partial(plots.map_row, example=i),
+                partial(plots.map_row, example=i, projected=True),
                 f"The weights sum to {total:.2f}, so the forecast shows {total:.0%} of a uniform "
                 "change in the truth.",
             )
@@ -324,7 +353,8 @@ def _sampler(fit: Fit) -> Section:
     table = parameter_table(fit.posterior["posterior"].to_dataset(), _MOST_ROWS)
     return Section(
         "Sampler diagnostics",
-        f"The worst values over all sampled parameters are {fit.summary.diagnostics}.",
+        f"{messages.trust(fit.summary)} Those are the worst values over all parameters. R-hat is "
+        "near 1 if the chains agree, and the ESS counts the independent draws that they are worth.",
         [
             Panel(
                 "Log density along each chain",

@@ -7,8 +7,6 @@ from pathlib import Path
 import pandas as pd
 import xarray as xr
 
-from bayes_reperr.inference.observation.sparse_covariance import is_sparse
-
 MARKER = "contents.csv"
 _TABLES = {
     "site": "sites",
@@ -17,6 +15,15 @@ _TABLES = {
     "term": "terms",
     "wavenumber": "wavenumbers",
 }
+_FACTORS = {
+    "Hf_sparse": ("site", "coarse_cell"),
+    "HGp_sparse": ("site", "coarse_cell"),
+    "truth_whitening": ("fine_cell", "fine_cell"),
+    "map_left": ("coarse_cell", "coarse_cell"),
+    "map_right": ("coarse_cell", "fine_cell"),
+}
+"""The rows and columns of the sparse matrices that are not between sites."""
+_MAPS = "maps.csv"
 _LEFT_OUT = ("Pt", "S_rows")
 _DESCRIBED = ("units", "long_name")
 _FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
@@ -28,6 +35,9 @@ def write_all(operators: xr.Dataset, folder: Path) -> None:
     for name, array in operators.items():
         if str(name).removesuffix("_lower").removesuffix("_upper") in _LEFT_OUT:
             continue
+        if "map_layer" in array.dims:
+            contents.append((name, _MAPS, *map(array.attrs.get, _DESCRIBED)))
+            continue
         if array.ndim == 3:
             for lag, matrix in zip(array["lag"].values, array, strict=True):
                 write_matrix(matrix, folder / (file := f"{name}_{lag}.csv"))
@@ -38,12 +48,14 @@ def write_all(operators: xr.Dataset, folder: Path) -> None:
             write_matrix(array, folder / file)
         elif array.dims[0] in _TABLES:
             file = f"{_TABLES[str(array.dims[0])]}.csv"
-        elif str(name).endswith("_whitening") and is_sparse(operators):
+        elif f"{name}_row" in operators:
             file = f"{name}.csv"
             write_factor(operators, str(name), folder / file)
         else:
             continue
         contents.append((name, file, *map(array.attrs.get, _DESCRIBED)))
+    if maps := [name for name, array in operators.items() if "map_layer" in array.dims]:
+        write_table(operators[maps].to_dataframe().reset_index(), folder / _MAPS)
     for dim in _TABLES.keys() & operators.sizes:
         columns = {str(n): a.values for n, a in operators.coords.items() if a.dims == (dim,)}
         columns |= {str(n): a.values for n, a in operators.items() if a.dims == (dim,)}
@@ -69,9 +81,12 @@ def write_matrix(matrix: xr.DataArray, path: Path) -> None:
 
 
 def write_factor(operators: xr.Dataset, name: str, path: Path) -> None:
-    """A line for each entry of a sparse matrix between sites."""
-    sites = {end: operators["site"].values[operators[f"{name}_{end}"]] for end in ("row", "column")}
-    write_table(pd.DataFrame(sites | {name: operators[name].values}), path)
+    """A line for each entry of a sparse matrix."""
+    ends = {
+        end: operators[dim].values[operators[f"{name}_{end}"]]
+        for end, dim in zip(("row", "column"), _FACTORS.get(name, ("site", "site")), strict=True)
+    }
+    write_table(pd.DataFrame(ends | {name: operators[name].values}), path)
 
 
 def write_table(table: pd.DataFrame, path: Path) -> None:

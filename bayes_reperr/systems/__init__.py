@@ -6,6 +6,7 @@ from bayes_reperr.systems.layered import LayeredSystem
 from bayes_reperr.systems.nongaussian import NonGaussianSystem, folded, two_regimes
 from bayes_reperr.systems.paper import example_a, example_b, example_c
 from bayes_reperr.systems.radar import Radar, WindError
+from bayes_reperr.systems.swaths import Swaths
 from bayes_reperr.systems.terrain import terrain
 from bayes_reperr.systems.three_bodies import ThreeBodies
 from bayes_reperr.systems.twins import (
@@ -20,6 +21,7 @@ __all__ = [
     "LayeredSystem",
     "NonGaussianSystem",
     "Radar",
+    "Swaths",
     "ThreeBodies",
     "Twin",
     "WindError",

@@ -62,7 +62,14 @@ class Sampled(NamedTuple):
 
     @classmethod
     def variance_of(cls, draws: np.ndarray) -> "Sampled":
-        return cls.from_chains((draws - draws.mean()) ** 2)
+        """Winsorised at four deviations, which lowers a Gaussian's variance by only 0.01%.
+
+        A few draws of a law in time allow a slow error, and lie far out. One of them could double
+        the standard error of the plain variance, so that a wrong width would pass.
+        """
+        squares = (draws - draws.mean()) ** 2
+        robust_variance = np.median(squares) / ndtri(0.75) ** 2
+        return cls.from_chains(squares.clip(max=4**2 * robust_variance))
 
     def agrees(self, group: str, check: str, closed_form: float | np.ndarray) -> Check:
         return Check(group, check, float(closed_form), *self)

@@ -10,7 +10,7 @@ from bayes_reperr.archive.joint.reading import JointReading
 from bayes_reperr.archive.notes import Notes
 from bayes_reperr.archive.reading import Reading
 from bayes_reperr.inference.inferred import Inferred, infer
-from bayes_reperr.inference.models.registry import problem_of
+from bayes_reperr.inference.problem import problem_of
 from bayes_reperr.inference.spec import ModelSpec
 from bayes_reperr.systems import LayeredSystem, terrain
 from bayes_reperr.validation.checks import CONTROLS, FITS, Check, Sampled, convergence

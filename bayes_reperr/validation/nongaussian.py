@@ -21,8 +21,8 @@ from bayes_reperr.inference.families.student import Student
 from bayes_reperr.inference.models.mixture.components import gaussian_sum, normal_cloud
 from bayes_reperr.inference.observation.family import FamilyObservations
 from bayes_reperr.inference.observation.gaussian import DenseObservations
-from bayes_reperr.inference.sampling.density import Target
 from bayes_reperr.inference.sampling.sampler import sample
+from bayes_reperr.inference.sampling.target import Target
 from bayes_reperr.inference.states.family_chain import FamilyStates
 from bayes_reperr.inference.states.mixture_draws import MixtureStates
 from bayes_reperr.systems import NonGaussianSystem, folded, two_regimes

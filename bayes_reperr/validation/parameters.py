@@ -16,8 +16,9 @@ from bayes_reperr.inference.models.protocol import MapDraw, Model
 from bayes_reperr.inference.models.recorded import RecordedModel
 from bayes_reperr.inference.models.spectral.reducer import SpectralReducer
 from bayes_reperr.inference.results import posterior
-from bayes_reperr.inference.sampling.chains import CHAINS
+from bayes_reperr.inference.results.draws import thin
 from bayes_reperr.inference.sampling.sampler import Samples, sample
+from bayes_reperr.inference.sampling.target import CHAINS
 from bayes_reperr.systems import GaussianSystem, example_b, example_c
 from bayes_reperr.theory import ClosedForms, forecast_terms
 from bayes_reperr.theory.observations import ForecastTerms
@@ -80,7 +81,7 @@ def _derived(
 ) -> dict[str, np.ndarray]:
     """Each quantity, (chain, draw)."""
     (H, Hf, Ri), rng, rows = system.network, np.random.default_rng([seed, 2]), []
-    for parameters in posterior.thin(posterior.to_tree([samples]), _DRAWS)[0]:
+    for parameters in thin(posterior.to_tree([samples]), _DRAWS)[0]:
         draw = model.draw(parameters, rng)
         assert isinstance(draw, MapDraw)
         row = np.asarray(draw.fields(np.array([0]))["S_rows"])[0]

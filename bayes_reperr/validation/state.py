@@ -11,8 +11,8 @@ import numpyro
 from numpyro.distributions import Normal
 
 from bayes_reperr import theory
-from bayes_reperr.inference.sampling.density import Target
 from bayes_reperr.inference.sampling.sampler import Samples, sample
+from bayes_reperr.inference.sampling.target import Target
 from bayes_reperr.systems import GaussianSystem, example_a, example_b, example_c
 from bayes_reperr.theory.linalg import Array
 from bayes_reperr.validation.checks import CONTROLS, CORRECTIONS, STATE, Check, Sampled, convergence
@@ -43,7 +43,7 @@ def _posterior(system: GaussianSystem, observed: np.ndarray, seed: int) -> Sampl
 
 
 def one_cycle(name: str, seed: int) -> Iterator[Check]:
-    """The mean, the covariance and the gain at the first forecast point of an example."""
+    """The variance over an example's forecast points; the mean, covariance and gain at one."""
     system = {
         "A": example_a,
         "B": example_b,
@@ -72,12 +72,13 @@ def one_cycle(name: str, seed: int) -> Iterator[Check]:
         "G1": (S @ mt + G1 @ innovation, Pf - G1 @ H @ forms.cross_covariance.T, G1),
         "G2": (forms.analysis(y), Pf - G2 @ (Hf @ Pf + Pfb.T), G2),
     }
-    mean, variance = Sampled.from_chains(truth @ S[0]), Sampled.from_chains(forecast[..., 0] ** 2)
+    mean = Sampled.from_chains(truth @ S[0])
+    variance = Sampled.from_chains((forecast**2).mean(axis=-1))
     # The posterior covariance of x_f with H x_t is G R_i, so the samples hold the gain.
     gain = Sampled.from_chains(forecast[..., 0] * seen[..., 0] / Ri[0, 0])
     for route, (analysis, covariance, G) in routes.items():
         yield mean.agrees(STATE, f"{name}: mean, by {route}", analysis[0])
-        yield variance.agrees(STATE, f"{name}: variance, by {route}", covariance[0, 0])
+        yield variance.agrees(STATE, f"{name}: variance, by {route}", covariance.diagonal().mean())
         if len(S) > 1:
             neighbours = Sampled.from_chains(forecast[..., 0] * forecast[..., 1])
             yield neighbours.agrees(STATE, f"{name}: covariance, by {route}", covariance[0, 1])

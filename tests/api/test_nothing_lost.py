@@ -37,7 +37,7 @@ def test_ctrl_c_while_sampling_leaves_everything_as_it_was(earlier, tmp_path, ca
     assert contents(tmp_path) == before
 
 
-@pytest.mark.parametrize("room", [100, 20_000, 400_000])
+@pytest.mark.parametrize("room", [100, 20_000, 280_000])
 def test_a_full_disk_leaves_everything_as_it_was(earlier, tmp_path, room):
     """The writes really fail: in the summary, in a NetCDF file, and near the end."""
     fit, before = bayes_reperr.load(STORED / "arviz-1"), contents(tmp_path)

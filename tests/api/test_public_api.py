@@ -6,7 +6,7 @@ import re
 from pkgutil import resolve_name
 
 import pytest
-from builders import ROOT, STORED
+from builders import ROOT, STORED, run
 from typer.main import get_command
 
 import bayes_reperr
@@ -46,9 +46,23 @@ def test_every_public_name_is_documented_and_recorded(module):
 def test_each_option_is_the_argument_of_the_same_name(command):
     options = {p.name for p in COMMANDS[command].params if p.opts[0].startswith("--")}
     taken = {*inspect.signature(getattr(bayes_reperr, command)).parameters}
-    if command in ("predict", "assimilate", "export"):
+    if command in ("predict", "assimilate", "advise", "export"):
         taken |= {*inspect.signature(bayes_reperr.Fit.at_sites).parameters}
     assert options - taken <= {"column", "quiet", "json"}
+
+
+def test_the_options_of_fit_are_grouped_alike_in_both_kinds_of_help(capsys):
+    def groups(text, entry):
+        parts = re.split(r"^([A-Z][a-z ]+):$", text, flags=re.M)[1:]
+        found = (sorted(re.findall(entry, part, re.M)) for part in parts[1::2])
+        return {title: names for title, names in zip(parts[::2], found, strict=True) if names}
+
+    printed = run(capsys, "fit", "--help")[1].replace("--column ", "--columns ")
+    printed = printed.replace("--quiet", "--progress").replace("--help", "").replace("-", "_")
+    documented = groups(inspect.getdoc(bayes_reperr.fit), r"^    ([a-z_]+):")
+    assert groups(printed, r"^  __(\w+)") == documented
+    listed = sorted(name for names in documented.values() for name in names)
+    assert listed == sorted(inspect.signature(bayes_reperr.fit).parameters)
 
 
 def test_results_print_in_a_terminal_and_in_a_notebook():

@@ -16,7 +16,7 @@ from scipy.sparse import csr_array
 
 import bayes_reperr
 import bayes_reperr.innovations
-from bayes_reperr.inference.results.posterior import thin
+from bayes_reperr.inference.results.draws import thin
 
 
 @pytest.mark.parametrize("model", ["grid", "sites", "spectral", "dense"])
@@ -81,6 +81,18 @@ def test_format_6(model):
         )
         assert (fit.converged, fit.summary.sizes.dates) == (True, 206)
     assert list(bayes_reperr.load(folder).predictors.index) == ["snow"]
+
+
+@pytest.mark.filterwarnings("ignore::bayes_reperr.DataWarning")
+def test_format_7():
+    """Swaths, stations and buoys of two kinds."""
+    folder, stored = STORED / "format-7/anywhere", xr.load_datatree(STORED / "format-7/expected.nc")
+    obs, forecast = stored["reports"].to_dataset().to_dataframe(), stored["forecast"].to_dataset()
+    predicted = bayes_reperr.predict(folder, forecast, at=obs, obs=obs, covariance=True)
+    for name in ("quantiles", "R_whitening"):
+        assert_allclose(predicted[name], stored["expected"][name], rtol=1e-6, atol=1e-9)
+    fit = bayes_reperr.update(folder, forecast=forecast, obs=obs, progress=False)
+    assert (fit.converged, fit.summary.sizes.dates) == (True, 16)
 
 
 def test_diagnosis_of_format_1():

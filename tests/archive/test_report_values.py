@@ -10,6 +10,7 @@ import bayes_reperr
 from bayes_reperr import InputError
 from bayes_reperr.archive.notes import Notes
 from bayes_reperr.archive.reading import Reading
+from bayes_reperr.archive.series.zeros import has_zeros
 
 SOME = [3, 41, 42, 200]
 MARKED = REPORTS.index.isin(SOME)
@@ -263,3 +264,23 @@ def test_the_false_zeros_of_two_real_stations_are_named(real_data):
     assert [note.split()[2] for note in stuck] == ["SP000008280", "SP000008410"]
     assert "1997-08-01 to 1997-08-10" in stuck[0]
     assert not found.cautions
+
+
+def test_a_flag_to_pass_may_be_written_as_the_table_has_it():
+    flagged = REPORTS.assign(qc=np.where(MARKED, "3.0", "1.0"))
+    assert_reports(check_reports(flagged, qc_pass=["1.0"]), SOME)
+
+
+def test_the_dry_days_of_a_gauge_that_moved_stay_dry():
+    rain = (COARSE - 281).clip(0).assign_attrs(units="mm")
+    obs = REPORTS.assign(value=(VALUE - 8).clip(0))
+    obs.loc[(obs["site"] == "K9") & (DATES[40] > TIME), "lon"] += 0.3
+    found = check_reports(obs, rain, obs_units="mm", model="sites").pairs["observed"].values.ravel()
+    assert found.min() == 0
+    assert not found[obs["value"] == 0].any()
+    assert not np.allclose(found, obs["value"])
+
+
+def test_zeros_that_packing_has_made_negative_still_count():
+    assert has_zeros(np.array([-1e-4, -1e-4, 2, 5, np.nan]))
+    assert not has_zeros(np.array([-1, 0, 2, 5]))

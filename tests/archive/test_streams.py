@@ -21,10 +21,10 @@ from bayes_reperr.archive.matching.cells import Survey
 from bayes_reperr.archive.notes import Notes
 from bayes_reperr.archive.reading import Reading
 from bayes_reperr.archive.series.streams import Stream, mapped, moments
-from bayes_reperr.inference.estimate import Estimate
 from bayes_reperr.inference.families.family import Family
 from bayes_reperr.inference.models.grid import GridReducer
 from bayes_reperr.inference.models.spectral.reducer import SpectralReducer
+from bayes_reperr.inference.problem import estimate_of
 
 MODELS = ["grid", "spectral"]
 LOOPBACK = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
@@ -54,7 +54,7 @@ def reducer_of(model, archive):
 
 
 def statistics(archive, reducer, cycles=()):
-    tree = Estimate.of(archive, reducer, cycles, Family()).to_tree()
+    tree = estimate_of(archive, reducer, cycles, Family()).to_tree()
     return {
         f"{node.path}/{name}": a.values
         for node in tree.subtree

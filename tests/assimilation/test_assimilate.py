@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose
 import bayes_reperr
 from bayes_reperr import DataWarning, InputError
 from bayes_reperr.assimilation import Treatment, gain_form
-from bayes_reperr.assimilation.backgrounds import gaspari_cohn
+from bayes_reperr.inference.analysis.backgrounds import gaspari_cohn
 from bayes_reperr.systems import example_c
 
 SYSTEM = example_c(beta=1 / 6, instrument_variance=0.1)
@@ -127,7 +127,10 @@ def test_a_sphere_with_other_units_and_descending_latitudes():
         ({"background": TRUTH[:2]}, "not on the fit's forecast grid: it is finer"),
         ({"background": FORECAST[:2].where(FORECAST["x"] > 0)}, "lacks values that the fit uses"),
         ({"background": FORECAST[5:7]}, "no dates in common"),
-        ({"obs": OBS[:32].replace("P003", "Añón")}, "unknown to the fit: Añón"),
+        (
+            {"obs": OBS[:32][["time", "site", "value"]].replace("P003", "Añón")},
+            "unknown to the fit: Añón",
+        ),
         ({"obs": OBS[:32].assign(value=273.0)}, "--obs-units"),
         ({"background_error": np.eye(3)}, r"must have shape \(16, 16\)"),
         ({"background_error": -np.eye(16)}, "positive semi-definite"),

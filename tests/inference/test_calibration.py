@@ -6,9 +6,9 @@ from builders import read_system
 
 from bayes_reperr.archive.notes import Notes
 from bayes_reperr.inference.inferred import with_persistence
-from bayes_reperr.inference.models import registry
 from bayes_reperr.inference.operators.at_sites import site_operators
 from bayes_reperr.inference.operators.average import Average
+from bayes_reperr.inference.problem import problem_of
 from bayes_reperr.inference.sampling.approximate import draws_near
 from bayes_reperr.inference.sampling.sampler import sample
 from bayes_reperr.inference.spec import ModelSpec
@@ -25,7 +25,7 @@ def test_intervals_hold_under_serial_correlation(model):
     forms, samples, covers = SYSTEM.closed_forms(), [], []
     for seed in range(ARCHIVES):
         archive, network = read_system(SYSTEM, 1000, seed=seed, lag_one=0.8)
-        problem = registry.problem_of(ModelSpec(model), archive, network, seed, Notes())
+        problem = problem_of(ModelSpec(model), archive, network, seed, Notes())
         estimate = problem.estimate()
         targets = estimate.model.targets
         samples = samples or [sample(target, seed=0) for target in targets]

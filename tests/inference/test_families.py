@@ -12,9 +12,9 @@ import bayes_reperr
 from bayes_reperr.archive.notes import Notes
 from bayes_reperr.archive.reading import Reading
 from bayes_reperr.assimilation import gain_form
-from bayes_reperr.inference.estimate import Estimate
 from bayes_reperr.inference.evaluation.families import choose
 from bayes_reperr.inference.families.gross import Gross
+from bayes_reperr.inference.problem import estimate_of
 from bayes_reperr.inference.spec import ModelSpec
 from bayes_reperr.report.page import render
 
@@ -121,7 +121,7 @@ def test_one_typo_sways_neither_the_cycle_nor_the_width():
     values = ARCHIVES["gross"][1].copy()
     values[5, 0] = 812.3
     archive, network, _ = Reading().reports(reports(FORECAST, values), FORECAST, Notes(), wild=True)
-    estimate = Estimate.of(archive, lambda _: None, ["seasonal"], Gross())
+    estimate = estimate_of(archive, lambda _: None, ["seasonal"], Gross())
     assert (
         abs(estimate.truth_cycle - estimate.forecast_cycle @ network.forecast_operator.T).max()
         < 0.3

@@ -15,7 +15,8 @@ from bayes_reperr.archive.space.geometry import Geometry
 from bayes_reperr.archive.space.grid import Cells, Grid
 from bayes_reperr.inference.families.gross import Gross
 from bayes_reperr.inference.families.law import ErrorLaw
-from bayes_reperr.inference.families.positive import Censored, Lognormal
+from bayes_reperr.inference.families.margins import log_chance_below
+from bayes_reperr.inference.families.positive import Censored, Lognormal, draw_below
 from bayes_reperr.inference.families.student import Student
 from bayes_reperr.inference.families.variance import StateVariance
 from bayes_reperr.inference.observation.family import FamilyObservations
@@ -147,3 +148,18 @@ def test_gauge_reports_are_taken_for_millimetres_beside_a_flux():
     assert "taken to be in mm/day" in str(notes[0])
     same = Reading().reports(table.assign(value=table["value"] / 86400), rain, Notes())[0]
     assert same.units == "kg m-2 s-1"
+
+
+@pytest.mark.parametrize("limit", [-40, -1, 0.5, 3])
+def test_draws_below_a_bound_follow_the_truncated_normal(limit):
+    """By Kolmogorov and Smirnov's test at the level of 0.001, on 20,000 draws."""
+    drawn = draw_below(np.full(20_000, 2 + 3.0 * limit), 2, 3, np.random.default_rng(0))
+    assert stats.kstest(drawn, stats.truncnorm(-np.inf, limit, 2, 3).cdf).pvalue > 0.001
+
+
+@pytest.mark.usefixtures("double_precision")
+def test_the_chance_of_a_dry_report_is_scipys():
+    scores = np.linspace(-100, 10, 441)
+    errors = abs(log_chance_below(scores) - stats.norm.logcdf(scores))
+    assert errors.max() < 0.002
+    assert errors[scores >= -30].max() < 1e-10

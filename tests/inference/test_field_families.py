@@ -20,11 +20,11 @@ from bayes_reperr.archive.reading import Reading
 from bayes_reperr.inference.evaluation.scores import Scores
 from bayes_reperr.inference.families import adaptation
 from bayes_reperr.inference.inferred import infer
-from bayes_reperr.inference.models.registry import problem_of
 from bayes_reperr.inference.observation.sparse_covariance import covariance_among
+from bayes_reperr.inference.problem import problem_of
 from bayes_reperr.inference.results.checks import failures
-from bayes_reperr.inference.sampling.density import Target
 from bayes_reperr.inference.sampling.sampler import sample
+from bayes_reperr.inference.sampling.target import Target
 from bayes_reperr.inference.spec import ModelSpec
 
 pytestmark = pytest.mark.usefixtures("broadcasting")

@@ -20,9 +20,10 @@ from bayes_reperr.inference.models import protocol
 from bayes_reperr.inference.operators import fields
 from bayes_reperr.inference.operators.at_sites import site_operators
 from bayes_reperr.inference.results import checks
-from bayes_reperr.inference.results.posterior import thin
+from bayes_reperr.inference.results.draws import thin
 from bayes_reperr.inference.sampling import diagnostics
 from bayes_reperr.plots.checks import site_pairs
+from bayes_reperr.report import spreadsheets
 from bayes_reperr.report.page import render
 from bayes_reperr.systems import example_b, terrain
 from bayes_reperr.theory import closed_forms
@@ -76,7 +77,7 @@ def test_predictions_of_new_dates_are_calibrated(fit):
     assert_allclose(high.T, norm.ppf(0.95, predicted["mean"], predicted["sd"]))
     variances = fit.operators["R_predictive"].values.diagonal()
     assert_allclose((predicted["sd"] ** 2).mean("time"), variances, rtol=0.01)
-    at_one_time = replace(fit, _estimate=replace(fit._estimate, in_time=None))
+    at_one_time = replace(fit, _contents=replace(fit._estimate, in_time=None))
     usual = (bayes_reperr.predict(at_one_time, forecast)["sd"] ** 2).mean("time")
     assert_allclose(usual, variances, rtol=1e-3)
 
@@ -114,7 +115,7 @@ def test_the_operators_are_the_closed_forms_of_the_draws(fit):
         assert np.linalg.norm(fit.operators[name] - mean) < 0.005 * np.linalg.norm(mean)
 
 
-def test_sparse_factors_stand_in_for_large_matrices(fit, monkeypatch):
+def test_sparse_factors_stand_in_for_large_matrices(fit, monkeypatch, tmp_path):
     monkeypatch.setattr(protocol, "LARGEST_TRUTH", 0)
     monkeypatch.setattr(protocol, "LARGEST_MAP", 0)
     stored = fields.field_operators(fit._estimate, thin(fit.posterior, 400)[0], 0)
@@ -126,6 +127,9 @@ def test_sparse_factors_stand_in_for_large_matrices(fit, monkeypatch):
     # A product of posterior means is not quite the mean of the product.
     assert_allclose(np.linalg.solve(left, right), fit.operators["S"], atol=1e-3)
     assert_allclose(np.linalg.inv(W.T @ W), fit.operators["Pt"], rtol=0.03, atol=0.03)
+    spreadsheets.write_all(stored.assign_coords(fit.operators["coarse_cell"].coords), tmp_path)
+    table = pd.read_csv(tmp_path / "map_right.csv")
+    assert_allclose(right[table["row"], table["column"]], table["map_right"])
 
 
 def test_predict_converts_units_and_layout(fit, folder, tmp_path, capsys):
@@ -162,8 +166,9 @@ def test_the_report_needs_no_network_and_shows_names_as_text(fit, tmp_path):
     bayes_reperr.save(fit.at_sites(SITES[:6]), tmp_path / "few")
     page = (tmp_path / "few" / "report.html").read_text(encoding="utf-8")
     assert "&lt;script&gt;" in page
-    assert "<script" not in page
-    assert page.count("src=") == page.count('src="data:image/png') > 5
+    assert page.count("<script") == page.count("</script") == 3  # The page's own.
+    assert not any(name in page for name in AWKWARD if "<" in name)
+    assert page.count("src=") == page.count('src="data:image/webp') > 5
 
 
 def test_an_unconverged_fit_exits_3_and_so_does_every_use_of_it(tmp_path, capsys, monkeypatch):

@@ -12,12 +12,12 @@ import bayes_reperr
 from bayes_reperr import DataWarning, InputError
 from bayes_reperr.api.inputs import Request
 from bayes_reperr.archive.notes import Notes
-from bayes_reperr.inference.models.registry import problem_of
+from bayes_reperr.inference.problem import problem_of
 from bayes_reperr.systems import LayeredSystem, terrain
 
 pytestmark = pytest.mark.filterwarnings("ignore::bayes_reperr.DataWarning")
 SYSTEM = LayeredSystem(terrain((1, 2), ratio=2).with_sites([3, 7]), levels=(500.0, 850.0))
-FORMS, TRAINED, LAG_ONE = SYSTEM.closed_forms(), 600, 0.6
+FORMS, TRAINED, LAG_ONE = SYSTEM.closed_forms(), 700, 0.6
 RF = FORMS.observation_error
 SD = np.sqrt(RF.diagonal())
 TRUTH, FORECAST = SYSTEM.simulate(1000, lag_one=LAG_ONE)
@@ -51,7 +51,7 @@ def deviations(operators, name, exact):
 
 
 def test_the_operators_match_the_closed_forms_at_sizes_1e8_apart(fit):
-    """Every entry to 4 posterior deviations. The cross blocks are many more from zero."""
+    """Every entry to 4 posterior deviations. The cross blocks are more from zero."""
     operators = fit.operators
     assert fit.converged
     assert deviations(operators, "Rf", RF).max() < 4
@@ -76,17 +76,17 @@ def test_sites_are_labelled_by_station_variable_and_level(fit):
 
 
 def test_lagged_covariances_have_their_cross_blocks(fit):
-    """To 0.15 in correlation, which is three standard errors from 600 dates."""
+    """To 0.15 in correlation, which from 700 dates is two standard errors on the diagonal."""
     scale = np.outer(SD, SD)
     assert_allclose(fit.operators["Rf_lagged"].sel(lag=1) / scale, LAG_ONE * RF / scale, atol=0.15)
     assert_allclose(fit.window([0, 1]).matrix()[:8, 8:] / scale, LAG_ONE * RF / scale, atol=0.15)
 
 
 def test_earlier_reports_sharpen_the_prediction_of_every_layer(folder):
-    """Within 6% of the errors of the exact law. The cover's standard error is about 0.012."""
+    """Within 6% of the errors of the exact law. The cover's standard error is about 0.014."""
     alone = bayes_reperr.predict(folder, FORECAST.isel(NEW))
     aided = bayes_reperr.predict(folder, FORECAST.isel(NEW), obs=REPORTS[LATE], covariance=True)
-    states = np.hstack([one.values.reshape(400, -1) for one in FORECAST.isel(NEW).values()])
+    states = np.hstack([one.values.reshape(300, -1) for one in FORECAST.isel(NEW).values()])
     errors = OBSERVED - FORMS.observation_mean
     errors -= (states - FORMS.forecast_mean) @ FORMS.corrected_operator.T
     for one, exact in ((alone, errors[1:]), (aided, errors[1:] - LAG_ONE * errors[:-1])):
@@ -98,7 +98,7 @@ def test_earlier_reports_sharpen_the_prediction_of_every_layer(folder):
             0.9, abs=0.04
         )
     assert list(aided["variable"].values) == ["t"] * 4 + ["q"] * 4
-    assert aided["covariance"].shape == (400, 8, 8)
+    assert aided["covariance"].shape == (300, 8, 8)
 
 
 def test_reports_off_their_level_count_by_their_departures(fit):
@@ -132,7 +132,7 @@ def test_a_forecast_that_lacks_a_level_or_has_other_units_is_refused(fit):
 
 
 def test_an_update_narrows_the_posterior_about_the_known_values(fit, tmp_path):
-    """From 600 dates to 1000, the intervals should shrink to 0.77 of their width."""
+    """From 700 dates to 1000, the intervals should shrink to 0.84 of their width."""
     new = {"truth": TRUTH.isel(NEW)} if fit.summary.model == "grid" else {"obs": REPORTS[LATE]}
     later = bayes_reperr.update(fit, forecast=FORECAST.isel(NEW), progress=False, **new)
     assert (later.converged, later.summary.sizes.dates) == (True, 1000)
@@ -140,7 +140,7 @@ def test_an_update_narrows_the_posterior_about_the_known_values(fit, tmp_path):
     widths = [
         (one.operators["Rf_upper"] - one.operators["Rf_lower"]).values for one in (later, fit)
     ]
-    assert np.median(widths[0] / widths[1]) == pytest.approx(0.77, abs=0.12)
+    assert np.median(widths[0] / widths[1]) == pytest.approx(0.84, abs=0.08)
     assert list(later.held_out["variable"].values) == list(fit.held_out["variable"].values)
 
 
@@ -148,7 +148,7 @@ def test_an_analysis_from_climatology_is_that_of_the_closed_forms(fit):
     """To 0.15 of each cell's spread, in the root mean square: the fit's G2 is an estimate."""
     background = FORECAST.isel(OLD).mean("time", keep_attrs=True)
     found = bayes_reperr.assimilate(fit, background, REPORTS[LATE])
-    analysis = np.hstack([found[f"analysis_{name}"].values.reshape(400, -1) for name in "tq"])
+    analysis = np.hstack([found[f"analysis_{name}"].values.reshape(300, -1) for name in "tq"])
     exact, spread = FORMS.analysis(OBSERVED), np.sqrt(FORMS.forecast_covariance.diagonal())
     assert found["analysis_t"].dims == ("time", "t_level", "y", "x")
     assert np.sqrt((((analysis - exact) / spread) ** 2).mean()) < 0.15
@@ -192,8 +192,11 @@ def test_the_cycle_of_one_variable_does_not_leak_into_another_through_gaps():
 def test_a_fit_to_fields_answers_at_other_stations(fit):
     other = LayeredSystem(terrain((1, 2), ratio=2).with_sites([1, 9, 12]), levels=SYSTEM.levels)
     if fit.summary.model == "sites":
-        with pytest.raises(InputError, match="only at its own sites"):
-            fit.at_sites(other.sites)
+        # From two stations, the anywhere model can give only a cautious size for each variable.
+        with pytest.warns(bayes_reperr.DataWarning, match="anywhere model"):
+            found = fit.at_sites(other.sites).operators["R_predictive"].values.diagonal()
+        ratios = found / other.closed_forms().observation_error.diagonal()
+        assert 1 < ratios.min() < ratios.max() < 10
         return
     moved = fit.at_sites(other.sites)
     assert deviations(moved.operators, "Rf", other.closed_forms().observation_error).max() < 4

@@ -158,3 +158,15 @@ def test_rain_and_temperature_share_a_fit(tmp_path):
     assert_allclose(
         updated.operators["representation_sd"], fit.operators["representation_sd"], rtol=0.1
     )
+
+
+@pytest.mark.slow
+def test_each_gaussian_variable_has_its_own_law_of_the_variance():
+    """Each slope has a standard error of about 0.03."""
+    a, b, one, other = np.random.default_rng(3).normal(size=(4, DATES, 6))
+    obs = table(a=3 * a + np.exp(0.3 * a) * one, b=3 * b + np.exp(-0.3 * b) * other)
+    forecast = xr.Dataset({"a": field(3 * a), "b": field(3 * b)})
+    fit = bayes_reperr.fit(forecast=forecast, obs=obs, variance=["level"], progress=False)
+    slopes = [fit.posterior["posterior"][f"{name}_variance_slope"].mean() for name in "ab"]
+    assert_allclose(slopes, [0.6, -0.6], atol=0.1)
+    assert fit.converged

@@ -8,9 +8,10 @@ from scipy import stats
 
 import bayes_reperr
 from bayes_reperr.archive.notes import Notes
-from bayes_reperr.inference.models import registry
 from bayes_reperr.inference.observation.mixture import MixtureObservations
+from bayes_reperr.inference.problem import problem_of
 from bayes_reperr.inference.results import posterior
+from bayes_reperr.inference.results.draws import thin
 from bayes_reperr.inference.sampling.sampler import sample
 from bayes_reperr.inference.spec import ModelSpec
 from bayes_reperr.systems import folded, two_regimes
@@ -33,13 +34,13 @@ def by_quadrature(system, forecast):
 
 def joint_law(system, spec):
     archive, _ = read(*system.simulate(600))
-    model = registry.problem_of(spec, archive, None, 0, Notes()).estimate().model
+    model = problem_of(spec, archive, None, 0, Notes()).estimate().model
     samples = sample(model.targets[0], seed=0)
     assert samples.diagnostics.converged
     return (
         model,
         samples,
-        model.mixture(posterior.thin(posterior.to_tree([samples]), 200)[0]),
+        model.mixture(thin(posterior.to_tree([samples]), 200)[0]),
         archive,
     )
 

@@ -13,6 +13,12 @@ from bayes_reperr.inference.models.grid import GridReducer
 from bayes_reperr.inference.regression import conjugate
 from bayes_reperr.inference.regression.blocks import reduce_block
 from bayes_reperr.inference.regression.conjugate import Regressions
+from bayes_reperr.inference.regression.evidence import (
+    Decoupled,
+    log_evidence,
+    ridge,
+    ridge_with_derivatives,
+)
 from bayes_reperr.systems import terrain
 
 SHARED = {
@@ -58,7 +64,7 @@ def test_evidence_equals_quadrature_over_the_full_gaussian():
         return np.log(quad(joint, 0, np.inf, epsabs=0, epsrel=1e-10)[0])
 
     expected = list(map(evidence, X, y, scales, precisions))
-    assert_allclose(conjugate.log_evidence(data, SHARED), expected, rtol=1e-8)
+    assert_allclose(log_evidence(data, SHARED), expected, rtol=1e-8)
 
 
 def test_the_prior_variance_of_a_coefficient_follows_the_pilot_to_its_power():
@@ -93,7 +99,7 @@ def test_gradient_equals_differentiating_through_the_cholesky_factor():
         diagonal = jnp.diagonal(factor, axis1=1, axis2=2)
         return 2 * jnp.log(diagonal[:, :-1]).sum(axis=1), diagonal[:, -1] ** 2
 
-    fast, slow = (jax.jit(jax.jacrev(f, 1))(gram, precision) for f in (conjugate.ridge, plain))
+    fast, slow = (jax.jit(jax.jacrev(f, 1))(gram, precision) for f in (ridge, plain))
     assert_allclose(fast, slow, atol=1e-12)
 
 
@@ -151,8 +157,8 @@ def test_decoupled_regressions_follow_any_one_precision():
     rng = np.random.default_rng(0)
     series, precision = rng.normal(size=(3, 5, 400)), rng.uniform(50, 500, (3, 4))
     gram = series @ series.mT
-    values, slopes = conjugate.ridge_with_derivatives(gram, precision)
+    values, slopes = ridge_with_derivatives(gram, precision)
     changed = precision * [1, 0.01, 1, 1]
-    found = conjugate.Decoupled(precision, *values, *slopes).ridge(changed)
-    assert_allclose(found[0], conjugate.ridge(gram, changed)[0], rtol=1e-12)
-    assert_allclose(found[1] - values[1], conjugate.ridge(gram, changed)[1] - values[1], rtol=0.01)
+    found = Decoupled(precision, *values, *slopes).ridge(changed)
+    assert_allclose(found[0], ridge(gram, changed)[0], rtol=1e-12)
+    assert_allclose(found[1] - values[1], ridge(gram, changed)[1] - values[1], rtol=0.01)

@@ -10,9 +10,9 @@ from builders import read_system
 from numpyro.distributions import Gamma, Normal, Poisson
 
 from bayes_reperr.inference.models.grid import GridReducer
-from bayes_reperr.inference.sampling.density import Target
 from bayes_reperr.inference.sampling.diagnostics import diagnose, monte_carlo_error
 from bayes_reperr.inference.sampling.sampler import SUBSAMPLE_TOLERANCE, sample
+from bayes_reperr.inference.sampling.target import Target
 from bayes_reperr.systems import terrain
 
 
@@ -35,7 +35,7 @@ def test_skewed_conjugate_posterior(metric):
 @pytest.mark.slow
 def test_subsample_gives_the_posterior_of_the_exact_density():
     """Each mean agrees to 4 Monte Carlo standard errors."""
-    archive, _ = read_system(terrain((3, 4)), 200)
+    archive, _ = read_system(terrain((4, 5)), 400)
     target = GridReducer(archive)(archive).truth.target
     subsampled, exact = sample(target, seed=0), sample(replace(target, subsamples=()), seed=1)
     assert 0 == exact.subsample_error < subsampled.subsample_error <= SUBSAMPLE_TOLERANCE

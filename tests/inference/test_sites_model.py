@@ -1,4 +1,5 @@
 import json
+import warnings
 from dataclasses import replace
 
 import numpy as np
@@ -12,17 +13,18 @@ from scipy.optimize import minimize
 from scipy.sparse import csr_array
 
 import bayes_reperr
+from bayes_reperr.archive.matching.collocation import at_sites
 from bayes_reperr.archive.notes import Notes
 from bayes_reperr.archive.reading import Reading
-from bayes_reperr.inference.estimate import Problem
 from bayes_reperr.inference.evaluation.drift import LEVEL, drift
 from bayes_reperr.inference.inferred import infer, with_persistence
-from bayes_reperr.inference.models import registry
 from bayes_reperr.inference.models.sites.climatology import Climatology
 from bayes_reperr.inference.models.sites.model import representation_error
+from bayes_reperr.inference.models.sites.reducer import BurnIn, SitesReducer
 from bayes_reperr.inference.operators.at_sites import site_operators
 from bayes_reperr.inference.operators.average import Average
-from bayes_reperr.inference.results.posterior import thin
+from bayes_reperr.inference.problem import Problem, problem_of
+from bayes_reperr.inference.results.draws import thin
 from bayes_reperr.inference.sampling.diagnostics import ess
 from bayes_reperr.inference.sampling.latent_values import Gaps, site_by_site
 from bayes_reperr.inference.sampling.sampler import sample
@@ -78,8 +80,6 @@ def test_a_saved_fit_draws_as_it_did(folder):
     estimate, average, _ = with_persistence(fit._estimate, average, archive, 0)
     again, _ = site_operators(estimate, parameters, archive.network, 0, average)
     assert_allclose(again["HGp"], fit.operators["HGp"])
-    with pytest.raises(bayes_reperr.InputError, match="only at its own sites"):
-        fit.at_sites(SYSTEM.sites)
 
 
 def test_the_chains_are_judged_on_rf_and_the_bias_too(folder):
@@ -100,15 +100,42 @@ def test_gaps_are_drawn_from_the_gaussian_conditional(together):
     counted = np.ones_like(gaps)
 
     def move(site, pull, sd):
-        return gaps[:, site] * rng.normal(pull, sd)
+        values[:, site] += (change := gaps[:, site] * rng.normal(pull, sd))
+        return change
 
     if together:
         values += Gaps(gaps, counted).draw(values @ W.T, csr_array(W), rng)
+    white = values @ W.T
     for _ in range(30 * (not together)):
-        values += site_by_site(values @ W.T, csr_array(W), counted, move)
+        white = site_by_site(white, csr_array(W), counted, move)
+    assert_allclose(white, values @ W.T, atol=1e-12)
     C = np.linalg.inv(W.T @ W)
     assert_allclose(values.mean(axis=0), C[1] / C[1, 1], atol=4 / np.sqrt(n))
     assert_allclose(np.cov(values.T), C - np.outer(C[1], C[1]) / C[1, 1], atol=4 * np.sqrt(2 / n))
+
+
+def test_a_sweep_of_the_dates_with_gaps_leaves_the_sums_of_all():
+    """Against the whole table, with a bias that dwarfs the errors and a site with few reports."""
+    archive, network = at_sites(*read_system(SYSTEM, 300))
+    reports = archive.truth + 1e5 * (np.arange(12) == 4)
+    reports[default_rng(0).random(reports.shape) < 0.02] = np.nan
+    reports[20:, 2] = np.nan
+    burn_in = BurnIn(SitesReducer(network.forecast_operator, 0), replace(archive, series=reports))
+    (target,), series = burn_in.model().targets, burn_in.series
+    assert 0.1 < series.unsettled.mean() < 0.3
+    assert not series.well_observed.all()
+
+    chain, shared = target.rest(default_rng(0)), {f"error_{k}": x for k, x in target.start.items()}
+    before = chain.state.innovations
+    block, sums, _ = chain.expected_sums([shared])
+    after, table = chain.state.innovations, chain.state.table(series)
+    assert ((before != after) == (series.counted & ~series.present)).all()
+    assert_allclose(chain.data.gram, block.on(table, series.counted).data.gram, atol=1e-7)
+    table[:, :12] = after / series.scale
+    for site, columns in enumerate(block.regressors):
+        means = np.append(table[series.counted[:, site]].mean(axis=0), 0)
+        own = means[site] - block.centre[site] @ means[columns]
+        assert_allclose(sums.means[site], [*means[columns], own], atol=1e-7)
 
 
 def test_the_representation_error_is_the_likeliest_that_is_a_covariance():
@@ -155,7 +182,7 @@ def test_covariates_inform_the_biases_without_any_gap():
 
     def miss(table):
         archive, network, _ = Reading().reports(table, table, Notes())
-        found = infer(registry.problem_of(ModelSpec("sites"), archive, network, 0, Notes()))
+        found = infer(problem_of(ModelSpec("sites"), archive, network, 0, Notes()))
         return np.std(found.operators["bias_offset"].values + 0.002 * sites["elevation"])
 
     assert miss(table) < miss(table.drop(columns="elevation")) / 2
@@ -175,6 +202,9 @@ def test_forecast_columns_and_elevation(tmp_path):
     miss = bayes_reperr.predict(fit, table)["mean"].values - expected.to_numpy().reshape(100, 20)
     assert np.abs(miss[:, 1:]).mean() < 0.12
     assert np.abs(miss[:, 0]).mean() < 0.5
+    with warnings.catch_warnings(action="error"):  # No row lacks a forecast, though most sites do.
+        some = bayes_reperr.predict(fit, table[::7], at=table[::7].drop(columns="value"))
+    assert_allclose(some["mean"] - expected.values[::7], miss.ravel()[::7], atol=0.2)
     assert "includes their forecast error" in repr(fit)
     assert "No instrument error was given" in repr(fit)
 
@@ -232,9 +262,7 @@ def test_groups_that_span_the_same_forecast_do_not_stall_the_sampler():
     archive = twin.simulate(4000, twin.network("even", 16))
     archive, network, _ = Reading(periodic=True).reports(archive.obs, archive.forecast, Notes())
     target = (
-        registry.problem_of(ModelSpec("sites"), archive, network, 0, Notes())
-        .estimate()
-        .model.targets[0]
+        problem_of(ModelSpec("sites"), archive, network, 0, Notes()).estimate().model.targets[0]
     )
     assert sample(target, seed=0).diagnostics.converged
 

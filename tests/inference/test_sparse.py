@@ -13,11 +13,12 @@ from bayes_reperr.archive import memory
 from bayes_reperr.archive.notes import Notes
 from bayes_reperr.archive.reading import Reading
 from bayes_reperr.assimilation import Treatment
-from bayes_reperr.inference.models import registry
 from bayes_reperr.inference.models.sites import biases
 from bayes_reperr.inference.observation import sparse_covariance
 from bayes_reperr.inference.observation.sparse_covariance import SparseCovariance, covariance_among
+from bayes_reperr.inference.problem import problem_of
 from bayes_reperr.inference.sampling import latent_values
+from bayes_reperr.inference.sparse import over_triangle
 from bayes_reperr.inference.spec import ModelSpec
 
 SITES = 30
@@ -63,6 +64,8 @@ def test_the_factor_gives_the_variances_blocks_and_densities_of_its_matrix(monke
     W, rank = random_triangle(rng, 12), rng.permutation(12)
     covariance, R = SparseCovariance(csr_array(W), rank), np.linalg.inv(W.T @ W)[rank][:, rank]
     assert_allclose(covariance.diagonal, R.diagonal())
+    others = np.arange(36).reshape(12, 3) * 5 % 12
+    assert_allclose(covariance.entries(others), np.take_along_axis(R, others, 1), atol=1e-12)
     assert_allclose(covariance.among(np.array([7, 2])), R[[7, 2]][:, [7, 2]])
     errors = np.where(
         rng.random((6, 12)) < np.c_[[0, 0, 0.2, 0.5, 0.8, 1]], np.nan, rng.normal(size=(6, 12))
@@ -153,9 +156,9 @@ def test_export_writes_the_entries_of_the_factor(fits, tmp_path, capsys):
 
 def test_a_network_too_large_for_memory_is_made_sparse(monkeypatch):
     given, network, _ = Reading().reports(*archive(), notes := Notes())
-    assert not registry.problem_of(ModelSpec("sites"), given, network, 0, notes).sparse
+    assert not problem_of(ModelSpec("sites"), given, network, 0, notes).sparse
     monkeypatch.setattr(memory, "available", lambda: 0)
-    assert registry.problem_of(ModelSpec("sites"), given, network, 0, notes).sparse
+    assert problem_of(ModelSpec("sites"), given, network, 0, notes).sparse
     assert "--sparse" in str(list(notes)[-1])
 
 
@@ -167,3 +170,10 @@ def test_what_cannot_be_sparse_is_refused(options, need):
     truth, forecast = lat_lon_pair()
     with pytest.raises(bayes_reperr.InputError, match=f"--sparse needs {need}"):
         bayes_reperr.fit(truth=truth, forecast=forecast, sparse=True, **options)
+
+
+@pytest.mark.parametrize("size", [5, 700])
+def test_rows_over_a_triangle_of_any_size(size):
+    lower = np.eye(size) + np.diag(np.linspace(-0.9, 0.9, size - 2), -2)
+    rows = np.random.default_rng(0).normal(size=(3, size))
+    assert_allclose(over_triangle(rows, csr_array(lower)) @ lower, rows, atol=1e-12)

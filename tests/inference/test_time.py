@@ -14,10 +14,11 @@ from bayes_reperr.inference.evaluation.scores import joint_log_score
 from bayes_reperr.inference.time import modes, storage
 from bayes_reperr.inference.time.archived import Archived
 from bayes_reperr.inference.time.breaks import breaks
-from bayes_reperr.inference.time.kalman import Belief, Dynamics
+from bayes_reperr.inference.time.kalman import Belief, ByMode, Dynamics, Reports
 from bayes_reperr.inference.time.law import LawInTime
 from bayes_reperr.inference.time.modes import Modes
 from bayes_reperr.inference.time.moments import Moments
+from bayes_reperr.inference.time.running import Running
 from bayes_reperr.inference.time.spectrum import Frequencies, Laws
 from bayes_reperr.inference.time.window import ErrorProcess, Window
 from bayes_reperr.systems.gaussian import red_noise
@@ -64,7 +65,9 @@ def test_the_expected_power_is_that_of_dense_matrices():
     assert_allclose(frequencies.power(law)[1:], (by_bin / frequencies.counts)[1:], rtol=0.05)
 
 
-def test_the_filter_is_the_conditional_law_of_the_joint_gaussian():
+@pytest.mark.parametrize("complete", [0, 2, 6])
+def test_the_filter_is_the_conditional_law_of_the_joint_gaussian(complete):
+    """It follows the modes one by one through the first dates, so long as they are complete."""
     rng, times = np.random.default_rng(0), np.array([0, 1, 1.5, 4, 30, 31.0])
     laws = Laws(
         rng.dirichlet([2] * 3, 3)[:, :2], rng.uniform(1, 20, (3, 2)), np.array([0.1, 0, 0.02])
@@ -79,18 +82,41 @@ def test_the_filter_is_the_conditional_law_of_the_joint_gaussian():
         in_time = (1 - shares.sum()) * (lags == 0) + np.exp(-lags[..., None] / scales) @ shares
         in_time += 0.5 + drift * np.minimum.outer(times, times)
         joint += np.kron(in_time, np.outer(column, column))
-    values = np.where(rng.random((6, 3)) < 0.3, np.nan, rng.normal(size=(6, 3)))
+    gaps = (rng.random((6, 3)) < 0.3) & (np.arange(6) >= complete)[:, None]
+    values = np.where(gaps, np.nan, rng.normal(size=(6, 3)))
 
-    belief = Belief.stationary(dynamics, 0.5)
+    belief = Belief.stationary(dynamics, 0.5).simplest(3)
     for step, row in zip(np.diff(times), values, strict=False):
         (mean, covariance), H = belief.modes(dynamics.white), root[np.isfinite(row)]
-        belief = belief.given(H, row[np.isfinite(row)] - H @ mean, H @ covariance @ H.T)
+        belief = belief.given(Reports(H, row[np.isfinite(row)] - H @ mean, 0 * H[:, 0]), covariance)
         belief = belief.after(step, dynamics)
+    belief = belief.whole().simplest(3)
+    assert isinstance(belief, Belief if gaps[:-1].any() else ByMode)
     mean, covariance = belief.modes(dynamics.white)
     seen = np.flatnonzero(np.isfinite(values[:-1]))
     gain = np.linalg.solve(joint[np.ix_(seen, seen)], joint[seen, -3:]).T
     assert_allclose(root @ mean, gain @ values.ravel()[seen])
     assert_allclose(root @ covariance @ root.T, joint[-3:, -3:] - gain @ joint[seen, -3:])
+
+
+def test_a_running_covariance_learns_alike_from_exact_reports_and_nearly_exact_ones():
+    rng, exact = np.random.default_rng(0), Running.starting(3)
+    noisy, root = exact, rng.normal(size=(3, 3))
+    for innovation in rng.normal(size=(80, 3)) * [1, 2, 0.5]:
+        exact = exact.after(1).given(Reports(root, innovation, np.zeros(3)))
+        noisy = noisy.after(1).given(Reports(root, innovation, np.full(3, 1e-14)))
+    assert abs(exact.shape - np.eye(3)).max() > 0.5
+    assert_allclose(exact.size * exact.shape, noisy.size * noisy.shape, rtol=1e-7)
+
+
+def test_dates_within_the_archive_need_no_memory():
+    (anomalies, errors), dates = errors_of(SYSTEM, 400), daily(400)
+    kept, inside = np.r_[:150, 200:400], slice(150, 200)
+    archive = archived(dates[kept], anomalies[kept], errors[kept])
+    laws = (LawInTime.of(archive, np.zeros(6), 0, remembering=own) for own in (True, False))
+    first, second = (moments(law, dates[inside], anomalies[inside]) for law in laws)
+    assert_allclose([first.mean, first.sd], [second.mean, second.sd], rtol=0)
+    assert_allclose(first.correlations, second.correlations, rtol=0)
 
 
 def test_a_window_solves_as_its_matrix_does():

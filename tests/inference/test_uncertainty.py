@@ -12,7 +12,7 @@ from bayes_reperr.archive.notes import Notes
 from bayes_reperr.archive.reading import Reading
 from bayes_reperr.inference.evaluation.scores import Scores
 from bayes_reperr.inference.inferred import infer
-from bayes_reperr.inference.models.registry import problem_of
+from bayes_reperr.inference.problem import problem_of
 from bayes_reperr.inference.results.checks import failures
 from bayes_reperr.inference.spec import ModelSpec
 

@@ -1,5 +1,7 @@
 """The files in models/, and the messages for a model that is at fault."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 import xarray as xr
@@ -11,8 +13,10 @@ from bayes_reperr.api.inputs import Request
 from bayes_reperr.archive.notes import Notes
 from bayes_reperr.archive.reading import Reading
 from bayes_reperr.inference.inferred import infer
-from bayes_reperr.inference.models import registry
+from bayes_reperr.inference.operators.at_sites import site_operators
+from bayes_reperr.inference.problem import problem_of
 from bayes_reperr.inference.results import posterior
+from bayes_reperr.inference.results.draws import thin
 from bayes_reperr.inference.sampling.sampler import sample
 from bayes_reperr.inference.spec import ModelSpec
 from bayes_reperr.systems import LayeredSystem, example_b, example_c, folded, terrain, two_regimes
@@ -52,7 +56,7 @@ def test_latent_states_give_the_posterior_of_the_collapsed_twin(file):
 
     def draws(spec):
         model, rng = (
-            registry.problem_of(spec, archive, None, 0, Notes()).reducer(archive),
+            problem_of(spec, archive, None, 0, Notes()).reducer(archive),
             np.random.default_rng(0),
         )
         samples = sample(model.targets[0], seed=0)
@@ -75,6 +79,7 @@ def test_the_regressions_written_out_give_the_posterior_of_the_fast_form(name):
     """Centres to 0.5 posterior deviations, and widths to 25%. A site lacks half its reports.
 
     With two sites, neither has others to centre its prior on, and the two forms state one model.
+    Only the fast one adds a law in time, which widens the bias's interval, so that is left out.
     """
     if name == "grid":
         system = example_b().with_map_noise(0.6)
@@ -87,19 +92,25 @@ def test_the_regressions_written_out_give_the_posterior_of_the_fast_form(name):
         archive, network, _ = Reading().reports(obs, forecast, Notes())
         assert np.isnan(archive.truth).mean(axis=0).tolist() == [0.5, 0]
     plain, fast = (
-        infer(registry.problem_of(spec, archive, network, 0, Notes()))
+        infer(problem_of(spec, archive, network, 0, Notes()))
         for spec in (
             ModelSpec.of(MODELS / f"{name}.py"),
             ModelSpec(name),
         )
     )
     assert (plain.diagnostics.converged, fast.diagnostics.converged) == (True, True)
+    plain, fast = (
+        site_operators(
+            replace(one.estimate, persistence=None), thin(one.posterior, 1200)[0], network, 0
+        )[0]
+        for one in (plain, fast)
+    )
     for quantity in ("Rf", "bias_offset", "HGp")[: 2 + (name == "grid")]:
         sd, other = (
             (own[f"{quantity}_upper"] - own[f"{quantity}_lower"]).values / 3.29
-            for own in (plain.operators, fast.operators)
+            for own in (plain, fast)
         )
-        assert (abs(plain.operators[quantity] - fast.operators[quantity]) < 0.5 * sd).all()
+        assert (abs(plain[quantity] - fast[quantity]) < 0.5 * sd).all()
         assert other == pytest.approx(sd, rel=0.25)
 
 
@@ -111,7 +122,7 @@ def test_the_joint_model_written_out_agrees_with_the_fast_form_and_the_closed_fo
     given = {"truth": truth, "forecast": forecast, "sites": system.sites, "var": "t,q"}
     archive, network, _ = Request.of(given).read(Notes())
     plain, fast = (
-        infer(registry.problem_of(ModelSpec.of(model), archive, network, 0, Notes()))
+        infer(problem_of(ModelSpec.of(model), archive, network, 0, Notes()))
         for model in (MODELS / "joint.py", "grid")
     )
     assert (plain.diagnostics.converged, fast.diagnostics.converged) == (True, True)
@@ -130,9 +141,7 @@ def test_a_file_that_is_not_gaussian_recovers_its_system_and_gives_a_mixture(fil
     truth, forecast = system.simulate(120)
     noisy = truth + np.random.default_rng(1).normal(0, 0.1, truth.shape)
     archive, _ = read(noisy, forecast, truth_noise_sd=0.1)
-    model = (
-        registry.problem_of(ModelSpec.of(MODELS / file), archive, None, 0, Notes()).estimate().model
-    )
+    model = problem_of(ModelSpec.of(MODELS / file), archive, None, 0, Notes()).estimate().model
     samples = sample(model.targets[0], seed=0)
     assert samples.diagnostics.converged
     for name, value in exact.items():
@@ -142,7 +151,7 @@ def test_a_file_that_is_not_gaussian_recovers_its_system_and_gives_a_mixture(fil
             else samples.draws[name]
         )
         assert (abs(draws.mean(axis=(0, 1)) - value) < 4 * draws.std(axis=(0, 1))).all()
-    mixture = model.mixture(posterior.thin(posterior.to_tree([samples]), 100)[0])
+    mixture = model.mixture(thin(posterior.to_tree([samples]), 100)[0])
     new = np.hstack(system.simulate(500, seed=1))
     gaussian = multivariate_normal(new.mean(axis=0), np.cov(new.T))
     assert mixture.log_density(new).mean() > gaussian.logpdf(new).mean() + 0.3

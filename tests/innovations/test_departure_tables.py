@@ -27,3 +27,8 @@ def test_scattered_times_are_gathered_into_cycles():
     table = pd.DataFrame({"time": times, "innovation": np.arange(72)})
     assert list(read(table).rows["cycle"].dt.hour) == [0] * 36 + [6] * 36
     assert read(table, window=3).rows["cycle"].nunique() == 5
+
+
+def test_a_table_may_flag_only_its_bad_rows(tmp_path):
+    (tmp_path / "a.csv").write_text("innovation,qc\n1.5,\n9,3\n2.5,\n")
+    assert list(read(tmp_path / "a.csv").rows["innovation"]) == [1.5, 2.5]

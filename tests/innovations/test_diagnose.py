@@ -215,7 +215,8 @@ def test_from_a_table_to_a_report_and_to_jedi(tmp_path, capsys, dim):
     group, first = json.loads(printed)["groups"][0], rows[::3]
     assert (code, group["count"], hostile in group["name"]) == (0, 100, True)
     assert group["R"] == pytest.approx(first["residual"].cov(first["innovation"]))
-    assert "<script>" not in (tmp_path / "out" / "report.html").read_text(encoding="utf-8")
+    page = (tmp_path / "out" / "report.html").read_text(encoding="utf-8")
+    assert page.count("<script") == 1  # The page's own.
     assert '\n"=' not in (tmp_path / "out" / "groups.csv").read_text(encoding="utf-8")
 
     assert (

@@ -16,6 +16,8 @@ from bayes_reperr import InputError, innovations, plots
 OF_A_GROUP = ["covariance_by_distance", "split"]
 OF_DIAGNOSES = ["against_assumed", "mean_innovations", "correlation_matrix", *OF_A_GROUP]
 OF_INPUT = ["innovation_map", "paired_series"]
+OF_EXPERIMENTS = ["analysis_errors", "analysis_gains"]
+"""test_experiment.py draws these."""
 ELSEWHERE = {"gross_errors", "posterior_against_exact"}
 """No stored fit has these. test_families.py and test_fit.py draw them."""
 
@@ -25,7 +27,9 @@ def fits():
     return [bayes_reperr.load(file.parent) for file in sorted(STORED.rglob("summary.json"))]
 
 
-@pytest.mark.parametrize("name", sorted({*plots.__all__} - {*OF_DIAGNOSES, *OF_INPUT}))
+@pytest.mark.parametrize(
+    "name", sorted({*plots.__all__} - {*OF_DIAGNOSES, *OF_INPUT, *OF_EXPERIMENTS})
+)
 def test_a_plot_draws_on_the_given_axes_or_says_what_it_needs(name):
     drawn = 0
     for fit in fits():
@@ -37,6 +41,8 @@ def test_a_plot_draws_on_the_given_axes_or_says_what_it_needs(name):
         else:
             assert all([ax.has_data(), ax.get_xlabel(), ax.get_ylabel()])
             drawn += 1
+            if legend := ax.get_legend():
+                assert not legend.get_window_extent().overlaps(ax.bbox)
     assert bool(drawn) == (name not in ELSEWHERE)
 
 
@@ -72,6 +78,7 @@ def test_maps_have_units_and_a_signed_one_is_centred_on_zero():
     assert np.array_equal(dots.get_array(), fit.operators["bias_offset"])
     assert np.array_equal(dots.get_offsets(), np.c_[fit.operators["lon"], fit.operators["lat"]])
     assert bar.get_ylabel().endswith("(degC)")
+    assert [text.get_text() for text in ax.texts] == list(fit.operators["site"].values)
 
 
 @pytest.mark.parametrize("plot", [plots.correlation_by_distance, plots.bias_by_state])

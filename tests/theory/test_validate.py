@@ -6,7 +6,7 @@ from builders import run
 
 from bayes_reperr.theory import attractors, observations
 from bayes_reperr.validation import claims
-from bayes_reperr.validation.checks import CLAIMS, CONTROLS, SAMPLER, Check, judge
+from bayes_reperr.validation.checks import CLAIMS, CONTROLS, SAMPLER, Check, Sampled, judge
 
 pytestmark = pytest.mark.usefixtures("broadcasting")
 
@@ -44,3 +44,13 @@ def test_a_wrong_closed_form_exits_3(capsys, monkeypatch):
 )
 def test_each_kind_of_check_can_fail(bad):
     assert judge([Check(CLAIMS, "near", 0, 0.1, 0.1), bad])["verdict"].tolist() == ["pass", "FAIL"]
+
+
+def test_one_far_draw_does_not_blunt_a_check_of_the_width():
+    """Unwinsorised, this draw would raise the standard error from 0.07 to 0.25."""
+    draws = np.random.default_rng(0).normal(size=(4, 100))
+    assert Sampled.variance_of(draws).value == pytest.approx(draws.var())
+    draws[0, 0] = 10
+    variance, error = Sampled.variance_of(draws)
+    assert variance == pytest.approx(1, abs=0.1)
+    assert error < 0.1

@@ -71,6 +71,12 @@ class JointReading:
                 f"No layer of {listing(lost or ['the observations'])} can be fitted. Each needs "
                 f"{pairing.FEWEST_DATES} dates, within the forecast's levels."
             )
+        self.check_options([(piece.layer.variable, piece.layer.units) for piece in pieces])
+        return without_dependent(pieces, self.notes)
+
+    def check_options(self, variables: Sequence[tuple[str, str]]) -> None:
+        """Hold those that go by variable against the names and units of what is to be fitted."""
+        reading, fitted = self.reading, {name for name, _ in variables}
         for option, names in (
             ("--obs-units", assignments(reading.obs_units or "")),
             ("--instrument-sd", reading.instrument_sds),
@@ -78,7 +84,7 @@ class JointReading:
             if unknown := names.keys() - fitted:
                 known = listing(sorted(fitted))
                 raise InputError(f"{option} names {listing(unknown)}, but the fit is of {known}.")
-        units = dict.fromkeys(piece.layer.units for piece in pieces)
+        units = dict.fromkeys(own for _, own in variables)
         for option, sd, remedy in (
             ("--instrument-sd", reading.instrument_sd, "Give it as VARIABLE=SD,VARIABLE=SD"),
             ("--truth-noise-sd", reading.truth_noise_sd, "Leave it out"),
@@ -87,7 +93,6 @@ class JointReading:
                 raise InputError(
                     f"One {option} cannot serve variables in {listing(units)}. {remedy}."
                 )
-        return without_dependent(pieces, self.notes)
 
 
 def or_only(name: str, source: Gridded, variables: int) -> str:

@@ -35,30 +35,13 @@ def pair(
 ) -> tuple[Archive, SiteNetwork, Inputs]:
     """`wild` says of a variable whether gross errors are expected."""
     reading, notes = joint.reading, joint.notes
-    names = [] if listed is None else listed.text("site").tolist()
-
-    def tables_of(candidates: Sequence[str]) -> dict[str, Table]:
-        """Unless the user names the variables, any that the forecast has will do."""
-        wanted = list(reading.variables) or list(candidates) * (len(candidates) > 1)
-        found = tables.by_variable(obs, wanted, names, reading, notes)
-        if absent := [name for name in reading.variables if name not in found]:
-            raise tables.lacking(absent, list(found))
-        return found or tables.by_variable(obs, [], names, reading, notes)
-
     if reading.as_table(joint.forecast):
-        return columns.pair(joint, obs, tables_of([]), listed, wild)
+        return columns.pair(joint, obs, tables_of(joint, obs, listed, []), listed, wild)
 
     with ExitStack() as stack:
         sources = joint.sources(stack)
-        found = tables_of([*joint.operators, *sources.forecast.held])
-        known = [name for name in found if name in (*sources.forecast.held, *joint.operators)]
-        variables = joint.variables(known, lambda: _only(found, sources), sources)
+        found, variables = held_against(joint, obs, listed, sources)
         sheets = sources.for_a_fit(list(variables.values()), spread=joint.spread)
-    if len(found) == len(variables) == 1:
-        found = dict(zip(variables, found.values(), strict=True))
-    unused = [name for name in found if name not in variables]
-    why = f"not fitted, since --var or the forecast lacks them: {listing(unused)}"
-    notes.add(len(unused), "variables of the reports", why)
     reading.check_selection([sheet.field for sheet in sheets.varying], list(found.values()))
     places = found[next(iter(variables))] if listed is None else listed
     every, on_sphere = [*sheets.varying, *sheets.static], geometry_of(places).spherical
@@ -80,6 +63,33 @@ def pair(
     files = [found[name].name for name in variables]
     inputs = {"obs": provenance(files, archive.fine.layers), **sheets.inputs}
     return with_static(archive, sheets.covariates(sites.points)), network, inputs
+
+
+def tables_of(
+    joint: JointReading, obs: TableSource, listed: Table | None, candidates: Sequence[str]
+) -> dict[str, Table]:
+    """By variable. Unless the user names those, any of the `candidates` will do."""
+    reading, names = joint.reading, [] if listed is None else listed.text("site").tolist()
+    wanted = list(reading.variables) or list(candidates) * (len(candidates) > 1)
+    found = tables.by_variable(obs, wanted, names, reading, joint.notes)
+    if absent := [name for name in reading.variables if name not in found]:
+        raise tables.lacking(absent, list(found))
+    return found or tables.by_variable(obs, [], names, reading, joint.notes)
+
+
+def held_against(
+    joint: JointReading, obs: TableSource, listed: Table | None, sources: StateSources
+) -> tuple[dict[str, Table], dict[str, str]]:
+    """The tables by variable; and for each that is to be fitted, the forecast's variable."""
+    found = tables_of(joint, obs, listed, [*joint.operators, *sources.forecast.held])
+    known = [name for name in found if name in (*sources.forecast.held, *joint.operators)]
+    variables = joint.variables(known, lambda: _only(found, sources), sources)
+    if len(found) == len(variables) == 1:
+        found = dict(zip(variables, found.values(), strict=True))
+    unused = [name for name in found if name not in variables]
+    why = f"not fitted, since --var or the forecast lacks them: {listing(unused)}"
+    joint.notes.add(len(unused), "variables of the reports", why)
+    return found, variables
 
 
 def _layers(

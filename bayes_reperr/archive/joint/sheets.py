@@ -16,6 +16,7 @@ from bayes_reperr.archive.matching.times import TimeMatching
 from bayes_reperr.archive.notes import Notes
 from bayes_reperr.archive.reading import Reading
 from bayes_reperr.archive.space.layers import Layer, Role
+from bayes_reperr.archive.space.points import Points
 from bayes_reperr.errors import InputError, listing
 
 
@@ -65,8 +66,20 @@ class Gridded:
             )
         return timed[0]
 
-    def sheets(self, variable: str, role: Role, *, timeless: bool = False) -> list[Sheet]:
-        """Every level of a variable, in ascending order; or the one that --level chooses."""
+    def chosen(self, known: str, notes: Notes) -> str:
+        """The variable for a fit of one: that of --var, the `known` one, or else the only one."""
+        if name := self._reading.forecast_var or known * (known in self.held):
+            return name
+        notes.add(bool(known and self.only()), "variables", f"'{self.only()}' taken for '{known}'")
+        return self.only()
+
+    def sheets(
+        self, variable: str, role: Role, *, timeless: bool = False, around: Points | None = None
+    ) -> list[Sheet]:
+        """Every level of a variable, in ascending order; or the one that --level chooses.
+
+        With places to be `around`, the values stay in their files until they are asked for.
+        """
         if variable not in self.held:
             hint = " If the model does not carry it, give --pair or --operator."
             raise InputError(
@@ -75,6 +88,8 @@ class Gridded:
             )
         held, selection = self.held[variable], self._reading.selection(self._role, timeless)
         selection = replace(selection, variable=variable or None, or_only_field=False)
+        if around is not None:
+            selection = replace(selection, around=around, lazy=True)
         if role == "spread":
             selection = replace(selection, statistic="spread")
         if role == "predictor":

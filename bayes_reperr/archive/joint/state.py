@@ -132,7 +132,7 @@ class StateSources:
             Gridded(forecast, "forecast", reading, stack, notes),
             operators,
         )
-        self._predictors = (
+        self.predictors = (
             None if predictors is None else Gridded(predictors, "predictors", reading, stack, notes)
         )
         self._reading, self._notes = reading, notes
@@ -153,7 +153,7 @@ class StateSources:
         read = [sheet for name in names for sheet in forecast.sheets(name, "forecast")]
         inputs: Inputs = {"forecast": forecast.provenance(read)}
         read += [sheet for name in names if spread for sheet in forecast.sheets(name, "spread")]
-        if predictors := self._predictors:
+        if predictors := self.predictors:
             extra = [
                 sheet for name in predictors.held for sheet in predictors.sheets(name, "predictor")
             ]
@@ -187,7 +187,7 @@ class StateSources:
             raise InputError(f"This fit has your operator for {listing(lacking)}. Give --operator.")
 
         def sheet_for(layer: Layer) -> Sheet:
-            source = self._predictors if layer.role == "predictor" else self.forecast
+            source = self.predictors if layer.role == "predictor" else self.forecast
             if source is None:
                 raise InputError(f"This fit has the predictor {layer.variable}. Give --predictors.")
             if layer.field not in read:

@@ -94,7 +94,13 @@ def lacking(names: Sequence[str], found: Sequence[str]) -> InputError:
 
 
 def reports_of(
-    table: Table, column: Sequence[Layer], calendar: str, reading: Reading, notes: Notes
+    table: Table,
+    column: Sequence[Layer],
+    calendar: str,
+    reading: Reading,
+    notes: Notes,
+    *,
+    moving: bool = False,
 ) -> tuple[Reports, Table, str]:
     """One variable's, with their table and the units of their levels.
 
@@ -102,18 +108,23 @@ def reports_of(
     """
     if column[0].level is None:
         table = one_quantity(table, [], reading.level, {}, notes)
-        return reading.reports_in(table, calendar, notes), table, ""
-    if not (levelled := with_levels(table, column[0].level_units)):
+        return reading.reports_in(table, calendar, notes, moving=moving), table, ""
+    levelled, units = with_their_levels(table, column)
+    reports = reading.reports_in(levelled, calendar, notes, levelled=True, moving=moving)
+    return reports, levelled, units
+
+
+def with_their_levels(table: Table, column: Sequence[Layer]) -> tuple[Table, str]:
+    """The table with a column `level`, and its units."""
+    if not (levelled := with_levels(table, own := column[0].level_units)):
         raise InputError(
             f"The forecast has {len(column)} levels ({listing(one.label for one in column)}), but "
             f"{table.name} has no column of levels. Choose one with --level, or name the column "
             "with --column level=NAME."
         )
-    reports = reading.reports_in(levelled, calendar, notes, levelled=True)
-    units, own = levelled.annotation("level"), column[0].level_units
-    if not units and convertible(own, "Pa"):
-        units = pressure_units(reports.rows["level"].tolist())
-    return reports, levelled, units or own
+    if not (units := levelled.annotation("level")) and convertible(own, "Pa"):
+        units = pressure_units([levelled.numbers("level").max()])
+    return levelled, units or own
 
 
 def standard_levels(reports: Reports, column: Sequence[Layer], units: str) -> np.ndarray:

@@ -17,6 +17,8 @@ from bayes_reperr.archive.matching.unit_mistakes import check_units
 from bayes_reperr.archive.notes import Notes
 from bayes_reperr.archive.reports import Reports
 from bayes_reperr.archive.series.gaps import from_neighbours, mean_of_present
+from bayes_reperr.archive.series.streams import columns, gathered, some_rows
+from bayes_reperr.archive.series.zeros import has_zeros
 from bayes_reperr.archive.space.grid import Cells
 from bayes_reperr.archive.space.interpolation import interpolate
 from bayes_reperr.archive.space.network import SiteNetwork, operator_within
@@ -41,12 +43,12 @@ def with_field(
     reports, in_forecast = _on_its_times(reports, forecast.dates, matching, notes)
     notes.add(len(forecast.dates) - len(in_forecast), "forecast dates", "without reports")
     plausibility.check_quantities(reports.quantity, forecast.quantity, dates, forecast.units, notes)
-    values, grid, sites = forecast.values[in_forecast], forecast.grid, reports.sites(notes)
+    values, grid, sites = forecast.series[in_forecast], forecast.grid, reports.sites(notes)
     coarse = usable_cells(survey := Survey.of(values), grid, "forecast", notes)
     coarse = within_reach(coarse, sites.points, REACH * grid.spacing, "forecast", notes)
     coarse, complete = without_gaps(values, survey, coarse, "forecast", notes)
     states = np.full((len(reports.dates), len(coarse)), np.nan)
-    states[complete] = values[np.ix_(complete, coarse.index)]
+    states[complete] = gathered(columns(values[complete], coarse.index))
     Hf = operator_within(sites, coarse, "forecast", notes)
 
     # A report made elsewhere keeps its departure from the forecast at its own position.
@@ -128,7 +130,10 @@ def _collocated(
     interpolated = states @ Hf.T - shift
     observed = np.where(np.isfinite(interpolated), reports.arranged(), np.nan)
     notes.add(len(reports) - np.isfinite(observed).sum(), "reports", "without a forecast there")
-    observed = screened(observed, interpolated, reports.dates, sites, notes) + shift
+    observed = screened(observed, interpolated, reports.dates, sites, notes)
+    if np.any(shift) and has_zeros(observed):  # A dry day stays dry.
+        shift = np.where(observed > 0, np.maximum(shift, -observed), 0)
+    observed = observed + shift
     present = np.isfinite(observed)
     dates, kept = np.flatnonzero(present.any(axis=1)), np.flatnonzero(present.any(axis=0))
     lost = np.delete(sites.names, kept)
@@ -154,15 +159,19 @@ def _judged(
     archive: Archive, network: SiteNetwork, wild: bool, notes: Notes
 ) -> tuple[Archive, SiteNetwork]:
     observed, interpolated = archive.truth, archive.forecast @ network.forecast_operator.T
-    misses = np.abs(observed - interpolated)
-    if not np.nanstd(observed - interpolated):
-        raise InputError("The reports equal the forecast but for a constant. Check the columns.")
+    sound = to_judge(observed, interpolated, wild=wild)
     plausibility.check_accumulation(observed, interpolated, notes)
-    if wild:
-        observed = np.where(misses <= np.nanquantile(misses, 0.8), observed, np.nan)
-    check_units(observed, interpolated, archive.units, network.sites.names, notes)
-    plausibility.check_relation(observed, interpolated, archive.dates, notes)
+    check_units(sound, interpolated, archive.units, network.sites.names, notes)
+    plausibility.check_relation(sound, interpolated, archive.dates, notes)
     return archive, network
+
+
+def to_judge(observed: np.ndarray, forecast: np.ndarray, *, wild: bool) -> np.ndarray:
+    """The reports in which to look for a mistake. If `wild`, the furthest fifth are blanked."""
+    if not np.nanstd(misses := observed - forecast):
+        raise InputError("The reports equal the forecast but for a constant. Check the columns.")
+    misses = np.abs(misses)
+    return np.where(misses <= np.nanquantile(misses, 0.8), observed, np.nan) if wild else observed
 
 
 def as_rate(units: str, wanted: str, dates: Dates) -> str:
@@ -185,7 +194,7 @@ def units_against(reports: Reports, forecast: Field, notes: Notes) -> str:
         if not convertible(forecast.units, units):
             return ""
         factor = convert(np.ones(1), forecast.units, units, "the forecast")[0]
-        modelled, measured = np.nanmean(forecast.values), reports.rows["value"].mean()
+        modelled, measured = np.nanmean(some_rows(forecast.series)), reports.rows["value"].mean()
         if factor < 1000 or not measured / 3 < factor * modelled < 3 * measured:
             return ""
     why = (

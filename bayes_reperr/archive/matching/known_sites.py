@@ -9,7 +9,7 @@ from bayes_reperr.archive.notes import Notes
 from bayes_reperr.archive.reports import Reports
 from bayes_reperr.archive.space.grid import Grid
 from bayes_reperr.archive.space.sites import Sites
-from bayes_reperr.errors import InputError, listing
+from bayes_reperr.errors import InputError, UnknownSites, listing
 
 _FAR_MOVE = 0.1
 """As a share of the forecast's spacing."""
@@ -18,13 +18,13 @@ _FAR_MOVE = 0.1
 def check_sites(reports: Reports, table: Table, known: Sites, grid: Grid, notes: Notes) -> None:
     """Refuse sites that the fit lacks, and name those that now lie elsewhere."""
     names, geometry = reports.rows["site"], grid.geometry
+    placed = all(table.has(axis) for axis in geometry.names)
     if unknown := sorted(set(reports.names) - set(known.names)):
-        raise InputError(
+        raise (UnknownSites if placed else InputError)(
             f"{table.name} has sites that are unknown to the fit: {listing(unknown)}. Its own are "
-            f"{listing(known.names, 3)}. Remove them; or, for a fit to a fine field, list all the "
-            "sites with --sites."
+            f"{listing(known.names, 3)}. Remove them, or list all the sites with --sites."
         )
-    if all(table.has(axis) for axis in geometry.names):
+    if placed:
         table = table.where(table.cells.index.isin(names.index))
         now = np.column_stack([coordinate(table, axis, geometry) for axis in geometry.names])
         then = known.points.positions[pd.Index(known.names).get_indexer(pd.Index(names))]

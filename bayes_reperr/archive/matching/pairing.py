@@ -24,6 +24,8 @@ Kind: TypeAlias = Literal["field", "samples", "reports", "columns"]
 
 With "columns" they are reports, and the forecast too is given at the sites.
 """
+REPORTED = "reports", "columns"
+"""The kinds whose values hold an instrument's error."""
 
 FEWEST_DATES = 30
 REACH = 2.0

@@ -114,13 +114,25 @@ def check_relation(observed: np.ndarray, forecast: np.ndarray, dates: Dates, not
     for subject, ((a, b), least, doubted) in parts.items():
         # A forecast that hardly varies in this respect could not explain much if all were right.
         able = np.nansum(b**2) > least**2 * np.nansum(a**2) > 0 or not least
-        if able and (r := _correlation(a, b)) < _NEXT_TO_NOTHING:
-            notes.caution(
-                f"The forecast explains next to nothing of {subject}: their correlation is "
-                f"{r:.2f}. That is the usual sign of wrong dates or scrambled cells. Check the "
-                f"{doubted} of both sources."
-            )
+        if able and not check_explained(a, b, notes, subject, doubted):
             return
+
+
+def check_explained(
+    observed: np.ndarray,
+    forecast: np.ndarray,
+    notes: Notes,
+    subject: str = "the observations",
+    doubted: str = "dates and places",
+) -> bool:
+    """Caution, and give False, if the two are hardly correlated."""
+    if unexplained := (r := _correlation(observed, forecast)) < _NEXT_TO_NOTHING:
+        notes.caution(
+            f"The forecast explains next to nothing of {subject}: their correlation is {r:.2f}. "
+            f"That is the usual sign of wrong dates or scrambled cells. Check the {doubted} of "
+            "both sources."
+        )
+    return not unexplained
 
 
 def _sample(values: np.ndarray) -> np.ndarray:

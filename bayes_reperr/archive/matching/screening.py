@@ -27,9 +27,7 @@ def screened(
     observed = _without_stuck_runs(
         _without_codes(observed, forecast, notes), forecast, dates, sites.names, notes
     )
-    kept = observed[_misses(observed, forecast) > _FAR]
-    why = f"far from the forecast, but kept: {listing(np.unique(kept).round(6), 3)}"
-    notes.add(len(kept), "reports", why)
+    _note_the_far(observed, forecast, notes)
     observed = _without_copies(observed, sites, notes)
     left = sites[np.flatnonzero(np.isfinite(observed).any(axis=0))]
     shared = left.names[pd.DataFrame(left.points.positions).duplicated().to_numpy()]
@@ -37,6 +35,18 @@ def screened(
         len(shared), "sites", f"at another site's position, but kept apart: {listing(shared)}"
     )
     return observed
+
+
+def screened_singly(observed: np.ndarray, forecast: np.ndarray, notes: Notes) -> np.ndarray:
+    """The part of `screened` that needs no series at a site. The arrays may have any shape."""
+    _note_the_far(observed := _without_codes(observed, forecast, notes), forecast, notes)
+    return observed
+
+
+def _note_the_far(observed: np.ndarray, forecast: np.ndarray, notes: Notes) -> None:
+    kept = observed[_misses(observed, forecast) > _FAR]
+    why = f"far from the forecast, but kept: {listing(np.unique(kept).round(6), 3)}"
+    notes.add(len(kept), "reports", why)
 
 
 def _misses(observed: np.ndarray, forecast: np.ndarray) -> np.ndarray:

@@ -11,7 +11,7 @@ from bayes_reperr.archive.notes import Notes
 from bayes_reperr.archive.reports import Reports
 from bayes_reperr.errors import InputError
 
-_USUAL_TOLERANCE = 15
+USUAL_TOLERANCE = 15
 _DAY = 86400
 
 
@@ -25,6 +25,12 @@ class TimeMatching:
         """The positions in each of the times that both have."""
         every = np.arange(len(truth))
         return self._paired(truth, forecast, every, 0 * every, "truth dates", notes)[:2]
+
+    def rows(
+        self, dates: Dates, date: np.ndarray, forecast: Dates, notes: Notes
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Of rows that are each on one of the `dates`: those that have a forecast, and which."""
+        return self._paired(dates, forecast, date, np.arange(len(date)), "reports", notes)[:2]
 
     def reports(
         self, reports: Reports, forecast: Dates, notes: Notes
@@ -94,7 +100,7 @@ class TimeMatching:
         if self.tolerance is not None:
             return 60 * self.tolerance
         limits = [np.nanmedian(s) / n for s, n in ((own_steps, 2), (forecast_steps, 4)) if len(s)]
-        return float(min([60 * _USUAL_TOLERANCE, *limits]))
+        return float(min([60 * USUAL_TOLERANCE, *limits]))
 
 
 def usual_step(dates: Dates) -> float:

@@ -68,10 +68,13 @@ class Cycles:
         shrunk = np.linalg.solve(grams + prior, (products.T + prior[0, 0] * shared)[..., None])
         return np.where(present.all(axis=0), amplitudes, shrunk[..., 0].T)
 
-    def check_reach(self, dates: Dates) -> None:
-        """Refuse dates at which the fitted cycles would be less certain than a single report."""
+    def reach(self, dates: Dates) -> np.ndarray:
+        """Whether the fitted cycles are at least as certain on each date as a single report."""
         terms = self.terms(dates)
-        if (unseen := ((terms @ self.inverse) * terms).sum(axis=1) > 1).any():
+        return np.asarray(((terms @ self.inverse) * terms).sum(axis=1) <= 1)
+
+    def check_reach(self, dates: Dates) -> None:
+        if (unseen := ~self.reach(dates)).any():
             raise InputError(
                 f"The fit's cycles were not seen at times like {listing(dates.labels[unseen], 3)}. "
                 "Keep to the seasons and hours of the archive, or fit without --cycles."
@@ -102,9 +105,11 @@ def _harmonics(names: Sequence[str], dates: Dates) -> np.ndarray:
     """Their phase is zero at the start of 1970."""
     if names and dates.calendar == "steps":
         raise InputError(_NO_DATES)
-    lengths = {"daily": 1.0, "seasonal": dates.year_length}
-    columns = [
-        wave(2 * np.pi * n * (dates.days / lengths[name] % 1))
-        for name, (wave, n) in product(names, _WAVES.values())
-    ]
+    columns = [x for name in names for x in waves(name, dates.days, dates.year_length).values()]
     return np.reshape(columns, (len(columns), len(dates))).T
+
+
+def waves(name: str, days: np.ndarray, year_length: float) -> dict[str, np.ndarray]:
+    """The harmonics of one cycle, by their labels."""
+    phase = days / (year_length if name == "seasonal" else 1.0) % 1
+    return {f"{name}_{label}": wave(2 * np.pi * n * phase) for label, (wave, n) in _WAVES.items()}

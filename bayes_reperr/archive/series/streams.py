@@ -4,7 +4,7 @@ Each function takes an array too, and then works at once. Chunks and the order o
 depend on the cores or the cluster, so neither do the results.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial, reduce
 from operator import add
@@ -41,6 +41,24 @@ def mapped(function: Callable[..., np.ndarray], series: Series, *beside: np.ndar
     if not isinstance(series, Stream):
         return function(series, *beside)
     return Stream(partial(_on_rows, function, series, beside), np.arange(len(series)), series.width)
+
+
+def combined(
+    function: Callable[..., np.ndarray], first: Series, others: Iterable[Series]
+) -> Series:
+    """A function of a series' rows and of an iterator over the same rows of some others."""
+    if not isinstance(first, Stream):
+        return function(first, others)
+    rest = list(others)
+
+    def read(rows: np.ndarray) -> np.ndarray:
+        return function(rows_of(first, rows), (rows_of(one, rows) for one in rest))
+
+    return Stream(read, np.arange(len(first)), first.width)
+
+
+def rows_of(series: Series, dates: np.ndarray) -> np.ndarray:
+    return series.read(series.positions[dates]) if isinstance(series, Stream) else series[dates]
 
 
 def columns(series: Series, kept: np.ndarray) -> Series:
@@ -84,7 +102,14 @@ def gathered(series: Series) -> np.ndarray:
 
 
 def first_row(series: Series) -> np.ndarray:
-    return series.read(series.positions[:1])[0] if isinstance(series, Stream) else series[0]
+    return np.asarray(rows_of(series, np.arange(1))[0])
+
+
+def some_rows(series: Series) -> np.ndarray:
+    """All that are in memory; or as many as a few chunks hold, from all parts of a stream."""
+    if not isinstance(series, Stream):
+        return series
+    return rows_of(series, np.arange(0, len(series), 1 + len(series) * series.width // 2**24))
 
 
 def moments(series: Series) -> tuple[np.ndarray, np.ndarray]:
@@ -102,7 +127,7 @@ def moments(series: Series) -> tuple[np.ndarray, np.ndarray]:
 def _on_rows(
     function: Callable[..., Any], series: Stream, beside: Sequence[np.ndarray], rows: np.ndarray
 ) -> Any:
-    return function(series.read(series.positions[rows]), *(other[rows] for other in beside))
+    return function(rows_of(series, rows), *(other[rows] for other in beside))
 
 
 def _cut(rows: np.ndarray, parts: float) -> list[np.ndarray]:

@@ -37,6 +37,29 @@ class Geometry:
         # The second wrap catches a tiny negative value, whose remainder rounds to the period.
         return points % self.periods % self.periods if self.periods else points
 
+    def cartesian(self, points: np.ndarray) -> np.ndarray:
+        """As `embed`, but a periodic axis becomes a circle, so that distances are Euclidean."""
+        if not self.periods:
+            return self.embed(points)
+        radii = np.array(self.periods) / (2 * np.pi)
+        return np.hstack([radii * np.cos(points / radii), radii * np.sin(points / radii)])
+
+    def directions(self, points: np.ndarray) -> np.ndarray:
+        """Embedded unit vectors along each axis, (axes, points, any). A pole takes its meridian."""
+        if not self.spherical:
+            return np.eye(len(self.names))[:, None].repeat(len(points), axis=1)
+        lat, lon = np.radians(points.T)
+        north = [-np.sin(lat) * np.cos(lon), -np.sin(lat) * np.sin(lon), np.cos(lat)]
+        return np.array([north, [-np.sin(lon), np.cos(lon), 0 * lon]]).swapaxes(1, 2)
+
+    def moved(self, points: np.ndarray, steps: np.ndarray) -> np.ndarray:
+        """Each point after each of some short `steps` along the axes, (steps, points, axes)."""
+        if not self.spherical:
+            return points + steps[:, None]
+        ends = self.embed(points) + np.einsum("sa,apd->spd", steps, self.directions(points))
+        x, y, z = np.moveaxis(ends, -1, 0)
+        return np.degrees(np.stack([np.arctan2(z, np.hypot(x, y)), np.arctan2(y, x)], axis=-1))
+
     def distance(self, a: np.ndarray, b: np.ndarray) -> np.ndarray:
         """The distance between points, broadcast over the leading axes."""
         return self.separation(self.embed(a), self.embed(b))

@@ -7,6 +7,7 @@ from functools import cached_property
 
 import numpy as np
 import xarray as xr
+from scipy.spatial import KDTree
 
 from bayes_reperr.archive.space.geometry import Geometry
 from bayes_reperr.archive.space.layers import Layer
@@ -47,6 +48,16 @@ class Grid:
             axes[1] = axes[1][0] + (axes[1] - axes[1][0]) % 360
         return axes
 
+    def nearest(self, points: Points, count: int) -> tuple[np.ndarray, np.ndarray]:
+        """`points.nearest` among the cells, from a tree that is kept for the next search."""
+        ranks = range(1, min(count, len(self.points)) + 1)
+        return self._tree.query(self.geometry.embed(points.positions), k=ranks)
+
+    @cached_property
+    def _tree(self) -> KDTree:
+        geometry = self.geometry
+        return KDTree(geometry.embed(self.points.positions), boxsize=geometry.periods or None)
+
     def unwrapped(self, positions: np.ndarray) -> np.ndarray:
         """The same positions, with longitudes that run on across the seam within this grid."""
         if not self.geometry.spherical:
@@ -71,6 +82,13 @@ class Grid:
             steps = [np.median(self.geometry.distance(row[1:], row[:-1])) for row in rows]
             return float(np.prod(steps) ** (1 / len(steps)))
         return float(np.median(points.nearest(points, 5)[0][:, 1:]))
+
+    @cached_property
+    def resolution(self) -> float:
+        """Like `spacing`, but every part of a latitude-longitude grid has the same."""
+        if not (self.rectilinear and self.geometry.spherical and self.shape[0] > 1):
+            return self.spacing
+        return float(np.median(self.geometry.distance(self.mesh[1:, 0], self.mesh[:-1, 0])))
 
 
 @dataclass(frozen=True, eq=False)

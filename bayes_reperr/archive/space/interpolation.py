@@ -1,11 +1,10 @@
 """Linear interpolation from the usable cells of a grid to arbitrary points."""
 
-from itertools import product
+from itertools import combinations, product
 from typing import NamedTuple
 
 import numpy as np
 from scipy.sparse import coo_array, csr_array
-from scipy.spatial import Delaunay, QhullError
 
 from bayes_reperr.archive.space.grid import Cells, Grid
 from bayes_reperr.archive.space.layers import describing, weights_at
@@ -13,6 +12,9 @@ from bayes_reperr.archive.space.points import Points
 
 _SNAP = 1e-4
 """Points within this share of a cell from a grid line are on it, as single precision requires."""
+_CANDIDATES = (7, 24)
+"""The nearest cells that are tried for a triangle. Few points need the second round."""
+_TRIANGLES_AT_ONCE = 200_000
 
 
 class Interpolation(NamedTuple):
@@ -30,7 +32,7 @@ def interpolate(grid: Grid, cells: np.ndarray, points: Points) -> Interpolation:
     Only `cells` are used: the weights of the others are shared out among them. Past the edge, the
     field is held constant.
     """
-    corners, weights, inside = _corners(grid, points)
+    corners, weights, inside = corners_of(grid, points)
     column = np.full(len(grid.points), -1)
     column[cells] = np.arange(len(cells))
     corners = column[corners]
@@ -82,15 +84,21 @@ def containing_cell(grid: Grid, points: Points) -> np.ndarray:
     return np.where(inside, corners[np.arange(len(points)), weights.argmax(axis=1)], -1)
 
 
-def _corners(grid: Grid, points: Points) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+def corners_of(grid: Grid, points: Points) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The cells around each point, their weights, and whether it is within the grid."""
     if grid.rectilinear:
         return _bilinear(grid, points)
-    distances, neighbours = points.nearest(grid.points, 24)
-    corners, weights = neighbours[:, [0, 0, 0]], np.tile([1.0, 0, 0], (len(points), 1))
+    distances, nearest = grid.nearest(points, 1)
+    corners, weights = nearest[:, [0, 0, 0]], np.tile([1.0, 0, 0], (len(points), 1))
     inside = distances[:, 0] <= 0.75 * grid.spacing
-    for i in np.flatnonzero(distances[:, 0] > _SNAP * grid.spacing):
-        if found := _triangle(grid, neighbours[i], points.positions[i]):
-            (corners[i], weights[i]), inside[i] = found, True
+    left = np.flatnonzero(distances[:, 0] > _SNAP * grid.spacing)
+    for count in _CANDIDATES if len(grid.geometry.names) > 1 and len(grid.points) > 2 else ():
+        found = np.zeros(len(points), bool)
+        for rows in np.array_split(left, 1 + len(left) * count**3 // 6 // _TRIANGLES_AT_ONCE):
+            cells, shares, found[rows] = _triangles(grid, points[rows], count)
+            own = found[rows]
+            corners[rows[own]], weights[rows[own]] = cells[own], shares[own]
+        inside, left = inside | found, left[~found[left]]
     return corners, weights, inside
 
 
@@ -126,21 +134,23 @@ def _bracket(
     return [(lower, 1 - share), ((lower + 1) % size, share)], inside
 
 
-def _triangle(
-    grid: Grid, cells: np.ndarray, point: np.ndarray
-) -> tuple[np.ndarray, np.ndarray] | None:
-    """The corners and weights of the triangle of `cells` around `point`, in its tangent plane."""
-    centre = grid.geometry.embed(point)
-    offsets = grid.geometry.embed(grid.points.positions[cells]) - centre
-    if grid.geometry.spherical:
-        offsets = offsets @ np.linalg.svd(centre[None])[2][1:].T
-    try:
-        mesh = Delaunay(offsets)
-    except QhullError:  # The cells lie on one line.
-        return None
-    simplex = int(mesh.find_simplex(np.zeros(2)))
-    if simplex < 0:
-        return None
-    inverse, origin = mesh.transform[simplex, :2], mesh.transform[simplex, 2]
-    shares = inverse @ -origin
-    return cells[mesh.simplices[simplex]], np.append(shares, 1 - shares.sum()).clip(0)
+def _triangles(grid: Grid, points: Points, count: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The corners and weights of the Delaunay triangle around each point, and whether it has one.
+
+    Of the triangles that hold a point, that one has the least weighted square of its distances.
+    """
+    geometry, cells = grid.geometry, grid.nearest(points, count)[1]
+    offsets = (
+        geometry.embed(grid.points.positions[cells]) - geometry.embed(points.positions)[:, None]
+    )
+    y, x = np.einsum("pcd,apd->apc", offsets, geometry.directions(points.positions))
+    triples = np.array(list(combinations(range(cells.shape[1]), 3)))
+    one, other = np.roll(triples, -1, axis=1), np.roll(triples, -2, axis=1)
+    areas = x[:, one] * y[:, other] - y[:, one] * x[:, other]
+    whole = areas.sum(axis=2, keepdims=True)
+    shares = areas / np.where(np.abs(whole) > (_SNAP * grid.spacing) ** 2, whole, np.nan)
+    cost = (shares * (x**2 + y**2)[:, triples]).sum(axis=2)
+    cost = np.where((shares > -1e-9).all(axis=2), cost, np.inf)
+    rows, best = np.arange(len(cells)), cost.argmin(axis=1)
+    corners = np.take_along_axis(cells, triples[best], axis=1)
+    return corners, shares[rows, best].clip(0), np.isfinite(cost[rows, best])

@@ -8,8 +8,9 @@ import numpy as np
 
 from bayes_reperr.archive.units import convert, convertible
 
-Role: TypeAlias = Literal["observed", "forecast", "derived", "spread", "predictor"]
-"""A "derived" layer is what the user's operator makes of the forecast."""
+Role: TypeAlias = Literal["observed", "forecast", "derived", "spread", "predictor", "static"]
+"""A "derived" layer is what the user's operator makes of the forecast, and a "static" one is a
+predictor that does not change in time."""
 
 _SAME_LEVEL = 1e-6
 """As a share of the gap between two levels, as single precision requires."""

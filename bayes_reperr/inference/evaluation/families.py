@@ -13,27 +13,25 @@ from threadpoolctl import threadpool_limits
 
 from bayes_reperr.archive.by_variable import as_text
 from bayes_reperr.archive.matching.collocation import at_sites
-from bayes_reperr.archive.matching.pairing import Archive
+from bayes_reperr.archive.matching.pairing import REPORTED, Archive
 from bayes_reperr.archive.notes import Notes
+from bayes_reperr.archive.series.zeros import has_zeros
 from bayes_reperr.archive.space.grid import Cells
 from bayes_reperr.archive.space.interpolation import to_points
 from bayes_reperr.archive.space.network import SiteNetwork
 from bayes_reperr.errors import InputError
 from bayes_reperr.inference.evaluation.folds import blocks
 from bayes_reperr.inference.evaluation.held_out import Predictor, clipped_at_zero, of_archive
-from bayes_reperr.inference.evaluation.scores import mean_with_error
-from bayes_reperr.inference.evaluation.shape_checks import has_zeros
+from bayes_reperr.inference.evaluation.scores import is_clearly_lower, mean_with_error
 from bayes_reperr.inference.families.positive import Censored
-from bayes_reperr.inference.models.registry import problem_of
 from bayes_reperr.inference.observation.gaussian import GaussianObservations
+from bayes_reperr.inference.problem import problem_of
 from bayes_reperr.inference.sampling.approximate import draws_near
 from bayes_reperr.inference.spec import AUTO, FAMILIES, FEATURES, ModelSpec
 from bayes_reperr.inference.terms.layered import homes
 from bayes_reperr.progress import stage
 
 _SITES, _DATES, _CELLS_EACH, _DRAWS = 12, 1500, 9, 40
-_CLEARLY = 2.0
-"""In standard errors, the gain that a richer law must show."""
 
 
 class Choice(NamedTuple):
@@ -100,8 +98,7 @@ def choose(
     def improved(best: tuple[ModelSpec, np.ndarray], rivals: Sequence[ModelSpec]) -> tuple:
         tried = [(own, scores(own)) for own in rivals if _suits(own, archive)]
         leader = min(tried, key=lambda pair: np.nan_to_num(pair[1].sum(), nan=np.inf), default=best)
-        gain, error = mean_with_error(best[1] - leader[1], counts)
-        return leader if gain > _CLEARLY * error else best
+        return leader if is_clearly_lower(leader[1], best[1], counts) else best
 
     names = [name for name in among if name in FAMILIES and name not in ("gaussian", "censored")]
     features = [name for name in FEATURES if name in among and not spec.variance]
@@ -161,7 +158,7 @@ def _layer_of(archive: Archive, network: SiteNetwork, layer: int) -> tuple[Archi
 
 def _suits(spec: ModelSpec, archive: Archive) -> bool:
     """Whether `fit` would take these options."""
-    reports = archive.kind in ("reports", "columns")
+    reports = archive.kind in REPORTED
     try:
         spec.check_options(reports=reports, noisy=not reports and bool(archive.noise_sd.any()))
         spec.check_values(archive)

@@ -11,7 +11,7 @@ from bayes_reperr.archive.matching.site_archive import SiteArchive
 from bayes_reperr.archive.series.cycles import Cycles
 from bayes_reperr.archive.series.gaps import mean_of_present, variance_of_present
 from bayes_reperr.archive.space.sites import Sites
-from bayes_reperr.inference.estimate import Estimate, Problem
+from bayes_reperr.inference.estimate import Estimate
 from bayes_reperr.inference.evaluation.folds import folds, forward_fold
 from bayes_reperr.inference.evaluation.scores import POINT_MASS, totals
 from bayes_reperr.inference.families.family import Family
@@ -30,6 +30,7 @@ from bayes_reperr.inference.observation.mixture import MixtureObservations
 from bayes_reperr.inference.observation.of_fit import mixture_of, with_family
 from bayes_reperr.inference.observation.protocol import ObservationModel, Scored
 from bayes_reperr.inference.observation.sparse_covariance import SparseCovariance
+from bayes_reperr.inference.problem import Problem
 from bayes_reperr.inference.results.outline import AIDED
 from bayes_reperr.inference.sampling.approximate import draws_near
 from bayes_reperr.inference.sampling.sampler import Samples
@@ -88,7 +89,8 @@ def cross_validate(
         if timed:
             latent = FamilyObservations.of(observations).latent
             errors = in_time.archived(estimate, latent, seen.on(train), seed)
-            law = LawInTime.of(errors, np.zeros(len(seen.network.sites)), seed)
+            exact = np.zeros(len(seen.network.sites))
+            law = LawInTime.of(errors, exact, seed, remembering=fold >= last)
         rival = practice_on(seen.on(train), problem.sparse, point_mass(whole, seen))
         methods = {"fit": Predictor(observations, law), "practice": Predictor(rival)}
         methods |= {AIDED: Predictor(observations, law, True)} if timed and fold >= last else {}

@@ -5,9 +5,10 @@ from dataclasses import dataclass
 import numpy as np
 import xarray as xr
 from scipy.linalg import solve_triangular
-from scipy.stats import norm
+from scipy.special import ndtr, ndtri
 
 from bayes_reperr.archive.series.gaps import by_pattern
+from bayes_reperr.inference.families.family import normal_log_density
 
 POINT_MASS = "point_mass_at_zero"
 """Marks log scores that give each zero a probability in place of a density."""
@@ -39,14 +40,21 @@ class Scores:
 
 
 def totals(held_out: xr.Dataset) -> xr.DataArray:
-    """The sums over the sites that the scores are means of, (time, total)."""
+    """The sums over each date's reports that the scores are means of, (time, total)."""
+
+    def by_date(values: xr.DataArray) -> xr.DataArray:
+        if "site" in values.dims:
+            return values.sum("site")
+        sums = np.bincount(held_out["date"], values.fillna(0), held_out.sizes["time"])
+        return xr.DataArray(sums, dims="time")
+
     sums = {
         "log_score": held_out["log_score"],
         "scored": held_out["count"],
-        "crps": held_out["crps"].astype(float).sum("site"),
-        "squares": ((held_out["observed"] - held_out["mean"]) ** 2).sum("site"),
-        "inside": (abs(held_out["pit"] - 0.5) <= COVER / 2).sum("site"),
-        "reports": held_out["pit"].count("site"),
+        "crps": by_date(held_out["crps"].astype(float)),
+        "squares": by_date((held_out["observed"] - held_out["mean"]) ** 2),
+        "inside": by_date(abs(held_out["pit"] - 0.5) <= COVER / 2),
+        "reports": by_date(held_out["pit"].notnull()),
     }
     return xr.Dataset(sums).to_dataarray("total").transpose("time", "total")
 
@@ -59,7 +67,7 @@ def joint_log_score(errors: np.ndarray, covariance: np.ndarray) -> np.ndarray:
         # A relative floor, for systems so exact that the covariance is singular.
         factor = np.linalg.cholesky(block + 1e-10 * np.diag(block.diagonal()))
         white = solve_triangular(factor, errors[np.ix_(dates, present)].T, lower=True)
-        scores[dates] = np.log(factor.diagonal()).sum() - norm.logpdf(white).sum(axis=0)
+        scores[dates] = np.log(factor.diagonal()).sum() - normal_log_density(white).sum(axis=0)
     return scores
 
 
@@ -70,13 +78,13 @@ def without_absent(covariance: np.ndarray, present: np.ndarray) -> np.ndarray:
 
 
 def normal_scores_of(pit: np.ndarray) -> np.ndarray:
-    return norm.ppf(pit.clip(1e-12, 1 - 1e-12))
+    return ndtri(pit.clip(1e-12, 1 - 1e-12))
 
 
 def crps(errors: np.ndarray, sd: np.ndarray) -> np.ndarray:
     """The continuous ranked probability score (Gneiting and Raftery 2007)."""
     z = errors / sd
-    return sd * (z * (2 * norm.cdf(z) - 1) + 2 * norm.pdf(z) - np.pi**-0.5)
+    return sd * (z * (2 * ndtr(z) - 1) + 2 * np.exp(normal_log_density(z)) - np.pi**-0.5)
 
 
 def mean_with_error(totals: np.ndarray, counts: np.ndarray) -> tuple[float, float]:
@@ -86,6 +94,12 @@ def mean_with_error(totals: np.ndarray, counts: np.ndarray) -> tuple[float, floa
     mean = totals.sum() / counts.sum()
     residuals = np.add.reduceat(totals - mean * counts, starts)
     return float(mean), float(np.sqrt(blocks * residuals.var(ddof=1)) / counts.sum())
+
+
+def is_clearly_lower(scores: np.ndarray, rival: np.ndarray, counts: np.ndarray) -> bool:
+    """By two standard errors. Each holds sums over dates."""
+    gain, error = mean_with_error(rival - scores, counts)
+    return gain > 2 * error
 
 
 def differences(method: xr.Dataset, reference: xr.Dataset) -> dict[str, float]:

@@ -8,9 +8,10 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.signal import lfilter
+import scipy
 
 from bayes_reperr.archive.series.gaps import mean_of_present
+from bayes_reperr.archive.series.zeros import has_zeros
 from bayes_reperr.errors import listing
 from bayes_reperr.theory.linalg import square_root
 
@@ -29,7 +30,6 @@ _MATERIAL = {
     "bias against cubed level": 0.05,
 }
 """A long archive can show smaller departures than these, but they would not matter."""
-_FEWEST_ZEROS = 0.02
 
 
 @dataclass(frozen=True)
@@ -39,6 +39,11 @@ class ShapeCheck:
     """This and `upper` bound the central 95% of the replicates."""
     upper: float
     failed: bool
+
+    @property
+    def verdict(self) -> str:
+        inside = self.lower <= self.observed <= self.upper
+        return "matters" if self.failed else "inside" if inside else "outside, but slight"
 
 
 def shape_checks(
@@ -63,7 +68,9 @@ def shape_checks(
     rho = np.clip((z[1:] * z[:-1]).sum() / max((present[1:] & present[:-1]).sum(), 1), 0, 0.98)
 
     def replicate() -> np.ndarray:
-        noise = lfilter([1], [1, -rho], rng.standard_normal((len(z) + 50, len(sites))), axis=0)
+        noise = scipy.signal.lfilter(
+            [1], [1, -rho], rng.standard_normal((len(z) + 50, len(sites))), axis=0
+        )
         return _statistics(np.where(present, noise[50:] @ root.T, np.nan), features)
 
     found, copies = (
@@ -75,12 +82,6 @@ def shape_checks(
     columns = found, *np.percentile(copies, [2.5, 97.5], axis=0), failed
     rows = zip(*(column.tolist() for column in columns), strict=True)
     return {name: ShapeCheck(*row) for name, row in zip(_MATERIAL, rows, strict=True)}
-
-
-def has_zeros(observed: np.ndarray) -> bool:
-    """Whether zero is the least value, and so common that it needs a probability of its own."""
-    zeros = (observed == 0).sum() / np.isfinite(observed).sum()
-    return bool(np.nanmin(observed) == 0 and zeros > _FEWEST_ZEROS)
 
 
 def likely_laws(checks: dict[str, ShapeCheck], observed: np.ndarray) -> list[str]:

@@ -15,16 +15,17 @@ import numpy as np
 from bayes_reperr.archive.matching.pairing import Archive
 from bayes_reperr.archive.series.gaps import robust_moments
 from bayes_reperr.archive.space.interpolation import to_points
-from bayes_reperr.inference.families.family import Family, Margins, Part
+from bayes_reperr.inference.families.family import Family, Part
 from bayes_reperr.inference.families.hidden import Hidden
 from bayes_reperr.inference.families.law import ErrorLaw
+from bayes_reperr.inference.families.margins import Margins, margin_model
 from bayes_reperr.inference.families.variance import StateVariance
 from bayes_reperr.inference.models.protocol import Model
 from bayes_reperr.inference.models.sites.model import SitesModel
 from bayes_reperr.inference.models.sites.reducer import BurnIn, SitesReducer
 from bayes_reperr.inference.sampling.approximate import ModeTracker
-from bayes_reperr.inference.sampling.density import Target
 from bayes_reperr.inference.sampling.records import Record
+from bayes_reperr.inference.sampling.target import Target
 from bayes_reperr.inference.spec import SPREAD
 
 MOST_ROUNDS = 30
@@ -233,7 +234,7 @@ def _target(
         part.family.margin_extra(forecast[:, part.cells], pilot.operator[sites][:, part.cells]),
     )
     return Target(
-        type(part.family).margin_model,
+        margin_model(part.family.name),
         data,
         f"the {part.prefix.replace('_', ' ')}family",
         part.prefix,

@@ -11,11 +11,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, ClassVar, NamedTuple, Self
 
-import jax.numpy as jnp
 import numpy as np
-import numpyro
-from jax.scipy.stats import norm
-from numpyro.distributions import LogNormal, Normal
 from scipy.special import ndtr
 
 from bayes_reperr.archive.matching.pairing import Archive
@@ -34,22 +30,6 @@ class Part(NamedTuple):
     sites: np.ndarray | slice
     cells: np.ndarray | slice
     prefix: str
-
-
-class Margins(NamedTuple):
-    """Transformed reports beside a first estimate of their means, each (dates, sites)."""
-
-    values: Array
-    present: Array
-    mean: Array
-    sd: Array
-    """(1, sites)."""
-    features: Array
-    """What the variance depends on, (dates, sites, any)."""
-    weight: Array
-    """What one report counts for, given its correlation with the others."""
-    extra: Array
-    """The family's own `margin_extra`."""
 
 
 @dataclass(frozen=True)
@@ -168,6 +148,17 @@ class Family:
         """
         return seen + np.zeros_like(mean), normal_log_density(seen, mean, sd)
 
+    def latent(
+        self,
+        seen: np.ndarray,
+        doubt: np.ndarray,
+        mean: np.ndarray,
+        sd: np.ndarray,
+        rng: np.random.Generator,
+    ) -> np.ndarray:
+        """The draw alone, which may cost much less."""
+        return self.observe(seen, doubt, mean, sd, rng)[0]
+
     def bounds(self, doubt: np.ndarray) -> np.ndarray:
         """Which reports say only that their latent values lie below `seen`."""
         return np.zeros(doubt.shape, bool)
@@ -181,28 +172,12 @@ class Family:
         return errors
 
     def margin_extra(self, forecast: np.ndarray, operator: np.ndarray) -> Array:
-        """Whatever else `margin_density` needs, given the transformed forecast and H G_p."""
+        """What else its density in `margins` needs, given the transformed forecast and H G_p."""
         return ()
 
     def widened(self, errors: np.ndarray, sd: np.ndarray) -> Self:
         """The family with whatever constants it takes from the current errors."""
         return self
-
-    @classmethod
-    def margin_model(cls, data: Margins) -> None:
-        """The NumPyro model of a family's parameters, from each site's own distribution."""
-        sites, features = data.features.shape[1:]
-        sd = data.sd * numpyro.sample("site_scale", LogNormal().expand((1, sites)))
-        if features:
-            slopes = numpyro.sample("variance_slope", Normal().expand((features,)))
-            sd = sd * jnp.exp(data.features @ slopes / 2)
-        densities = jnp.where(data.present, cls.margin_density(data, sd), 0)
-        numpyro.factor("reports", data.weight * densities.sum())
-
-    @staticmethod
-    def margin_density(data: Margins, sd: Array) -> Array:
-        """Sample the family's parameters, and give the log density of each report."""
-        return norm.logpdf(data.values, data.mean, sd)
 
     def at(self, parameters: Parameters) -> Self:
         """The family with these values of its parameters."""
@@ -218,6 +193,8 @@ def mehler(latent: np.ndarray, hermite: np.ndarray) -> np.ndarray:
     return scale * total
 
 
-def normal_log_density(values: np.ndarray, mean: np.ndarray, sd: np.ndarray) -> np.ndarray:
+def normal_log_density(
+    values: np.ndarray, mean: np.ndarray | float = 0, sd: np.ndarray | float = 1
+) -> np.ndarray:
     """Without SciPy's checks of its arguments, which would dominate a Gibbs sweep."""
     return -(((values - mean) / sd) ** 2) / 2 - np.log(np.sqrt(2 * np.pi) * sd)

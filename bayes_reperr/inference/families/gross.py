@@ -7,22 +7,18 @@ says nothing of its latent value, so R_f is that of the sound reports.
 from dataclasses import dataclass, replace
 from typing import ClassVar, Self
 
-import jax.numpy as jnp
 import numpy as np
-import numpyro
-from jax.scipy.stats import norm
-from numpyro.distributions import Beta
 from scipy.optimize.elementwise import find_root
 from scipy.special import ndtr
 
-from bayes_reperr.inference.families.family import Family, Margins, normal_log_density
+from bayes_reperr.inference.families.family import Family, normal_log_density
 from bayes_reperr.theory.linalg import Array, namespace
 
 _LEAST_WIDTH = 8
 """In typical deviations. A narrower uniform could not be told from the Gaussian."""
-_BEYOND = 0.01
+BEYOND = 0.01
 """So that no report is impossible. Formats 2 and 3 stored none, and predict without it."""
-_PRIOR = 1, 19
+SHARE_PRIOR = 1, 19
 
 
 @dataclass(frozen=True)
@@ -42,7 +38,7 @@ class Gross(Family):
         far = np.r_[np.abs(errors[np.abs(errors) > 4 * sd]), 0]
         reach = min(far.max(), 1.25 * np.quantile(far, 0.8, method="lower"))
         width = max(reach, _LEAST_WIDTH * np.median(sd))
-        return replace(self, half_width=float(width), beyond=_BEYOND)
+        return replace(self, half_width=float(width), beyond=BEYOND)
 
     def error_probability(self, errors: np.ndarray, sd: np.ndarray) -> np.ndarray:
         size = np.abs(errors) / self.half_width
@@ -60,7 +56,7 @@ class Gross(Family):
 
     def doubt(self, values: np.ndarray, errors: np.ndarray) -> np.ndarray:
         """The log density of a gross error of this size."""
-        return _log_density(errors, self.half_width, self.beyond or _BEYOND)
+        return gross_log_density(errors, self.half_width, self.beyond or BEYOND)
 
     def observe(
         self,
@@ -78,7 +74,7 @@ class Gross(Family):
         return np.where(rejected, rng.normal(mean, sd, total.shape), seen), total
 
     def given_hidden(self, hides: np.ndarray, rng: np.random.Generator) -> Self:
-        share = rng.beta(_PRIOR[0] + hides.sum(), _PRIOR[1] + (~hides).sum())
+        share = rng.beta(SHARE_PRIOR[0] + hides.sum(), SHARE_PRIOR[1] + (~hides).sum())
         return replace(self, gross_share=float(share))
 
     def spoil(self, errors: np.ndarray, rng: np.random.Generator) -> np.ndarray:
@@ -90,14 +86,7 @@ class Gross(Family):
     def margin_extra(self, forecast: np.ndarray, operator: np.ndarray) -> Array:
         return np.float64(self.half_width)
 
-    @staticmethod
-    def margin_density(data: Margins, sd: Array) -> Array:
-        share = numpyro.sample("gross_share", Beta(*_PRIOR))
-        sound = jnp.log1p(-share) + norm.logpdf(data.values, data.mean, sd)
-        gross = jnp.log(share) + _log_density(data.values - data.mean, data.extra, _BEYOND)
-        return jnp.logaddexp(sound, gross)
 
-
-def _log_density(errors: Array, half_width: Array, beyond: float) -> Array:
+def gross_log_density(errors: Array, half_width: Array, beyond: float) -> Array:
     xp, size = namespace(errors), abs(errors) / half_width
     return xp.where(size > 1, np.log(beyond) + 1 - size, np.log1p(-beyond)) - xp.log(2 * half_width)

@@ -23,10 +23,9 @@ class Hidden(NamedTuple):
     ) -> np.ndarray:
         """Latent values, with NaN in gaps."""
         seen, doubt = self.seen[:, sites], self.doubt[:, sites]
-        drawn, _ = self.family[sites].observe(
-            np.nan_to_num(seen), np.nan_to_num(doubt), mean, sd, rng
-        )
-        return np.where(np.isnan(seen), np.nan, drawn)
+        gaps = np.isnan(seen)
+        seen, doubt = np.where(gaps, 0, seen), np.where(gaps, False, doubt)
+        return np.where(gaps, np.nan, self.family[sites].latent(seen, doubt, mean, sd, rng))
 
     def given_each_other(self, covariance: np.ndarray, rng: np.random.Generator) -> np.ndarray:
         """Each date's latent values, under a law of zero mean, by Gibbs sweeps over the sites."""
@@ -38,8 +37,11 @@ class Hidden(NamedTuple):
         def move(site: int, pull: np.ndarray, sd: np.ndarray) -> np.ndarray:
             mean = values[:, site] + pull
             drawn = self.draw(site, mean, sd, rng), rng.normal(mean, sd)
-            return np.where(present[:, site], *drawn) - values[:, site]
+            change = np.where(present[:, site], *drawn) - values[:, site]
+            values[:, site] += change
+            return change
 
+        white = values @ whiten.T
         for _ in range(_SWEEPS):
-            values += site_by_site(values @ whiten.T, whiten, counted, move)
+            white = site_by_site(white, whiten, counted, move)
         return np.where(present, values, np.nan)

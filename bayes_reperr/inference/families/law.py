@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from bayes_reperr.archive.notes import Notes
 from bayes_reperr.archive.space.grid import Cells
 from bayes_reperr.archive.space.network import SiteNetwork
 from bayes_reperr.inference.families.by_variable import ByVariable
@@ -78,8 +79,8 @@ class ErrorLaw:
     def to_dataset(self) -> xr.Dataset:
         stored = self.variance.to_dataset() if self.variance else xr.Dataset()
         if not isinstance(family := self.family, ByVariable):
-            return stored.assign_attrs(_as_attrs(family))
-        members = {variable: _as_attrs(own) for variable, own in family.members.items()}
+            return stored.assign_attrs(as_attrs(family))
+        members = {variable: as_attrs(own) for variable, own in family.members.items()}
         labels = {"member": ("point", family.labels), "cell_member": ("cell", family.of_cells)}
         return stored.assign(labels).assign_attrs(members=json.dumps(members))
 
@@ -87,17 +88,28 @@ class ErrorLaw:
     def from_dataset(cls, stored: xr.Dataset, cells: Cells) -> "ErrorLaw":
         variance = StateVariance.from_dataset(stored, cells) if "slopes" in stored else None
         if "members" not in stored.attrs:
-            return cls(_from_attrs(stored.attrs), variance)
-        members = {key: _from_attrs(x) for key, x in json.loads(stored.attrs["members"]).items()}
+            return cls(from_attrs(stored.attrs), variance)
+        members = {key: from_attrs(x) for key, x in json.loads(stored.attrs["members"]).items()}
         return cls(
             ByVariable(members, stored["member"].values, stored["cell_member"].values), variance
         )
 
 
-def _as_attrs(family: Family) -> dict[str, Any]:
+def as_attrs(family: Family) -> dict[str, Any]:
     return {"family": family.name, **asdict(family)}
 
 
-def _from_attrs(attrs: Mapping[str, Any]) -> Family:
+def from_attrs(attrs: Mapping[Any, Any]) -> Family:
     numbers = {name: float(value) for name, value in attrs.items() if name != "family"}
     return family_named(attrs["family"])(**numbers)
+
+
+def without_instrument_error(network: SiteNetwork, family: Family, notes: Notes) -> SiteNetwork:
+    """An instrument error in the reports' own units means nothing on a transformed scale."""
+    if not family.scale:
+        return network
+    sites = network.sites
+    kept = sites.instrument_sd * family.at_points(sites.points).each(lambda own: not own.scale)
+    why = f"not used, since the {family.name} family has its own scale"
+    notes.add((kept != sites.instrument_sd).sum(), "instrument errors", why)
+    return replace(network, sites=replace(sites, instrument_sd=kept))

@@ -3,25 +3,24 @@
 from dataclasses import dataclass, replace
 from typing import ClassVar, Self
 
-import jax.numpy as jnp
 import numpy as np
-import numpyro
-from jax.scipy.stats import norm
-from numpyro.distributions import LogNormal, Normal
 from scipy.special import log_ndtr, ndtri_exp, xlogy
 
 from bayes_reperr.archive.notes import Notes
 from bayes_reperr.inference.families import ranges
-from bayes_reperr.inference.families.family import Family, Margins, normal_log_density
+from bayes_reperr.inference.families.family import Family, normal_log_density
 from bayes_reperr.theory.linalg import Array
 
 
 def draw_below(
     bound: np.ndarray, mean: np.ndarray, sd: np.ndarray, rng: np.random.Generator
-) -> tuple[np.ndarray, np.ndarray]:
-    """A normal value that lies below a bound, and the log of the chance that it does."""
-    log_chance = log_ndtr((bound - mean) / sd)
-    return mean + sd * ndtri_exp(log_chance - rng.exponential(size=log_chance.shape)), log_chance
+) -> np.ndarray:
+    """Normal values below their bounds. Only those that miss at a first try need the inverse."""
+    limits = (bound - mean) / sd
+    scores = rng.standard_normal(limits.shape)
+    missed = scores > limits
+    scores[missed] = ndtri_exp(log_ndtr(limits[missed]) - rng.exponential(size=missed.sum()))
+    return mean + sd * scores
 
 
 @dataclass(frozen=True)
@@ -96,26 +95,20 @@ class Censored(Family):
         sd: np.ndarray,
         rng: np.random.Generator,
     ) -> tuple[np.ndarray, np.ndarray]:
-        below, log_dry = draw_below(seen, mean, sd, rng)
-        wet = normal_log_density(seen, mean, sd)
-        return np.where(doubt, below, seen), np.where(doubt, log_dry, wet)
+        dry, wet = log_ndtr((seen - mean) / sd), normal_log_density(seen, mean, sd)
+        return self.latent(seen, doubt, mean, sd, rng), np.where(doubt, dry, wet)
+
+    def latent(
+        self,
+        seen: np.ndarray,
+        doubt: np.ndarray,
+        mean: np.ndarray,
+        sd: np.ndarray,
+        rng: np.random.Generator,
+    ) -> np.ndarray:
+        return np.where(doubt, draw_below(np.where(doubt, seen, np.inf), mean, sd, rng), seen)
 
     def margin_extra(self, forecast: np.ndarray, operator: np.ndarray) -> Array:
         """The current power, and how the mean would change with a relative change of it."""
         change = (xlogy(forecast, forecast) - forecast) @ operator.T
         return np.float64(self.power), change - change.mean(axis=0)
-
-    @staticmethod
-    def margin_density(data: Margins, sd: Array) -> Array:
-        """Each site's mean is refitted along with the power, in Box and Cox's normalisation."""
-        (current, change), shape = data.extra, data.sd.shape
-        ratio = numpyro.sample("power", LogNormal(np.log(0.5), 0.7)) / current
-        shift = numpyro.sample("site_shift", Normal().expand(shape))
-        gain = numpyro.sample("site_gain", Normal(1, 1).expand(shape))
-        centre = data.mean.mean(axis=0, keepdims=True)
-        mean = centre + shift * data.sd + gain * (data.mean - centre + (ratio - 1) * change)
-
-        wet = data.values > 0
-        logs = jnp.log(jnp.where(wet, data.values, 1))
-        density = norm.logpdf(1 + jnp.expm1(ratio * logs) / ratio, mean, sd) + (ratio - 1) * logs
-        return jnp.where(wet, density, norm.logcdf(1 - 1 / ratio, mean, sd))

@@ -4,12 +4,11 @@ from collections.abc import Callable
 
 import numpy as np
 
+from bayes_reperr.archive.series.zeros import ROUNDING
 from bayes_reperr.errors import InputError
 
 Check = Callable[[np.ndarray, str, np.ndarray], None]
 """It takes values, whose they are, and some reports that show their usual size."""
-_ROUNDING = 1e-2
-"""Negative values within this share of the mean positive report are taken for rounding errors."""
 _ANY_VALUE = "gaussian, student and gross take any value"
 
 
@@ -23,7 +22,7 @@ def require_positive(values: np.ndarray, role: str, _: object = None) -> None:
 
 
 def require_no_negatives(values: np.ndarray, role: str, usual: np.ndarray) -> None:
-    if count := (values < -_ROUNDING * mean_positive(usual)).sum():
+    if count := (values < -ROUNDING * mean_positive(usual)).sum():
         raise InputError(
             f"The censored family takes no negative values, but the {role} has {count} (the "
             f"least is {np.nanmin(values):.4g}). Blank them if they are codes; {_ANY_VALUE}."

@@ -5,15 +5,11 @@ from functools import cached_property
 from typing import ClassVar
 
 import numpy as np
-import numpyro
-from jax.scipy.stats import t as jax_t
+import scipy
 from numpy.polynomial.hermite_e import hermevander
-from numpyro.distributions import LogNormal
 from scipy.special import factorial, ndtri, stdtr
-from scipy.stats import norm, t
 
-from bayes_reperr.inference.families.family import HERMITE_ORDER, Family, Margins
-from bayes_reperr.theory.linalg import Array
+from bayes_reperr.inference.families.family import HERMITE_ORDER, Family
 
 _NODES, _STEP = np.linspace(-12, 12, 1201, retstep=True)
 
@@ -36,7 +32,10 @@ class Student(Family):
 
     @cached_property
     def hermite(self) -> np.ndarray:
-        nu, weighted = self.degrees_of_freedom, _STEP * norm.pdf(_NODES) * self._quantile(_NODES)
+        nu, weighted = (
+            self.degrees_of_freedom,
+            _STEP * scipy.stats.norm.pdf(_NODES) * self._quantile(_NODES),
+        )
         series = weighted @ hermevander(_NODES, HERMITE_ORDER - 2)
         series /= np.sqrt(factorial(np.arange(len(series))))
         return self._unit * np.r_[series, 0, np.sqrt(max(nu / (nu - 2) - series @ series, 0))]
@@ -45,13 +44,7 @@ class Student(Family):
     def response(self) -> float:
         """E[u x du/dx], for the normal score u of x. Far errors are drawn in, so it is below 1."""
         x = self._quantile(_NODES)
-        return float(_STEP * (_NODES * x) @ t.pdf(x, self.degrees_of_freedom))
-
-    @staticmethod
-    def margin_density(data: Margins, sd: Array) -> Array:
-        excess = numpyro.sample("excess_freedom", LogNormal(np.log(8), 1.5))
-        nu = numpyro.deterministic("degrees_of_freedom", 2 + excess)
-        return jax_t.logpdf(data.values, nu, data.mean, sd * nu / (nu + 1))
+        return float(_STEP * (_NODES * x) @ scipy.stats.t.pdf(x, self.degrees_of_freedom))
 
     def _quantile(self, normal: np.ndarray) -> np.ndarray:
         return np.sign(normal) * np.sinh(np.interp(np.abs(normal), *self._table[::-1]))
@@ -70,8 +63,14 @@ class Student(Family):
         A change in the latent mean is then the same change in the reports' centre, so that its
         posterior has the right width.
         """
-        return float(_STEP * t.pdf(self._quantile(_NODES), self.degrees_of_freedom).sum())
+        return float(
+            _STEP * scipy.stats.t.pdf(self._quantile(_NODES), self.degrees_of_freedom).sum()
+        )
 
     @cached_property
     def _log_slope_at_zero(self) -> float:
-        return float(t.logpdf(0, self.degrees_of_freedom) - norm.logpdf(0) - np.log(self._unit))
+        return float(
+            scipy.stats.t.logpdf(0, self.degrees_of_freedom)
+            - scipy.stats.norm.logpdf(0)
+            - np.log(self._unit)
+        )

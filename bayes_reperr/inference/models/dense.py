@@ -28,7 +28,7 @@ from bayes_reperr.archive.matching.pairing import Archive
 from bayes_reperr.archive.series.gaps import mean_of_present, variance_of_present
 from bayes_reperr.errors import InputError
 from bayes_reperr.inference.models.recorded import DIMS, RecordedModel, persistence_of
-from bayes_reperr.inference.sampling.density import Target
+from bayes_reperr.inference.sampling.target import Target
 from bayes_reperr.theory.linalg import Array
 
 SCATTER = 0.1

@@ -23,7 +23,7 @@ from bayes_reperr.archive.series.streams import Series, gathered, mapped
 from bayes_reperr.inference import sparse
 from bayes_reperr.inference.models.protocol import Addition, JointDraw, Parameters
 from bayes_reperr.inference.regression.blocks import Block, as_matrix, reduce_block, standardise
-from bayes_reperr.inference.sampling.density import Target
+from bayes_reperr.inference.sampling.target import Target
 from bayes_reperr.inference.spec import ModelSpec
 from bayes_reperr.inference.terms import stencils
 from bayes_reperr.inference.terms.across import CHOSEN_ONCE, shifted
@@ -87,7 +87,6 @@ class GridModel:
         coefficients, innovation_sd = self.truth.draw(parameters, rng)
         on_earlier = as_matrix(coefficients, self.truth.regressors, N)
         whiten = sparse.whitening(on_earlier, innovation_sd) @ diags_array(1 / self.truth_sd)
-        upper = whiten.T.tocsr()
 
         coefficients, noise_sd = self.map.draw(parameters, rng)
         weights = as_matrix(coefficients, self.map.regressors, M + self.features.shape[0])
@@ -106,7 +105,7 @@ class GridModel:
         offset = self.forecast_mean[coarse_rank] - S @ truth_mean
         return JointDraw(
             truth_mean + shift[fine_rank],
-            lambda rows: spsolve_triangular(upper, rows[:, self.fine_order].T, lower=False).T,
+            lambda rows: sparse.over_triangle(rows[:, self.fine_order], whiten),
             S,
             offset + noise_root @ rng.normal(0, self.map.mean_variance**0.5, M),
             noise_root,

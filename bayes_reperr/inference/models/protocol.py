@@ -11,7 +11,7 @@ from scipy.sparse import csr_array
 from bayes_reperr.archive.matching.pairing import Archive
 from bayes_reperr.archive.space.network import SiteNetwork
 from bayes_reperr.inference.regression.blocks import Block
-from bayes_reperr.inference.sampling.density import Target
+from bayes_reperr.inference.sampling.target import Target
 from bayes_reperr.theory import ObservationLaw, TwoAttractors, converse_density, observation_law
 from bayes_reperr.theory.linalg import row_norms
 

@@ -15,7 +15,7 @@ from bayes_reperr.archive.series.gaps import mean_of_present
 from bayes_reperr.archive.series.serial import Persistence, persistence
 from bayes_reperr.inference.evaluation.folds import blocks
 from bayes_reperr.inference.models.protocol import JointDraw, Parameters
-from bayes_reperr.inference.sampling.density import Target
+from bayes_reperr.inference.sampling.target import Target
 from bayes_reperr.theory import GaussianMixture
 from bayes_reperr.theory.linalg import square_root
 

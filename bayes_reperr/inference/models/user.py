@@ -24,7 +24,7 @@ from bayes_reperr.inference.models.recorded import (
     RecordedModel,
     persistence_of,
 )
-from bayes_reperr.inference.sampling.density import Target
+from bayes_reperr.inference.sampling.target import Target
 from bayes_reperr.inference.spec import ModelSpec
 from bayes_reperr.theory import TwoAttractors
 

@@ -15,9 +15,9 @@ from bayes_reperr.inference.families.law import ErrorLaw
 from bayes_reperr.inference.observation.gaussian import GaussianObservations
 from bayes_reperr.inference.observation.protocol import Description, ObservationModel, Scored
 
-_NODES = np.linspace(-7, 7, 351)
+NODES = np.linspace(-7, 7, 351)
 """The normal scores at which moments and the CRPS are integrated."""
-_WEIGHTS = softmax(-(_NODES**2) / 2)
+_WEIGHTS = softmax(-(NODES**2) / 2)
 _PARTICLES = 256
 MOST_JOINT = 1000
 """Reports that may hide their latent values are scored so many sites at a time."""
@@ -74,7 +74,7 @@ class FamilyObservations:
 
     def describe(self, forecast: np.ndarray, dates: Dates, levels: Sequence[float]) -> Description:
         family, centre = self.errors.family, self._centre(forecast, dates)
-        moments = list(map(_moments, self._quantiles(centre, _NODES)))
+        moments = list(map(_moments, self._quantiles(centre, NODES)))
         extras = {}
         if (censors := family.each(lambda own: own.censors)).any():
             zero = (-centre.mean / centre.sd / centre.spread - centre.shift) / centre.width
@@ -91,7 +91,7 @@ class FamilyObservations:
         latent, spread = self.latent.on_each_date(np.arange(centre.sd.size)), centre.spread
         covariance = np.array([family.covariance(one) for one in latent])
         if family.stretches and self.latent.moments:
-            sd = np.transpose([_moments(one)[1] for one in self._quantiles(centre, _NODES)])
+            sd = np.transpose([_moments(one)[1] for one in self._quantiles(centre, NODES)])
             stretched = family.each(lambda own: own.stretches)
             usual = spread * centre.width
             spread = np.where(stretched, sd / np.sqrt(covariance.diagonal(0, 1, 2)), usual)
@@ -104,8 +104,8 @@ class FamilyObservations:
         self, observed: np.ndarray, forecast: np.ndarray, dates: Dates, scored: np.ndarray
     ) -> Scored:
         centre, by_site = self._centre(forecast, dates), []
-        for y, values in zip(observed.T[..., None], self._quantiles(centre, _NODES), strict=True):
-            pinball = ((y < values) - ndtr(_NODES)) * (values - y)
+        for y, values in zip(observed.T[..., None], self._quantiles(centre, NODES), strict=True):
+            pinball = ((y < values) - ndtr(NODES)) * (values - y)
             by_site.append((*_moments(values), 2 * pinball @ _WEIGHTS))
         mean, sd, crps = np.transpose(by_site, (1, 2, 0))
         return Scored(
@@ -156,13 +156,11 @@ class FamilyObservations:
             covariance = np.broadcast_to(covariance, (len(values), len(sites), len(sites)))
             for dates in np.array_split(np.arange(len(values)), min(parts, len(values))):
                 cases, own = np.ix_(dates, sites), covariance[dates]
-                densities[dates] += _sequential(
-                    family[sites], latent[cases], doubt[cases], own, rng
-                )
+                densities[dates] += sequential(family[sites], latent[cases], doubt[cases], own, rng)
         return -densities - jacobian
 
 
-def _sequential(
+def sequential(
     family: Family,
     seen: np.ndarray,
     doubt: np.ndarray,

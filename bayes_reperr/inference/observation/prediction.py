@@ -24,7 +24,12 @@ _FARTHEST = 30
 """In climatological standard deviations, how far a forecast's mean may lie from the archive's."""
 _SUSPECT, _ABSURD = 6, 20
 """Sizes of an innovation, in its expected standard deviations."""
-_EXTRAS = {
+NO_FORECAST = "NaN, since the forecast has gaps"
+MEANINGS = {
+    "mean": "mean of the observation",
+    "sd": "standard deviation of the observation",
+    "quantiles": "quantiles of the observation",
+    "covariance": "covariance of the observations",
     "probability_of_zero": "probability that the observation is zero",
     "variance_ratio": "error variance at this state, over its average",
 }
@@ -55,7 +60,7 @@ def predict_states(
         notes.add((lacking & np.isfinite(reports)).sum(), "reports", "without a forecast")
         reports = screened_reports(fit, np.where(lacking, np.nan, reports), forecast, dates, notes)
     lacking = lacking[first:]
-    notes.add(lacking.sum(), "predictions", "NaN, since the forecast has gaps")
+    notes.add(lacking.sum(), "predictions", NO_FORECAST)
     if covariance:
         memory.require(3 * len(dates) * sites**2, "A covariance for each date", "Use fewer dates.")
     observations, parts, matrices = from_stored(estimate, fit.operators, fit.posterior), [], []
@@ -64,27 +69,27 @@ def predict_states(
         matrices += [own.covariance_at(forecast[rows], dates[rows])] if covariance else []
     found = Description.joined(parts)
 
-    def described(values: np.ndarray, meaning: str, units: str, last: str = "") -> xr.Variable:
+    def described(
+        name: str, values: np.ndarray, units: str, last: str = ""
+    ) -> dict[str, xr.Variable]:
         masked = np.where(lacking[..., None] if last else lacking, np.nan, values[first:])
-        attrs = {"long_name": meaning, "units": units or "1"}
-        return xr.Variable(("time", "site", last)[: values.ndim], masked, attrs)
+        attrs = {"long_name": MEANINGS[name], "units": units or "1"}
+        return {name: xr.Variable(("time", "site", last)[: values.ndim], masked, attrs)}
 
-    variables = {
-        "mean": described(found.mean, "mean of the observation", estimate.units),
-        "sd": described(found.sd, "standard deviation of the observation", estimate.units),
-        "quantiles": described(
-            found.quantiles, "quantiles of the observation", estimate.units, "quantile"
-        ),
-        **{name: described(values, _EXTRAS[name], "1") for name, values in found.extras.items()},
-    }
+    variables = described("mean", found.mean, estimate.units) | described(
+        "sd", found.sd, estimate.units
+    )
+    variables |= described("quantiles", found.quantiles, estimate.units, "quantile")
+    for name, values in found.extras.items():
+        variables |= described(name, values, "1")
     labels = {
         "time": dates.values[first:],
         "quantile": list(quantiles),
         **fit.operators["site"].coords,
     }
     if covariance:
-        meaning, units = "covariance of the observations", squared(estimate.model_units)
-        variables["covariance"] = described(np.concatenate(matrices), meaning, units, "site_")
+        units = squared(estimate.model_units)
+        variables |= described("covariance", np.concatenate(matrices), units, "site_")
         labels["site_"] = fit.operators["site_"]
     return with_mixed_units(xr.Dataset(variables, labels))
 

@@ -40,11 +40,17 @@ class SparseCovariance:
     def diagonal(self) -> np.ndarray:
         if self.known_diagonal is not None:
             return self.known_diagonal
-        variances = np.zeros(len(self.rank))
-        for start in range(0, len(variances), _COLUMNS):
-            root = self.solve(np.eye(len(variances), _COLUMNS, -start), start)[start:]
-            variances[start:] += np.einsum("ij,ij->i", root, root)
-        return variances[self.rank]
+        return self.entries(np.arange(len(self.rank))[:, None])[:, 0]
+
+    def entries(self, others: np.ndarray) -> np.ndarray:
+        """Each site's covariance with its own row of `others`, (sites, any)."""
+        others = self.rank[others[np.argsort(self.rank)]]
+        found = np.zeros(others.shape)
+        for start in range(0, len(found), _COLUMNS):
+            root = self.solve(np.eye(len(found), _COLUMNS, -start), start)
+            for column, rows in enumerate(others[start:].T):
+                found[start:, column] += np.einsum("ij,ij->i", root[start:], root[rows])
+        return found[self.rank]
 
     def solve(self, values: np.ndarray, start: int = 0) -> np.ndarray:
         """Overwrite many columns with `triangle`^-1 times them. Rows before `start` are zero.
@@ -110,6 +116,13 @@ def variances_of(operators: xr.Dataset, name: str) -> np.ndarray:
     if is_sparse(operators):
         return operators[f"{name}_diagonal"].values
     return operators[name].values.diagonal()
+
+
+def covariance_with(operators: xr.Dataset, name: str, others: np.ndarray) -> np.ndarray:
+    """Of each site with its own row of `others`, (sites, any), however the matrix is stored."""
+    if is_sparse(operators):
+        return SparseCovariance.from_operators(operators, name).entries(others)
+    return np.take_along_axis(operators[name].values, others, axis=1)
 
 
 def covariance_among(operators: xr.Dataset, name: str, sites: np.ndarray) -> np.ndarray:

@@ -6,7 +6,6 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 import xarray as xr
 
-from bayes_reperr.archive import memory
 from bayes_reperr.archive.space.network import SiteNetwork
 from bayes_reperr.inference.estimate import Estimate
 from bayes_reperr.inference.models.protocol import Parameters
@@ -16,10 +15,10 @@ from bayes_reperr.inference.operators.average import Average
 from bayes_reperr.inference.operators.intervals import PROBABILITY, Accumulator
 from bayes_reperr.inference.operators.lags import LAGS, error_process, lag_axis
 from bayes_reperr.inference.operators.quantities import variable, with_interval
-from bayes_reperr.inference.sampling.chains import CHAINS
+from bayes_reperr.inference.sampling.target import CHAINS
 from bayes_reperr.progress import stage
 from bayes_reperr.theory import ObservationLaw, forecast_terms
-from bayes_reperr.threads import in_parallel, workers
+from bayes_reperr.threads import in_parallel
 
 _TRACED = ("representation_sd", "bias_offset")
 """The quantities whose draws go into the posterior."""
@@ -167,22 +166,3 @@ def as_datasets(
     if scale := estimate.errors.family.scale:
         attrs["scale"] = scale
     return xr.Dataset(variables, labels, attrs), xr.Dataset(traces, {"site": sites.names})
-
-
-def check_sparse_memory(dates: int, coarse: int, sites: int) -> None:
-    memory.require(
-        sites * (25 * dates + 15 * coarse + 10_000) + 4 * coarse**2,
-        f"A sparse fit of {sites} sites and {coarse} coarse cells on {dates} dates",
-        "Cut the files to a smaller region or period, or list fewer sites.",
-    )
-
-
-def check_memory(fine: int, coarse: int, sites: int, *, by_modes: bool = False) -> None:
-    """Refuse sizes whose dense matrices will not fit. A model `by_modes` has none for the truth."""
-    rows = coarse + sites
-    each = 20 if by_modes else 3 * rows + 700
-    memory.require(
-        (2 * workers() + 2) * (each * fine + 12 * rows**2) + 25 * rows**2,
-        f"A fit of {fine} fine cells, {coarse} coarse cells and {sites} sites",
-        "Cut the files to a smaller region, or list fewer sites.",
-    )

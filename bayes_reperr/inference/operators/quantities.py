@@ -34,6 +34,10 @@ QUANTITIES = {
     "H": Quantity("site fine_cell", 0, "interpolation of the truth"),
     "Rf_star": Quantity("site site_", 2, "effective error covariance under plain interpolation"),
     "representation_sd": Quantity("site", 1, "standard deviation of the representation error"),
+    "correlation_length": Quantity(
+        "site", 1, "distance at which the correlated error falls to 1/e"
+    ),
+    "far_from_data": Quantity("site", 0, "1 where no report of the archive is near"),
     "instrument_sd": Quantity("site", 1, "standard deviation of the instrument error"),
     "Hf": Quantity("site coarse_cell", 0, "plain interpolation"),
     "HGp": Quantity("site coarse_cell", 0, "corrected observation operator"),
@@ -59,7 +63,14 @@ QUANTITIES = {
     "transfer": Quantity("wavenumber", 0, "share of a wave's amplitude that the map keeps"),
 }
 
-_FREE_OF_UNITS = ("probability_of_zero", "variance_ratio")
+_FREE_OF_UNITS = (
+    "probability_of_zero",
+    "variance_ratio",
+    "correlation_length",
+    "far_from",
+    "distance_to",
+)
+"""How the names begin that do not have a variable's units."""
 _RATIOS = {"coarse_cell", "fine_cell"}
 """A matrix with one of these dimensions and no power of the units turns one layer into another."""
 
@@ -80,12 +91,14 @@ def with_mixed_units(dataset: xr.Dataset) -> xr.Dataset:
     """Where layers differ in their units, a variable's attribute points to their coordinates."""
     mixed = {
         one.dims[0]: str(name)
-        for name in ("units", "coarse_units", "fine_units")
+        for name in ("units", "coarse_units", "fine_units", "map_units")
         if (one := dataset.coords.get(name)) is not None and len(set(one.values)) > 1
     }
     for name, array in dataset.items():
         known = QUANTITIES.get(str(name).removesuffix("_lower").removesuffix("_upper"))
-        free = name in _FREE_OF_UNITS or (known and not known.power and not _RATIOS & {*array.dims})
+        free = str(name).startswith(_FREE_OF_UNITS) or (
+            known and not known.power and not _RATIOS & {*array.dims}
+        )
         along = {
             mixed[dim] for dim in (str(d).removesuffix("_") for d in array.dims) if dim in mixed
         }

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
+from functools import reduce
 from typing import NamedTuple
 
 import numpy as np
@@ -14,8 +15,7 @@ from bayes_reperr.archive.series.streams import Series, gathered, mapped, moment
 from bayes_reperr.inference.evaluation.folds import blocks
 from bayes_reperr.inference.regression import conjugate
 from bayes_reperr.inference.regression.conjugate import Regressions
-from bayes_reperr.inference.regression.subsampling import subsamples, subset
-from bayes_reperr.inference.sampling.density import Target
+from bayes_reperr.inference.sampling.target import Target
 from bayes_reperr.inference.terms.across import Pairs
 
 NOISE_FLOOR = 1e-4
@@ -94,22 +94,39 @@ class Block:
 
     def on(self, series: np.ndarray, counted: np.ndarray) -> "Block":
         """The same regressions, prior and weights, on other values of the series."""
-        gram = _about(self.centre, _floored_gram(series, self.regressors, counted))
+        return self.with_gram(self._gram(series, counted))
+
+    def with_gram(self, gram: np.ndarray) -> "Block":
         return replace(self, data=self.data._replace(gram=self.date_weight * gram))
 
     def sums(self, series: np.ndarray, counted: np.ndarray) -> Sums:
         """Of these values of the series."""
-        dates, padded = counted.sum(axis=0), np.c_[series, np.zeros(len(series))].T
-        own = np.column_stack([self.regressors, range(len(dates))])
-        totals = np.array(
-            [padded[columns] @ mask for columns, mask in zip(own, counted.T, strict=True)]
-        )
-        gram = _about(self.centre, _floored_gram(series, self.regressors, counted))
-        return Sums(1.0 * dates, self.about_centre(totals / dates.clip(1)[:, None]), gram)
+        return Sums(*self.means(series, counted), self._gram(series, counted))
 
-    def about_centre(self, values: np.ndarray) -> np.ndarray:
+    def means(self, series: np.ndarray, counted: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The first two parts of their sums."""
+        dates, columns = counted.sum(axis=0), self._columns
+        totals = np.append(series.sum(axis=0), 0)[columns]
+        for point in np.flatnonzero(dates < len(series)):
+            own = columns[point]
+            totals[point] = (own >= 0) * series[np.ix_(counted[:, point], own)].sum(axis=0)
+        return 1.0 * dates, self._about_centre(totals / dates.clip(1)[:, None])
+
+    def _gram(self, series: np.ndarray, counted: np.ndarray) -> np.ndarray:
+        return _about(self.centre, _floored_gram(series, self.regressors, counted))
+
+    def change_of_means(self, change: np.ndarray) -> np.ndarray:
+        """In `Sums`, if this is added to each series of the table."""
+        return self._about_centre(np.append(change, 0)[self._columns])
+
+    def _about_centre(self, values: np.ndarray) -> np.ndarray:
         """From values of each point's regressors and of itself, those that `Sums` are of."""
-        return np.c_[values[:, :-1], values[:, -1] - (self.centre * values[:, :-1]).sum(axis=1)]
+        own = values[:, -1] - (self.centre * values[:, :-1]).sum(axis=1)
+        return np.column_stack([values[:, :-1], own])
+
+    @property
+    def _columns(self) -> np.ndarray:
+        return np.column_stack([self.regressors, np.arange(len(self.regressors))])
 
     def own_sums(self, dates: np.ndarray, means: np.ndarray) -> Sums:
         """The block has kept only their Gram matrices."""
@@ -145,14 +162,17 @@ class Block:
 
     @property
     def target(self) -> Target:
+        from bayes_reperr.inference.regression import evidence, subsampling  # These load JAX.
+
         dim, pair, points = f"{self.name}_group", f"{self.name}_pair", len(self.regressors)
         return Target(
-            conjugate.model,
+            evidence.model,
             self.data,
             f"the {self.name}",
             prefix=f"{self.name}_",
-            subsamples=subsamples(self.data),
-            rough=subset(self.data, 192) if points > 1500 else None,
+            subsamples=subsampling.subsamples(self.data),
+            rough=subsampling.subset(self.data, 192) if points > 1500 else None,
+            start=conjugate.prior_means(self.data),
             dims=dict.fromkeys(conjugate.BY_GROUP, (dim,))
             | {"pair_level": (pair,), "other_decay": (f"{self.name}_other_group",)},
             coords={dim: list(self.group_names), pair: list(self.pair_names)},
@@ -291,10 +311,10 @@ def _serial_correlation(
     """
     dates, rows, cuts = len(days), table[columns], blocks(len(days))
     floor, paths = NOISE_FLOOR**2 * np.eye(columns.shape[1]), []
-    for cut in cuts:
-        others = observed & ~np.isin(np.arange(dates), cut)[:, None]
-        gram = _gram_by_point(table, columns, others) / (dates - len(cut))
-        paths.append(_RidgePath(_about(centre, gram + floor)))
+    each = [_sums_by_point(table[:, cut], columns, observed[cut]) for cut in cuts]
+    for index, cut in enumerate(cuts):
+        others = reduce(Sums.joined, each[:index] + each[index + 1 :])
+        paths.append(_RidgePath(_about(centre, others.gram / (dates - len(cut)) + floor)))
 
     residuals, count = np.zeros(observed.shape), dates / 2
     for _ in range(3):  # The fits depend on the count in turn.
@@ -318,28 +338,33 @@ def _floored_gram(series: Series, regressors: np.ndarray, counted: np.ndarray | 
 
 
 def _gram(series: np.ndarray, columns: np.ndarray, counted: np.ndarray | None) -> np.ndarray:
+    """The series are nearly centred already, so their sums of products lose no digits."""
+    if (counted is None or counted.all()) and series.shape[1] ** 2 < columns.size * len(columns.T):
+        # The points share so many regressors that one product of the whole table is cheaper.
+        products = series.T @ series
+        if counted is not None:
+            products -= np.outer(*2 * [series.sum(axis=0)]) / max(len(series), 1)
+        return np.pad(products, (0, 1))[columns[:, :, None], columns[:, None, :]]
     table = np.vstack([series.T, np.zeros(len(series))])
     if counted is not None and counted.all():
-        table, counted = table - table.mean(axis=1, keepdims=True), None
-    if counted is None and len(table) ** 2 < columns.size * columns.shape[1]:
-        # The points share so many regressors that one product of the whole table is cheaper.
-        return (table @ table.T)[columns[:, :, None], columns[:, None, :]]
-    return _gram_by_point(np.ascontiguousarray(table), columns, counted)
+        table, counted = table - table.sum(axis=1, keepdims=True) / max(len(series), 1), None
+    return _sums_by_point(table, columns, counted).gram
 
 
-def _gram_by_point(
-    table: np.ndarray, columns: np.ndarray, counted: np.ndarray | None
-) -> np.ndarray:
-    gram = np.empty((*columns.shape, columns.shape[1]))
-    for chunk in np.array_split(
-        np.arange(len(columns)), 1 + columns.size * table.shape[1] // 2**18
-    ):
+def _sums_by_point(table: np.ndarray, columns: np.ndarray, counted: np.ndarray | None) -> Sums:
+    """With no mask, the series are taken as centred."""
+    table, (points, size) = np.ascontiguousarray(table), columns.shape
+    dates = np.full(points, table.shape[1]) if counted is None else counted.sum(axis=0)
+    means, gram = np.zeros((points, size)), np.empty((points, size, size))
+    for chunk in np.array_split(np.arange(points), 1 + columns.size * table.shape[1] // 2**18):
         rows = table[columns[chunk]]
         if counted is not None:
             mask = counted.T[chunk, None].astype(float)
-            rows = mask * (rows - rows @ mask.mT / mask.sum(axis=2, keepdims=True).clip(1))
+            means[chunk] = (rows @ mask.mT)[..., 0] / dates[chunk, None].clip(1)
+            rows -= means[chunk, :, None]
+            rows *= mask
         gram[chunk] = rows @ rows.mT
-    return gram
+    return Sums(1.0 * dates, means, gram)
 
 
 def _about(centre: np.ndarray, gram: np.ndarray) -> np.ndarray:

@@ -6,12 +6,8 @@ from functools import partial
 import jax
 import numpy as np
 
-from bayes_reperr.inference.regression.conjugate import (
-    Decoupled,
-    Regressions,
-    conjugate_prior,
-    ridge_with_derivatives,
-)
+from bayes_reperr.inference.regression.conjugate import Regressions, conjugate_prior
+from bayes_reperr.inference.regression.evidence import Decoupled, ridge_with_derivatives
 from bayes_reperr.theory.linalg import Array
 
 _SIZES = (48, 192, 768, 3072)

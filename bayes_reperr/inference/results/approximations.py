@@ -2,8 +2,9 @@
 
 from collections.abc import Sequence
 
-from bayes_reperr.inference.estimate import Estimate, Problem
+from bayes_reperr.inference.estimate import Estimate
 from bayes_reperr.inference.observation.family import MOST_JOINT
+from bayes_reperr.inference.problem import Problem
 from bayes_reperr.inference.sampling.sampler import Samples
 from bayes_reperr.inference.time.modes import LARGEST_TILE
 

@@ -1,18 +1,22 @@
 """What speaks against a fit: failures, which rule it out, and cautions."""
 
 from collections.abc import Sequence
+from typing import TYPE_CHECKING
 
 import numpy as np
 import xarray as xr
 
 from bayes_reperr.archive.dates import Dates
+from bayes_reperr.archive.matching.pairing import REPORTED
 from bayes_reperr.errors import listing
 from bayes_reperr.inference.evaluation import drift
 from bayes_reperr.inference.evaluation.scores import COVER, Scores, mean_with_error
-from bayes_reperr.inference.inferred import Inferred
 from bayes_reperr.inference.results.variables import by_variable
-from bayes_reperr.inference.sampling.diagnostics import LARGEST_RHAT, SMALLEST_ESS
+from bayes_reperr.inference.sampling.diagnostics import LARGEST_RHAT, SMALLEST_ESS, Diagnostics
 from bayes_reperr.inference.time.breaks import Break
+
+if TYPE_CHECKING:
+    from bayes_reperr.inference.inferred import Inferred
 
 _COVER_SLACK = 0.05
 _NEXT_TO_NONE = 0.25
@@ -20,14 +24,9 @@ _RHAT_BY_CHANCE = 25
 """Independent draws give an R-hat of less than one plus this over their number."""
 
 
-def failures(inferred: Inferred, fit: Scores) -> list[str]:
+def failures(inferred: "Inferred", fit: Scores) -> list[str]:
     """Reasons not to use a fit."""
-    found, diagnostics, operators = [], inferred.diagnostics, inferred.operators
-    if not diagnostics.converged:
-        found.append(
-            f"The sampler did not converge: {diagnostics}, where R-hat at most {LARGEST_RHAT}, ESS "
-            f"at least {SMALLEST_ESS} and no divergences are needed. Try another --seed or model."
-        )
+    found, operators = of_sampler(inferred.diagnostics), inferred.operators
     if (rhat := inferred.derived.rhat) > 1 + _RHAT_BY_CHANCE / operators.attrs["draws"]:
         found.append(
             f"The chains disagree on R_f or the bias: R-hat {rhat:.3f}. Try another --seed."
@@ -37,11 +36,21 @@ def failures(inferred: Inferred, fit: Scores) -> list[str]:
             f"The errors' law and the model had not settled after {adapted.rounds} rounds. Try "
             "another --family."
         )
+    return found + of_numbers(operators, fit)
+
+
+def of_sampler(diagnostics: Diagnostics) -> list[str]:
+    words = (
+        f"The sampler did not converge: {diagnostics}, where R-hat at most {LARGEST_RHAT}, ESS "
+        f"at least {SMALLEST_ESS} and no divergences are needed. Try another --seed or model."
+    )
+    return [words] * (not diagnostics.converged)
+
+
+def of_numbers(operators: xr.Dataset, fit: Scores) -> list[str]:
     broken = [str(name) for name, values in operators.items() if not np.isfinite(values).all()]
     broken += [] if np.isfinite(fit.log_score) else ["the held-out score"]
-    if broken:
-        found.append(f"The result holds NaN or infinity, in {', '.join(broken)}.")
-    return found
+    return [f"The result holds NaN or infinity, in {', '.join(broken)}."] * bool(broken)
 
 
 def cautions(held_out: xr.Dataset) -> list[str]:
@@ -101,21 +110,25 @@ def of_tails(posterior: xr.DataTree) -> list[str]:
 
 def of_split(kind: str, operators: xr.Dataset, instrument_sd: np.ndarray) -> list[str]:
     """What stands in the way of splitting R_f into instrument and representation error."""
-    if kind not in ("reports", "columns") or "scale" in operators.attrs:
+    if kind not in REPORTED or "scale" in operators.attrs:
         return []
     names, found = operators["site"].values, []
     if len(unknown := names[operators["instrument_sd"] == 0]):
         where = "" if len(unknown) == len(names) else f" for {listing(unknown)}"
-        found.append(
-            f"No instrument error was given{where}, and reports alone cannot identify it. The "
-            "representation error shown is all of R_f. Give --instrument-sd to split it."
-        )
+        found.append(no_instrument_error(where))
     if len(excess := names[operators["representation_sd"] < _NEXT_TO_NONE * instrument_sd]):
         found.append(
             f"The instrument error given is about the whole error found at {listing(excess)}, or "
             "exceeds it. The representation error there is shown as about zero."
         )
     return found
+
+
+def no_instrument_error(where: str) -> str:
+    return (
+        f"No instrument error was given{where}, and reports alone cannot identify it. The "
+        "representation error shown is all of R_f. Give --instrument-sd to split it."
+    )
 
 
 def improvement(held_out: xr.Dataset) -> tuple[float, float]:

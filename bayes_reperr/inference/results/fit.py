@@ -17,21 +17,28 @@ from bayes_reperr.archive.io.tables.table import TableOptions, TableSource
 from bayes_reperr.archive.matching.site_archive import SiteArchive
 from bayes_reperr.archive.notes import Notes
 from bayes_reperr.archive.space.network import SiteNetwork, connect
-from bayes_reperr.errors import ConvergenceWarning, InputError, listing
+from bayes_reperr.errors import ConvergenceWarning, DataWarning, InputError, listing
+from bayes_reperr.inference.anywhere.estimate import Anywhere
 from bayes_reperr.inference.estimate import Estimate
 from bayes_reperr.inference.evaluation.scores import Scores
 from bayes_reperr.inference.models.protocol import Draw, MapDraw
 from bayes_reperr.inference.operators.lags import error_process
 from bayes_reperr.inference.results import layers
+from bayes_reperr.inference.results.draws import thin
 from bayes_reperr.inference.results.messages import in_words
 from bayes_reperr.inference.results.moving import moved
-from bayes_reperr.inference.results.outline import Outline
-from bayes_reperr.inference.results.posterior import thin
+from bayes_reperr.inference.results.outline import AT_FIXED_SITES, Outline
 from bayes_reperr.inference.results.summary import Summary
+from bayes_reperr.inference.results.variables import by_variable
 from bayes_reperr.inference.states.blue_loss import loss_table
 from bayes_reperr.inference.time.law import LawInTime
 from bayes_reperr.inference.time.window import Window
 from bayes_reperr.theory import TwoAttractors
+
+_BY_COMPANION = (
+    "This fit knows its errors at fixed sites alone, so the anywhere model is now fitted to the "
+    "values that it keeps. To do that once, and on the whole archive, fit with --model anywhere."
+)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -45,7 +52,30 @@ class Fit:
     held_out: xr.Dataset
     """Predictions of dates left out of the fit, and their scores."""
     summary: Summary
-    _estimate: Estimate
+    _contents: Estimate | Anywhere
+
+    @property
+    def _estimate(self) -> Estimate:
+        if isinstance(self._contents, Anywhere):
+            raise InputError(AT_FIXED_SITES)
+        return self._contents
+
+    @property
+    def _scattered(self) -> Anywhere:
+        found = self._anywhere._contents
+        assert isinstance(found, Anywhere)
+        return found
+
+    @cached_property
+    def _anywhere(self) -> "Fit":
+        """This fit if it answers anywhere, or else one of the same archive that does."""
+        if isinstance(self._contents, Anywhere):
+            return self
+        from bayes_reperr.inference.anywhere.companion import companion  # It makes a `Fit`.
+
+        warnings.warn(_BY_COMPANION, DataWarning, stacklevel=4)
+        (found := companion(self)).warn_if_failed()
+        return found
 
     def __repr__(self) -> str:
         return "\n".join(self._paragraphs())
@@ -72,6 +102,9 @@ class Fit:
     @property
     def layer_scores(self) -> pd.DataFrame:
         """The RMSE, CRPS and cover of each variable and level, each in its own units."""
+        if isinstance(self._contents, Anywhere):
+            each = by_variable(self.held_out.sel(predictor="fit")).items()
+            return _as_table({name: Scores.of(own) for name, own in each}).drop(columns="log_score")
         return layers.scores(self.held_out, self._estimate.fine.layers, self.summary.units)
 
     @property
@@ -130,7 +163,7 @@ class Fit:
     def gross_probability(self) -> xr.DataArray:
         """Each report's posterior probability of being a gross error, (time, site).
 
-        A model of a whole field gives it for each fine cell, (time, fine_cell).
+        A model of a whole field gives it for each fine cell, and `anywhere` along `report`.
         """
         if "reports" not in self.posterior.children:
             raise InputError("Only a fit with --family gross has probabilities of gross error.")
@@ -140,7 +173,11 @@ class Fit:
     def states(self) -> xr.Dataset:
         """The forecast state given the reports of held-out dates, by sampling and by BLUE."""
         if "states" not in self.posterior.children:
-            raise InputError("This fit is Gaussian, so BLUE is the posterior of its state.")
+            raise InputError(
+                "This fit is Gaussian, so BLUE is the posterior of its state."
+                if self.summary.gaussian
+                else "States are sampled only in a fit of one variable and level at fixed sites."
+            )
         return self.posterior.children["states"].to_dataset()
 
     def blue_loss(self) -> pd.DataFrame:
@@ -165,11 +202,12 @@ class Fit:
         encoding: str | None = None,
         decimal: str | None = None,
     ) -> "Fit":
-        """The same fit with its operators at other sites. The held-out scores stay as they are.
+        """The same fit with its operators at other sites.
 
         Sites with no `instrument_sd` of their own take the argument, or else the fit's setting.
-        Unless all are at places of the fit's own, their predictions lack the errors' seasons and
-        the present bias, until `update` has brought in some of their values.
+        From a fine field, their predictions lack the errors' seasons and the present bias, until
+        `update` has brought in some of their values, unless all are at places of the fit's own.
+        A fit that knows only its sites gives a fit of the `anywhere` model, with its own scores.
         """
         return moved(self, sites, instrument_sd, TableOptions(columns or {}, encoding, decimal))
 

@@ -12,8 +12,10 @@ from bayes_reperr.inference.families.law import family_named
 from bayes_reperr.inference.results.checks import improvement
 from bayes_reperr.inference.results.layers import MATERIAL
 from bayes_reperr.inference.results.outline import AIDED
+from bayes_reperr.inference.results.ranking import ranked
 from bayes_reperr.inference.results.summary import Summary
 from bayes_reperr.inference.results.variables import by_variable, transform_of, units_of
+from bayes_reperr.inference.spec import ANYWHERE
 from bayes_reperr.inference.states.blue_loss import loss_table
 
 _MOST_NAMED = 6
@@ -34,19 +36,61 @@ def approximations(summary: Summary) -> list[str]:
 
 
 def size(summary: Summary, operators: xr.Dataset) -> str:
+    if summary.model == ANYWHERE:
+        return _size_on_maps(summary, operators)
     if len(each := by_variable(operators[["representation_sd"]])) > _MOST_NAMED:
         return f"The report has the representation error of each of the {len(each)} variables."
     return " ".join(_size(summary, name, own) for name, own in each.items())
 
 
-def _size(summary: Summary, name: str, operators: xr.Dataset) -> str:
-    sd, units = operators["representation_sd"], _spaced(units_of(operators, summary.units))
+def typical_sizes(summary: Summary, operators: xr.Dataset) -> dict[str, str]:
+    """The median representation error of each variable, with its units."""
+    if summary.model == ANYWHERE:
+        each = {name: own["representation_sd_map"] for name, own in _maps_near_data(operators)}
+    else:
+        each = {name: own["representation_sd"] for name, own in by_variable(operators).items()}
+    return {
+        name: f"{sd.median():.3g}{_units(summary, operators, name, sd)}"
+        for name, sd in each.items()
+    }
+
+
+def _units(summary: Summary, operators: xr.Dataset, name: str, own: xr.DataArray) -> str:
+    """To follow a number from one variable's operators."""
     if scale := transform_of(operators, name):
-        units = f" in {scale}"
+        return f" in {scale}"
+    stated = own.coords.get("map_units", own.coords.get("units"))
+    return _spaced(summary.units if stated is None else stated.values[0])
+
+
+def _maps_near_data(operators: xr.Dataset) -> Iterator[tuple[str, xr.Dataset]]:
+    maps = operators[[name for name in operators if str(name).endswith("_map")]]
+    near, names = maps.where(maps["far_from_data_map"] == 0), maps["map_variable"].values
+    for name in dict.fromkeys(names):
+        yield name, (near if near["bias_map"].count() else maps).isel(map_layer=names == name)
+
+
+def _size_on_maps(summary: Summary, operators: xr.Dataset) -> str:
+    found, typical = [], typical_sizes(summary, operators)
+    distance = operators["correlation_length_map"].attrs["units"]
+    for name, own in list(_maps_near_data(operators))[:_MOST_NAMED]:
+        low, high = np.nanpercentile(own["representation_sd_map"], [5, 95])
+        found.append(
+            f"The representation error{f' of {name}' * bool(name)} is typically "
+            f"{typical[name]} (one standard deviation), and from {low:.3g} to {high:.3g} over "
+            "nine tenths of the area with reports. Its correlation length is about "
+            f"{own['correlation_length_map'].median():.3g}{_spaced(distance)}."
+        )
+    return " ".join(found)
+
+
+def _size(summary: Summary, name: str, operators: xr.Dataset) -> str:
+    sd = operators["representation_sd"]
+    units = _units(summary, operators, name, sd)
     subject = "The representation error" + f" of {name}" * bool(name)
     low, high = (sd.isel(site=int(np.argsort(sd.values)[end])) for end in (0, -1))
     if high.item() < 1.005 * low.item():
-        return f"{subject} is {sd.mean():.3g}{units} (one standard deviation)."
+        return f"{subject} is {np.median(sd):.3g}{units} (one standard deviation)."
     return (
         f"{subject} is typically {np.median(sd):.3g}{units} (one standard deviation), from "
         f"{low.item():.3g} at {low['site'].item()} to {high.item():.3g} at {high['site'].item()}."
@@ -83,18 +127,20 @@ def predictors(summary: Summary) -> list[str]:
 
 def in_time(summary: Summary, operators: xr.Dataset) -> list[str]:
     """How the errors persist, and what the earlier reports are worth."""
-    if "lag_correlation" not in operators:
+    if AIDED not in summary.forward:
         return []
-    lag_one, (alone, aided) = (
-        operators["lag_correlation"].sel(lag=1),
-        map(summary.forward.__getitem__, ("fit", AIDED)),
-    )
+    alone, aided = summary.forward["fit"], summary.forward[AIDED]
+    lasting = ""
+    if "lag_correlation" in operators:
+        lag_one = np.median(operators["lag_correlation"].sel(lag=1))
+        lasting = (
+            f"From one step to the next, the errors have a typical correlation of {lag_one:.2f}. "
+        )
     rmse = f"RMSE there goes from {alone.rmse:.3g} to {aided.rmse:.3g}{_spaced(summary.units)}"
-    mixed = "units" in operators.coords and not summary.units
+    mixed = {"units", "map_units"} & {*operators.coords} and not summary.units
     changes = "log score there goes" if mixed else f"{rmse} and the log score"
     return [
-        "From one step to the next, the errors have a typical correlation of "
-        f"{np.median(lag_one):.2f}. On dates after those of the training, the {COVER:.0%} "
+        f"{lasting}On dates after those of the training, the {COVER:.0%} "
         f"intervals hold {alone.cover:.0%}. Given the earlier reports, as by predict --obs, the "
         f"{changes} from {alone.log_score:.3f} to {aided.log_score:.3f}, with a cover of "
         f"{aided.cover:.0%}."
@@ -104,9 +150,12 @@ def in_time(summary: Summary, operators: xr.Dataset) -> list[str]:
 def scope(summary: Summary) -> str:
     sizes = summary.sizes
     errors = f" with {summary.family} errors" * (summary.family != "gaussian")
+    fitted = f"Fitted the {summary.model} model ({summary.description}){errors}"
+    if sizes.reports:
+        return f"{fitted} to {sizes.reports} reports around {sizes.dates} times, {summary.period}."
     return (
-        f"Fitted the {summary.model} model ({summary.description}){errors} to {sizes.dates} dates, "
-        f"{summary.period}, which are worth {sizes.effective_dates:.0f} independent ones."
+        f"{fitted} to {sizes.dates} dates, {summary.period}, which are worth "
+        f"{sizes.effective_dates:.0f} independent ones."
     )
 
 
@@ -131,6 +180,7 @@ def extensions(summary: Summary, operators: xr.Dataset, posterior: xr.DataTree) 
                 for of, x in named(name)
                 if not x.shape[2:]
             ]
+    found += [operators.attrs["family"]] if "family" in operators.attrs else []
     if "reports" in posterior.children:
         probability = posterior.children["reports"].dataset["gross_probability"]
         found.append(
@@ -176,7 +226,7 @@ def in_words(
         *predictors(summary),
         *in_time(summary, operators),
         *([blue_loss(states.dataset)] if (states := posterior.children.get("states")) else ()),
-        *(f"Caution: {caution}" for caution in summary.cautions),
+        *(f"Caution: {caution}" for caution, _ in ranked(summary.cautions)),
         *approximations(summary),
         *(f"Input: {note}." for note in summary.dropped),
     ]

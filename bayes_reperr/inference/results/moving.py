@@ -1,24 +1,29 @@
-"""A fit to a fine field, with its operators at other sites."""
+"""A fit with its operators at other sites."""
 
 from collections.abc import Sequence
 from dataclasses import replace
 from typing import TYPE_CHECKING
 
+from bayes_reperr.archive.io.tables.places import once_each, site_facts
 from bayes_reperr.archive.io.tables.table import TableOptions, TableSource
 from bayes_reperr.archive.notes import Notes
 from bayes_reperr.archive.reading import Reading
+from bayes_reperr.archive.scattered.tables import kinds
 from bayes_reperr.archive.space.network import SiteNetwork
-from bayes_reperr.errors import InputError
+from bayes_reperr.inference.anywhere.operators import layers_of
+from bayes_reperr.inference.anywhere.operators import operators as anywhere_operators
 from bayes_reperr.inference.estimate import Estimate
+from bayes_reperr.inference.families.law import without_instrument_error
+from bayes_reperr.inference.limits import check_memory
 from bayes_reperr.inference.models.protocol import Parameters
-from bayes_reperr.inference.models.registry import without_instrument_error
 from bayes_reperr.inference.observation.in_time import archived
 from bayes_reperr.inference.observation.of_fit import mixture_operators, stored_mixture
-from bayes_reperr.inference.operators.at_sites import check_memory, site_operators
+from bayes_reperr.inference.observation.sparse_covariance import is_sparse
+from bayes_reperr.inference.operators.at_sites import site_operators
 from bayes_reperr.inference.operators.average import Average
 from bayes_reperr.inference.operators.quantities import with_mixed_units
-from bayes_reperr.inference.results.posterior import thin
-from bayes_reperr.inference.spec import ModelSpec
+from bayes_reperr.inference.results.draws import thin
+from bayes_reperr.inference.spec import ANYWHERE, ModelSpec
 from bayes_reperr.inference.time.law import LawInTime
 from bayes_reperr.inference.time.modes import tiled
 
@@ -30,11 +35,8 @@ def moved(
     fit: "Fit", sites: TableSource, instrument_sd: float | None, table: TableOptions
 ) -> "Fit":
     """What `Fit.at_sites` gives."""
-    if fit._estimate.kind != "field":
-        raise InputError(
-            "This fit knows the truth only at its own sites. Fit again with the new ones, or "
-            "fit the grid model to a fine field."
-        )
+    if fit.summary.model == ANYWHERE or fit._estimate.kind != "field":
+        return _anywhere_at(fit._anywhere, sites, instrument_sd, table)
     by_variable = {}
     if instrument_sd is None:
         instrument_sd = fit.summary.settings["instrument_sd"]
@@ -58,7 +60,32 @@ def moved(
         new = new.drop_vars(["leverage", "operator_share"])
     kept = fit.operators.drop_dims(["site", "site_"])
     operators = with_mixed_units(kept.assign(new.data_vars).assign_attrs(new_sites=1))
-    return replace(fit, operators=operators, _estimate=estimate)
+    return replace(fit, operators=operators, _contents=estimate)
+
+
+def _anywhere_at(
+    fit: "Fit", sites: TableSource, instrument_sd: float | None, options: TableOptions
+) -> "Fit":
+    """Each site gets every variable, at each of the forecast's levels."""
+    known, notes, reading = (
+        fit._scattered,
+        Notes(),
+        Reading(instrument_sd=instrument_sd, table=options),
+    )
+    network, table = known.network, reading.site_list(sites, notes)
+    geometry, covariates = network.latest.geometry, network.latest.covariates
+    places = once_each(table, site_facts(table, geometry, covariates, notes), geometry, notes)
+    if instrument_sd is not None:
+        places = places.fillna({"instrument_sd": instrument_sd})
+    named = kinds(table).groupby(table.text("site")).first()
+    rows = layers_of(known).merge(places.assign(kind=named).reset_index(), "cross")
+    listed = network.completed(network.latest.holding(rows), notes).assign(name=rows["site"])
+    network.note_the_remote(listed, "sites", notes)
+    known = replace(known, listed=listed)
+    found = anywhere_operators(known, fit.summary.seed)
+    notes.warn()
+    summary = replace(fit.summary, sparse=is_sparse(found))
+    return replace(fit, operators=found, summary=summary, _contents=known)
 
 
 def _in_time_at(

@@ -19,7 +19,7 @@ from bayes_reperr.archive.space.grid import Cells
 from bayes_reperr.archive.space.points import Points
 from bayes_reperr.archive.space.sites import Sites
 from bayes_reperr.errors import InputError
-from bayes_reperr.inference.spec import MODELS
+from bayes_reperr.inference.spec import ANYWHERE, MODELS
 
 if TYPE_CHECKING:
     from bayes_reperr.inference.results.fit import Fit
@@ -27,8 +27,12 @@ if TYPE_CHECKING:
 MARKER = "summary.json"
 AIDED = "with_reports"
 """Names the scores of the fit, given the reports before each date."""
-FORMAT_VERSION = 6
+FORMAT_VERSION = 7
 """docs/results.md says what each format added."""
+AT_FIXED_SITES = (
+    "This needs a fit at fixed sites, and this one is of reports anywhere. Use predict --at, or "
+    "fit the stations with --model sites."
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -67,11 +71,7 @@ class Outline:
         return Sites(sites.values.astype(object), points, sites["instrument_sd"].values)
 
     def check_calendar(self, dates: Dates) -> None:
-        if (dates.calendar == "steps") != (self.dates.calendar == "steps"):
-            raise InputError(
-                f"The fit's times ({self.dates}) and these ({dates}) are not both dates, nor both "
-                "step numbers. Give the new files the same kind of time axis."
-            )
+        dates.check_like(self.dates.calendar)
 
     def require_time(self, what: str) -> None:
         if not self.in_time:
@@ -102,7 +102,8 @@ class Outline:
             with readable(str(path)), xr.open_dataset(path, engine="netcdf4", group=group) as file:
                 return file[labels.split() or list(map(str, file))].load()
 
-        summary = read_summary(folder)
+        if (summary := read_summary(folder))["model"] == ANYWHERE:
+            raise InputError(AT_FIXED_SITES)
         with readable(str(folder / MARKER)):
             return cls(
                 summary["settings"],

@@ -1,4 +1,4 @@
-"""Samples as a tree in ArviZ's layout, and back to single draws."""
+"""Samples as a tree in ArviZ's layout."""
 
 from collections.abc import Sequence
 
@@ -8,13 +8,11 @@ import xarray as xr
 from numpyro.infer import Predictive
 
 from bayes_reperr.inference.models.protocol import Parameters
-from bayes_reperr.inference.sampling.density import Target
-from bayes_reperr.inference.sampling.records import evenly
+from bayes_reperr.inference.results.draws import WHOLE
 from bayes_reperr.inference.sampling.sampler import Samples
+from bayes_reperr.inference.sampling.target import Target
 
 _PRIOR_DRAWS = 1000
-_WHOLE = "regressions"
-"""The group that holds whole draws, of which there are fewer."""
 _JOINED = {
     "lp": np.sum,
     "energy": np.sum,
@@ -48,7 +46,7 @@ def to_tree(parts: Sequence[Samples]) -> xr.DataTree:
         "sample_stats": xr.Dataset(statistics, coords, attrs),
     }
     for part in (part for part in parts if part.recorded):
-        groups[_WHOLE] = _with_labels(_labelled(part, part.recorded, *coords), labels)
+        groups[WHOLE] = _with_labels(_labelled(part, part.recorded, *coords), labels)
     if priors := [_prior(part.target) for part in parts if part.target.compared]:
         groups["prior"] = xr.merge(priors)
     return xr.DataTree.from_dict(groups)
@@ -71,28 +69,3 @@ def _prior(target: Target) -> xr.Dataset:
         for name, values in jax.jit(draw)(jax.random.key(0), target.data).items()
     }
     return xr.Dataset(variables, {"chain": [0], "draw": np.arange(_PRIOR_DRAWS)})
-
-
-def thin(posterior: xr.DataTree, count: int) -> tuple[list[Parameters], np.ndarray]:
-    """About `count` evenly spaced draws, chain by chain, and their positions within a chain."""
-    groups = [
-        posterior.children[name].dataset
-        for name in ("posterior", _WHOLE)
-        if name in posterior.children
-    ]
-    chains, lengths = groups[0].sizes["chain"], [group.sizes["draw"] for group in groups]
-    each = min(*lengths, -(-count // chains))
-    kept = [evenly(each, length) for length in lengths]
-    arrays = {
-        str(name): array.values[:, own]
-        for group, own in zip(groups, kept, strict=True)
-        for name, array in group.data_vars.items()
-    }
-    return [
-        {k: a[c, d] for k, a in arrays.items()} for c in range(chains) for d in range(each)
-    ], kept[0]
-
-
-def draw_count(size: int) -> int:
-    """For the operators. Each draw costs the cube of the number of sites and coarse cells."""
-    return 400 if size <= 400 else 100 if size <= 1000 else 40

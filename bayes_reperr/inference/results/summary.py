@@ -24,6 +24,8 @@ class Sizes:
     fine_cells: int
     coarse_cells: int
     sites: int
+    reports: int = 0
+    """For a fit to reports anywhere, whose `sites` are only its fixed stations."""
 
 
 @dataclass(frozen=True)

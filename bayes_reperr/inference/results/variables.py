@@ -3,15 +3,15 @@
 import numpy as np
 import xarray as xr
 
-_MOST_SHOWN = 4
+MOST_SHOWN = 4
 
 
 def by_variable(dataset: xr.Dataset) -> dict[str, xr.Dataset]:
-    """The sites of each. A fit of one layer has them all under an empty name."""
+    """The sites or reports of each. A fit of one layer has them all under an empty name."""
     if "variable" not in dataset.coords:
         return {"": dataset}
-    variables = dataset["variable"].values
-    return {name: dataset.isel(site=variables == name) for name in dict.fromkeys(variables)}
+    (dim,), variables = dataset["variable"].dims, dataset["variable"].values
+    return {name: dataset.isel({dim: variables == name}) for name in dict.fromkeys(variables)}
 
 
 def shown_layers(dataset: xr.Dataset) -> dict[int, str]:
@@ -19,10 +19,12 @@ def shown_layers(dataset: xr.Dataset) -> dict[int, str]:
     if "layer" not in dataset.coords:
         return {0: ""}
     shown = {}
-    for name, own in list(by_variable(dataset).items())[:_MOST_SHOWN]:
+    for name, own in list(by_variable(dataset).items())[:MOST_SHOWN]:
         layer = int(np.bincount(own["layer"].values).argmax())
-        level = own["level"].values[own["layer"].values == layer][0]
-        shown[layer] = f"({name} at {level:g})" if np.isfinite(level) else f"({name})"
+        levels = own["level"].values[own["layer"].values == layer] if name else np.full(1, np.nan)
+        shown[layer] = (
+            f"({name} at {levels[0]:g})" if np.ptp(levels) == 0 else f"({name})" * bool(name)
+        )
     return shown
 
 

@@ -10,13 +10,13 @@ from bayes_reperr.inference.sampling.density import (
     Density,
     Evidence,
     Frame,
-    Target,
     density_of,
     find_mode,
     find_peak,
     whitening,
 )
 from bayes_reperr.inference.sampling.sampler import Samples, completed, sample
+from bayes_reperr.inference.sampling.target import Target
 
 
 def draws_near(

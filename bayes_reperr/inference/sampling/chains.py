@@ -10,12 +10,12 @@ import numpy as np
 from numpyro.infer.hmc import HMCState, hmc
 from numpyro.infer.util import ParamInfo
 
-from bayes_reperr.inference.sampling.density import Conditionals, Density, Evidence, Frame
+from bayes_reperr.inference.sampling.density import Density, Evidence, Frame
 from bayes_reperr.inference.sampling.records import Record, evenly, stacked
+from bayes_reperr.inference.sampling.target import CHAINS, Conditionals
 from bayes_reperr.progress import stage
 from bayes_reperr.threads import in_parallel
 
-CHAINS = 4
 WATCHED = "watched: "
 """Marks what the Gibbs sweeps add to the statistics."""
 _STRIDE = 25
@@ -49,8 +49,9 @@ class Chains:
     It is Liu's (2001) surrogate transition, which needs one exact density for a whole trajectory.
     """
     gibbs: Sequence[tuple[Conditionals, Record]] = ()
-    """For each chain, where the data hold latent values. A sweep then follows every move."""
+    """For each chain, where the data hold latent values. So many `sweeps` follow every move."""
     prefix: str = ""
+    sweeps: int = 1
 
     def __post_init__(self) -> None:
         begin, self._advance, self._move = _kernel(self.density, self.tuning)
@@ -100,7 +101,8 @@ class Chains:
         rest, record = self.gibbs[chain]
         self._states[chain], *found = self._move(self._states[chain], self._frame, rest.data)
         visited, parameters = jax.device_get(found)
-        rest.sweep({self.prefix + name: value for name, value in parameters.items()})
+        for _ in range(self.sweeps):
+            rest.sweep({self.prefix + name: value for name, value in parameters.items()})
         if self.length >= 0:
             record.add(rest)
         return {**visited, **{WATCHED + name: value for name, value in rest.watched().items()}}

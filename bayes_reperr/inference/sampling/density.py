@@ -1,10 +1,10 @@
 """A NumPyro model as a density on a flat, unconstrained vector, with its Laplace approximation."""
 
-from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, field
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
 from functools import partial
 from threading import RLock
-from typing import Any, Literal, NamedTuple, Protocol
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -14,6 +14,7 @@ from numpyro.infer import init_to_median
 from numpyro.infer.util import constrain_fn, potential_energy
 from scipy.optimize import minimize
 
+from bayes_reperr.inference.sampling.target import Target
 from bayes_reperr.theory.linalg import namespace
 from bayes_reperr.threads import in_parallel
 
@@ -22,63 +23,6 @@ _MOST_ROUNDS = 30
 _LARGE = 200_000
 TRACING = RLock()
 """Held while a NumPyro model is traced, since all threads share NumPyro's stack of handlers."""
-
-
-class Conditionals(Protocol):
-    """One chain's Gibbs steps for the rest of a model, which NUTS does not sample."""
-
-    @property
-    def data(self) -> Any:
-        """The target's data, given the present latent values."""
-
-    def sweep(self, parameters: Mapping[str, np.ndarray]) -> None:
-        """Draw all the rest once."""
-
-    def watched(self) -> dict[str, np.ndarray]:
-        """A few quantities of the last sweep, by which convergence is judged."""
-
-    def recorded(self) -> dict[str, np.ndarray]:
-        """The last sweep's whole draw."""
-
-    def averaged(self) -> dict[str, np.ndarray]:
-        """Whatever of it is too large to keep, and is wanted only as a posterior mean."""
-
-
-@dataclass(frozen=True, eq=False)
-class Target:
-    """A posterior to sample. Compiled code is reused while `model` and the data's shapes last."""
-
-    model: Callable[[Any], object]
-    data: Any
-    """The model's one argument: any tree of arrays."""
-    name: str
-    """For the progress bar."""
-    prefix: str = ""
-    """Put before each parameter's name in the posterior."""
-    metric: Literal["laplace", "adapted"] = "laplace"
-    """The curvature at the mode suits collapsed models. With latent states, the mode misleads."""
-    draws: int | None = None
-    """To keep from each chain, where they are so cheap that more than the usual are worth it."""
-    subsamples: Sequence[Any] = ()
-    """Cheaper stand-ins for `data`, smallest first, such as weighted subsets of it.
-
-    One may be a function of the unconstrained parameters at the mode.
-    """
-    rough: Any = None
-    """A stand-in on which to begin the search for the mode."""
-    start: Mapping[str, np.ndarray] = field(default_factory=dict)
-    """Where to begin the search for the mode, for sites whose prior's median will not do."""
-    rest: Callable[[np.random.Generator], Conditionals] | None = None
-    latent: bool = False
-    """Whether the `rest` changes the data, so that it must take turns with NUTS."""
-    recorded: int = 0
-    """How many whole draws of the `rest` to keep."""
-    compared: tuple[str, ...] = ()
-    """Sites whose prior is to be drawn too, and shown beside their posterior."""
-    unstored: tuple[str, ...] = ()
-    """Sites that count for convergence but are too large to keep, such as latent states."""
-    dims: Mapping[str, tuple[str, ...]] = field(default_factory=dict)
-    coords: Mapping[str, Any] = field(default_factory=dict)
 
 
 class Frame(NamedTuple):
@@ -193,8 +137,10 @@ def density_of(target: Target) -> tuple[Density, np.ndarray]:
 
 @partial(jax.jit, static_argnums=0, compiler_options={"xla_backend_optimization_level": 0})
 def _start(model: Callable[[Any], object], data: Any, given: Mapping[str, Any]) -> dict[str, Any]:
-    seeded = handlers.substitute(handlers.seed(model, 0), substitute_fn=init_to_median)
-    seeded = handlers.substitute(seeded, given)
+    def value(site: dict[str, Any]) -> Any:
+        return given[site["name"]] if site.get("name") in given else init_to_median(site)
+
+    seeded = handlers.substitute(handlers.seed(model, 0), substitute_fn=value)
     with TRACING, jax.numpy_rank_promotion("allow"):  # As NumPyro's own samplers need.
         trace = handlers.trace(seeded).get_trace(data)
     return {

@@ -2,11 +2,11 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import astuple, dataclass
+from typing import Any
 
 import numpy as np
 import pandas as pd
 import xarray as xr
-from arviz_stats.base import array_stats
 
 LARGEST_RHAT = 1.01
 SMALLEST_ESS = 400
@@ -47,7 +47,7 @@ def diagnose(draws: Mapping[str, np.ndarray], divergences: int) -> Diagnostics:
         return Diagnostics(
             float(np.max(rhat(values))),
             float(np.min(ess(values))),
-            float(np.min(array_stats.ess(values, 0, 1, method="tail", prob=(0.05, 0.95)))),
+            float(np.min(_arviz().ess(values, 0, 1, method="tail", prob=(0.05, 0.95)))),
             divergences,
         )
 
@@ -76,14 +76,21 @@ def parameter_table(draws: xr.Dataset, most: int) -> pd.DataFrame:
 
 def rhat(values: np.ndarray) -> np.ndarray:
     """The rank-normalised split R-hat (Vehtari et al. 2021) of (chain, draw, ...)."""
-    return np.asarray(array_stats.rhat(values, 0, 1, method="rank"))
+    return np.asarray(_arviz().rhat(values, 0, 1, method="rank"))
 
 
 def ess(values: np.ndarray) -> np.ndarray:
     """The bulk effective sample size of (chain, draw, ...)."""
-    return np.asarray(array_stats.ess(values, 0, 1, method="bulk"))
+    return np.asarray(_arviz().ess(values, 0, 1, method="bulk"))
 
 
 def monte_carlo_error(values: np.ndarray) -> np.ndarray:
     """The standard error of the mean of (chain, draw, ...)."""
-    return np.asarray(array_stats.mcse(values, 0, 1, method="mean"))
+    return np.asarray(_arviz().mcse(values, 0, 1, method="mean"))
+
+
+def _arviz() -> Any:
+    """On first use, since it loads half of SciPy."""
+    from arviz_stats.base import array_stats
+
+    return array_stats

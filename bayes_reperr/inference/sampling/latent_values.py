@@ -1,12 +1,12 @@
 """Draw the values of a Gaussian law that reports leave unknown, for many dates at once.
 
 The law is that `white`, the residuals (dates, sites) under the sparse triangle `whiten`, are
-independent and standard normal wherever they are `counted`. Each function gives the change in every
-value.
+independent and standard normal wherever they are `counted`.
 """
 
 from collections.abc import Callable
 from functools import cached_property
+from itertools import pairwise
 
 import numpy as np
 from scipy.sparse import csr_array
@@ -25,16 +25,16 @@ _MOST_DENSE = 1500
 def site_by_site(
     white: np.ndarray, whiten: csr_array, counted: np.ndarray, move: Move
 ) -> np.ndarray:
-    """One Gibbs pass, for values that their reports hide in part."""
-    columns, white, counted = whiten.tocsc(), white.T.copy(), counted.T.astype(float)
-    changes = np.zeros_like(white)
-    for site, (start, end) in enumerate(zip(columns.indptr, columns.indptr[1:], strict=False)):
+    """One Gibbs pass, for values that their reports hide in part. It gives the new `white`."""
+    columns, white, counted = whiten.tocsc(), white.T.copy(), counted.T
+    everywhere = np.asarray(counted.all(axis=1))
+    for site, (start, end) in enumerate(pairwise(columns.indptr)):
         rows, weights = columns.indices[start:end], columns.data[start:end]
-        precision = weights**2 @ counted[rows]
-        precision[precision == 0] = 1
-        changes[site] = move(site, -(weights @ white[rows]) / precision, precision**-0.5)
-        white[rows] += np.outer(weights, changes[site]) * counted[rows]
-    return changes.T
+        effect = weights[:, None] if everywhere[rows].all() else weights[:, None] * counted[rows]
+        precision = np.broadcast_to(weights @ effect, white.shape[1])
+        precision = np.where(precision > 0, precision, 1)
+        white[rows] += effect * move(site, -(weights @ white[rows]) / precision, precision**-0.5)
+    return white.T
 
 
 def softest(whiten: csr_array, counted: np.ndarray, free: np.ndarray) -> np.ndarray:
@@ -62,6 +62,7 @@ class Gaps:
         self._gaps, self._counted = gaps[self._dates], counted[self._dates]
 
     def draw(self, white: np.ndarray, whiten: csr_array, rng: np.random.Generator) -> np.ndarray:
+        """The change in every value."""
         change, counted = np.zeros_like(white), self._counted
         pull = (counted * (rng.standard_normal(counted.shape) - white[self._dates])) @ whiten
         if white.shape[1] > _MOST_DENSE:

@@ -4,7 +4,7 @@ from collections.abc import Mapping, Sequence
 
 import numpy as np
 
-from bayes_reperr.inference.sampling.density import Conditionals
+from bayes_reperr.inference.sampling.target import Conditionals
 
 Arrays = dict[str, np.ndarray]
 

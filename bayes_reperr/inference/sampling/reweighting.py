@@ -8,9 +8,10 @@ import numpy as np
 from scipy.special import softmax
 from threadpoolctl import threadpool_limits
 
-from bayes_reperr.inference.sampling.density import Evidence, Frame, Target, density_of
+from bayes_reperr.inference.sampling.density import Evidence, Frame, density_of
 from bayes_reperr.inference.sampling.diagnostics import Diagnostics, diagnose
 from bayes_reperr.inference.sampling.sampler import Samples, sample, with_whole_draws
+from bayes_reperr.inference.sampling.target import Target
 from bayes_reperr.threads import in_parallel
 
 _LEAST_SHARE = 0.5

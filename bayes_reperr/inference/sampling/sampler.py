@@ -6,19 +6,19 @@ import jax
 import numpy as np
 from threadpoolctl import threadpool_limits
 
-from bayes_reperr.inference.sampling.chains import CHAINS, WATCHED, Chains, Tuning
+from bayes_reperr.inference.sampling.chains import WATCHED, Chains, Tuning
 from bayes_reperr.inference.sampling.density import (
     Correction,
     Density,
     Evidence,
     Frame,
-    Target,
     density_of,
     find_peak,
     whitening,
 )
 from bayes_reperr.inference.sampling.diagnostics import Diagnostics, diagnose
 from bayes_reperr.inference.sampling.records import Arrays, Record, evenly, stacked
+from bayes_reperr.inference.sampling.target import CHAINS, Target
 from bayes_reperr.threads import in_parallel
 
 SUBSAMPLE_TOLERANCE = 0.05
@@ -149,7 +149,17 @@ class _Job:
                 for own in rng.spawn(CHAINS)
                 if target.rest and target.latent
             ]
-            chains = Chains(self.density, evidence, frame, tuning, rng, exact, gibbs, target.prefix)
+            chains = Chains(
+                self.density,
+                evidence,
+                frame,
+                tuning,
+                rng,
+                exact,
+                gibbs,
+                target.prefix,
+                target.sweeps,
+            )
             for length in lengths:
                 label = f"Sampling {target.name}" + (", further" if chains.length > 0 else "")
                 # Other models may call batched LAPACK routines, which JAX 0.10 cannot thread.

@@ -8,13 +8,14 @@ elliptical slice step (Murray et al. 2010) about that Gaussian. All dates and ch
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.stats import norm
+from scipy.special import ndtr, ndtri
 
 from bayes_reperr.archive.dates import Dates
 from bayes_reperr.inference.evaluation.scores import without_absent
+from bayes_reperr.inference.families.family import normal_log_density
 from bayes_reperr.inference.families.positive import Censored
 from bayes_reperr.inference.observation.family import Centre, FamilyObservations
-from bayes_reperr.inference.sampling.chains import CHAINS
+from bayes_reperr.inference.sampling.target import CHAINS
 from bayes_reperr.theory.linalg import row_norms
 
 _WARMUP, _THINNING, _SHRINKS = 100, 2, 6
@@ -42,8 +43,9 @@ class FamilyStates:
         mean, sd = state.mean(axis=0), state.std(axis=0).clip(np.finfo(float).tiny)
         root = np.transpose(np.linalg.qr((state - mean) / sd, mode="r")) / np.sqrt(len(state) - 1)
         if isinstance(observations.errors.family, Censored):
-            level = norm.ppf(((state > 0).sum(axis=0) + 0.5) / (len(state) + 1))
-            dry, wide = (state <= 0).any(axis=0), mean / (level * norm.cdf(level) + norm.pdf(level))
+            level = ndtri(((state > 0).sum(axis=0) + 0.5) / (len(state) + 1))
+            wide = mean / (level * ndtr(level) + np.exp(normal_log_density(level)))
+            dry = (state <= 0).any(axis=0)
             mean, sd = np.where(dry, [level * wide, wide], [mean, sd])
         return cls(observations, sd[:, None] * root, sites, mean)
 
@@ -112,7 +114,7 @@ class _Chain:
         pairs = present[:, :, None] & present[:, None, :]
         self._precision = pairs * np.linalg.inv(without_absent(law.covariance, present))
         self._operator = law.observations.latent.operator[law.sites]
-        active = norm.cdf((law.mean - law.floor) / row_norms(law.root).clip(1e-100))
+        active = ndtr((law.mean - law.floor) / row_norms(law.root).clip(1e-100))
         A, self._linear = (
             active * self._operator @ law.root,
             not self._errors.stretches and (active > 0.9999).all(),
@@ -155,7 +157,7 @@ class _Chain:
             row, own = self._precision[:, site], latent[..., site]
             precision = np.where(self._present[:, site], row[:, site], 1)
             given = own - (row * latent).sum(axis=2) / precision, precision**-0.5
-            own[:] = errors.family.observe(seen[..., site], doubt[..., site], *given, self._rng)[0]
+            own[:] = errors.family.latent(seen[..., site], doubt[..., site], *given, self._rng)
         self._values = mean + errors.from_latent(latent, sd, spread)
 
     def _excess(self, u: np.ndarray) -> np.ndarray:

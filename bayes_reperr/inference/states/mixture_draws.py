@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from bayes_reperr.archive.dates import Dates
-from bayes_reperr.inference.sampling.chains import CHAINS
+from bayes_reperr.inference.sampling.target import CHAINS
 from bayes_reperr.theory import GaussianMixture
 
 

@@ -3,10 +3,11 @@
 import numpy as np
 import xarray as xr
 
-from bayes_reperr.inference.estimate import Estimate, Problem
+from bayes_reperr.inference.estimate import Estimate
 from bayes_reperr.inference.observation.family import FamilyObservations
 from bayes_reperr.inference.observation.mixture import MixtureObservations
 from bayes_reperr.inference.observation.protocol import ObservationModel
+from bayes_reperr.inference.problem import Problem
 from bayes_reperr.inference.states.blue_loss import StateLaw, analyses
 from bayes_reperr.inference.states.family_chain import FamilyStates
 from bayes_reperr.inference.states.mixture_draws import MixtureStates

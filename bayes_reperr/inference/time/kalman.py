@@ -3,7 +3,7 @@
 from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg import cholesky, solve_triangular
+from scipy.linalg import solve_triangular
 
 from bayes_reperr.inference.time.spectrum import Laws
 
@@ -30,6 +30,26 @@ class Dynamics(NamedTuple):
             steady * laws.white,
         )
 
+    def over(self, steps: float) -> tuple[np.ndarray, np.ndarray]:
+        """What each part is multiplied by, and the variance that it gains."""
+        decay = np.exp(-steps * self.rates)
+        return decay, self.variances * (1 - decay**2) + steps * self.drift
+
+
+class Reports(NamedTuple):
+    """innovation = operator x + white noise, for some unknown x of zero mean."""
+
+    operator: np.ndarray
+    innovation: np.ndarray
+    noise: np.ndarray
+    """Its variances."""
+
+    def revealed(self) -> np.ndarray | None:
+        """x itself, if no gap or noise hides any of it."""
+        if len(self.operator) < self.operator.shape[1] or self.noise.any():
+            return None
+        return np.linalg.solve(self.operator, self.innovation)
+
 
 class Belief(NamedTuple):
     """The normal law of all the parts of all the modes, flattened."""
@@ -44,8 +64,7 @@ class Belief(NamedTuple):
         return cls(np.zeros(variances.size), np.diag(variances.ravel()))
 
     def after(self, steps: float, dynamics: Dynamics) -> "Belief":
-        decay = np.exp(-steps * dynamics.rates)
-        added = dynamics.variances * (1 - decay**2) + steps * dynamics.drift
+        decay, added = dynamics.over(steps)
         covariance = self.covariance * np.outer(decay, decay)
         covariance.flat[:: len(covariance) + 1] += added.ravel()
         return Belief(decay.ravel() * self.mean, covariance)
@@ -56,13 +75,54 @@ class Belief(NamedTuple):
         covariance = self._with_modes(size).reshape(-1, size, size).sum(axis=0)
         return self.mean.reshape(-1, size).sum(axis=0), covariance + np.diag(white)
 
-    def given(self, operator: np.ndarray, innovation: np.ndarray, total: np.ndarray) -> "Belief":
-        """`operator` takes the modes to some reports, whose innovation has covariance `total`."""
-        seen = np.c_[operator @ self._with_modes(operator.shape[1]).T, innovation]
-        factor = cholesky(total, lower=True, check_finite=False)
+    def given(self, reports: Reports, modes: np.ndarray) -> "Belief":
+        """`modes` is their covariance."""
+        operator, innovation, noise = reports
+        seen = np.column_stack([operator @ self._with_modes(len(modes)).T, innovation])
+        factor = np.linalg.cholesky(operator @ modes @ operator.T + np.diag(noise))
         white = solve_triangular(factor, seen, lower=True, check_finite=False)
         gain = np.ascontiguousarray(white[:, :-1])
         return Belief(self.mean + white[:, -1] @ gain, self.covariance - gain.T @ gain)
 
+    def simplest(self, size: int) -> "Belief | ByMode":
+        parts = len(self.mean) // size
+        own = self.covariance.reshape(parts, size, parts, size).diagonal(0, 1, 3)
+        independent = np.count_nonzero(own) == np.count_nonzero(self.covariance)
+        return ByMode(self.mean.reshape(parts, size), own) if independent else self
+
+    def whole(self) -> "Belief":
+        return self
+
     def _with_modes(self, size: int) -> np.ndarray:
         return self.covariance.reshape(-1, size, len(self.mean)).sum(axis=0).T
+
+
+class ByMode(NamedTuple):
+    """A `Belief` under which the modes are independent, so that it costs far less.
+
+    They stay so for as long as the reports reveal them all.
+    """
+
+    mean: np.ndarray
+    """(parts, modes)."""
+    covariance: np.ndarray
+    """(parts, parts, modes)."""
+
+    def after(self, steps: float, dynamics: Dynamics) -> "ByMode":
+        decay, added = dynamics.over(steps)
+        kept = decay[:, None] * self.covariance * decay
+        return ByMode(decay * self.mean, kept + np.eye(len(added))[..., None] * added)
+
+    def modes(self, white: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        return self.mean.sum(axis=0), np.diag(self.covariance.sum(axis=(0, 1)) + white)
+
+    def given(self, reports: Reports, modes: np.ndarray) -> "Belief | ByMode":
+        if (revealed := reports.revealed()) is None:
+            return self.whole().given(reports, modes)
+        with_modes = self.covariance.sum(axis=0)
+        gain = with_modes / modes.diagonal()
+        return ByMode(self.mean + gain * revealed, self.covariance - gain[:, None] * with_modes)
+
+    def whole(self) -> Belief:
+        covariance = np.einsum("pqi,ij->piqj", self.covariance, np.eye(self.mean.shape[1]))
+        return Belief(self.mean.ravel(), covariance.reshape(self.mean.size, -1))

@@ -45,7 +45,10 @@ class LawInTime:
     """Each tile's variance at the archive's end, over its mean."""
 
     @classmethod
-    def of(cls, archive: Archived, noise: np.ndarray, seed: int) -> "LawInTime":
+    def of(
+        cls, archive: Archived, noise: np.ndarray, seed: int, *, remembering: bool = True
+    ) -> "LawInTime":
+        """Only later dates and earlier reports need `remembering`, which is most of the cost."""
         dates, anomalies, errors, present, modes, posterior, *_ = archive
         clock, cycles = Clock.of(dates), Cycles.over(resolved_cycles(dates), dates)
         harmonics, rng = cycles.terms(dates), np.random.default_rng([seed, 12])
@@ -70,16 +73,12 @@ class LawInTime:
 
         patterns, observed = anomalies @ regressors.patterns, np.where(present, rest, np.nan)
         series = Series(clock.times(dates), patterns, seasonal, observed)
-        tiles = [
-            Tile.through(
-                series.on(_filtered_dates(*errors.shape)),
-                one,
-                Dynamics.of(laws.at(one.bands), posterior.span),
-                mean,
-                _sizes(one, rest).clip(_LEAST_SIZE, 1),
-            )
-            for one, mean in zip(own, means, strict=True)
-        ]
+        series, tiles = series.on(_filtered_dates(*errors.shape)), []
+        for one, mean in zip(own, means, strict=True):
+            dynamics = Dynamics.of(laws.at(one.bands), posterior.span)
+            tile = Tile.unseen(one, dynamics, series.times[-1])._replace(seasons=mean)
+            sizes = _sizes(one, rest).clip(_LEAST_SIZE, 1)
+            tiles.append(tile.through(series, sizes) if remembering else tile)
         now = np.array([present_variance(one.amplitudes(rest)) for one in own])
         return cls(clock, cycles, regressors, size, tiles, noise, now)
 
@@ -126,7 +125,7 @@ class LawInTime:
         length = max(1, _MOST_AT_ONCE // sum(one.root.size for one in modes))
         for start in range(0, len(dates), length):
             rows = slice(start, start + length)
-            parts = [[step[:2] for step in islice(run, length)] for run in runs]
+            parts = [list(islice(run, length)) for run in runs]
             found = Moments.of([one.sites for one in modes], parts)
             yield rows, found.within(mean[rows], size[rows])
 

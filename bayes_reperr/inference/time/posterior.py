@@ -10,10 +10,10 @@ from functools import cache
 from typing import NamedTuple
 
 import numpy as np
+import scipy
 from scipy.fft import dct, idct
 from scipy.sparse.linalg import LinearOperator, cg
 from scipy.special import ndtri, softmax
-from scipy.stats import qmc
 
 from bayes_reperr.inference.time.modes import BANDS, Modes
 from bayes_reperr.inference.time.spectrum import SHORTEST_SCALE, Frequencies, Laws
@@ -142,7 +142,7 @@ def _drifts(levels: np.ndarray, year: float) -> np.ndarray:
 
 @cache
 def _uniforms() -> np.ndarray:
-    return qmc.Sobol(5, scramble=False).random(_LAWS) + 0.5 / _LAWS
+    return scipy.stats.qmc.Sobol(5, scramble=False).random(_LAWS) + 0.5 / _LAWS
 
 
 def _filled(

@@ -12,14 +12,14 @@ they have predicted of late, which is the dynamic model averaging of Raftery et 
 from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg import cho_factor, cho_solve
-from scipy.special import softmax
+from scipy.linalg.blas import dtrsv
 
+from bayes_reperr.inference.time.kalman import Reports
 from bayes_reperr.inference.time.modes import relative_to
 
-_SHAPES = ((50, 1 - 1 / 300), (200, 1 - 1 / 1000), (200, 1), (1e12, 1))
-"""Each weight, in dates, with its decay. The last shape never changes."""
-_GAINS, _RELAXATIONS = (0, 0.02, 0.05, 0.1, 0.2, 0.4, 0.7, 1), (0.6, 0.9, 0.99)
+_WEIGHTS, _DECAYS = np.transpose([(50, 1 - 1 / 300), (200, 1 - 1 / 1000), (200, 1), (1e12, 1)])
+"""Of each shape. The weights are in dates, and the last shape never changes."""
+_GAINS, _RELAXATIONS = np.c_[[0, 0.02, 0.05, 0.1, 0.2, 0.4, 0.7, 1]], np.array([0.6, 0.9, 0.99])
 _FORGETTING = 0.995
 """Of the evidence for each choice, on each date."""
 
@@ -35,52 +35,52 @@ class Running(NamedTuple):
 
     @classmethod
     def starting(cls, modes: int) -> "Running":
-        none, sizes = np.zeros(len(_SHAPES)), np.ones((len(_GAINS), len(_RELAXATIONS)))
-        return cls(np.zeros((len(_SHAPES), modes, modes)), none, none, sizes, 0 * sizes)
+        none, sizes = np.zeros(len(_WEIGHTS)), np.ones((len(_GAINS), len(_RELAXATIONS)))
+        return cls(np.zeros((len(_WEIGHTS), modes, modes)), none, none, sizes, 0 * sizes)
 
     @property
     def size(self) -> float:
-        return float((softmax(self.size_evidence) * self.sizes).sum())
+        return float((_softmax(self.size_evidence) * self.sizes).sum())
 
     @property
     def shape(self) -> np.ndarray:
-        return np.tensordot(softmax(self.shape_evidence), self._shapes(self.sums), 1)
+        return _blend(self._shapes(self.sums), _softmax(self.shape_evidence))
 
     @property
     def change(self) -> np.ndarray:
         """The present shape, relative to that over all the dates so far, with a mean of one."""
         usual = self._shapes(self.counts[:, None, None] * self.sums[-1] / max(self.counts[-1], 1))
-        changes = list(map(relative_to, usual, self._shapes(self.sums)))
-        change = np.tensordot(softmax(self.shape_evidence), changes, 1)
+        changes = np.array(list(map(relative_to, usual, self._shapes(self.sums))))
+        change = _blend(changes, _softmax(self.shape_evidence))
         return change / change.diagonal().mean()
 
     def after(self, steps: float) -> "Running":
-        return self._replace(sizes=1 + np.power(_RELAXATIONS, steps) * (self.sizes - 1))
+        return self._replace(sizes=1 + _RELAXATIONS**steps * (self.sizes - 1))
 
-    def given(self, root: np.ndarray, innovation: np.ndarray, noise: np.ndarray) -> "Running":
-        """The innovation is root z plus white `noise`. What gaps hide of z z' takes its mean."""
-        (reports, modes), size = root.shape, self.size
-        weights, shapes = softmax(self.shape_evidence), size * self._shapes(self.sums)
-        crosses = root @ shapes
-        totals = crosses @ root.T + np.diag(noise)
-        shape, cross, total = (np.tensordot(weights, x, 1) for x in (shapes, crosses, totals))
-        solved = cho_solve(_factor(total), np.c_[cross, innovation], check_finite=False)
-        z, square = solved[:, -1] @ cross, size * (solved[:, -1] @ innovation) / reports
-        products = (np.outer(z, z) + shape - cross.T @ solved[:, :-1]) / size
+    def given(self, reports: Reports) -> "Running":
+        """The reports are of z. What they hide of z z' takes its mean."""
+        count, modes = reports.operator.shape
+        weights, size, shapes = _softmax(self.shape_evidence), self.size, self._shapes(self.sums)
+        if (z := reports.revealed()) is None:
+            z, hidden, square, densities = _estimated(reports, size * shapes, weights)
+        else:
+            logs, squares = _log_volumes_and_squares(z, _with_blend(size * shapes, weights))
+            hidden, square, densities = np.zeros(()), squares[-1], -logs[:-1] - squares[:-1] / 2
 
-        decays, gains = np.array(_SHAPES)[:, 1], np.array(_GAINS)[:, None] * reports / modes
+        square *= size / count
         return Running(
-            decays[:, None, None] * self.sums + (products + products.T) / 2,
-            decays * self.counts + 1,
-            _FORGETTING * self.shape_evidence + [_log_density(innovation, one) for one in totals],
-            self.sizes + gains * (square - self.sizes),
+            _DECAYS[:, None, None] * self.sums + (np.outer(z, z) + hidden) / size,
+            _DECAYS * self.counts + 1,
+            _FORGETTING * self.shape_evidence + densities,
+            self.sizes + _GAINS * (count / modes) * (square - self.sizes),
             _FORGETTING * self.size_evidence
-            - reports / 2 * (np.log(self.sizes) + square / self.sizes),
+            - count / 2 * (np.log(self.sizes) + square / self.sizes),
         )
 
     def _shapes(self, sums: np.ndarray) -> np.ndarray:
-        weights = np.array(_SHAPES)[:, 0, None, None]
-        return (weights * np.eye(sums.shape[1]) + sums) / (weights + self.counts[:, None, None])
+        shapes = sums / (totals := _WEIGHTS + self.counts)[:, None, None]
+        np.einsum("kii->ki", shapes)[:] += (_WEIGHTS / totals)[:, None]
+        return shapes
 
 
 def present_variance(series: np.ndarray) -> float:
@@ -88,17 +88,46 @@ def present_variance(series: np.ndarray) -> float:
 
     It is that of the changes from date to date, so that a drifting bias has no say.
     """
-    (weight, decay), squares = _SHAPES[0], (np.diff(series, axis=0) ** 2).mean(axis=1) + 1e-150
-    weights = decay ** np.arange(len(squares))[::-1]
+    weight, squares = _WEIGHTS[0], (np.diff(series, axis=0) ** 2).mean(axis=1) + 1e-150
+    weights = _DECAYS[0] ** np.arange(len(squares))[::-1]
     return float((weight + weights @ squares / squares.mean()) / (weight + weights.sum()))
 
 
-def _factor(covariance: np.ndarray) -> tuple[np.ndarray, bool]:
-    return cho_factor(covariance, lower=True, check_finite=False)  # type: ignore[no-any-return]
+def _estimated(
+    reports: Reports, shapes: np.ndarray, weights: np.ndarray
+) -> tuple[np.ndarray, np.ndarray, float, np.ndarray]:
+    """Under the blend: the mean and the covariance of z, and the innovation's squared length.
+
+    Last is its log density under each shape, but for a constant.
+    """
+    root, innovation, noise = reports
+    totals = _with_blend(root @ shapes @ root.T + np.diag(noise), weights)
+    logs, squares = _log_volumes_and_squares(innovation, totals)
+    shape = _blend(shapes, weights)
+    cross = root @ shape
+    gain = np.linalg.solve(totals[-1], cross)
+    hidden = shape - cross.T @ gain
+    return innovation @ gain, (hidden + hidden.T) / 2, squares[-1], -logs[:-1] - squares[:-1] / 2
 
 
-def _log_density(values: np.ndarray, covariance: np.ndarray) -> float:
-    """But for a constant."""
-    factor = _factor(covariance)
-    square = values @ cho_solve(factor, values, check_finite=False)
-    return float(-np.log(factor[0].diagonal()).sum() - square / 2)
+def _log_volumes_and_squares(
+    values: np.ndarray, covariances: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Half the log determinant of each covariance, and the squared length of the values in it."""
+    factors = np.linalg.cholesky(covariances)
+    white = np.array([dtrsv(factor.T, values, trans=1) for factor in factors])
+    return np.log(factors.diagonal(0, 1, 2)).sum(axis=1), (white**2).sum(axis=1)
+
+
+def _blend(matrices: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    return (weights @ matrices.reshape(len(weights), -1)).reshape(matrices.shape[1:])
+
+
+def _with_blend(matrices: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    return np.concatenate([matrices, _blend(matrices, weights)[None]])
+
+
+def _softmax(evidence: np.ndarray) -> np.ndarray:
+    """Without SciPy's handling of its arguments, which would dominate a small network's step."""
+    weights = np.exp(evidence - evidence.max())
+    return weights / weights.sum()

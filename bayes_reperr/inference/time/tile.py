@@ -1,12 +1,11 @@
 """Predict one tile's errors date by date, taking in each date's reports after its prediction."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg import cholesky
 
-from bayes_reperr.inference.time.kalman import Belief, Dynamics
+from bayes_reperr.inference.time.kalman import Belief, ByMode, Dynamics, Reports
 from bayes_reperr.inference.time.modes import Modes
 from bayes_reperr.inference.time.running import Running
 from bayes_reperr.inference.time.seasons import SeasonalMean
@@ -61,16 +60,15 @@ class Timing(NamedTuple):
 
 
 class Step(NamedTuple):
-    """A prediction of the errors at a tile's sites, and the filter once it has had the reports."""
+    """A prediction of the errors at a tile's sites."""
 
     mean: np.ndarray
     covariance: np.ndarray
-    memory: Memory
 
 
 class _Innovation(NamedTuple):
-    latest: Latest
-    belief: Belief
+    steps: float
+    """Since the date before."""
     expected: np.ndarray
     root: np.ndarray
     """From the standardised innovations to the sites."""
@@ -80,6 +78,16 @@ class _Innovation(NamedTuple):
     following: float
     """The share of the sites that reported one step earlier."""
 
+    def timed(self, timing: Timing) -> "_Innovation":
+        shift = self.root @ (self.regressors @ timing.coefficients)
+        root = self.root * np.sqrt(1 - self.following**2 * timing.explained)
+        return self._replace(expected=self.expected + shift, root=root, misses=self.misses - shift)
+
+    def teach(self, running: Running, noise: np.ndarray, size: np.ndarray | float = 1) -> Running:
+        if not (seen := np.isfinite(self.misses)).any():
+            return running
+        return running.given(Reports(self.root[seen] * size, self.misses[seen], noise[seen]))
+
 
 class Tile(NamedTuple):
     modes: Modes
@@ -88,30 +96,6 @@ class Tile(NamedTuple):
     timing: Timing
     memory: Memory
     """At the end of the archive."""
-
-    @classmethod
-    def through(
-        cls,
-        archive: Series,
-        modes: Modes,
-        dynamics: Dynamics,
-        seasons: SeasonalMean,
-        size: np.ndarray,
-    ) -> "Tile":
-        """Run over the archive twice: for the regression on the forecast, and for the memory.
-
-        `size` is that of each mode there. A fit has absorbed some of its own errors, and the
-        running covariance must not learn from that.
-        """
-        count, patterns = len(modes.sites), archive.patterns.shape[1]
-        timing = Timing(np.zeros((2 * patterns, count)), np.zeros(count))
-        start = Latest(archive.times[0], archive.patterns[0], 0.0)
-        memory = Memory(Belief.stationary(dynamics, 1), Running.starting(count), start)
-        tile, exact = cls(modes, dynamics, seasons, timing, memory), np.zeros(count)
-        tile = tile._replace(timing=_timing(tile._innovations(archive, memory, exact), modes, size))
-        for step in tile.steps(archive, memory, exact, size):
-            memory = step.memory
-        return tile._replace(memory=memory)
 
     @classmethod
     def unseen(cls, modes: Modes, dynamics: Dynamics, end: float) -> "Tile":
@@ -124,6 +108,22 @@ class Tile(NamedTuple):
         seasons = SeasonalMean(none, np.zeros((modes.bands.max() + 1, 0, 0)))
         return cls(modes, dynamics, seasons, Timing(none, none.sum(axis=0)), memory)
 
+    def through(self, archive: Series, size: np.ndarray) -> "Tile":
+        """With the regression on the forecast, and the memory, that the archive leaves.
+
+        `size` is that of each mode there. A fit has absorbed some of its own errors, and the
+        running covariance must not learn from that.
+        """
+        running, exact = Running.starting(len(size)), np.zeros(len(size))
+        first = Latest(archive.times[0], archive.patterns[0], 0.0)
+        start = Memory(Belief.stationary(self.dynamics, 1), running, first)
+        run = _Filter(self, start, exact)
+        innovations = list(run.over(archive))
+        timing = _timing(innovations, self.modes, size)
+        for one in innovations:
+            running = one.timed(timing).teach(running.after(one.steps), exact, size)
+        return self._replace(timing=timing, memory=Memory(run.belief.whole(), running, run.latest))
+
     def afresh(self, series: Series, end: float) -> Memory:
         """Climatology at the first date. Within the archive, the bias is near its mean."""
         first = series.times[0]
@@ -131,50 +131,50 @@ class Tile(NamedTuple):
         latest, running = Latest(first, series.patterns[0], 0.0), self.memory.running.after(np.inf)
         return Memory(Belief.stationary(self.dynamics, wandered), running, latest)
 
-    def steps(
-        self, series: Series, memory: Memory, noise: np.ndarray, size: np.ndarray | float = 1.0
-    ) -> Iterator[Step]:
+    def steps(self, series: Series, memory: Memory, noise: np.ndarray) -> Iterator[Step]:
         """`noise` is the variance of any white error in the reports that the archive lacked."""
-        running, time = memory.running, memory.latest.time
-        for one in self._innovations(series, memory, noise):
-            running, time = running.after(float(one.latest.time - time)), one.latest.time
-            shift = one.root @ (one.regressors @ self.timing.coefficients)
-            root = one.root * np.sqrt(1 - one.following**2 * self.timing.explained)
-            covariance = running.size * root @ running.shape @ root.T + np.diag(noise)
-            if (seen := np.isfinite(one.misses)).any():
-                running = running.given(
-                    (root * size)[seen], (one.misses - shift)[seen], noise[seen]
-                )
-            yield Step(one.expected + shift, covariance, Memory(one.belief, running, one.latest))
+        running = memory.running
+        for plain in _Filter(self, memory, noise).over(series):
+            running, one = running.after(plain.steps), plain.timed(self.timing)
+            covariance = running.size * one.root @ running.shape @ one.root.T
+            yield Step(one.expected, covariance + np.diag(noise))
+            running = one.teach(running, noise)
 
     def unaided(
         self, series: Series, memory: Memory, noise: np.ndarray, shape: np.ndarray
     ) -> Iterator[Step]:
         """With no reports, and with this shape in place of the running one."""
-        for one in self._innovations(series, memory, noise):
-            yield Step(one.expected, one.root @ shape @ one.root.T + np.diag(noise), memory)
+        for one in _Filter(self, memory, noise).over(series):
+            yield Step(one.expected, one.root @ shape @ one.root.T + np.diag(noise))
 
-    def _innovations(
-        self, series: Series, memory: Memory, noise: np.ndarray
-    ) -> Iterator[_Innovation]:
-        (belief, _, latest), loadings, bands = memory, self.modes.root, self.modes.bands
-        for time, patterns, seasonal, errors in zip(*series, strict=True):
-            steps = float(time - latest.time)
-            belief = belief.after(steps, self.dynamics)
-            unsure = (self.seasons.covariances @ seasonal @ seasonal)[bands]
-            mean, covariance = belief.modes(self.dynamics.white + unsure)
-            root = loadings @ cholesky(covariance, lower=True, check_finite=False)
-            misses = errors[self.modes.sites] - loadings @ mean
+
+class _Filter:
+    """The Kalman filter of a tile, on its way through some dates."""
+
+    def __init__(self, tile: Tile, memory: Memory, noise: np.ndarray) -> None:
+        self._tile, self._noise, self.latest = tile, noise, memory.latest
+        self.belief: Belief | ByMode = memory.belief.simplest(len(noise))
+
+    def over(self, series: Series) -> Iterator[_Innovation]:
+        modes, dynamics, seasons, *_ = self._tile
+        unsure = (series.seasonal @ seasons.covariances * series.seasonal).sum(axis=2).T
+        whites, own = dynamics.white + unsure[:, modes.bands], series.errors[:, modes.sites]
+        for time, patterns, white, errors in zip(*series[:2], whites, own, strict=True):
+            latest, steps = self.latest, float(time - self.latest.time)
+            self.belief = self.belief.after(steps, dynamics)
+            mean, covariance = self.belief.modes(white)
+            misses = errors - (expected := modes.root @ mean)
             if (seen := np.isfinite(misses)).any():
-                total = root[seen] @ root[seen].T + np.diag(noise[seen])
-                belief = belief.given(loadings[seen], misses[seen], total)
+                reports = Reports(modes.root[seen], misses[seen], self._noise[seen])
+                self.belief = self.belief.given(reports, covariance)
+            self.latest = Latest(time, patterns, seen.sum() / len(seen))
             following = float(latest.reported) * (abs(steps - 1) < STEP_SLACK)
-            regressors = following * np.r_[patterns, latest.patterns]
-            latest = Latest(time, patterns, seen.mean())
-            yield _Innovation(latest, belief, loadings @ mean, root, misses, regressors, following)
+            regressors = following * np.concatenate([patterns, latest.patterns])
+            root = modes.root @ np.linalg.cholesky(covariance)
+            yield _Innovation(steps, expected, root, misses, regressors, following)
 
 
-def _timing(innovations: Iterator[_Innovation], modes: Modes, size: np.ndarray) -> Timing:
+def _timing(innovations: Sequence[_Innovation], modes: Modes, size: np.ndarray) -> Timing:
     """In the forecast's change over the step, and its mean. The first matters most."""
     rows, standardised, following = [], [], 1e-9
     for one in innovations:

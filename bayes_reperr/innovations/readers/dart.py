@@ -8,7 +8,7 @@ import pandas as pd
 from bayes_reperr.archive.notes import Notes
 from bayes_reperr.errors import InputError, listing
 from bayes_reperr.innovations.cycles import LONGEST_WINDOW
-from bayes_reperr.innovations.readers.dart_records import ObsSequence, parse
+from bayes_reperr.innovations.readers.dart_records import ObsSequence, observed_copy, parse
 from bayes_reperr.innovations.readers.dart_state import StateRange
 from bayes_reperr.innovations.table import Innovations, undated, usable
 
@@ -35,14 +35,13 @@ def read(content: bytes, name: str, notes: Notes, ranges: Sequence[StateRange] =
     names = [" ".join(label.lower().split()) for label in sequence.names]
     values = _known([one.values for one in sequence.observations])
     copies = dict(zip(names, values.T, strict=True))
-    observed = next((copies[label] for label in names if "observation" in label), None)
     members = values[:, [label.startswith("prior ensemble member") for label in names]]
-    if observed is None or "prior ensemble mean" not in copies:
+    if (copy := observed_copy(names)) is None or "prior ensemble mean" not in copies:
         raise InputError(
             f"{name} lacks the observation or the prior ensemble mean; its copies are: "
             f"{listing(sequence.names)}. Give the obs_seq.final that filter writes."
         )
-    variance = _known([one.variance for one in sequence.observations])
+    observed, variance = values[:, copy], _known([one.variance for one in sequence.observations])
     rows = _description(sequence, name, notes).assign(
         innovation=observed - copies["prior ensemble mean"],
         residual=observed - copies.get("posterior ensemble mean", np.nan),

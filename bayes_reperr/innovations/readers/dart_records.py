@@ -6,7 +6,8 @@ observation is therefore delimited by the start of the next, and its time is fou
 
 import re
 import struct
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping, Sequence
+from itertools import accumulate
 from math import nan
 from typing import NamedTuple, NoReturn
 
@@ -32,6 +33,8 @@ class Observation(NamedTuple):
     seconds: int
     """Since the start of 1601."""
     variance: float
+    items: tuple[int, int]
+    """The lines or records that hold its observed value and its variance."""
 
 
 class ObsSequence(NamedTuple):
@@ -47,9 +50,22 @@ def is_sequence(content: bytes) -> bool:
     )
 
 
+def observed_copy(names: Sequence[str]) -> int | None:
+    return next((index for index, name in enumerate(names) if "observation" in name.lower()), None)
+
+
 def parse(content: bytes, name: str) -> ObsSequence:
+    return _parser(content, name).sequence()
+
+
+def replaced(content: bytes, name: str, numbers: Mapping[int, float]) -> bytes:
+    """With new numbers in some of the `Observation.items`."""
+    return _parser(content, name).replaced(content, numbers)
+
+
+def _parser(content: bytes, name: str) -> "_Binary | _Text":
     binary = content[4:16] == _TITLE and 0 in content[:4]
-    return (_Binary if binary else _Text)(content, name).sequence()
+    return (_Binary if binary else _Text)(content, name)
 
 
 class _Parser:
@@ -115,15 +131,23 @@ class _Text(_Parser):
         self.claimed(count, "observations")
         names = [self.take().decode("latin-1") for _ in self.claimed(width, "copies")]
         self._expect(rb"first:.*")
-        observations = [self._observation(width, types) for _ in self.numbered(count, width)]
+        copy = observed_copy(names) or 0
+        observations = [self._observation(copy, width, types) for _ in self.numbered(count, width)]
         if self.at < len(self.items):
             self.take()
             self.fail(f"more follows than the header's {count} observations")
         return ObsSequence(types, names, observations)
 
-    def _observation(self, width: int, types: dict[int, str]) -> Observation:
+    def replaced(self, content: bytes, numbers: Mapping[int, float]) -> bytes:
+        lines = content.splitlines(keepends=True)
+        for line, number in numbers.items():
+            lines[line] = lines[line].replace(self.items[line], repr(float(number)).encode())
+        return b"".join(lines)
+
+    def _observation(self, copy: int, width: int, types: dict[int, str]) -> Observation:
         self._expect(rb"OBS\s*\d+")
-        values = [self._number(self.take()) for _ in range(width)]
+        copies = [(self._number(self.take()), self.at - 1) for _ in range(width)]
+        values = [value for value, _ in copies]
         for pattern in (rb"(-?\d+\s+){2}-?\d+", rb"obdef", rb"loc.*"):
             self._expect(pattern)
         place: list[float] = []
@@ -147,7 +171,9 @@ class _Text(_Parser):
             channel = self._number(b"".join(b" ".join(rest[1:-2]).split()[angles + 3 : angles + 4]))
         seconds = self.seconds(int(time[1]), int(time[2]))
         excess, variance = any(_EXCESS_PHASE in line for line in rest), self._number(rest[-1])
-        return Observation(values, place, kind, beam, channel, excess, seconds, variance)
+        last = next(line for line in range(self.at - 1, 0, -1) if self.items[line])
+        items = copies[copy][1] if copies else -1, last
+        return Observation(values, place, kind, beam, channel, excess, seconds, variance, items)
 
     def _expect(self, pattern: bytes) -> re.Match[bytes]:
         line = self.take()
@@ -194,14 +220,22 @@ class _Binary(_Parser):
         self._unpack("2i")
         single = self.at < len(self.items) and len(self.items[self.at]) == 4
         self.real = "f" if single else "d"
+        copy, width = observed_copy(names) or 0, len(names)
         found = [
-            self._observation(len(names), types, last) for last in self.numbered(count, len(names))
+            self._observation(copy, width, types, last) for last in self.numbered(count, width)
         ]
         if self.unread:
             self.fail(f"{self.unread} bytes follow that are not a record")
         return ObsSequence(types, names, found)
 
-    def _observation(self, width: int, types: dict[int, str], last: bool) -> Observation:
+    def replaced(self, content: bytes, numbers: Mapping[int, float]) -> bytes:
+        starts, found = [0, *accumulate(len(item) + 8 for item in self.items)], bytearray(content)
+        for record, number in numbers.items():
+            layout = self.order + ("f" if len(self.items[record]) == 4 else "d")
+            struct.pack_into(layout, found, starts[record] + 4, number)
+        return bytes(found)
+
+    def _observation(self, copy: int, width: int, types: dict[int, str], last: bool) -> Observation:
         values = [self._unpack(self.real)[0] for _ in range(width)]
         link = self.at
         self._unpack("3i")
@@ -219,7 +253,8 @@ class _Binary(_Parser):
             channel = self._unpack("4i")[3]
         self.at = end - 2
         seconds, variance = self.seconds(*self._unpack("2i")), self._unpack(self.real)[0]
-        return Observation(values, place, kind, beam, channel, excess, seconds, variance)
+        items = link - width + copy, end - 1
+        return Observation(values, place, kind, beam, channel, excess, seconds, variance, items)
 
     def _next_start(self, link: int, width: int) -> int:
         """Where records next have the lengths of those that led up to this observation's kind."""

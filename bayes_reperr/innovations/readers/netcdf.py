@@ -9,10 +9,6 @@ _LARGEST = 1e9
 """Both systems write missing values beyond this, and do not always declare them."""
 
 
-def is_netcdf(content: bytes) -> bool:
-    return content.startswith((b"CDF\x01", b"CDF\x02", b"CDF\x05", b"\x89HDF"))
-
-
 def numbers(variable: netCDF4.Variable, largest: float = _LARGEST) -> np.ndarray:
     """With NaN for a missing value."""
     values: np.ndarray = np.ma.filled(np.ma.asarray(_values(variable), dtype=float), np.nan)

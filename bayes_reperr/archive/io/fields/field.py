@@ -42,7 +42,8 @@ class Field:
 
     def at(self, cells: Cells, role: str = "forecast") -> np.ndarray:
         """The values at the cells of a fit."""
-        return self.values[:, self.positions(cells, role)]
+        positions = self.positions(cells, role)
+        return gathered(mapped(lambda rows: rows[:, positions], self.series))
 
     def positions(self, cells: Cells, role: str = "forecast") -> np.ndarray:
         """Those of a fit's cells, which this grid must hold, in any order."""

@@ -1,7 +1,9 @@
 """Read one gridded quantity from one or many files."""
 
+from collections.abc import Iterable
 from contextlib import ExitStack
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
@@ -20,6 +22,7 @@ from bayes_reperr.archive.io.fields.selection import (
 from bayes_reperr.archive.io.fields.slices import Slices, slices_of
 from bayes_reperr.archive.io.files import Opened, Source, open_source
 from bayes_reperr.archive.notes import Notes
+from bayes_reperr.archive.series.streams import combined
 from bayes_reperr.errors import InputError, listing
 
 _WORKING_COPIES = 6
@@ -52,14 +55,21 @@ def from_files(
         return _single(files, role, selection, notes, streamed)
 
     first = _single(files, role, members[0], notes, False)  # Its notes speak for all.
-    total, squares, count = 0 * first.values, 0 * first.values, len(members)
-    for member in members[1:]:
-        departure = _single(files, role, member, Notes(), False).values - first.values
-        total, squares = total + departure, squares + departure**2
+    others = (_single(files, role, one, Notes(), False).series for one in members[1:])
     if selection.statistic == "mean":
-        notes.add(count, f"members of {first.sources[0]}", f"averaged, to give the {role}")
-        return replace(first, series=first.values + total / count)
-    return replace(first, series=np.sqrt((squares - total**2 / count).clip(0) / (count - 1)))
+        notes.add(len(members), f"members of {first.sources[0]}", f"averaged, to give the {role}")
+    statistic = partial(_of_members, selection.statistic)
+    return replace(first, series=combined(statistic, first.series, others))
+
+
+def _of_members(statistic: str, first: np.ndarray, others: Iterable[np.ndarray]) -> np.ndarray:
+    """The mean or the spread, with one member in memory at a time."""
+    total, squares, count = 0 * first, 0 * first, 1
+    for departure in (member - first for member in others):
+        total, squares, count = total + departure, squares + departure**2, count + 1
+    if statistic == "mean":
+        return first + total / count
+    return np.sqrt((squares - total**2 / count).clip(0) / (count - 1))
 
 
 def selections_of_members(files: list[Opened], selection: Selection) -> list[Selection]:
@@ -83,7 +93,7 @@ def _single(
     check_alike([part.field for part in parts], role)
     kept = one_for_each_date(parts, role, notes)
     size = sum(len(part.stored) * part.stored.width for part in parts)
-    if streamed and (size > _MOST_HELD or cluster.in_use()):
+    if selection.lazy or (streamed and (size > _MOST_HELD or cluster.in_use())):
         _note_a_sample(parts[0], notes)
         whole = join([part.lazy() for part in parts], notes)
     else:

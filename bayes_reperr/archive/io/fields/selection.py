@@ -14,6 +14,7 @@ from bayes_reperr.archive.io.fields.places import states_place
 from bayes_reperr.archive.io.fields.projection import states_projection
 from bayes_reperr.archive.io.fields.times import states_time
 from bayes_reperr.archive.io.files import Opened
+from bayes_reperr.archive.space.points import Points
 from bayes_reperr.archive.units import same
 from bayes_reperr.errors import InputError, SeveralLayers, listing
 
@@ -37,6 +38,10 @@ class Selection:
     """Whether a field without a time will do."""
     statistic: Literal["mean", "spread"] | None = None
     """What to take of an ensemble's members. Without it, they are refused."""
+    around: Points | None = None
+    """The places that are needed. Of a large grid, only the part around them is read."""
+    lazy: bool = False
+    """Whether the values stay in their files, however few they are."""
 
 
 def has_places(file: Opened) -> bool:

@@ -15,6 +15,7 @@ from bayes_reperr.archive.dates import NO_TIME, Dates
 from bayes_reperr.archive.io.fields.field import Field
 from bayes_reperr.archive.io.fields.places import on_grid, places_of
 from bayes_reperr.archive.io.fields.projection import Projection
+from bayes_reperr.archive.io.fields.region import cut_around
 from bayes_reperr.archive.io.fields.selection import (
     Selection,
     at_level,
@@ -77,6 +78,7 @@ def slices_of(
     variable, grid = on_grid(
         array.variable.transpose(*stack, ...), places, selection.periodic, name
     )
+    variable, grid = cut_around(variable, grid, selection.around)
     rows = np.flatnonzero(wanted.set_dims(stack).values)
     stored = Stream(partial(_read, variable, len(stack), name), rows, len(grid.points))
     if validity.bounded:

@@ -38,6 +38,8 @@ USUAL_NAMES = {
     "error_sd": "errorsd obserrorsd obssd",
     "variable": "variable element observedvariable",
     "type": "type obstype",
+    "kind": "kind instrument sensor instrumenttype platformtype obstype type",
+    "platform": "platform platformid callsign",
     "region": "region",
     "units": "units unit uom",
     "level": "level",

@@ -90,7 +90,7 @@ def coordinate(table: Table, axis: str, geometry: Geometry) -> pd.Series:
         alike = convertible(stated, geometry.units)
         return table.numbers(axis) * (size_of_unit(stated, geometry.units) if alike else 1)
     text = table.text(axis)
-    if any(re.search(r"[NSEW°º:]|\d \d\d?\b", cell) for cell in text.unique()):
+    if re.search(r"[NSEW°º:]| (?<=\d )\d\d?\b", "\n".join(text.unique())):
         decimal = {cell: _in_degrees(cell, table.options.decimal) for cell in text.unique()}
         table = table.rewritten(text.map(decimal))
     degrees = table.numbers(axis)

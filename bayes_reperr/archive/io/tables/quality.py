@@ -37,8 +37,11 @@ def passed(table: Table, in_cells: pd.Series, passing: Sequence[str], notes: Not
 
 
 def means_good(flags: pd.Series) -> pd.Series:
-    """Whether each is 0, or a word such as "good"."""
-    return flags.isin([x for x in flags.unique() if _plain(x) == "0" or _says_good(_plain(x))])
+    """Whether each is empty, 0, or a word such as "good"."""
+    plain = {flag: _plain(flag) for flag in flags.unique()}
+    return flags.isin(
+        [x for x, word in plain.items() if word in {"0", *MISSING} or _says_good(word)]
+    )
 
 
 def _are_listed(cells: pd.Series) -> bool:
@@ -75,7 +78,7 @@ def _judged(flags: pd.Series, name: str, passing: Sequence[str], notes: Notes) -
     counts = flags.value_counts()
     plain = {flag: _plain(flag) for flag in counts.index}
     worded = [flag for flag, word in plain.items() if _says_good(word)]
-    wanted = {str(flag).casefold() for flag in passing} or {"0", *(plain[flag] for flag in worded)}
+    wanted = {_plain(str(flag)) for flag in passing} or {"0", *(plain[flag] for flag in worded)}
     failing = [flag for flag, word in plain.items() if word not in wanted | MISSING]
     if not passing and not worded and 2 * counts[failing].sum() > len(flags):
         if len(counts) == 1:

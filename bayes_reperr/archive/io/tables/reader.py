@@ -2,6 +2,8 @@
 
 import io
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from contextvars import ContextVar
 from functools import partial
 from importlib.util import find_spec
 from itertools import chain, islice
@@ -27,6 +29,17 @@ from bayes_reperr.errors import InputError, listing, missing_extra
 
 _HEADER_WITHIN, _BATCH = 100, 100_000
 _SUFFIXES = {".csv", ".tsv", ".txt", ".xlsx", ".parquet", ".pq"}
+_READ = ContextVar[dict[tuple, tuple[Table, Notes]] | None]("tables", default=None)
+
+
+@contextmanager
+def each_read_once() -> Iterator[None]:
+    """Within this, a table that is asked for again comes from memory, with the same notes."""
+    token = _READ.set({})
+    try:
+        yield
+    finally:
+        _READ.reset(token)
 
 
 def source_name(source: OneTable) -> str:
@@ -59,7 +72,16 @@ def read_table(
         parts += expand(Path(item).expanduser()) if isinstance(item, str | PathLike) else [item]
     if not parts:
         raise InputError("No table was given.")
-    return joined([_one(p, required, options, notes, otherwise, variables) for p in parts], notes)
+    known, tables = {} if (kept := _READ.get()) is None else kept, []
+    for part in parts:
+        asked = required, options, otherwise, () if is_table(part) else variables
+        if (key := (part if isinstance(part, Path) else id(part), repr(asked))) not in known:
+            known[key] = _one(part, required, options, own := Notes(), otherwise, variables), own
+        tables.append(known[key][0])
+        notes.extend(known[key][1])
+        for caution in known[key][1].cautions:
+            notes.caution(caution)
+    return joined(tables, notes)
 
 
 def _one(

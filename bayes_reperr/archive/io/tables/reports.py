@@ -9,7 +9,7 @@ import pandas as pd
 from bayes_reperr.archive.dates import Dates
 from bayes_reperr.archive.io.tables import places, quality, values
 from bayes_reperr.archive.io.tables.columns import no_column
-from bayes_reperr.archive.io.tables.table import Table
+from bayes_reperr.archive.io.tables.table import MISSING, Table
 from bayes_reperr.archive.io.tables.times import read_times
 from bayes_reperr.archive.notes import OUTSIDE_PERIOD, Notes
 from bayes_reperr.archive.quantity import Quantity
@@ -30,10 +30,12 @@ def read_reports(
     notes: Notes,
     *,
     levelled: bool = False,
+    moving: bool = False,
 ) -> Reports:
     """The values that passed quality control, in the given `units` or else in the table's own.
 
-    If they are `levelled`, a site may have several at one time.
+    If they are `levelled`, a site may have several at one time. If they are `moving`, it may have
+    them at several places too, and a report needs no site.
     """
     found = values.measured(table, "value", notes)
     table = _with_a_value(table, found.values, notes)
@@ -47,7 +49,7 @@ def read_reports(
         stated = stated.mask(stated == "", table.text("units"))
     stated = stated.mask(stated == "", values.stated_units(table, "value", notes))
     numbers, size, units = values.in_one_unit(numbers, stated, units, table.name, notes)
-    rows = _rows(table, numbers, calendar, period, notes, levelled=levelled)
+    rows = _rows(table, numbers, calendar, period, notes, levelled=levelled, moving=moving)
     rows = rows.assign(instrument_sd=places.instrument_errors(table) * size)
     return Reports(rows, table.name, units, _quantity(table))
 
@@ -59,6 +61,16 @@ def read_forecasts(
 
     Several give a `spread` too. They are converted to `units` if they state their own.
     """
+    members, units = read_members(table, columns, units, notes)
+    table = _with_a_value(table, members["forecast"], notes)
+    rows = _rows(table, members["forecast"][table.cells.index], calendar, period, notes)
+    return Reports(rows.join(members.drop(columns="forecast")), table.name, units)
+
+
+def read_members(
+    table: Table, columns: Sequence[str], units: str, notes: Notes
+) -> tuple[pd.DataFrame, str]:
+    """Each row's `forecast` and any `spread`, and their units."""
     if not columns and not table.has("forecast"):
         raise InputError(
             f"{table.name} has no column named forecast. Name one or more with --forecast-columns, "
@@ -78,12 +90,10 @@ def read_forecasts(
         members.append(
             convert(numbers.to_numpy(), own or units, units, f"'{column}' in {table.name}")
         )
-    mean = pd.Series(np.mean(members, axis=0), table.cells.index)
-    table = _with_a_value(table, mean, notes)
-    rows = _rows(table, mean[table.cells.index], calendar, period, notes)
+    found = pd.DataFrame({"forecast": np.mean(members, axis=0)}, table.cells.index)
     if len(members) > 1:
-        rows = rows.assign(spread=pd.Series(np.std(members, axis=0, ddof=1), mean.index))
-    return Reports(rows, table.name, units)
+        found["spread"] = np.std(members, axis=0, ddof=1)
+    return found, units
 
 
 def placed(
@@ -152,14 +162,18 @@ def _rows(
     notes: Notes,
     *,
     levelled: bool = False,
+    moving: bool = False,
 ) -> pd.DataFrame:
     """One value for each site and time within the period, and for each level if `levelled`."""
     what = f"rows of {table.name}"
-    rows = pd.DataFrame({"site": _site_names(table), "value": numbers})
+    rows = pd.DataFrame({"site": platforms(table) if moving else _site_names(table)})
+    geometry, rows["value"] = places.geometry_of(table), numbers
+    axes = list(filter(table.has, geometry.names)) * moving
+    rows = rows.assign(**{axis: places.coordinate(table, axis, geometry) for axis in axes})
     rows["time"] = read_times(table, calendar, notes)
     if levelled:
         rows["level"] = table.numbers("level")
-    keys = ["site", "time", *["level"] * levelled]
+    keys = ["site", "time", *["level"] * levelled, *axes]
     codes, times = pd.factorize(rows["time"])
     wanted = Dates(np.asarray(times)).within(*period)[codes]
     notes.add((~wanted).sum(), what, OUTSIDE_PERIOD)
@@ -168,6 +182,8 @@ def _rows(
     distinct = rows[wanted].drop_duplicates()
     notes.add(wanted.sum() - len(distinct), what, "repeats of an earlier row, kept once")
     conflicting = distinct.duplicated(keys, keep=False)
+    if moving and conflicting.mean() <= 0.5:  # Two instruments may well meet at one place.
+        conflicting &= distinct["site"] != ""
     lines = distinct[conflicting].sort_values(keys).index
     why = f"conflicting duplicates of a site and time, all left out: {table.lines(lines)}"
     notes.add(len(lines), what, why)
@@ -178,7 +194,22 @@ def _rows(
             f"{lines[0]} and {lines[1]} differ in {listing(differing)}. Keep one variable, level "
             "and lead time, with --select COLUMN=VALUE."
         )
-    return distinct[~conflicting]
+    return distinct[~conflicting].drop(columns=axes)
+
+
+def platforms(table: Table) -> pd.Series:
+    """The name of each row's station or platform, which is empty if it has none."""
+    for column in filter(table.has, ("site", "platform")):
+        return table.text(column).mask(table.text(column).str.lower().isin(MISSING), "")
+    if "site" in table.options.columns:
+        table.text("site")
+    return pd.Series("", table.cells.index, dtype=object)
+
+
+def place_names(positions: np.ndarray) -> np.ndarray:
+    """For sites that have no other."""
+    distinct, each = np.unique(positions, axis=0, return_inverse=True)
+    return np.array([" ".join(f"{x:.7g}" for x in one) for one in distinct], dtype=object)[each]
 
 
 def _site_names(table: Table) -> pd.Series:
@@ -190,22 +221,21 @@ def _site_names(table: Table) -> pd.Series:
     columns = [places.coordinate(table, axis, geometry) for axis in geometry.names]
     for axis, column in zip(geometry.names, columns, strict=True):
         table.refuse(column.isna(), axis, "is missing")
-    codes, distinct = pd.factorize(pd.MultiIndex.from_arrays(columns))
-    names = np.array([" ".join(f"{x:.7g}" for x in place) for place in distinct], dtype=object)
-    return pd.Series(names[codes], table.cells.index, dtype=object)
+    return pd.Series(place_names(np.column_stack(columns)), table.cells.index, dtype=object)
 
 
 def _check_returns(rows: pd.DataFrame, table: Table) -> None:
-    sites = rows["site"].nunique()
+    sites, remedy = rows["site"].nunique(), "or leave out --model to fit reports anywhere."
     if table.has("site") and sites == len(rows) > 1:
         raise InputError(
             f"Every row of {table.name} has a different '{table.header('site')}'. Name the "
-            "column that identifies a site with --column site=NAME."
+            f"column that identifies a site with --column site=NAME, {remedy}"
         )
     if not table.has("site") and 3 * sites > len(rows):
         raise InputError(
-            f"{table.name} has {len(rows)} reports at {sites} places, and no column of sites. A "
-            "fit needs sites that report many times. Name their column with --column site=NAME."
+            f"{table.name} has {len(rows)} reports at {sites} places, and no column of sites. This "
+            "model needs sites that report many times. Name their column with --column site=NAME, "
+            f"{remedy}"
         )
 
 

@@ -104,7 +104,7 @@ def _joined_parts(table: Table) -> Table:
     if len(twice := [cell for cell in headers if key_of(cell) == "mm"]) == 2:  # YY MM DD hh mm
         table = table.taking("month", twice[0]).taking("minute", twice[1])
     year = whole("year")
-    year = year.mask(year < 100, year + np.where(year < 50, 2000, 1900)).astype(str).str.zfill(4)
+    year = (year + _century(year)).astype(str).str.zfill(4)
     if table.has("day_of_year") and not table.has("day"):
         day = whole("day_of_year").astype(str).str.zfill(3)
         found = pd.to_datetime(year + day, format="%Y%j", errors="coerce").dt.strftime("%Y-%m-%d")
@@ -255,9 +255,7 @@ def _year_first(text: pd.Series, table: Table, codes: np.ndarray) -> pd.Series:
 
     def iso(found: re.Match[str]) -> str:
         year, month, day = (int(found[order.index(letter) + 1]) for letter in "ymd")
-        if year < 100:
-            year += 2000 if year < 50 else 1900
-        return f"{year}-{month:02}-{day:02}"
+        return f"{year + _century(year)}-{month:02}-{day:02}"
 
     return text.astype(object).str.replace(_NUMERIC, iso, regex=True)
 
@@ -269,3 +267,8 @@ def _from_serial(text: str) -> str:
     minutes = round(1440 * float(serial[1].replace(",", ".")))
     time = _SPREADSHEET_EPOCH + timedelta(minutes=minutes)
     return f"{time.date()}{serial[2]}" if serial[2] else str(time)
+
+
+def _century(year: int | pd.Series) -> int | pd.Series:
+    """What a year of two digits lacks, to lie between 1950 and 2049."""
+    return 1900 * (year < 100) + 100 * (year < 50)

@@ -20,7 +20,8 @@ from numpyro import handlers
 from scipy.stats import qmc
 
 from bayes_reperr.inference.models.protocol import Parameters
-from bayes_reperr.inference.sampling.density import TRACING, Target
+from bayes_reperr.inference.sampling.density import TRACING
+from bayes_reperr.inference.sampling.target import Target
 from bayes_reperr.theory import GaussianMixture
 from bayes_reperr.theory.linalg import Array
 

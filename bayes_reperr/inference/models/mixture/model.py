@@ -35,7 +35,7 @@ from bayes_reperr.inference.models.recorded import (
     persistence_of,
 )
 from bayes_reperr.inference.models.user import check_map, load_function
-from bayes_reperr.inference.sampling.density import Target
+from bayes_reperr.inference.sampling.target import Target
 from bayes_reperr.inference.spec import FLEXIBLE, Function
 from bayes_reperr.theory.linalg import Array
 

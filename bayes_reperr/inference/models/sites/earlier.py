@@ -11,8 +11,9 @@ from bayes_reperr.inference import sparse
 from bayes_reperr.inference.models.protocol import Parameters
 from bayes_reperr.inference.models.sites.biases import Biases
 from bayes_reperr.inference.models.sites.climatology import Climatology
-from bayes_reperr.inference.models.sites.gibbs import Chain, Regression, SiteSeries, State
+from bayes_reperr.inference.models.sites.gibbs import Chain, Regression
 from bayes_reperr.inference.models.sites.model import SPARSE, SitesModel
+from bayes_reperr.inference.models.sites.series import SiteSeries, State
 from bayes_reperr.inference.regression.blocks import Block
 
 _WIDENING = 3.0

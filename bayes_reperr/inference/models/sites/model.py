@@ -21,12 +21,13 @@ from bayes_reperr.inference import sparse
 from bayes_reperr.inference.models.protocol import Addition, Parameters
 from bayes_reperr.inference.models.sites.biases import Biases, design
 from bayes_reperr.inference.models.sites.climatology import Climatology
-from bayes_reperr.inference.models.sites.gibbs import Chain, Regression, SiteSeries, State
+from bayes_reperr.inference.models.sites.gibbs import Chain, Regression
+from bayes_reperr.inference.models.sites.series import SiteSeries, State
 from bayes_reperr.inference.models.sites.sums import Remembered, target
 from bayes_reperr.inference.observation.sparse_covariance import SparseCovariance
 from bayes_reperr.inference.regression.blocks import Block, as_matrix
-from bayes_reperr.inference.sampling.density import Target
 from bayes_reperr.inference.sampling.records import evenly
+from bayes_reperr.inference.sampling.target import Target
 from bayes_reperr.inference.terms.forecast import forecast_regressors
 from bayes_reperr.theory import ObservationLaw
 from bayes_reperr.theory.linalg import row_norms
@@ -159,9 +160,9 @@ class SitesModel:
         facts = design(model.covariates), well, None, sums, archive.fine.points[order].layer
         series = SiteSeries(present, forcing, scale, *facts)
         state = State(np.where(present, innovations, bias), biases)
-        chain = Chain(
-            series, state.reduced(series, block), state, np.random.default_rng([seed, 14])
-        )
+        both = sums.joined(state.sums(series, block))
+        block = block.with_sums(both, both.dates.max())
+        chain = Chain(series, block, state, np.random.default_rng([seed, 14]))
         block, sums, _ = remembered = Remembered(*chain.expected_sums(parameters))
 
         older, table = model.table + np.r_[0 * scale, change[sites:]], chain.state.table(series)

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 from functools import partial
+from typing import TYPE_CHECKING
 
 import numpy as np
 import xarray as xr
@@ -19,13 +20,13 @@ from bayes_reperr.inference.families.hidden import Hidden
 from bayes_reperr.inference.models.sites.biases import Biases, design
 from bayes_reperr.inference.models.sites.climatology import Climatology
 from bayes_reperr.inference.models.sites.earlier import EarlierSitesModel
-from bayes_reperr.inference.models.sites.gibbs import Chain, SiteSeries, State
+from bayes_reperr.inference.models.sites.gibbs import Chain
 from bayes_reperr.inference.models.sites.model import SitesModel, covariates_of, some_dates
+from bayes_reperr.inference.models.sites.series import SiteSeries, State
 from bayes_reperr.inference.models.sites.sums import target
 from bayes_reperr.inference.regression.blocks import Block, reduce_block
-from bayes_reperr.inference.sampling.approximate import ModeTracker
-from bayes_reperr.inference.sampling.density import Target
 from bayes_reperr.inference.sampling.records import Record
+from bayes_reperr.inference.sampling.target import Target
 from bayes_reperr.inference.spec import ModelSpec
 from bayes_reperr.inference.terms import layered
 from bayes_reperr.inference.terms.across import CHOSEN_ONCE, Pairs, shifted
@@ -38,8 +39,13 @@ from bayes_reperr.inference.terms.forecast import (
 )
 from bayes_reperr.inference.terms.neighbours import Arrangement, inverse_distance_weights
 
+if TYPE_CHECKING:
+    from bayes_reperr.inference.sampling.approximate import ModeTracker
+
 _ROUNDS, _SWEEPS = 5, 6
 """Of burn-in, where there are gaps."""
+_STILL = 0.01
+"""Burn-in ends sooner if a round moves none of the prior's scales by this share of itself."""
 _DRAWS_KEPT = 10
 _COLUMNS_REMARK = (
     "The forecast was given at the sites. If these are real forecasts, R_f includes their forecast "
@@ -59,10 +65,15 @@ class SitesReducer:
         return cls(interpolation, seed, kinship)
 
     def __call__(self, archive: Archive) -> SitesModel:
+        from bayes_reperr.inference.sampling.approximate import ModeTracker  # This loads JAX.
+
         burn_in, tracker = BurnIn(self, archive), ModeTracker()
         rng = np.random.default_rng([self.seed, 4])
         for _ in range(_ROUNDS * burn_in.series.has_latent_values):
+            before = burn_in.scales
             burn_in.advance(tracker, _SWEEPS, rng)
+            if np.allclose(burn_in.scales, before, rtol=_STILL, atol=0):
+                break
         return burn_in.model()
 
 
@@ -150,7 +161,12 @@ class BurnIn:
         values = np.where(self.series.present, self._baseline + self._state.innovations, np.nan)
         return values[:, np.argsort(self._sites.order)]
 
-    def advance(self, tracker: ModeTracker, sweeps: int, rng: np.random.Generator) -> Record:
+    @property
+    def scales(self) -> np.ndarray:
+        """Each site's residual variance and its effective dates, as they now seem."""
+        return np.r_[self._block.data.pilot, self._block.data.count]
+
+    def advance(self, tracker: "ModeTracker", sweeps: int, rng: np.random.Generator) -> Record:
         """Move the shared parameters to their mode, and sweep."""
         shared, record = tracker.mode(self._target()), Record(_DRAWS_KEPT)
         chain = Chain(self.series, self._block, self._state, rng)

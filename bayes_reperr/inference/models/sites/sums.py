@@ -8,11 +8,12 @@ import numpy as np
 import xarray as xr
 
 from bayes_reperr.archive.space.points import Points
-from bayes_reperr.inference.models.sites.gibbs import Chain, SiteSeries, State
-from bayes_reperr.inference.regression import conjugate
+from bayes_reperr.inference.models.sites.gibbs import Chain
+from bayes_reperr.inference.models.sites.series import SiteSeries, State
 from bayes_reperr.inference.regression.blocks import Block, Sums
-from bayes_reperr.inference.results.posterior import draw_count
-from bayes_reperr.inference.sampling.density import Target
+from bayes_reperr.inference.regression.conjugate import Regressions
+from bayes_reperr.inference.results.draws import draw_count
+from bayes_reperr.inference.sampling.target import Target
 from bayes_reperr.inference.terms.neighbours import inverse_distance_weights
 
 GROUP_CORRELATION = {
@@ -24,7 +25,6 @@ GROUP_CORRELATION = {
 }
 """Between the priors of the forecast's terms. They overlap, so under independent priors any one
 could take over from the others, and the posterior would have a mode for each."""
-_model = partial(conjugate.model, group_correlation=GROUP_CORRELATION)
 _DIMS: dict[str, tuple[str, ...]] = {
     "watched_Rf": ("watched_site",),
     "watched_bias": ("watched_site",),
@@ -32,6 +32,12 @@ _DIMS: dict[str, tuple[str, ...]] = {
     "residual_sd": ("point",),
     "bias": ("point",),
 }
+
+
+def _model(data: Regressions | list[Regressions]) -> None:
+    from bayes_reperr.inference.regression import evidence  # This loads JAX.
+
+    evidence.model(data, group_correlation=GROUP_CORRELATION)
 
 
 def target(series: SiteSeries, block: Block, state: State, order: np.ndarray, cells: int) -> Target:
@@ -42,6 +48,7 @@ def target(series: SiteSeries, block: Block, state: State, order: np.ndarray, ce
         model=_model,
         rest=partial(Chain, series, block, state),
         latent=series.has_latent_values,
+        sweeps=series.sweeps,
         recorded=draw_count(cells + len(order)),
         dims={**own.dims, **_DIMS},
         coords={**own.coords, "watched_site": order[series.watched], "point": order},
@@ -87,8 +94,7 @@ class Remembered(NamedTuple):
 
     def shifted(self, change: np.ndarray) -> "Remembered":
         """With this added to each series of the table."""
-        columns = np.column_stack([self.block.regressors, range(len(self.well_observed))])
-        means = self.sums.means + self.block.about_centre(np.append(change, 0)[columns])
+        means = self.sums.means + self.block.change_of_means(change)
         return self._replace(sums=self.sums._replace(means=means))
 
     def to_dataset(self) -> xr.Dataset:

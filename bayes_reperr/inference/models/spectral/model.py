@@ -13,7 +13,7 @@ from bayes_reperr.inference.models import protocol
 from bayes_reperr.inference.models.protocol import Fields, Parameters
 from bayes_reperr.inference.models.spectral.forms import FORMS, Shells, first_guess, spectra
 from bayes_reperr.inference.models.spectral.sums import shells_of
-from bayes_reperr.inference.sampling.density import Target
+from bayes_reperr.inference.sampling.target import Target
 from bayes_reperr.theory import ObservationLaw, TwoAttractors
 
 _DESCRIPTIONS = {

@@ -1,0 +1,147 @@
+"""Cycle filters over real dates, to show what a fit is worth."""
+
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from bayes_reperr.api.folders import opened
+from bayes_reperr.archive.io.files import Source
+from bayes_reperr.archive.io.tables.table import TableSource
+from bayes_reperr.archive.joint.operators import OperatorSource, load_operators
+from bayes_reperr.archive.notes import OUTSIDE_PERIOD, Notes
+from bayes_reperr.errors import InputError, listing
+from bayes_reperr.output import Location, check_folder, new_folder
+from bayes_reperr.progress import showing
+
+if TYPE_CHECKING:
+    from bayes_reperr.api.periods import Periods
+    from bayes_reperr.experiments.result import Experiment
+    from bayes_reperr.inference.results.fit import Fit
+
+_MARKER = "experiment.json"
+
+
+def experiment(
+    fit: "Fit | Location",
+    *,
+    forecast: Source | TableSource,
+    obs: TableSource,
+    out: Location | None = None,
+    dynamics: Callable[[np.ndarray], Any] | Location | None = None,
+    predictors: Source | None = None,
+    operator: OperatorSource | None = None,
+    var: str | None = None,
+    level: float | None = None,
+    select: Mapping[str, object] | None = None,
+    start: str | None = None,
+    end: str | None = None,
+    forecast_columns: Sequence[str] = (),
+    columns: Mapping[str, str] | None = None,
+    encoding: str | None = None,
+    decimal: str | None = None,
+    date_order: str | None = None,
+    timezone: str | None = None,
+    obs_units: str | Mapping[str, str] | None = None,
+    qc_pass: Sequence[str] = (),
+    match_days: bool = False,
+    time_tolerance: float | None = None,
+    seed: int = 0,
+    overwrite: bool = False,
+    progress: bool = True,
+) -> "Experiment":
+    """Assimilate reports in each of ten ways, and score the analyses against the forecast's fields.
+
+    Args:
+        forecast: The fields that the analyses should recover. The filter never sees those of the
+            scored dates. A fit to reports anywhere needs those of its own dates too.
+        obs: The reports. Dates that the fit has seen are not scored.
+        out: A folder for the report and the numbers.
+        dynamics: A function from one state to the next, or a Python file that defines one. The
+            state runs over the fit's `coarse_cell`, and a step is the archive's usual one. By
+            default, it is an autoregression of the archive's forecasts.
+
+    The other arguments are as for `predict`.
+    """
+    arguments = dict(locals())
+    if out is not None:
+        check_folder(out, _MARKER, overwrite=overwrite)
+    if len(models := load_operators(dynamics)) > 1:
+        raise InputError(
+            f"{dynamics} defines several functions: {listing(models)}. Begin the names of all but "
+            "the model's with an underscore."
+        )
+    with showing(progress):
+        found = _run(opened(fit), arguments, next(iter(models.values()), None))
+    if out is not None:
+        from bayes_reperr.report import experiment as report  # Matplotlib is slow to import.
+
+        with new_folder(out, _MARKER, overwrite=overwrite) as folder:
+            (folder / _MARKER).write_text(found.to_json() + "\n", encoding="utf-8")
+            report.write(found, folder)
+    return found
+
+
+def _run(fit: "Fit", arguments: Mapping[str, Any], model: Callable | None) -> "Experiment":
+    from bayes_reperr.api import paired, periods  # These load JAX.
+    from bayes_reperr.experiments import advising
+    from bayes_reperr.experiments.dynamics import FEWEST_PAIRS, Dynamics, consecutive
+    from bayes_reperr.experiments.observing import weights_of_cells
+    from bayes_reperr.experiments.result import Experiment
+    from bayes_reperr.experiments.study import Study, Trial, affordable
+
+    paired.require_linear(fit, "An experiment")
+    given = paired.paired(fit, arguments, notes := Notes(), timeless=False)
+    if isinstance(given, paired.AtSites):
+        found = periods.at_sites(given, notes)
+        advice = advising.at_sites(given.fit, None, None, notes)
+    else:
+        found = periods.anywhere(fit, given, notes)
+        advice = advising.anywhere(given.fit, given.reports, None)
+    notes.warn()
+    cells, dates, states, earlier, period = found
+    scored = Trial(Dynamics.learnt(dates, states, cells, period.dates, model), period)
+    weights, mixed = weights_of_cells(cells, scored.dynamics.climate.diagonal())
+    tuning, in_hindsight = Trial(scored.dynamics, affordable(period)), True
+    if earlier:  # Dynamics that knew these dates would make the reports seem worth too little.
+        earlier = affordable(earlier.last(len(earlier.dates) // 2))
+        before = dates.days < earlier.dates.days[0]
+        if len(consecutive(dates[before])) >= FEWEST_PAIRS:
+            own = Dynamics.learnt(dates[before], states[before], cells, earlier.dates, model)
+            tuning, in_hindsight = Trial(own, earlier), False
+    study = Study(scored, tuning, weights, mixed, advice, arguments["seed"])
+    units = cells.each("units")[weights > 0][0] if cells.layers else fit.summary.units
+    said = [*notes.cautions, *(str(note) for note in notes if note.why != OUTSIDE_PERIOD)]
+    limits = list(_limits(fit, found, model is not None, in_hindsight, mixed))
+    return Experiment(study.run(), advice, units * (not mixed), limits, said, study.seed)
+
+
+def _limits(
+    fit: "Fit", found: "Periods", own_model: bool, in_hindsight: bool, mixed: bool
+) -> Iterator[str]:
+    if own_model:
+        yield (
+            "The filter is an extended Kalman filter of your function, with the model error that "
+            f"it makes on {len(found.dates)} other dates."
+        )
+    else:
+        yield (
+            f"The dynamics are an autoregression of the fields of {len(found.dates)} other dates. "
+            "It forecasts far worse than a real model, so these analyses lean on the reports more "
+            "than yours do. That can show which treatment draws the most from the reports. It "
+            "cannot show how much your own system will gain, nor what happens to its forecasts."
+        )
+    yield (
+        "The given fields stand for the true state of the forecast attractor. If they are analyses "
+        "that took in these reports, that favours plain interpolation."
+    )
+    if in_hindsight:
+        yield "For want of enough earlier reports, the rivals were tuned on the scored dates."
+    else:
+        yield "The rivals were tuned on the fit's last dates, with dynamics from those before."
+    if not found.scored.carried:
+        yield "This fit's errors are not carried between times, so the last two methods agree."
+    if fit.summary.settings.get("family", "gaussian") != "gaussian" or "H" in fit.operators:
+        yield "Every filter here is Gaussian and linear, and takes only those moments of the fit."
+    if mixed:
+        yield "The variables differ in their units, so each error counts over its usual size."

@@ -1,0 +1,222 @@
+"""A first look at a fit's sources, which settles the model and refuses a job that is too large.
+
+Of gridded sources, only the first file's header and first dates are read. Whatever is wrong with a
+source is left for the full reading to name.
+"""
+
+from contextlib import ExitStack, suppress
+from dataclasses import dataclass, replace
+from functools import cached_property
+from os import PathLike
+from pathlib import Path
+from typing import Any, cast
+
+import numpy as np
+import pandas as pd
+
+from bayes_reperr.archive import memory
+from bayes_reperr.archive.io.fields.field import Field
+from bayes_reperr.archive.io.files import Source, expand
+from bayes_reperr.archive.io.tables.places import geometry_of, site_facts
+from bayes_reperr.archive.io.tables.reports import platforms
+from bayes_reperr.archive.io.tables.table import Table, TableSource
+from bayes_reperr.archive.io.tables.times import read_times
+from bayes_reperr.archive.joint.sheets import Gridded, in_one_geometry
+from bayes_reperr.archive.matching import collocation, pairing
+from bayes_reperr.archive.matching.times import USUAL_TOLERANCE, usual_step
+from bayes_reperr.archive.notes import Notes
+from bayes_reperr.archive.reading import Reading
+from bayes_reperr.archive.scattered.record import days_of
+from bayes_reperr.archive.series.streams import first_row
+from bayes_reperr.archive.space.geometry import SPHERE
+from bayes_reperr.archive.space.points import Points
+from bayes_reperr.errors import InputError
+from bayes_reperr.inference.limits import check_memory, check_sparse_memory
+from bayes_reperr.inference.spec import ModelSpec
+
+MOST_CELLS = 10_000
+"""By default, the sites model takes so many of the forecast's cells, over all its layers."""
+_FEW_CELLS = 500
+"""A forecast with fewer is left to the exact checks of memory, which come later."""
+_MOST_MOVING, _FAR = 0.1, 0.02
+"""The share of the reports that may have moved, by more than this share of the domain's size."""
+_FEWEST_UNNAMED, _FEWEST_OFFSETS = 50, 12
+_CLOCK = ("time", "start", "lead", "year", "month", "day", "day_of_year", "hour", "minute")
+_NOWHERE = Points(SPHERE, np.zeros((0, 2)))
+
+
+@dataclass(frozen=True, eq=False)
+class Outlook:
+    reading: Reading
+    forecast: Source | None
+    """None for a table."""
+    truth: Source | None
+    table: Table | None
+    """The reports."""
+    listed: Table | None
+
+    @classmethod
+    def of(
+        cls,
+        reading: Reading,
+        forecast: Source | TableSource,
+        truth: Source | None,
+        obs: TableSource | None,
+        listed: Table | None,
+    ) -> "Outlook":
+        table, gridded = None, None if reading.as_table(forecast) else cast(Source, forecast)
+        if obs is not None:
+            size = sum(part.stat().st_size for part in _parts(obs) if isinstance(part, Path))
+            memory.require(
+                size, "Reading these reports", "Give fewer files, and add the rest with update."
+            )
+            with suppress(InputError):
+                sites = [] if listed is None else listed.text("site").tolist()
+                table = reading.whole_table(obs, list(reading.variables), sites, Notes())
+        return cls(reading, gridded, truth, table, listed)
+
+    @cached_property
+    def places(self) -> Points | None:
+        """The distinct ones of the reports, if the tables give them."""
+        if self.table is None:
+            return None
+        with suppress(InputError, KeyError):
+            table = self.table if self.listed is None else self.listed
+            geometry = geometry_of(table)
+            rows = site_facts(table, geometry, (), Notes())[list(geometry.names)].dropna()
+            return Points(geometry, rows.drop_duplicates().to_numpy(dtype=float)) or None
+        return None
+
+    def why_anywhere(self) -> str:
+        """Why the sites model is no match for these reports; or nothing."""
+        with suppress(InputError):
+            if self._move():
+                return "the reports move"
+            if self.places and self._fall_between_times():
+                return "most reports fall between the forecast's times"
+        if self.places and (cells := self._cells_near(self.places, collocation.REACH)) > MOST_CELLS:
+            return f"{cells} values of the forecast lie near the sites"
+        return ""
+
+    def check_size(self, spec: ModelSpec) -> None:
+        """By the least that the job can need."""
+        if _count(self._coarse) < _FEW_CELLS:
+            return
+        if self.places:
+            check_sparse_memory(0, self._cells_near(self.places, collocation.REACH), 0)
+        if not (fine := self._fields(self.truth, "truth")):
+            return
+        try:
+            _check(spec, _count(fine), _count(self._coarse))
+        except InputError:
+            places, cells = _filled(fine[0]), _filled(self._coarse[0])
+            if places.geometry.names == cells.geometry.names and len(places) and len(cells):
+                reach = pairing.REACH * self._coarse[0].grid.spacing
+                near = int((places.nearest(cells)[0] <= reach).sum())
+                _check(spec, near * len(fine), self._cells_near(places, pairing.REACH))
+
+    def _move(self) -> bool:
+        """Names that only number the rows count for nothing."""
+        if not (self.table and self.places) or self.listed is not None:
+            return False
+        geometry, visits = self.places.geometry, self._visits
+        axes, named = list(geometry.names), visits["site"] != ""
+        if visits["site"].is_unique or not self.table.has("site"):
+            once = visits.groupby(axes)["time"].transform("size") < 3
+            return bool(once.mean() > _MOST_MOVING and visits["time"].nunique() >= 3)
+        if (~named).sum() >= max(_FEWEST_UNNAMED, len(visits) / 100):
+            return True
+        last = visits.groupby("site")[axes].transform("last").to_numpy()
+        size = np.linalg.norm(np.ptp(geometry.embed(self.places.positions), axis=0))
+        moved = geometry.distance(visits[axes].to_numpy(), last) > _FAR * size
+        distinct = len(visits[["site", *axes]].drop_duplicates())  # A station moves once or twice.
+        return bool(moved.mean() > _MOST_MOVING and distinct > _MOST_MOVING * len(visits))
+
+    def _fall_between_times(self) -> bool:
+        """At all sorts of times. Those on a regular clock are paired where they match."""
+        assert self.table
+        reading, visits = self.reading, self._visits
+        if reading.match_days or reading.time_tolerance is not None or not len(visits):
+            return False
+        if visits["time"].nunique() < 3 * visits.groupby("site").size().max():
+            return False
+        if not (fields := self._fields(self.forecast, "forecast", whole=True)):
+            return False
+        dates = fields[0].dates
+        if dates.calendar == "steps" or not (step := usual_step(dates)) < 1:
+            return False
+        days = days_of(np.asarray(read_times(self.table, dates.calendar, Notes())))
+        minutes = np.round(1440 * ((days - dates.days[0] + step / 2) % step - step / 2))
+        return bool(
+            np.median(np.abs(minutes)) > USUAL_TOLERANCE and len(set(minutes)) > _FEWEST_OFFSETS
+        )
+
+    @cached_property
+    def _visits(self) -> pd.DataFrame:
+        """The distinct rows of a name, a place and a time, which is still text."""
+        assert self.table
+        geometry = geometry_of(self.table)
+        rows = site_facts(self.table, geometry, (), Notes()).drop(columns="instrument_sd")
+        clock = [name for name in _CLOCK if self.table.has(name)]
+        time = pd.DataFrame({name: self.table.text(name) for name in clock}).groupby(clock).ngroup()
+        return rows.assign(site=platforms(self.table), time=time).dropna().drop_duplicates()
+
+    @cached_property
+    def _coarse(self) -> list[Field]:
+        return self._fields(self.forecast, "forecast")
+
+    def _cells_near(self, places: Points, reach: float) -> int:
+        """Each layer is taken to have as many as the first."""
+        if (
+            not self._coarse
+            or (cells := _filled(self._coarse[0])).geometry.names != places.geometry.names
+        ):
+            return 0
+        reach *= self._coarse[0].grid.spacing
+        return (
+            len(self._coarse) * int((cells.nearest(places)[0] <= reach).sum()) if len(cells) else 0
+        )
+
+    def _fields(self, source: Source | None, role: str, *, whole: bool = False) -> list[Field]:
+        """The layers that the first file has, of the variables that are to be fitted."""
+        if source is None:
+            return []
+        reading = replace(self.reading, start=None, end=None)
+        with suppress(InputError), ExitStack() as stack:
+            files = Gridded(_parts(source)[: None if whole else 1], role, reading, stack, Notes())
+            wanted = {*reading.variables, *reading.variables.values()}
+            if not wanted and self.table and self.table.has("variable"):
+                wanted = set(self.table.text("variable").unique())
+            names = [name for name in files.held if name in wanted] or [files.only()]
+            sheets = [
+                one
+                for name in names
+                for one in files.sheets(name, "forecast", timeless=True, around=_NOWHERE)
+            ]
+            on_sphere = bool(self.places and self.places.geometry.spherical)
+            return [sheet.field for sheet in in_one_geometry(sheets, Notes(), on_sphere=on_sphere)]
+        return []
+
+
+def _parts(source: Any) -> list[Any]:
+    """With patterns expanded."""
+    items = source if isinstance(source, list | tuple) else [source]
+    each = (expand(Path(x).expanduser()) if isinstance(x, str | PathLike) else [x] for x in items)
+    return [part for own in each for part in own]
+
+
+def _count(fields: list[Field]) -> int:
+    return sum(len(field.grid.points) for field in fields)
+
+
+def _filled(field: Field) -> Points:
+    """The cells that have a value on the first date; or all, if none has."""
+    present = np.isfinite(first_row(field.series))
+    return field.grid.points[present | ~present.any()]
+
+
+def _check(spec: ModelSpec, fine: int, coarse: int) -> None:
+    if spec.entry.at_sites:
+        check_sparse_memory(0, coarse, 0)
+    elif not spec.entry.modes:  # That model is cut to a rectangle first.
+        check_memory(fine, coarse, 0)

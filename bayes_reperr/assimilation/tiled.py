@@ -1,0 +1,77 @@
+"""BLUE on a grid of any size, in observation space. B is never formed."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy.optimize import minimize_scalar
+from scipy.sparse import csr_array
+from scipy.spatial import KDTree
+from scipy.spatial.distance import cdist
+
+from bayes_reperr.inference.analysis.backgrounds import gaspari_cohn
+
+_TILE = 500
+
+
+@dataclass(frozen=True, eq=False)
+class Tapered:
+    """B is root root', times Gaspari and Cohn's correlation for each of the cutoffs."""
+
+    places: np.ndarray
+    """The cells', which are Cartesian."""
+    cutoffs: Sequence[float]
+
+    def analyse(
+        self, root: np.ndarray, H: csr_array, R: np.ndarray, innovation: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The increment, and the deviation of the analysis's error."""
+        used = np.unique(H.indices)
+        increment, variance, total = np.zeros(len(root)), (root**2).sum(axis=1), R.copy()
+        for cells, rows, cross in self._cross(root, H, self._in_tiles(used)):
+            total[:, rows] += H[:, cells] @ cross
+        inverse = np.linalg.inv(total)
+        weights = inverse @ innovation
+        for cells, rows, cross in self._cross(root, H, self._tiles):
+            increment[cells] = cross @ weights[rows]
+            variance[cells] -= (cross @ inverse[np.ix_(rows, rows)] * cross).sum(axis=1)
+        return increment, np.sqrt(variance.clip(0))
+
+    def _cross(
+        self, root: np.ndarray, H: csr_array, tiles: Sequence[np.ndarray]
+    ) -> Iterator[tuple[np.ndarray, ...]]:
+        """For each tile: its cells, the reports that B ties to them, and that block of B H'."""
+        used, by_cell = np.unique(H.indices), H.T.tocsr()
+        for cells in tiles if len(used) else ():
+            places = self.places[cells]
+            centre = places.mean(axis=0, keepdims=True)
+            reach = cdist(centre, places).max() + min(self.cutoffs, default=np.inf)
+            near = used[cdist(centre, self.places[used])[0] < reach]
+            B, distance, weights = (
+                root[cells] @ root[near].T,
+                cdist(places, self.places[near]),
+                by_cell[near],
+            )
+            for cutoff in self.cutoffs:
+                B *= gaspari_cohn(distance, cutoff)
+            rows = np.unique(weights.indices)
+            yield cells, rows, B @ weights[:, rows]
+
+    @cached_property
+    def _tiles(self) -> list[np.ndarray]:
+        return self._in_tiles(np.arange(len(self.places)))
+
+    def _in_tiles(self, cells: np.ndarray) -> list[np.ndarray]:
+        ordered = cells[KDTree(self.places[cells]).indices]
+        return np.split(ordered, range(_TILE, len(cells), _TILE))
+
+
+def fitted_cutoff(distance: np.ndarray, correlation: np.ndarray) -> float:
+    """That of the Gaspari and Cohn correlation which is closest to these, by least squares."""
+    ends = np.log([np.min(distance[distance > 0]), 20 * distance.max()])
+
+    def misfit(log: float) -> float:
+        return float(np.mean((gaspari_cohn(distance, np.exp(log)) - correlation) ** 2))
+
+    return float(np.exp(minimize_scalar(misfit, bounds=ends, method="bounded").x))

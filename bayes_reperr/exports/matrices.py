@@ -1,0 +1,78 @@
+"""The covariance between variables or channels, from a joint fit or from a diagnosis."""
+
+import re
+from typing import TYPE_CHECKING
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from bayes_reperr.errors import InputError, listing
+from bayes_reperr.innovations import Diagnosis
+from bayes_reperr.innovations.repair import Repair
+
+if TYPE_CHECKING:
+    from bayes_reperr.experiments.observing import ObservingSystem
+
+_LARGEST_CONDITION = 1e4
+"""JEDI's file is in single precision."""
+
+
+def of_operators(operators: xr.Dataset) -> tuple[xr.DataArray, list[str]]:
+    """One R_predictive for every place and level, and what that has lost."""
+    from bayes_reperr.inference.operators.between_layers import between_variables  # Loads JAX.
+
+    R, lost = _repaired(between_variables(operators, "R_predictive"))
+    scale = operators.attrs.get("scale")
+    return R, lost + [f"It is of {scale}, and not of y."] * bool(scale)
+
+
+def of_system(system: "ObservingSystem", variables: list[str]) -> tuple[xr.DataArray, list[str]]:
+    """The mean correlations between moving reports that share a place."""
+    sd, place = np.sqrt(system.error.diagonal()), system.points.positions
+    first, second = np.nonzero((place == place[:, None]).all(axis=-1))
+    pairs = pd.Series(system.error[first, second] / sd[first] / sd[second])
+    means = pairs.groupby([system.group[first], system.group[second]]).mean().unstack()
+    every = range(len(variables))
+    correlation = means.reindex(index=every, columns=every).to_numpy(copy=True)
+    np.fill_diagonal(correlation, 1)
+    size = pd.Series(sd).groupby(system.group).mean().reindex(every).fillna(1).to_numpy()
+    labels = {"variable": variables, "variable_": variables}
+    return _repaired(xr.DataArray(correlation * np.outer(size, size), labels, tuple(labels)))
+
+
+def by_channel(R: xr.DataArray) -> xr.DataArray:
+    """Numbered, if every variable is named like ch5."""
+    numbers = [re.fullmatch(r"(?i)ch(?:an(?:nel)?)?_?(\d+)", name) for name in R["variable"].values]
+    if not all(numbers):
+        return R
+    channels = {dim: [int(x[1]) for x in numbers if x] for dim in ("channel", "channel_")}
+    return xr.DataArray(R.values, channels, tuple(channels))
+
+
+def of_diagnosis(found: Diagnosis, text: str | None, dim: str | None = None) -> xr.DataArray:
+    """The one with this text in its name, of those along `dim` if that is given."""
+    repaired = {name: one["R"] for name, one in found.matrices.items() if "R" in one}
+    repaired = {name: R for name, R in repaired.items() if dim in (None, *R.dims)}
+    if not repaired:
+        raise InputError(
+            "This diagnosis has no R between channels or variables. That needs an analysis, and "
+            "ten or more reports that hold two of them."
+        )
+    names = [name for name in repaired if (text or "").lower() in name.lower()]
+    if len(names) != 1 and text not in repaired:
+        raise InputError(f"Choose one with --matrix: {listing(map(repr, repaired), 20)}.")
+    return repaired[text if text in repaired else names[0]]
+
+
+def _repaired(R: xr.DataArray) -> tuple[xr.DataArray, list[str]]:
+    lost = [
+        "The matrix keeps the mean correlations between variables at one station and level. Those "
+        "between stations, levels and times are lost, and so is the bias."
+    ]
+    if R.isnull().any():
+        lost.append("Variables that share no station and level are written as uncorrelated.")
+    repaired, found = Repair("minimum-eigenvalue", _LARGEST_CONDITION)(R.fillna(0).values)
+    if float(found["condition_number"]) > _LARGEST_CONDITION:
+        lost.append(f"The matrix's condition number was lowered to {_LARGEST_CONDITION:g}.")
+    return R.copy(data=repaired), lost

@@ -1,0 +1,131 @@
+"""A fit at fixed sites answers for other places through this model, fitted to the same archive."""
+
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from bayes_reperr.archive.io.fields.field import Field
+from bayes_reperr.archive.joint.sheets import Sheet
+from bayes_reperr.archive.notes import Notes
+from bayes_reperr.archive.scattered import sampling
+from bayes_reperr.archive.scattered.climate import Climate
+from bayes_reperr.archive.scattered.collocation import Collocated, check_enough
+from bayes_reperr.archive.scattered.forecasts import at_places
+from bayes_reperr.archive.scattered.record import COVARIATE, Scattered
+from bayes_reperr.archive.series.streams import Stream
+from bayes_reperr.archive.space.grid import Cells
+from bayes_reperr.archive.space.layers import Layer, in_level_units
+from bayes_reperr.errors import InputError
+from bayes_reperr.inference.anywhere.fitting import fit_reports
+from bayes_reperr.inference.fitting import Provenance
+from bayes_reperr.inference.models.sites.model import SitesModel
+from bayes_reperr.inference.results.fit import Fit
+from bayes_reperr.inference.spec import ANYWHERE, ModelSpec
+
+MOST_REPORTS = 60_000
+"""The archive's latest dates are used, up to about so many."""
+
+
+def companion(fit: Fit) -> Fit:
+    """From what the result folder keeps: the values at the sites, and the forecast near them."""
+    if fit.has_new_sites or any(one.role == "derived" for one in fit._estimate.coarse.layers):
+        why = "was moved to other sites" if fit.has_new_sites else "has an --operator"
+        raise InputError(
+            f"This fit {why}, so it answers only at its own sites and its forecast's times."
+        )
+    summary, settings = fit.summary, fit.summary.settings
+    present = np.isfinite(fit.held_out["observed"].values)
+    first = int((present.sum(axis=1)[::-1].cumsum() > MOST_REPORTS).sum())
+    reports = _reports(
+        fit, present & (np.arange(len(present)) >= min(first, len(present) - 10))[:, None]
+    )
+    for variable, own in zip(reports.variables, reports.by_variable, strict=True):
+        check_enough(reports.where(own), variable)
+    if tabled := fit._estimate.kind == "columns":
+        each = zip(reports.variables, reports.by_variable, strict=True)
+        climates = [
+            at_places(Layer(one.source, "forecast", units=one.units), reports.where(own))
+            for one, own in each
+        ]
+    else:
+        reports, moments = sampling.sampled(reports, sheets := _sheets(fit))
+        climates = [
+            Climate.of(layer, field.grid, own)
+            for (layer, field), own in zip(sheets, moments, strict=True)
+        ]
+        # The folder lacks the farther cells that those would need.
+        reports = reports.holding(reports.rows.drop(columns=list(sampling.OWN[1:])))
+        reports = sampling.with_usual(reports.where(np.isfinite(reports["forecast"])), climates)
+    options: dict[str, Any] = {"family": settings.get("family", "gaussian"), "variance": []}
+    spec = ModelSpec(ANYWHERE, cycles=settings["cycles"], **options)
+    origin = f"the archive is the last {len(reports)} values at the sites of a {summary.model} fit"
+    if fit._estimate.added_noise(fit._network).any():
+        origin += ", with simulated instrument errors"
+    provenance = Provenance(
+        ANYWHERE, summary.inputs, settings | options, Notes(), summary.seed, [origin]
+    )
+    return fit_reports(spec, Collocated(reports, climates, summary.inputs, tabled), provenance)
+
+
+def _reports(fit: Fit, used: np.ndarray) -> Scattered:
+    estimate, sites, (_, observed, _, dates) = fit._estimate, fit._network.sites, fit._at_sites
+    name = str(fit.summary.inputs["forecast"]["variable"])
+    own = (fit.summary.inputs.get("obs") or fit.summary.inputs["truth"])["variable"] or name
+    layers = estimate.fine.layers or (Layer(own, units=estimate.units, source=name),)
+    variables = {one.variable: one for one in layers[::-1]}
+    names = list(dict.fromkeys(one.variable for one in layers))
+    table = pd.DataFrame(sites.points.positions, columns=sites.points.geometry.names)
+    table = table.assign(kind="", site="", variable=0, level=np.nan, **_covariates(fit))
+    table["instrument_sd"] = sites.instrument_sd
+    for index, rows in sites.points.by_layer.items():
+        layer, stated = layers[index], variables[layers[index].variable].level_units
+        level = in_level_units(np.array([layer.level], dtype=float), layer.level_units, stated)[0]
+        table.loc[rows, ["variable", "level"]] = names.index(layer.variable), level
+        table.loc[rows, "site"] = sites.stations(index).names
+    date, site = np.nonzero(used)
+    rows = table.iloc[site].assign(
+        time=dates.values[date], day=dates.days[date], window=dates.days[date]
+    )
+    # A field's values lack the instrument's error.
+    noise = np.sqrt(estimate.added_noise(fit._network))[site]
+    values = observed[used] + noise * np.random.default_rng([fit.summary.seed, 24]).normal(
+        size=len(site)
+    )
+    rows = rows.assign(value=values, forecast=fit._at_sites.interpolated[used])
+    return Scattered(
+        rows.reset_index(drop=True),
+        estimate.coarse.grid.geometry,
+        tuple(variables[name] for name in names),
+    )
+
+
+def _covariates(fit: Fit) -> dict[str, np.ndarray]:
+    """The folder has their values, but their names only if the options settle those."""
+    model, names = fit._estimate.model, fit.summary.settings.get("covariates") or ["elevation"]
+    if (
+        not isinstance(model, SitesModel)
+        or "predictors" in fit.summary.inputs
+        or model.covariates.shape[1:] != (len(names),)
+    ):
+        return {}
+    values = model.covariates[np.argsort(model.order)].T
+    return {COVARIATE + name: own for name, own in zip(names, values, strict=True)}
+
+
+def _sheets(fit: Fit) -> list[Sheet]:
+    cells, (_, _, states, dates), found = fit._estimate.coarse, fit._at_sites, []
+    name, units = str(fit.summary.inputs["forecast"]["variable"]), fit._estimate.units
+    layers = cells.layers or (Layer(name, "forecast", units=units),)
+    for layer, part, own in zip(layers, cells.parts, cells.points.by_layer.values(), strict=True):
+        read = partial(_on_the_grid, part, states[:, own])
+        whole = Stream(read, np.arange(len(dates)), len(part.grid.points))
+        found.append(Sheet(layer, Field(whole, dates, part.grid, layer.units, ("the fit",))))
+    return [sheet for sheet in found if sheet.layer.role != "spread"]
+
+
+def _on_the_grid(cells: Cells, states: np.ndarray, dates: np.ndarray) -> np.ndarray:
+    whole = np.full((len(dates), len(cells.grid.points)), np.nan)
+    whole[:, cells.index] = states[dates]
+    return whole

@@ -1,0 +1,173 @@
+"""From reports anywhere to a finished fit."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+
+import numpy as np
+import xarray as xr
+
+from bayes_reperr.archive.scattered.collocation import Collocated
+from bayes_reperr.archive.scattered.record import Scattered
+from bayes_reperr.archive.space.layers import common_units
+from bayes_reperr.inference.anywhere import choice, held_out, hierarchy, verdict
+from bayes_reperr.inference.anywhere.design import PARTS, Design
+from bayes_reperr.inference.anywhere.estimate import Anywhere
+from bayes_reperr.inference.anywhere.hierarchy import Hierarchy
+from bayes_reperr.inference.anywhere.latent import checked, families_for, transformed
+from bayes_reperr.inference.anywhere.law import Coefficients, Law
+from bayes_reperr.inference.anywhere.moments import doubt
+from bayes_reperr.inference.anywhere.network import Network
+from bayes_reperr.inference.anywhere.operators import operators
+from bayes_reperr.inference.anywhere.search import Mode, Start, find_mode, searched
+from bayes_reperr.inference.evaluation.held_out import METHODS
+from bayes_reperr.inference.evaluation.scores import Scores
+from bayes_reperr.inference.fitting import Provenance
+from bayes_reperr.inference.results import checks
+from bayes_reperr.inference.results.fit import Fit
+from bayes_reperr.inference.results.posterior import to_tree
+from bayes_reperr.inference.results.summary import Sizes, Summary, versions
+from bayes_reperr.inference.sampling.records import evenly
+from bayes_reperr.inference.sampling.sampler import Samples, sample
+from bayes_reperr.inference.sampling.target import Target
+from bayes_reperr.inference.spec import ANYWHERE, AUTO, ModelSpec
+
+_DRAWS = 400
+
+
+def fit_reports(spec: ModelSpec, collocated: Collocated, provenance: Provenance) -> Fit:
+    """Find the mode, sample about it, and score the model on held-out times."""
+    (reports, climates, _, tabled), seed = collocated, provenance.seed
+    if AUTO in spec.families:
+        spec, finding = choice.choose(spec, reports, seed)
+        settings = provenance.settings | {"family": spec.family}
+        provenance = replace(provenance, settings=settings, choice=finding)
+    families = families_for(spec, reports)
+    reports = checked(families, reports, provenance.notes)
+    design, mode = searched(spec, families, reports, seed)
+    scored = held_out.cross_validate(design, mode, reports, seed)
+    law, samples = sampled(design, mode, reports, squares := mode.terms.moments.totals, seed)
+    sums = {part: one.sums for part, one in mode.hierarchies.items()}
+    usual = held_out.usual_errors(reports)
+    fit = Anywhere(
+        law, sums, squares, mode.dispersion, Network.of(reports, design), usual, climates, tabled
+    )
+    return _finished(fit, mode, samples, reports, scored, provenance, None)
+
+
+def updated(earlier: Fit, fit: Anywhere, reports: Scattered, provenance: Provenance) -> Fit:
+    """With later reports. They are scored first, by the fit that has not seen them."""
+    old, seed, fold = fit.law, provenance.seed, int(earlier.held_out["fold"].max()) + 1
+    scored = held_out.predictions(old, fit.usual, reports, fold, reports)
+    latent = transformed(old.families, reports)
+    design = old.design.extended(latent)
+    mode = find_mode(design, latent, _continued(fit, design), seed, fresh=False)
+    squares = np.concatenate([fit.squares, mode.terms.moments.totals])
+    law, samples = sampled(design, mode, reports, squares, seed)
+    sums = {part: one.sums for part, one in mode.hierarchies.items()}
+    network = fit.network.extended(Network.of(reports, design))
+    fit = replace(fit, law=law, sums=sums, squares=squares, network=network, listed=None)
+    scored = held_out.joined([earlier.held_out, scored])
+    return _finished(fit, mode, samples, reports, scored, provenance, earlier.summary)
+
+
+def _continued(fit: Anywhere, design: Design) -> Start:
+    """Groups keep their coefficients, and any new ones come after those."""
+    hierarchies, points = {}, {}
+    for part, known in zip(PARTS, fit.law.parts, strict=True):
+        empty = Hierarchy.empty(groups := design.groups[part])
+        index, old = {group[:3]: i for i, group in enumerate(groups)}, fit.law.design.groups[part]
+        own = [index[group[:3]] for group in old]
+        positions = np.concatenate(
+            [groups[i].columns.start + np.arange(g.size) for i, g in zip(own, old, strict=True)]
+        )
+        sd, points[part] = empty.sd.copy(), np.zeros(len(empty.sums.pull))
+        sd[own], points[part][positions] = known.sd, known.mean
+        hierarchies[part] = empty.given(fit.sums[part].within(positions, len(points[part])), sd)
+    return Start(hierarchies, points, fit.law.families, near=True, dispersion=fit.dispersion)
+
+
+def sampled(
+    design: Design, mode: Mode, reports: Scattered, squares: np.ndarray, seed: int
+) -> tuple[Law, Samples]:
+    """NUTS draws the groups' deviations, and the coefficients follow from those exactly."""
+    parts: Mapping[str, Hierarchy] = {
+        part: one for part, one in mode.hierarchies.items() if one.sampled
+    }
+    target = Target(
+        hierarchy.model,
+        {part: one.collapsed for part, one in parts.items()},
+        "the effects' deviations",
+        dims={f"{part}_sd": (f"{part}_effect",) for part in parts},
+        coords={
+            f"{part}_effect": [design.label(one.groups[i]) for i in one.sampled]
+            for part, one in parts.items()
+        },
+    )
+    samples, found = sample(target, seed=seed), []
+    for index, (part, one) in enumerate(mode.hierarchies.items()):
+        drawn, sd = (
+            np.concatenate(samples.draws[f"{part}_sd"]) if one.sampled else np.zeros((_DRAWS, 0)),
+            one.sd.copy(),
+        )
+        sd[one.sampled] = np.sqrt((drawn**2).mean(axis=0))
+        mean, draws = one.draws(
+            drawn[evenly(_DRAWS, len(drawn))], np.random.default_rng([seed, 23, index])
+        )
+        found.append(Coefficients(mean, draws - mean[:, None], sd))
+    law = Law(design, mode.latent.families, *found)
+    normal = np.random.default_rng([seed, 25]).standard_normal((len(design.variables), _DRAWS))
+    return law.held_in_size(
+        transformed(law.families, reports), doubt(squares)[:, None] * normal
+    ), samples
+
+
+def _finished(
+    fit: Anywhere,
+    mode: Mode,
+    samples: Samples,
+    reports: Scattered,
+    scored: xr.Dataset,
+    provenance: Provenance,
+    earlier: Summary | None,
+) -> Fit:
+    """`reports` are those that the `earlier` fit lacked."""
+    law, stations, tree, dates = fit.law, fit.sites, to_tree([samples]), reports.dates
+    found = operators(fit, provenance.seed)
+    if gross := verdict.gross_reports(mode, reports):
+        tree["reports"] = gross
+    scores = {method: Scores.of(scored.sel(predictor=method)) for method in METHODS}
+    times, count, period = len(dates), len(reports), str(dates)
+    if earlier:
+        times, count = times + earlier.sizes.dates, count + earlier.sizes.reports
+        period = f"{earlier.period.partition(' to ')[0]} to {period.rpartition(' to ')[2]}"
+    cells = sum(len(one.grid.points) for one in fit.climates)
+    summary = Summary(
+        model=ANYWHERE,
+        description="a Gaussian process whose bias, size and length vary smoothly",
+        units=common_units(law.design.variables),
+        period=period,
+        sizes=Sizes(times, float(times), 0, cells, len(stations), count),
+        inputs=provenance.inputs,
+        settings=provenance.settings,
+        seed=provenance.seed,
+        versions=versions(),
+        dropped=list(provenance.notes),
+        diagnostics=samples.diagnostics,
+        held_out=scores,
+        failures=verdict.failures(mode, samples, found, scores["fit"]),
+        cautions=[*provenance.notes.cautions, *verdict.cautions(fit), *checks.cautions(scored)],
+        drift={},
+        family=provenance.settings["family"],
+        gaussian=all(family.name == "gaussian" for family in law.families),
+        sparse="site_rank" in found,
+        approximations=[
+            *verdict.approximations(fit, updated=bool(earlier)),
+            *provenance.approximations,
+        ],
+        forward={
+            str(name): Scores.of_totals(scored["forward"].sel(forward_predictor=name))
+            for name in scored["forward_predictor"].values
+        },
+        choice=provenance.choice,
+    )
+    return Fit(found, tree, scored, summary, fit)

@@ -1,0 +1,93 @@
+"""The NumPyro models of the families' parameters, from each site's own distribution."""
+
+from collections.abc import Callable
+from functools import cache, partial
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+import numpyro
+from jax.scipy.special import erfc
+from jax.scipy.stats import norm, t
+from numpyro.distributions import Beta, LogNormal, Normal
+
+from bayes_reperr.inference.families.gross import BEYOND, SHARE_PRIOR, gross_log_density
+from bayes_reperr.theory.linalg import Array
+
+
+class Margins(NamedTuple):
+    """Transformed reports beside a first estimate of their means, each (dates, sites)."""
+
+    values: Array
+    present: Array
+    mean: Array
+    sd: Array
+    """(1, sites)."""
+    features: Array
+    """What the variance depends on, (dates, sites, any)."""
+    weight: Array
+    """What one report counts for, given its correlation with the others."""
+    extra: Array
+    """The family's own `margin_extra`."""
+
+
+_Density = Callable[[Margins, Array], Array]
+"""Samples a family's parameters, and gives the log density of each report, with this deviation."""
+
+
+@cache
+def margin_model(family: str) -> Callable[[Margins], None]:
+    """Always the same function, so that its compiled code is reused."""
+    return partial(_model, _DENSITIES.get(family, _gaussian))
+
+
+def _model(density: _Density, data: Margins) -> None:
+    sites, features = data.features.shape[1:]
+    sd = data.sd * numpyro.sample("site_scale", LogNormal().expand((1, sites)))
+    if features:
+        slopes = numpyro.sample("variance_slope", Normal().expand((features,)))
+        sd = sd * jnp.exp(data.features @ slopes / 2)
+    densities = jnp.where(data.present, density(data, sd), 0)
+    numpyro.factor("reports", data.weight * densities.sum())
+
+
+def _gaussian(data: Margins, sd: Array) -> Array:
+    return norm.logpdf(data.values, data.mean, sd)
+
+
+def _student(data: Margins, sd: Array) -> Array:
+    excess = numpyro.sample("excess_freedom", LogNormal(np.log(8), 1.5))
+    nu = numpyro.deterministic("degrees_of_freedom", 2 + excess)
+    return t.logpdf(data.values, nu, data.mean, sd * nu / (nu + 1))
+
+
+def _gross(data: Margins, sd: Array) -> Array:
+    share = numpyro.sample("gross_share", Beta(*SHARE_PRIOR))
+    sound = jnp.log1p(-share) + norm.logpdf(data.values, data.mean, sd)
+    gross = jnp.log(share) + gross_log_density(data.values - data.mean, data.extra, BEYOND)
+    return jnp.logaddexp(sound, gross)
+
+
+def _censored(data: Margins, sd: Array) -> Array:
+    """Each site's mean is refitted along with the power, in Box and Cox's normalisation."""
+    (current, change), shape = data.extra, data.sd.shape
+    ratio = numpyro.sample("power", LogNormal(np.log(0.5), 0.7)) / current
+    shift = numpyro.sample("site_shift", Normal().expand(shape))
+    gain = numpyro.sample("site_gain", Normal(1, 1).expand(shape))
+    centre = data.mean.mean(axis=0, keepdims=True)
+    mean = centre + shift * data.sd + gain * (data.mean - centre + (ratio - 1) * change)
+
+    wet = data.values > 0
+    logs = jnp.log(jnp.where(wet, data.values, 1))
+    density = norm.logpdf(1 + jnp.expm1(ratio * logs) / ratio, mean, sd) + (ratio - 1) * logs
+    return jnp.where(wet, density, log_chance_below((1 - 1 / ratio - mean) / sd))
+
+
+def log_chance_below(score: Array) -> Array:
+    """Cheaper than JAX's `log_ndtr`. Past 30 deviations, it errs by under 0.002."""
+    near, far = jnp.maximum(score, -30), jnp.minimum(score, -30)
+    return jnp.log(erfc(-near / np.sqrt(2)) / 2 * (-30 / far)) - (far**2 - 30**2) / 2
+
+
+_DENSITIES: dict[str, _Density] = {"student": _student, "gross": _gross, "censored": _censored}
+"""Of the families that have parameters."""

@@ -1,0 +1,35 @@
+"""The memory that a fit needs. Nothing here imports JAX."""
+
+from bayes_reperr.archive import memory
+from bayes_reperr.threads import workers
+
+_ANYWHERE = "Reports on a grid of any size can be fitted with --obs and --model anywhere."
+
+
+def check_sparse_memory(dates: int, coarse: int, sites: int) -> None:
+    memory.require(
+        sites * (25 * dates + 15 * coarse + 10_000) + 4 * coarse**2,
+        f"A sparse fit of {coarse} coarse cells"
+        + f" at {sites} sites on {dates} dates" * bool(sites),
+        f"Cut the files to a smaller region or period, or list fewer sites. {_ANYWHERE}",
+    )
+
+
+def check_memory(fine: int, coarse: int, sites: int, *, by_modes: bool = False) -> None:
+    """Refuse sizes whose dense matrices will not fit. A model `by_modes` has none for the truth."""
+    rows = coarse + sites
+    each = 20 if by_modes else 3 * rows + 700
+    memory.require(
+        (2 * workers() + 2) * (each * fine + 12 * rows**2) + 25 * rows**2,
+        f"A fit of {fine} fine cells and {coarse} coarse cells"
+        + f" at {sites} sites" * bool(sites),
+        f"Cut the files to a smaller region, or list fewer sites. {_ANYWHERE}",
+    )
+
+
+def check_memory_anywhere(reports: int) -> None:
+    memory.require(
+        700 * reports,
+        f"A fit of {reports} reports",
+        "Fit a shorter period with --start and --end, and add the rest with update.",
+    )

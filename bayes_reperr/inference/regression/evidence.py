@@ -1,0 +1,129 @@
+"""The NumPyro model of the parameters that the regressions of `conjugate` share."""
+
+from collections.abc import Mapping
+from itertools import pairwise
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import numpyro
+from jax.lax.linalg import cholesky, triangular_solve
+from jax.scipy.special import gammaln
+from numpyro.distributions import MultivariateNormal, Normal
+
+from bayes_reperr.inference.regression.conjugate import (
+    BY_GROUP,
+    OF_LAYERS,
+    OTHER_DECAY,
+    PRIOR,
+    Regressions,
+    conjugate_prior,
+    log_precision,
+)
+from bayes_reperr.theory.linalg import Array
+
+
+class Decoupled(NamedTuple):
+    """Stands in for the Gram matrices near some precisions, at a cost of k for each point.
+
+    It is exact where any one precision changes alone, which is an update of rank one. That suits
+    regressors that explain next to nothing, whose prior the data leave free to change a lot.
+    """
+
+    precision: Array
+    log_determinant: Array
+    squares: Array
+    inverse_diagonal: Array
+    squared_coefficients: Array
+
+    def ridge(self, precision: Array) -> tuple[Array, Array]:
+        informed = jnp.maximum(1 - self.precision * self.inverse_diagonal, 0)
+        factor = informed + precision * self.inverse_diagonal
+        change = ((precision - self.precision) * self.squared_coefficients / factor).sum(axis=1)
+        squares = self.squares * jnp.exp(change / self.squares)  # Which keeps them positive.
+        return self.log_determinant + jnp.log(factor).sum(axis=1), squares
+
+
+def model(
+    data: Regressions | list[Regressions],
+    prior: Mapping[str, tuple[float, float]] = PRIOR,
+    group_correlation: Mapping[str, float] | None = None,
+) -> None:
+    """The NumPyro model of the shared parameters.
+
+    A subsample may be a list of parts. `group_correlation` gives a parameter's prior correlation
+    among all groups but the first.
+    """
+    parts = data if isinstance(data, list) else [data]
+    shared, later = {}, np.arange(parts[0].groups.shape[1]) > 0
+    for name, (mean, sd) in prior.items():
+        law = Normal(mean, sd).expand(later.shape if name in BY_GROUP else ())
+        if group_correlation and name in group_correlation:
+            correlation = np.maximum(
+                np.eye(len(later)), group_correlation[name] * np.outer(later, later)
+            )
+            law = MultivariateNormal(law.mean, sd**2 * correlation)
+        shared[name] = numpyro.sample(name, law)
+    if parts[0].pairs is not None:
+        decay = Normal(*OTHER_DECAY).expand(parts[0].other_groups.shape[1:])
+        for name, law in zip(OF_LAYERS, (Normal(*parts[0].pair_prior), decay), strict=True):
+            shared[name] = numpyro.sample(name, law)
+    numpyro.factor("evidence", sum(part.weight @ log_evidence(part, shared) for part in parts))
+
+
+def log_evidence(data: Regressions, shared: Mapping[str, Array]) -> Array:
+    """Each point's log likelihood, with its coefficients and its variance integrated out."""
+    shape, scale, precision = conjugate_prior(data, shared)
+    solve = Decoupled.ridge if isinstance(data.gram, Decoupled) else ridge
+    log_determinant, squares = solve(data.gram, precision)
+    half = data.count / 2
+    return (
+        (log_precision(data, shared).sum(axis=1) - log_determinant) / 2
+        - shape * jnp.log1p(squares / (2 * scale))
+        - half * jnp.log(np.pi * (2 * scale + squares))
+        + gammaln(shape + half)
+        - gammaln(shape)
+    )
+
+
+@jax.custom_vjp
+def ridge(gram: Array, precision: Array) -> tuple[Array, Array]:
+    """log |X'X + diag(precision)|, and the least penalised sum of squares, at each point.
+
+    Their derivatives with respect to the precisions are the diagonal of the inverse and the squared
+    coefficients, which cost far less than differentiating through the Cholesky factor. The Gram
+    matrices are data, and get no derivative.
+    """
+    diagonal = jax.lax.map(lambda point: jnp.diagonal(_factor(*point)), (gram, precision))
+    return 2 * jnp.log(diagonal[:, :-1]).sum(axis=1), diagonal[:, -1] ** 2
+
+
+def _factor(gram: Array, precision: Array) -> Array:
+    """The transpose spares a copy into LAPACK's layout."""
+    return cholesky(gram.T + jnp.diag(jnp.append(precision, 0)), symmetrize_input=False)
+
+
+def ridge_with_derivatives(gram: Array, precision: Array) -> tuple[tuple, tuple]:
+    size = gram.shape[-1]
+
+    def one(point: tuple[Array, Array]) -> tuple[Array, Array, Array]:
+        factor, squares, last_row = _factor(*point), [], []
+        # The inverse a few columns at a time, which spares the work on most of its zeros.
+        for start, end in pairwise(np.unique(np.arange(4) * size // 3)):
+            units = jnp.eye(size - start, end - start)
+            inverse = triangular_solve(factor[start:, start:], units, left_side=True, lower=True)
+            squares.append((inverse[:-1] ** 2).sum(axis=0))
+            last_row.append(inverse[-1])
+        return jnp.diagonal(factor), jnp.concatenate(squares), jnp.concatenate(last_row)
+
+    # Not vmap: JAX 0.10 deadlocks when several threads call its batched LAPACK routines at once.
+    diagonal, inverse_diagonal, last_row = jax.lax.map(one, (gram, precision))
+    values = 2 * jnp.log(diagonal[:, :-1]).sum(axis=1), diagonal[:, -1] ** 2
+    return values, (inverse_diagonal[:, :-1], (last_row[:, :-1] / last_row[:, -1:]) ** 2)
+
+
+ridge.defvjp(
+    ridge_with_derivatives,
+    lambda slopes, bars: (None, bars[0][:, None] * slopes[0] + bars[1][:, None] * slopes[1]),
+)

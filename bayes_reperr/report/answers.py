@@ -1,0 +1,94 @@
+"""The four answers that open the report of a fit."""
+
+import numpy as np
+
+from bayes_reperr.inference.evaluation.scores import COVER, Scores
+from bayes_reperr.inference.results import messages
+from bayes_reperr.inference.results.checks import improvement
+from bayes_reperr.inference.results.fit import Fit
+from bayes_reperr.inference.results.ranking import TRY_FAMILIES, ranked
+from bayes_reperr.inference.results.variables import by_variable
+from bayes_reperr.report.html import Answer
+
+_MOST_IN_HEADLINE, _MOST_IN_SIGHT = 3, 2
+_TRANSFORMED = (
+    "Here y is a report. Its error grows with its value, so the size is given after the transform "
+    "that evens it out. The RMSE is in the reports' own units."
+)
+
+
+def answers(fit: Fit) -> list[Answer]:
+    return [_size(fit), _gain(fit), _trust(fit), _next_step(fit)]
+
+
+def _size(fit: Fit) -> Answer:
+    sizes = messages.typical_sizes(fit.summary, fit.operators)
+    named = [f"{name}: " * (len(sizes) > 1) + size for name, size in sizes.items()]
+    return Answer(
+        "How large is the representation error?",
+        ", ".join(named[:_MOST_IN_HEADLINE]) + ", …" * (len(named) > _MOST_IN_HEADLINE),
+        [messages.size(fit.summary, fit.operators)]
+        + [_TRANSFORMED] * ("scale" in fit.operators.attrs),
+        {"Its shape": messages.extensions(fit.summary, fit.operators, fit.posterior)},
+    )
+
+
+def _gain(fit: Fit) -> Answer:
+    """Of several variables, the headline has the mean of their changes."""
+    fitted, plain = np.transpose(
+        [
+            [Scores.of(own.sel(predictor=name)).rmse for name in ("fit", "practice")]
+            for own in by_variable(fit.held_out).values()
+        ]
+    )
+    change = np.mean(fitted / plain.clip(np.finfo(float).tiny)) - 1
+    headline = f"{-change:.0%} less error in the expected reports"
+    if not change < -0.005:
+        headline = "A better covariance" if improvement(fit.held_out)[0] > 0 else "Nothing"
+    return Answer(
+        "What does the fit gain?",
+        headline,
+        [messages.worth(fit.summary, fit.held_out)],
+        {"What recent reports add": messages.in_time(fit.summary, fit.operators)},
+    )
+
+
+def _trust(fit: Fit) -> Answer:
+    summary, cautions = fit.summary, ranked(fit.summary.cautions)
+    serious = [text for text, concern in cautions if concern.serious]
+    sound = (
+        f"The sampler converged, and the {COVER:.0%} intervals hold "
+        f"{summary.held_out['fit'].cover:.0%} of the values on dates that were left out."
+    )
+    said = [messages.trust(summary)] if summary.failures else serious[:_MOST_IN_SIGHT] or [sound]
+    groups = {
+        "Further serious cautions": [text for text in serious if text not in said],
+        "Lesser cautions": [text for text, concern in cautions if not concern.serious],
+    }
+    folded = {f"{title} ({len(texts)})": texts for title, texts in groups.items()}
+    question = "Can it be trusted?"
+    if summary.failures:
+        return Answer(question, "No", said, folded, "failed")
+    if serious:
+        return Answer(question, "With care", said, folded, "caution")
+    return Answer(question, "Yes", said, folded)
+
+
+def _next_step(fit: Fit) -> Answer:
+    concerns = [concern for _, concern in ranked(fit.summary.cautions) if concern.step]
+    if fit.summary.model in ("dense", "user"):  # Regimes, maps and users' models take no family.
+        concerns = [concern for concern in concerns if concern.step != TRY_FAMILIES]
+    if fit.summary.failures:
+        headline, step = "Fit again", "Follow the advice beside this, before you use any number."
+    elif concerns:
+        headline = "Act on the caution" if concerns[0].serious else "Refine the fit"
+        step = concerns[0].step
+    elif "scale" in fit.operators.attrs:
+        headline, step = "Use it", "Run bayes-reperr predict or assimilate on new dates."
+    else:
+        headline = "Try it in an analysis"
+        step = (
+            "Run bayes-reperr experiment with this folder, and with the forecasts and the reports "
+            "of later dates. It shows how much better an analysis gets."
+        )
+    return Answer("What should you do next?", headline, [step])

@@ -1,0 +1,99 @@
+"""Swaths that never return to a place, against fixed stations in the same simulated world."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+
+from bayes_reperr.archive.joint.reading import JointReading
+from bayes_reperr.archive.notes import Notes
+from bayes_reperr.archive.reading import Reading
+from bayes_reperr.archive.scattered.collocation import collocate
+from bayes_reperr.archive.scattered.forecasts import Fields
+from bayes_reperr.archive.scattered.sampling import OWN, with_usual
+from bayes_reperr.inference.anywhere.fitting import sampled
+from bayes_reperr.inference.anywhere.search import searched
+from bayes_reperr.inference.families.family import Family
+from bayes_reperr.inference.inferred import infer
+from bayes_reperr.inference.problem import problem_of
+from bayes_reperr.inference.spec import ANYWHERE, ModelSpec
+from bayes_reperr.systems import Swaths
+from bayes_reperr.validation.checks import CONTROLS, FITS, Check, Sampled, convergence
+
+_STATIONS = pd.DataFrame(
+    {"site": ["south", "north", "beside"], "lat": [39, 50, 50], "lon": [5, 14, 15.5]}
+)
+_ENTRIES = {"R_f in the south": (0, 0), "R_f in the north": (1, 1), "R_f 107 km apart": (1, 2)}
+_BIASES = {"bias in the south": 0, "bias in the north": 1}
+_TIMES, _EACH_PASS, _DRAWS = 400, 30, 60
+
+
+def moving(seed: int) -> Iterator[Check]:
+    system = Swaths(_TIMES, spacing=2.5, memory=0.2, seed=seed)
+    reading, (lat, lon) = (
+        Reading(instrument_sd=system.instrument_sd),
+        _STATIONS[["lat", "lon"]].T.to_numpy(),
+    )
+    fixed = system.reports(np.arange(_TIMES)[:, None], lat, lon)
+    fixed["site"] = np.tile(_STATIONS["site"], _TIMES)
+    of_stations = _of_stations(system, fixed, reading, seed)
+
+    joint = JointReading(reading, system.forecast, None, {}, False, Notes())
+    reports, climates, *_ = collocate(joint, system.swaths(_EACH_PASS), None, wild=lambda _: False)
+    design, mode = searched(ModelSpec(ANYWHERE), [Family()], reports, seed)
+    law, samples = sampled(design, mode, reports, mode.terms.moments.totals, seed)
+    yield convergence("swaths, the effects' deviations", samples)
+    rows = fixed[: len(lat)].assign(
+        variable=0, site="", kind="", level=np.nan, instrument_sd=system.instrument_sd
+    )
+    places = Fields([one.sheet for one in climates], reading.matching).at(
+        reports.holding(rows), Notes()
+    )[0]
+    places = with_usual(places, climates).assign(window=np.inf, **dict.fromkeys(OWN[3:], np.nan))
+    bias = law.drawn(places, np.random.default_rng(seed), typical=True).bias
+    mean, departures, _ = law.covariance
+    each = (
+        law.covariance._replace(mean=mean + one, departures=0 * departures)
+        for one in departures.T[:_DRAWS]
+    )
+    Rf = np.array(
+        [
+            replace(law, covariance=one).errors(places).among(np.arange(3), predictive=False)
+            for one in each
+        ]
+    )
+
+    known = [
+        *(system.Rf(lat, lon)[entry] for entry in _ENTRIES.values()),
+        *system.bias(lat, lon)[:2],
+    ]
+    draws = [*(Rf[:, i, j] for i, j in _ENTRIES.values()), *bias[:2]]
+    for name, exact, own, other in zip(
+        [*_ENTRIES, *_BIASES], known, draws, of_stations, strict=True
+    ):
+        found = Sampled(own.mean(), own.std())
+        yield found.agrees(FITS, f"swaths: {name}, known value", exact)
+        either = Sampled(found.value, np.hypot(found.error, other.error))
+        yield either.agrees(FITS, f"swaths: {name}, as from stations", other.value)
+    yield Sampled(draws[0].mean(), draws[0].std()).differs(
+        CONTROLS, "swaths: R_f is the same everywhere", known[1]
+    )
+
+
+def _of_stations(system: Swaths, table: pd.DataFrame, reading: Reading, seed: int) -> list[Sampled]:
+    archive, network, _ = reading.reports(table, system.forecast, Notes())
+    found = infer(
+        problem_of(ModelSpec("sites"), archive, network, seed, Notes()), seed=seed
+    ).operators
+    found = found.sel(site=_STATIONS["site"].to_numpy(), site_=_STATIONS["site"].to_numpy())
+    entries: list[tuple[str, tuple[int, ...]]] = [
+        *(("Rf", entry) for entry in _ENTRIES.values()),
+        *(("bias_offset", (i,)) for i in _BIASES.values()),
+    ]
+    return [
+        Sampled.from_interval(
+            *(found[name + end].values[entry] for end in ("", "_lower", "_upper"))
+        )
+        for name, entry in entries
+    ]
