@@ -4,6 +4,7 @@ from pathlib import Path
 
 from matplotlib.figure import Figure
 
+FOLDER = Path(__file__).parents[1] / "docs" / "figures"
 BLUE, RED, GREEN, GREY = "#0072B2", "#D55E00", "#009E73", "#555555"
 
 
@@ -16,5 +17,4 @@ def panels(rows: int, columns: int, **options: bool) -> tuple[Figure, list]:
 
 
 def save(figure: Figure, name: str) -> None:
-    path = Path(__file__).parents[1] / "docs" / "figures" / f"{name}.png"
-    figure.savefig(path, dpi=100, bbox_inches="tight")
+    figure.savefig(FOLDER / f"{name}.png", dpi=100, bbox_inches="tight")

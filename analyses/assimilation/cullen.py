@@ -23,6 +23,11 @@ FIRST_FACTORS = (1, 10)
 ORBITS = {"slow": slice(2, 4), "fast": slice(4, 6)}
 ERROR_SD = np.r_[np.full(6, 0.001), 0.01 * TRUTH.masses.repeat(2)]
 """Of positions and momenta: the same for each body's position, and for each body's velocity."""
+GROWTH = {
+    "forecast from the analysis": (BLUE, "-"),
+    "its initial error, evolved": (GREEN, "--"),
+    "forecast from the truth": (GREY, ":"),
+}
 stepper = cache(ThreeBodies.step)
 
 
@@ -90,6 +95,7 @@ class Experiment:
             "evolved q": ((to_orbits @ M @ root) ** 2).sum(axis=2).mean(axis=0),
             "background": against(windows.background, z, 0, true),
             "analysis": against(windows.analysis, z, 0, true),
+            "increment": against(windows.analysis, windows.background, 0),
             "analysis, Sz": against(windows.analysis, Sz, 0),
             "final": against(windows.final, z, 1, true),
             "final, Sz": against(windows.final, Sz, 1),
@@ -105,6 +111,19 @@ class Experiment:
         return pd.DataFrame(
             {k: {o: np.sqrt(v[at].sum()) for o, at in ORBITS.items()} for k, v in squares.items()}
         )
+
+    def growth(self, windows: Windows) -> pd.DataFrame:
+        """By the time since the window's start, for each orbit and each of the GROWTH lines."""
+        advance, z = jax.vmap(stepper(self.model, WINDOW)), self.truth[:: self.sets]
+        analysed, perfect, rows = windows.analysis, z[:CYCLES], {}
+        for lead in range(LEAD + 2):
+            a, p = (states @ self.model.to_orbits.T for states in (analysed, perfect))
+            true = z[lead : lead + CYCLES] @ TRUTH.to_orbits.T
+            for orbit, at in ORBITS.items():
+                gaps = np.array([a - true, a - p, p - true])[:, SPIN_UP:, at]
+                rows[orbit, round(lead * WINDOW, 1)] = np.sqrt((gaps**2).sum(axis=2).mean(axis=1))
+            analysed, perfect = advance(analysed), advance(perfect)
+        return pd.DataFrame(rows, list(GROWTH)).T.sort_index()
 
 
 def short_against_long(experiment: Experiment, Q: np.ndarray, cycles: int = 30) -> pd.DataFrame:
@@ -140,11 +159,29 @@ LINES = {
     "forecast from z": (GREY, ":"),
 }
 
+
+def draw(tables: dict[str, pd.DataFrame], lines: dict, across: str, name: str) -> None:
+    """A column for each variation. Its table is indexed by the orbit, and then by `across`."""
+    figure, axes = panels(2, len(tables), sharey=True)
+    figure.set_figwidth(13)
+    for column, (title, table) in enumerate(tables.items()):
+        for ax, orbit in zip(axes[column :: len(tables)], ORBITS, strict=True):
+            for line, (colour, style) in lines.items():
+                errors = table.loc[orbit, line]
+                ax.semilogy(errors[errors > 1e-9], color=colour, ls=style, label=line)
+            ax.set(xlabel=across, ylabel=f"{orbit} orbit, RMS" * (column == 0))
+            ax.locator_params("x", integer=True, nbins=5)
+        axes[column].set_title(title, fontsize=10)
+    figure.legend(
+        *axes[0].get_legend_handles_labels(), loc="outside upper center", ncols=6, frameon=False
+    )
+    save(figure, name)
+
+
 if __name__ == "__main__":
     jax.config.update("jax_enable_x64", True)
-    figure, axes = panels(2, len(VARIATIONS), sharey=True)
-    figure.set_figwidth(13)
-    for column, (name, experiment) in enumerate(VARIATIONS.items()):
+    by_round, by_lead = {}, {}
+    for name, experiment in VARIATIONS.items():
         print(name, flush=True)
         tried = []
         for first in FIRST_FACTORS:
@@ -155,20 +192,14 @@ if __name__ == "__main__":
             tried.append((merit.min(), first, merit.idxmin(), runs, table))
             print(f"  From {first}:", (1e3 * table["forecast"][merit.idxmin()]).round(1).to_dict())
         _, first, best, runs, table = min(tried, key=lambda one: one[:2])
+        by_round[name], by_lead[name] = table.swaplevel(), experiment.growth(runs[best][1])
         print(
             f"  Best: from {first}, round {best}, of {len(runs)}; times 1000:",
             (1e3 * table.loc[best]).T.round(2),
+            (1e3 * by_lead[name]).round(2).to_string(),
             sep="\n",
         )
         if name == "standard":
             print((1e3 * short_against_long(experiment, runs[best][0])).round(4), flush=True)
-        for ax, orbit in zip(axes[column :: len(VARIATIONS)], ORBITS, strict=True):
-            for line, (colour, style) in LINES.items():
-                ax.semilogy(table.xs(orbit, level=1)[line], color=colour, ls=style, label=line)
-            ax.set(xlabel="round of re-estimating Q", ylabel=f"{orbit} orbit, RMS" * (column == 0))
-            ax.locator_params("x", integer=True, nbins=5)
-        axes[column].set_title(name, fontsize=10)
-    figure.legend(
-        *axes[0].get_legend_handles_labels(), loc="outside upper center", ncols=6, frameon=False
-    )
-    save(figure, "cullen")
+    draw(by_round, LINES, "round of re-estimating Q", "cullen")
+    draw(by_lead, GROWTH, "time since the window's start", "cullen_growth")

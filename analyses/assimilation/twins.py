@@ -97,6 +97,7 @@ class Experiment:
         """Factors for Q and R, by descent on a lattice, that give the least analysis error.
 
         Scaling both changes little but the consistency ratio, so near ties go to the measured Q.
+        The cost is rough where a filter loses the truth, so a coarse scan chooses the start.
         """
         costs: dict[tuple[int, int], float] = {}
 
@@ -107,8 +108,8 @@ class Experiment:
                 costs[at] = float(np.mean(errors)) * (1 + 0.002 * abs(at[0]))
             return costs[at]
 
-        here, moves = (0, 0), [(0, 0), (1, 0), (-1, 0)]
-        moves += [(0, 1), (0, -1), (1, 3), (-1, -3)] * inflate
+        here = min(product((0, 2, 4), (0, 3, 6, 9, 12) if inflate else (0,)), key=cost)
+        moves = [(0, 0), (1, 0), (-1, 0)] + [(0, 1), (0, -1), (1, 3), (-1, -3)] * inflate
         while (best := min(((here[0] + a, here[1] + b) for a, b in moves), key=cost)) != here:
             here = best
         return 2.0 ** here[0], 2 ** (here[1] / 3)

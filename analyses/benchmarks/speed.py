@@ -10,6 +10,7 @@ The latent one needs 15 GiB.
 import subprocess
 import sys
 import tempfile
+from collections.abc import Callable
 from pathlib import Path
 
 import numpy as np
@@ -25,7 +26,7 @@ ITERATIONS = {"dense": 150, "latent": 20}
 """Of warm-up, and as many again of sampling, in each of two chains."""
 
 
-def show(name: str, cost: Cost, draws: xr.Dataset | np.lib.npyio.NpzFile) -> None:
+def show(name: str, cost: Cost, draws: xr.Dataset | np.lib.npyio.NpzFile) -> float:
     found = diagnose({key: np.asarray(draws[key]) for key in NAMES}, 0)
     print(
         f"{name}: {cost}, ESS {found.ess_bulk:.0f}, R-hat {found.rhat:.3f}, "
@@ -33,21 +34,26 @@ def show(name: str, cost: Cost, draws: xr.Dataset | np.lib.npyio.NpzFile) -> Non
         *(f"{np.asarray(draws[key]).mean():.4f}" for key in NAMES),
         flush=True,
     )
+    return found.ess_bulk / cost.seconds
+
+
+def beside_pymc(command: Callable[..., Cost], python: str, folder: Path) -> None:
+    noise = {"truth_noise_sd": 0.1, "map_noise_sd": 0.05}
+    simulate("example-c", out=folder, dates=500, coarse=16, beta=1 / 6, **noise)
+    files = [f"--{path.stem}={path}" for path in folder.glob("[tfs]*")]
+    options = "--model=spectral --form=gaussian --periodic --quiet --overwrite".split()  # noqa: SIM905
+    for run in range(6):
+        cost = command("fit", *files, *options, "--out", folder.parent / "fit")
+        draws = xr.load_dataset(folder.parent / "fit" / "posterior.nc", group="posterior")
+        ours = show(f"bayes-reperr fit, run {run}", cost, draws)
+        cost = measure(python, PEERS / "expert.py", folder)
+        theirs = show(f"PyMC with nutpie, run {run}", cost, np.load(folder / "draws.npz"))
+        print(f"Run {run}: {ours / theirs:.2f} times PyMC's rate")
 
 
 if __name__ == "__main__":
     with tempfile.TemporaryDirectory() as name:
-        folder = Path(name) / "c"
-        noise = {"truth_noise_sd": 0.1, "map_noise_sd": 0.05}
-        simulate("example-c", out=folder, dates=500, coarse=16, beta=1 / 6, **noise)
-        files = [f"--{path.stem}={path}" for path in folder.glob("[tfs]*")]
-        options = "--model=spectral --form=gaussian --periodic --quiet --overwrite".split()  # noqa: SIM905
-        for run in range(6):
-            cost = product("fit", *files, *options, "--out", folder.parent / "fit")
-            draws = xr.load_dataset(folder.parent / "fit" / "posterior.nc", group="posterior")
-            show(f"bayes-reperr fit, run {run}", cost, draws)
-            cost = measure(sys.argv[1], PEERS / "expert.py", folder)
-            show(f"PyMC with nutpie, run {run}", cost, np.load(folder / "draws.npz"))
+        beside_pymc(product, sys.argv[1], folder := Path(name) / "c")
         for model in sys.argv[2:]:
             try:
                 cost = measure(

@@ -30,7 +30,7 @@ def tails(inverse_freedom: float) -> StateLaw:
     none, zeros = Cycles.over((), DATES), np.zeros(3)
     latent = DenseObservations(zeros, np.ones((3, 1)), zeros[:1], none, np.zeros((3, 0)), np.eye(3))
     errors = ErrorLaw(Student(1 / max(inverse_freedom, 1e-6)))
-    predictor = FamilyObservations(latent, errors, np.zeros((0, 1)))
+    predictor = FamilyObservations(latent, errors)
     return FamilyStates(predictor, np.eye(1), np.arange(3), zeros[:1])
 
 

@@ -16,7 +16,7 @@ from scipy import stats
 from bayes_reperr.archive.notes import Notes
 from bayes_reperr.archive.reading import Reading
 from bayes_reperr.inference.inferred import Inferred, infer
-from bayes_reperr.inference.models.registry import problem_of
+from bayes_reperr.inference.problem import problem_of
 from bayes_reperr.inference.spec import ModelSpec
 from bayes_reperr.systems import GaussianSystem, terrain
 

@@ -6,13 +6,13 @@ import xarray as xr
 
 from bayes_reperr.archive.notes import Notes
 from bayes_reperr.archive.reading import Reading
-from bayes_reperr.inference.estimate import Problem
 from bayes_reperr.inference.inferred import with_persistence
-from bayes_reperr.inference.models import registry
 from bayes_reperr.inference.models.protocol import RegressionModel
 from bayes_reperr.inference.operators.at_sites import site_operators
 from bayes_reperr.inference.operators.average import Average
+from bayes_reperr.inference.problem import Problem, problem_of
 from bayes_reperr.inference.results import posterior
+from bayes_reperr.inference.results.draws import thin
 from bayes_reperr.inference.sampling.approximate import draws_near
 from bayes_reperr.inference.sampling.sampler import sample
 from bayes_reperr.inference.spec import ModelSpec
@@ -34,7 +34,7 @@ def quick_operators(
     def problem(seed: int) -> Problem:
         archive, _ = reading.archive(*system.simulate(dates, seed=seed, lag_one=lag_one), Notes())
         network = reading.network(system.sites, archive.fine, archive.coarse, Notes())
-        return registry.problem_of(spec, archive, network, seed, Notes())
+        return problem_of(spec, archive, network, seed, Notes())
 
     return operators_of(((problem(seed), seed) for seed in seeds), laplace=laplace)
 
@@ -49,7 +49,7 @@ def operators_of(problems: Iterable[tuple[Problem, int]], *, laplace: bool) -> I
             parameters = draws_near(targets, samples, 200, seed)
         else:
             samples = [sample(target, seed=seed) for target in targets]
-            parameters = posterior.thin(posterior.to_tree(samples), 200)[0]
+            parameters = thin(posterior.to_tree(samples), 200)[0]
         if isinstance(estimate.model, RegressionModel):
             average = Average.of(estimate, parameters, problem.network, seed)
             estimate, average, _ = with_persistence(estimate, average, problem.at_sites, seed)

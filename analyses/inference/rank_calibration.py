@@ -29,11 +29,12 @@ from bayes_reperr.inference.models import dense
 from bayes_reperr.inference.models.grid import GridReducer
 from bayes_reperr.inference.models.spectral import forms
 from bayes_reperr.inference.models.spectral.reducer import reduce_spectra
-from bayes_reperr.inference.regression import conjugate
+from bayes_reperr.inference.regression import conjugate, evidence
 from bayes_reperr.inference.regression.blocks import Block
 from bayes_reperr.inference.results import posterior
-from bayes_reperr.inference.sampling.density import Target
+from bayes_reperr.inference.results.draws import thin
 from bayes_reperr.inference.sampling.sampler import sample
+from bayes_reperr.inference.sampling.target import Target
 from bayes_reperr.systems import example_c
 
 DATES = 60
@@ -48,7 +49,7 @@ GRID_PRIOR = {
     "level_power": (0.0, 0.3),
 }
 """Narrower than a fit's, whose draws make chains of regressions that overflow."""
-GRID_MODEL = partial(conjugate.model, prior=GRID_PRIOR)
+GRID_MODEL = partial(evidence.model, prior=GRID_PRIOR)
 
 Quantities = dict[str, float]
 Replicate = tuple[list[Target], Quantities, Callable[[dict], Quantities]]
@@ -170,7 +171,7 @@ def ranks(replicate: Callable[[np.random.Generator], Replicate], seed: int) -> p
     rng = np.random.default_rng(seed)
     targets, true, quantities = replicate(rng)
     samples = [sample(target, seed=seed) for target in targets]
-    draws = pd.DataFrame(map(quantities, posterior.thin(posterior.to_tree(samples), 100)[0]))
+    draws = pd.DataFrame(map(quantities, thin(posterior.to_tree(samples), 100)[0]))
     found = ((draws < pd.Series(true)).sum() + rng.random(len(true))) / (len(draws) + 1)
     return pd.concat(
         [found, pd.Series({"converged": float(all(s.diagnostics.converged for s in samples))})]

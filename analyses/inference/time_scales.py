@@ -16,8 +16,7 @@ import pandas as pd
 from analyses.inference.quick import operators_of
 from bayes_reperr.archive.notes import Notes
 from bayes_reperr.archive.reading import Reading
-from bayes_reperr.inference.estimate import Problem
-from bayes_reperr.inference.models.registry import problem_of
+from bayes_reperr.inference.problem import Problem, problem_of
 from bayes_reperr.inference.spec import ModelSpec
 from bayes_reperr.systems import terrain
 from bayes_reperr.systems.gaussian import red_noise

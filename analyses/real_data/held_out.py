@@ -76,7 +76,7 @@ def from_operators(fit: bayes_reperr.Fit, forecast: xr.DataArray) -> rivals.Pred
 def draw(fit: bayes_reperr.Fit) -> None:
     figure, axes = panels(1, 2)
     figure.set_size_inches(9, 3)
-    plots.error_map(fit, axes[0])
+    plots.error_map(fit, axes[0], projected=True)
     plots.correlation_by_distance(fit, axes[1])
     save(figure, "iberia")
 

@@ -1,6 +1,6 @@
 """The real archives, and their division into training and test dates.
 
-They are found through BAYES_REPERR_DATA; docs/performance.md says what they are.
+They are found through BAYES_REPERR_DATA; docs/scores.md says what they are.
 """
 
 import os
