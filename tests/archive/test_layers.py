@@ -188,10 +188,11 @@ def test_an_ensemble_gives_its_mean_and_its_spread():
 
 
 def test_an_operator_gets_the_column_in_its_files_units(tmp_path):
-    """t is also observed, in degC. The function must still see kelvins."""
+    """t is also observed, in degC, but the function must see kelvins. erf has no module."""
     weights, path = np.array([0.2, 0.5, 0.3]), tmp_path / "operators.py"
     path.write_text(
         "import jax.numpy as jnp\n"
+        "from scipy.special import erf\n"
         "def speed(u, v): return jnp.hypot(u, v)\n"
         "def ch5(t, level): return jnp.interp(level, jnp.array([300., 500, 850]),"
         " jnp.array([.2, .5, .3])) @ t\n"

@@ -40,7 +40,9 @@ def load_operators(source: OperatorSource | None) -> dict[str, Callable]:
     own = {
         name: value
         for name, value in defined.items()
-        if callable(value) and value.__module__ == "operators" and not name.startswith("_")
+        if callable(value)
+        and getattr(value, "__module__", None) == "operators"  # A NumPy ufunc may have none.
+        and not name.startswith("_")
     }
     if not own:
         raise InputError(f"{path} defines no function. Name one for each observed variable.")
