@@ -64,6 +64,11 @@ def listing(items: Iterable[object], most: int = 6) -> str:
     return ", ".join(names[:most]) + rest or "none"
 
 
+def so_many(count: float, noun: str) -> str:
+    """A number and a noun that agrees with it, for a message."""
+    return f"{count:.15g} {noun}{'s' * (count != 1)}"
+
+
 def source_of(function: Callable) -> str:
     return getattr(getattr(function, "__code__", None), "co_filename", "your function")
 

@@ -18,7 +18,7 @@ from bayes_reperr.archive.space.grid import Cells
 from bayes_reperr.archive.space.layers import Layer, common_units, describing
 from bayes_reperr.archive.space.network import SiteNetwork
 from bayes_reperr.archive.units import convert, same, size_of_unit
-from bayes_reperr.errors import listing
+from bayes_reperr.errors import listing, so_many
 
 _ROLES = {
     "truth": "The truth",
@@ -229,8 +229,8 @@ def _when(archive: Archive) -> str:
     )
     calendar = "UTC" if dates.calendar == "standard" else f"{dates.calendar} calendar"
     return (
-        f"The sources share {len(dates)} dates, {dates} ({calendar}), most often {size:g} "
-        f"{unit}{'s' * (size != 1)} apart."
+        f"The sources share {len(dates)} dates, {dates} ({calendar}), most often "
+        f"{so_many(size, unit)} apart."
     )
 
 

@@ -7,6 +7,7 @@ from typer import Option
 
 import bayes_reperr
 from bayes_reperr.cli import options as o
+from bayes_reperr.errors import so_many
 
 
 def predict(
@@ -49,7 +50,7 @@ def predict(
     prediction = bayes_reperr.predict(fit, **arguments)
     sizes = prediction.sizes
     parts = {"row": "report"} if at else {"date": "time", "site": "site"}
-    what = " at ".join(_so_many(sizes[dim], noun) for noun, dim in parts.items())
+    what = " at ".join(so_many(sizes[dim], noun) for noun, dim in parts.items())
     print(f"Wrote {what} to {out}.")
 
 
@@ -94,7 +95,7 @@ def assimilate(
     fit = at_sites(folder, sites, instrument_sd if sites else None, column, encoding, decimal)
     found = bayes_reperr.assimilate(fit, **arguments)
     dates, reports = found.sizes["time"], found["innovation"].count().item()
-    what = f"{_so_many(dates, 'date')}, from {_so_many(reports, 'report')}"
+    what = f"{so_many(dates, 'date')}, from {so_many(reports, 'report')}"
     print(f"Wrote the analyses of {what}, to {out}.")
 
 
@@ -115,7 +116,3 @@ def at_sites(
 
     table = TableOptions(o.pairs(column, "--column"), encoding, decimal)
     return folders.at_sites(folder, sites, instrument_sd, table)
-
-
-def _so_many(count: int, noun: str) -> str:
-    return f"{count} {noun}{'s' * (count != 1)}"

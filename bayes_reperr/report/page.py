@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from bayes_reperr.errors import so_many
 from bayes_reperr.inference.results import messages
 from bayes_reperr.inference.results.fit import Fit
 from bayes_reperr.inference.results.summary import Summary
@@ -41,7 +42,7 @@ def _input(summary: Summary) -> dict[str, list[str]]:
     }
     return {
         **sources,
-        "Size": [", ".join(f"{n} {noun}{'s' * (n > 1)}" for noun, n in counts.items() if n)],
+        "Size": [", ".join(so_many(n, noun) for noun, n in counts.items() if n)],
         **left_out(summary.dropped),
         "Approximations": [f"{text[0].upper()}{text[1:]}." for text in summary.approximations],
         "Made with": [", ".join([*versions, f"seed {summary.seed}"])],

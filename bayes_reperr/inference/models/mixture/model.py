@@ -20,6 +20,7 @@ from numpyro.distributions import LogNormal, Normal
 from bayes_reperr.archive.matching.pairing import Archive
 from bayes_reperr.archive.space.geometry import Geometry
 from bayes_reperr.archive.space.points import Points
+from bayes_reperr.errors import so_many
 from bayes_reperr.inference.models.dense import (
     MEAN_DATES,
     SCATTER,
@@ -154,7 +155,7 @@ class MixtureReducer:
         count, self._start = len(first.weights), regimes.as_parameters(first)
         self._model, self._nonlinear = WithMoments(Parts(count, map)), map is not None
         kind = "linear" if map is None else "flexible" if map == FLEXIBLE else "given"
-        self._description = f"{count} regime{'s' * (count > 1)} and a {kind} map"
+        self._description = f"{so_many(count, 'regime')} and a {kind} map"
         remark = f"The archive supports only {count} of the {most_regimes} regimes asked for."
         self._remarks = [remark] * (count < most_regimes)
 
