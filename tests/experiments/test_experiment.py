@@ -17,6 +17,7 @@ from bayes_reperr import DataWarning, InputError, plots
 from bayes_reperr.api import periods
 from bayes_reperr.experiments import of_sites, study
 from bayes_reperr.experiments.carried import Carried
+from bayes_reperr.inference.observation.gaussian import gaussian_observations
 from bayes_reperr.inference.time import modes
 from bayes_reperr.systems import LayeredSystem, terrain
 
@@ -80,11 +81,15 @@ def test_no_filter_sees_the_fields_that_it_is_scored_against(fit):
 
 
 def test_the_filters_law_is_that_of_predict(fit):
+    """But for the widening at an unusual forecast, since a filter is not told the state."""
     states, observed = FORECAST.values.reshape(-1, 9)[SEEN:], np.ones((len(DATES) - SEEN, 14))
     dates = periods.Dates(DATES.values[SEEN:])
     period = of_sites.period_of(fit, of_sites.system_of(fit), dates, states, observed)
     means = [one.offset + one.operator @ x for one, x in zip(period.batches, states, strict=True)]
-    assert_allclose(means, bayes_reperr.predict(fit, FORECAST[SEEN:])["mean"], atol=0.01)
+    linear = gaussian_observations(fit.operators, fit._estimate)
+    plain = linear.mean(states, dates)
+    widened = plain + linear.widening(states, dates) * (means - plain)
+    assert_allclose(widened, bayes_reperr.predict(fit, FORECAST[SEEN:])["mean"], atol=1e-5)
 
 
 def test_tiles_carry_the_correlations_between_them(fit, monkeypatch):
