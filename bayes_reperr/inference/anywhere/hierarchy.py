@@ -194,7 +194,8 @@ def _log_evidence_jvp(given: tuple, changes: tuple) -> tuple[Array, Array]:
 def _with_slope(sd: Array, information: Array, pull: Array) -> tuple[Array, Array]:
     identity = jnp.eye(len(sd))
     root = jnp.linalg.cholesky(jnp.outer(sd, sd) * information + identity, symmetrize_input=False)
-    inverse = jax.scipy.linalg.solve_triangular(root, identity, lower=True)
+    # OpenBLAS solves faster from the right, which gives the transpose.
+    inverse = jax.lax.linalg.triangular_solve(root, identity, lower=True, transpose_a=True).T
     white = inverse @ (sd * pull)
     slope = ((white @ inverse) ** 2 + (inverse**2).sum(axis=0) - 1) / jnp.where(sd > 0, sd, 1)
     return white @ white / 2 - jnp.log(root.diagonal()).sum(), slope

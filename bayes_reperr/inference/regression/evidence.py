@@ -109,12 +109,13 @@ def ridge_with_derivatives(gram: Array, precision: Array) -> tuple[tuple, tuple]
 
     def one(point: tuple[Array, Array]) -> tuple[Array, Array, Array]:
         factor, squares, last_row = _factor(*point), [], []
-        # The inverse a few columns at a time, which spares the work on most of its zeros.
-        for start, end in pairwise(np.unique(np.arange(4) * size // 3)):
-            units = jnp.eye(size - start, end - start)
-            inverse = triangular_solve(factor[start:, start:], units, left_side=True, lower=True)
-            squares.append((inverse[:-1] ** 2).sum(axis=0))
-            last_row.append(inverse[-1])
+        # The inverse in halves, which spares the work on half of its zeros. It comes transposed,
+        # since OpenBLAS solves faster from the right.
+        for start, end in pairwise((0, size // 2, size)):
+            units = jnp.eye(end - start, size - start)
+            inverse = triangular_solve(factor[start:, start:], units, lower=True, transpose_a=True)
+            squares.append((inverse[:, :-1] ** 2).sum(axis=1))
+            last_row.append(inverse[:, -1])
         return jnp.diagonal(factor), jnp.concatenate(squares), jnp.concatenate(last_row)
 
     # Not vmap: JAX 0.10 deadlocks when several threads call its batched LAPACK routines at once.
