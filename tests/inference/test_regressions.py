@@ -11,7 +11,7 @@ from scipy.integrate import quad
 
 from bayes_reperr.inference.models.grid import GridReducer
 from bayes_reperr.inference.regression import conjugate
-from bayes_reperr.inference.regression.blocks import reduce_block
+from bayes_reperr.inference.regression.blocks import NOISE_FLOOR, reduce_block
 from bayes_reperr.inference.regression.conjugate import Regressions
 from bayes_reperr.inference.regression.evidence import (
     Decoupled,
@@ -86,6 +86,20 @@ def test_the_centre_of_a_prior_owes_nothing_to_the_points_own_series():
     )
     assert_allclose(after[3], before[3])
     assert (after[1:3] < before[1:3] - 0.5).all()
+
+
+@pytest.mark.parametrize("unused", [0, 30])
+@pytest.mark.parametrize("shares", [[1, 1, 1, 1], [1, 0.5, 1, 0.2], [0.5] * 4])
+def test_each_point_is_summed_over_its_own_dates(shares, unused):
+    """With many unused series, no product of the whole table is formed."""
+    rng, groups = np.random.default_rng(0), {"others": np.array([[4, 5], [0, 4], [0, 5], [0, 2]])}
+    series, counted = rng.normal(0.3, size=(60, 6 + unused)), rng.random((60, 4)) < shares
+    block = reduce_block("error", series, groups, np.ones(4), np.arange(60))
+    for point, (dates, means, gram) in enumerate(zip(*block.sums(series, counted), strict=True)):
+        own = series[counted[:, point]][:, [*groups["others"][point], point]]
+        assert dates == len(own)
+        assert_allclose(means, own.mean(axis=0))
+        assert_allclose(gram, dates * np.cov(own.T, ddof=0) + 60 * NOISE_FLOOR**2 * np.eye(3))
 
 
 def test_gradient_equals_differentiating_through_the_cholesky_factor():

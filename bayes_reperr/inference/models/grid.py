@@ -22,7 +22,13 @@ from bayes_reperr.archive.matching.pairing import Archive
 from bayes_reperr.archive.series.streams import Series, gathered, mapped
 from bayes_reperr.inference import sparse
 from bayes_reperr.inference.models.protocol import Addition, JointDraw, Parameters
-from bayes_reperr.inference.regression.blocks import Block, as_matrix, reduce_block, standardise
+from bayes_reperr.inference.regression.blocks import (
+    Block,
+    as_matrix,
+    as_whitening,
+    reduce_block,
+    standardise,
+)
 from bayes_reperr.inference.sampling.target import Target
 from bayes_reperr.inference.spec import ModelSpec
 from bayes_reperr.inference.terms import stencils
@@ -85,8 +91,7 @@ class GridModel:
         fine_rank, coarse_rank = np.argsort(self.fine_order), np.argsort(self.coarse_order)
 
         coefficients, innovation_sd = self.truth.draw(parameters, rng)
-        on_earlier = as_matrix(coefficients, self.truth.regressors, N)
-        whiten = sparse.whitening(on_earlier, innovation_sd) @ diags_array(1 / self.truth_sd)
+        whiten = as_whitening(coefficients, self.truth.regressors, innovation_sd, self.truth_sd)
 
         coefficients, noise_sd = self.map.draw(parameters, rng)
         weights = as_matrix(coefficients, self.map.regressors, M + self.features.shape[0])
@@ -94,8 +99,8 @@ class GridModel:
             (coefficients, sd), count = block.draw(parameters, rng), len(block.regressors)
             own = as_matrix(coefficients, block.regressors, count + weights.shape[1])[:, count:]
             weights, noise_sd = vstack([weights, own], "csr"), np.r_[noise_sd, sd]
-        left = sparse.whitening(weights[:, :M], noise_sd) @ diags_array(1 / self.forecast_sd)
-        right = diags_array(1 / noise_sd) @ weights[:, M:] @ self.features
+        left = sparse.columns_over(sparse.whitening(weights[:, :M], noise_sd), self.forecast_sd)
+        right = sparse.rows_over(weights[:, M:], noise_sd) @ self.features
         noise_root = solve_triangular(left.toarray(), np.eye(M), lower=True)[coarse_rank]
         S = noise_root @ right
 
@@ -109,7 +114,7 @@ class GridModel:
             S,
             offset + noise_root @ rng.normal(0, self.map.mean_variance**0.5, M),
             noise_root,
-            {
+            lambda: {
                 "truth_whitening": whiten[fine_rank][:, fine_rank],
                 "map_left": left[coarse_rank][:, coarse_rank],
                 "map_right": right[coarse_rank],

@@ -1,7 +1,7 @@
 """What a model must offer in order to be fitted, summarised, stored and reported."""
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from typing import NamedTuple, Protocol, Self, runtime_checkable
 
 import numpy as np
@@ -57,8 +57,8 @@ class JointDraw:
     map: np.ndarray
     offset: np.ndarray
     noise_root: np.ndarray
-    factors: Mapping[str, csr_array] = field(default_factory=dict)
-    """Sparse matrices that stand in for S and P_t where those are too large to store."""
+    factors: Callable[[], Mapping[str, csr_array]] = dict
+    """Gives sparse matrices that stand in for S and P_t where those are too large to store."""
     inferred_noise: np.ndarray | None = None
 
     def attractors(self) -> TwoAttractors:
@@ -76,7 +76,7 @@ class JointDraw:
         if self.map.size <= LARGEST_MAP:
             values |= {"S": self.map, "Q": self.noise_root @ self.noise_root.T}
         if len(self.truth_mean) > LARGEST_TRUTH:
-            return values | dict(self.factors)
+            return values | dict(self.factors())
         attractors = self.attractors()
         Z, unresolved = attractors.truth_root, converse_density(attractors)[1]
         return values | {"Pt": Z @ Z.T, "unresolved_sd": row_norms(unresolved)}

@@ -227,6 +227,15 @@ def as_matrix(coefficients: np.ndarray, regressors: np.ndarray, columns: int) ->
     return csr_array((coefficients[used], regressors[used], starts), (len(used), columns))
 
 
+def as_whitening(
+    coefficients: np.ndarray, regressors: np.ndarray, sd: np.ndarray, scale: np.ndarray
+) -> csr_array:
+    """From the points' values, each of this scale, to their standardised residuals."""
+    columns = np.column_stack([np.where(regressors < len(sd), regressors, -1), range(len(sd))])
+    entries = np.column_stack([-coefficients, np.ones_like(sd)]) / sd[:, None] / scale[columns]
+    return as_matrix(entries, columns, len(sd))
+
+
 def standardise(series: Series) -> tuple[Series, np.ndarray, np.ndarray]:
     """Series of zero mean and unit variance, with the means and standard deviations taken out."""
     mean, sd = moments(series)
@@ -339,14 +348,20 @@ def _floored_gram(series: Series, regressors: np.ndarray, counted: np.ndarray | 
 
 def _gram(series: np.ndarray, columns: np.ndarray, counted: np.ndarray | None) -> np.ndarray:
     """The series are nearly centred already, so their sums of products lose no digits."""
-    if (counted is None or counted.all()) and series.shape[1] ** 2 < columns.size * len(columns.T):
+    whole = np.ones(len(columns), bool) if counted is None else np.asarray(counted.all(axis=0))
+    if counted is not None and whole.any() and not whole.all():  # Only the rest need the mask.
+        gram = np.empty((*columns.shape, columns.shape[1]))
+        for some in whole, ~whole:
+            gram[some] = _gram(series, columns[some], counted[:, some])
+        return gram
+    if whole.all() and series.shape[1] ** 2 < columns.size * len(columns.T):
         # The points share so many regressors that one product of the whole table is cheaper.
         products = series.T @ series
         if counted is not None:
             products -= np.outer(*2 * [series.sum(axis=0)]) / max(len(series), 1)
         return np.pad(products, (0, 1))[columns[:, :, None], columns[:, None, :]]
     table = np.vstack([series.T, np.zeros(len(series))])
-    if counted is not None and counted.all():
+    if counted is not None and whole.all():
         table, counted = table - table.sum(axis=1, keepdims=True) / max(len(series), 1), None
     return _sums_by_point(table, columns, counted).gram
 

@@ -22,7 +22,7 @@ from bayes_reperr.inference.families.hidden import Hidden
 from bayes_reperr.inference.families.positive import draw_below
 from bayes_reperr.inference.models.protocol import Parameters
 from bayes_reperr.inference.models.sites.series import SiteSeries, State
-from bayes_reperr.inference.regression.blocks import Block, Sums, as_matrix
+from bayes_reperr.inference.regression.blocks import Block, Sums, as_matrix, as_whitening
 from bayes_reperr.inference.regression.conjugate import Regressions
 from bayes_reperr.inference.sampling.latent_values import site_by_site, softest
 from bayes_reperr.inference.sparse import rows_over, whitening
@@ -72,7 +72,7 @@ class Chain:
     def sweep(self, parameters: Parameters) -> None:
         series, block, rng = self._series, self._block, self._rng
         self._coefficients, self._sd = coefficients, sd = block.draw(parameters, rng)
-        self._whiten = _whitening(coefficients, block.regressors, sd, series.scale)
+        self._whiten = as_whitening(coefficients, block.regressors, sd, series.scale)
 
         innovations, biases = self._state
         explained = ((coefficients - block.centre) * self._means[:, :-1]).sum(axis=1)
@@ -186,12 +186,3 @@ class Chain:
         step[dates, 0] = draw_below(room[dates], -pull / precision, precision**-0.5, self._rng)
         innovations += step * shape
         white += step * effect
-
-
-def _whitening(
-    coefficients: np.ndarray, regressors: np.ndarray, sd: np.ndarray, scale: np.ndarray
-) -> csr_array:
-    """From the innovations, in the archive's units, to their standardised residuals."""
-    columns = np.column_stack([np.where(regressors < len(sd), regressors, -1), range(len(sd))])
-    entries = np.column_stack([-coefficients, np.ones_like(sd)]) / sd[:, None] / scale[columns]
-    return as_matrix(entries, columns, len(sd))
