@@ -32,7 +32,7 @@ _ROUGHEST = 0.7
 _DRAWS = {"laplace": 300, "adapted": 600}
 """Per chain. The largest R-hat among thousands of latent states needs more."""
 _WARMUP = {"laplace": 50, "adapted": 500}
-_ACCEPTANCE = (0.75, 0.88, 0.99)
+_ACCEPTANCE = (0.75, 0.88, 0.99, 0.999)
 """The target acceptance rate of each attempt. Divergences send the sampler on to the next."""
 _LENGTHS = (1, 1.25, 1.5, 2, 3, 5, 8)
 """The lengths, in multiples of the draws kept, at which convergence is checked."""
