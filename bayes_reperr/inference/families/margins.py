@@ -7,8 +7,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 import numpy as np
 import numpyro
-from jax.scipy.special import erfc
-from jax.scipy.stats import norm, t
+from jax.scipy.special import erfc, gammaln
+from jax.scipy.stats import norm
 from numpyro.distributions import Beta, LogNormal, Normal
 
 from bayes_reperr.inference.families.gross import BEYOND, SHARE_PRIOR, gross_log_density
@@ -58,7 +58,11 @@ def _gaussian(data: Margins, sd: Array) -> Array:
 def _student(data: Margins, sd: Array) -> Array:
     excess = numpyro.sample("excess_freedom", LogNormal(np.log(8), 1.5))
     nu = numpyro.deterministic("degrees_of_freedom", 2 + excess)
-    return t.logpdf(data.values, nu, data.mean, sd * nu / (nu + 1))
+    scale = sd * nu / (nu + 1)
+    # JAX 0.12 takes ten times as long to compile its own density, with its two gamma functions.
+    peak = jnp.diff(gammaln((nu + np.arange(2)) / 2))[0] - jnp.log(np.pi * nu) / 2
+    squares = ((data.values - data.mean) / scale) ** 2
+    return peak - jnp.log(scale) - (nu + 1) / 2 * jnp.log1p(squares / nu)
 
 
 def _gross(data: Margins, sd: Array) -> Array:
