@@ -16,7 +16,7 @@ from analyses.benchmarks.processes import measure
 from bayes_reperr.archive.space.geometry import Geometry
 from bayes_reperr.archive.space.points import Points
 from bayes_reperr.inference.regression.blocks import reduce_block, standardise
-from bayes_reperr.inference.regression.evidence import ridge
+from bayes_reperr.inference.regression.ridge import ridge
 from bayes_reperr.inference.sampling.sampler import sample
 
 USUAL_POINTS, USUAL_DATES = 1600, 1000

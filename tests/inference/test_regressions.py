@@ -13,9 +13,10 @@ from bayes_reperr.inference.models.grid import GridReducer
 from bayes_reperr.inference.regression import conjugate
 from bayes_reperr.inference.regression.blocks import NOISE_FLOOR, reduce_block
 from bayes_reperr.inference.regression.conjugate import Regressions
-from bayes_reperr.inference.regression.evidence import (
-    Decoupled,
-    log_evidence,
+from bayes_reperr.inference.regression.evidence import Decoupled, log_evidence
+from bayes_reperr.inference.regression.ridge import (
+    by_cholesky,
+    by_sweeps,
     ridge,
     ridge_with_derivatives,
 )
@@ -115,6 +116,31 @@ def test_gradient_equals_differentiating_through_the_cholesky_factor():
 
     fast, slow = (jax.jit(jax.jacrev(f, 1))(gram, precision) for f in (ridge, plain))
     assert_allclose(fast, slow, atol=1e-12)
+
+
+@pytest.mark.parametrize("solve", [by_cholesky, by_sweeps])
+@pytest.mark.parametrize(("points", "k"), [(1, 1), (19, 8), (5, 31)])
+def test_both_ways_to_the_ridges_agree_with_least_squares(solve, points, k):
+    """Regressors are nearly alike, fits nearly exact, and precisions from 1e-6 to 1e12.
+
+    The reference never forms a Gram matrix, whose rounding leaves about seven digits here.
+    """
+    rng = np.random.default_rng(0)
+    X = rng.normal(size=(points, 50, 1)) + 1e-2 * rng.normal(size=(points, 50, k))
+    columns = np.dstack([X, X[..., 0] + 1e-3 * rng.normal(size=(points, 50))])
+    precision = 10 ** rng.uniform(-6, 12, (points, k))
+    penalty = np.sqrt(precision)[..., None] * np.eye(k, k + 1)
+    R = np.linalg.qr(np.hstack([columns, penalty]), "r")
+    diagonal, inverse = abs(R.diagonal(0, 1, 2)), np.linalg.inv(R[:, :k, :k])
+    values, slopes = jax.jit(solve)(columns.mT @ columns, precision)
+    assert_allclose(values, [2 * np.log(diagonal[:, :k]).sum(axis=1), diagonal[:, k] ** 2], 1e-7)
+    assert_allclose(slopes[0], (inverse**2).sum(axis=2), 1e-7)
+    assert_allclose(slopes[1], (inverse @ R[:, :k, k:])[..., 0] ** 2, 1e-4)
+    assert np.isnan(
+        jax.jit(solve)(columns.mT @ columns - 1e4 * np.eye(k + 1)[-1] * np.eye(k + 1), precision)[
+            0
+        ][1]
+    ).all()
 
 
 def test_draws_have_the_conjugate_moments():

@@ -1,14 +1,11 @@
 """The NumPyro model of the parameters that the regressions of `conjugate` share."""
 
 from collections.abc import Mapping
-from itertools import pairwise
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 import numpyro
-from jax.lax.linalg import cholesky, triangular_solve
 from jax.scipy.special import gammaln
 from numpyro.distributions import MultivariateNormal, Normal
 
@@ -21,6 +18,7 @@ from bayes_reperr.inference.regression.conjugate import (
     conjugate_prior,
     log_precision,
 )
+from bayes_reperr.inference.regression.ridge import ridge
 from bayes_reperr.theory.linalg import Array
 
 
@@ -85,46 +83,3 @@ def log_evidence(data: Regressions, shared: Mapping[str, Array]) -> Array:
         + gammaln(shape + half)
         - gammaln(shape)
     )
-
-
-@jax.custom_vjp
-def ridge(gram: Array, precision: Array) -> tuple[Array, Array]:
-    """log |X'X + diag(precision)|, and the least penalised sum of squares, at each point.
-
-    Their derivatives with respect to the precisions are the diagonal of the inverse and the squared
-    coefficients, which cost far less than differentiating through the Cholesky factor. The Gram
-    matrices are data, and get no derivative.
-    """
-    diagonal = jax.lax.map(lambda point: jnp.diagonal(_factor(*point)), (gram, precision))
-    return 2 * jnp.log(diagonal[:, :-1]).sum(axis=1), diagonal[:, -1] ** 2
-
-
-def _factor(gram: Array, precision: Array) -> Array:
-    """The transpose spares a copy into LAPACK's layout."""
-    return cholesky(gram.T + jnp.diag(jnp.append(precision, 0)), symmetrize_input=False)
-
-
-def ridge_with_derivatives(gram: Array, precision: Array) -> tuple[tuple, tuple]:
-    size = gram.shape[-1]
-
-    def one(point: tuple[Array, Array]) -> tuple[Array, Array, Array]:
-        factor, squares, last_row = _factor(*point), [], []
-        # The inverse in halves, which spares the work on half of its zeros. It comes transposed,
-        # since OpenBLAS solves faster from the right.
-        for start, end in pairwise((0, size // 2, size)):
-            units = jnp.eye(end - start, size - start)
-            inverse = triangular_solve(factor[start:, start:], units, lower=True, transpose_a=True)
-            squares.append((inverse[:, :-1] ** 2).sum(axis=1))
-            last_row.append(inverse[:, -1])
-        return jnp.diagonal(factor), jnp.concatenate(squares), jnp.concatenate(last_row)
-
-    # Not vmap: JAX 0.10 deadlocks when several threads call its batched LAPACK routines at once.
-    diagonal, inverse_diagonal, last_row = jax.lax.map(one, (gram, precision))
-    values = 2 * jnp.log(diagonal[:, :-1]).sum(axis=1), diagonal[:, -1] ** 2
-    return values, (inverse_diagonal[:, :-1], (last_row[:, :-1] / last_row[:, -1:]) ** 2)
-
-
-ridge.defvjp(
-    ridge_with_derivatives,
-    lambda slopes, bars: (None, bars[0][:, None] * slopes[0] + bars[1][:, None] * slopes[1]),
-)

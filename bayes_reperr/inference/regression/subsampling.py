@@ -7,7 +7,8 @@ import jax
 import numpy as np
 
 from bayes_reperr.inference.regression.conjugate import Regressions, conjugate_prior
-from bayes_reperr.inference.regression.evidence import Decoupled, ridge_with_derivatives
+from bayes_reperr.inference.regression.evidence import Decoupled
+from bayes_reperr.inference.regression.ridge import ridge_with_derivatives
 from bayes_reperr.theory.linalg import Array
 
 _SIZES = (48, 192, 768, 3072)
