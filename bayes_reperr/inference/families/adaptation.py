@@ -18,7 +18,7 @@ from bayes_reperr.archive.space.interpolation import to_points
 from bayes_reperr.inference.families.family import Family, Part
 from bayes_reperr.inference.families.hidden import Hidden
 from bayes_reperr.inference.families.law import ErrorLaw
-from bayes_reperr.inference.families.margins import Margins, margin_model
+from bayes_reperr.inference.families.margins import Margins, margin_model, margin_start
 from bayes_reperr.inference.families.variance import StateVariance
 from bayes_reperr.inference.models.protocol import Model
 from bayes_reperr.inference.models.sites.model import SitesModel
@@ -238,6 +238,7 @@ def _target(
         data,
         f"the {part.prefix.replace('_', ' ')}family",
         part.prefix,
+        start=margin_start(data),
         unstored=(*_BY_SITE, "excess_freedom"),
         dims={"variance_slope": ("feature",)},
         coords={"feature": list(variance.names)} if variance else {},

@@ -14,6 +14,9 @@ from numpyro.distributions import Beta, LogNormal, Normal
 from bayes_reperr.inference.families.gross import BEYOND, SHARE_PRIOR, gross_log_density
 from bayes_reperr.theory.linalg import Array
 
+_EXCESS_FREEDOM, _POWER = 8.0, 0.5
+"""The medians of their priors."""
+
 
 class Margins(NamedTuple):
     """Transformed reports beside a first estimate of their means, each (dates, sites)."""
@@ -41,6 +44,20 @@ def margin_model(family: str) -> Callable[[Margins], None]:
     return partial(_model, _DENSITIES.get(family, _gaussian))
 
 
+def margin_start(data: Margins) -> dict[str, np.ndarray]:
+    """Near the priors' medians, for every family. Drawing those takes seconds to compile."""
+    ones, (gross, sound) = np.ones_like(data.sd), SHARE_PRIOR
+    return {
+        "site_scale": ones,
+        "site_gain": ones,
+        "site_shift": 0 * ones,
+        "variance_slope": np.zeros(data.features.shape[-1]),
+        "excess_freedom": np.array(_EXCESS_FREEDOM),
+        "gross_share": np.array(gross / (gross + sound)),
+        "power": np.array(_POWER),
+    }
+
+
 def _model(density: _Density, data: Margins) -> None:
     sites, features = data.features.shape[1:]
     sd = data.sd * numpyro.sample("site_scale", LogNormal().expand((1, sites)))
@@ -56,7 +73,7 @@ def _gaussian(data: Margins, sd: Array) -> Array:
 
 
 def _student(data: Margins, sd: Array) -> Array:
-    excess = numpyro.sample("excess_freedom", LogNormal(np.log(8), 1.5))
+    excess = numpyro.sample("excess_freedom", LogNormal(np.log(_EXCESS_FREEDOM), 1.5))
     nu = numpyro.deterministic("degrees_of_freedom", 2 + excess)
     scale = sd * nu / (nu + 1)
     # JAX 0.12 takes ten times as long to compile its own density, with its two gamma functions.
@@ -75,7 +92,7 @@ def _gross(data: Margins, sd: Array) -> Array:
 def _censored(data: Margins, sd: Array) -> Array:
     """Each site's mean is refitted along with the power, in Box and Cox's normalisation."""
     (current, change), shape = data.extra, data.sd.shape
-    ratio = numpyro.sample("power", LogNormal(np.log(0.5), 0.7)) / current
+    ratio = numpyro.sample("power", LogNormal(np.log(_POWER), 0.7)) / current
     shift = numpyro.sample("site_shift", Normal().expand(shape))
     gain = numpyro.sample("site_gain", Normal(1, 1).expand(shape))
     centre = data.mean.mean(axis=0, keepdims=True)

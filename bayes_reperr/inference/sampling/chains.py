@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from functools import lru_cache
+from functools import cache, partial
 from typing import Any, NamedTuple
 
 import jax
@@ -54,7 +54,7 @@ class Chains:
     sweeps: int = 1
 
     def __post_init__(self) -> None:
-        begin, self._advance, self._move = _kernel(self.density, self.tuning)
+        begin, self._advance, self._move = _kernel(self.tuning)
         self._frame = self.frame
         self._states = [self._begin(begin) for _ in range(CHAINS)]
         self._misfits = [np.float64(np.inf)] * CHAINS
@@ -71,7 +71,9 @@ class Chains:
                 self._visited[chain].append(stacked([self._turn(chain) for _ in range(_STRIDE)]))
                 return
             carry = self._states[chain], self._misfits[chain]
-            carry, visited = self._advance(carry, self._frame, self.evidence, self.exact)
+            carry, visited = self._advance(
+                self.density, carry, self._frame, self.evidence, self.exact
+            )
             self._states[chain], self._misfits[chain] = carry[0], np.float64(carry[1])
             self._visited[chain].append(jax.device_get(visited))
 
@@ -99,7 +101,9 @@ class Chains:
 
     def _turn(self, chain: int) -> dict[str, np.ndarray]:
         rest, record = self.gibbs[chain]
-        self._states[chain], *found = self._move(self._states[chain], self._frame, rest.data)
+        self._states[chain], *found = self._move(
+            self.density, self._states[chain], self._frame, rest.data
+        )
         visited, parameters = jax.device_get(found)
         for _ in range(self.sweeps):
             rest.sweep({self.prefix + name: value for name, value in parameters.items()})
@@ -149,7 +153,7 @@ class Chains:
                 break
         gradient = gradient @ root if root.ndim == 2 else gradient * root
         key = self.rng.integers(2**32, size=2, dtype=np.uint32)
-        return begin(ParamInfo(z, np.float64(value), gradient), key, self.frame, self.evidence)
+        return begin(ParamInfo(z, np.float64(value), gradient), key)
 
 
 def _metropolis(old: _Carry, new: _Carry) -> _Carry:
@@ -161,44 +165,51 @@ def _metropolis(old: _Carry, new: _Carry) -> _Carry:
     return state._replace(rng_key=key), misfit
 
 
-@lru_cache(maxsize=32)
-def _kernel(density: Density, tuning: Tuning) -> tuple[Callable[..., HMCState], Callable, Callable]:
+@cache
+def _kernel(tuning: Tuning) -> tuple[Callable[..., HMCState], Callable, Callable]:
     """Compiled functions to begin a chain, advance it by a stride, and move it on new data."""
 
-    def potential(frame: Frame, evidence: Evidence) -> Callable:
+    def potential(density: Density, frame: Frame, evidence: Evidence) -> Callable:
         return lambda z: density.potential(frame.position(z), evidence)
 
     initialise, transition = hmc(potential_fn_gen=potential, algo="NUTS")
 
-    def begin(start: ParamInfo, key: Any, frame: Frame, evidence: Evidence) -> HMCState:
+    @jax.jit
+    def begin(start: ParamInfo, key: Any) -> HMCState:
+        """The start holds all that is needed of the density, so all densities share this code."""
         return initialise(
             start,
             tuning.warmup,
             step_size=0.5,
             adapt_mass_matrix=tuning.adapt_metric,
             target_accept_prob=tuning.acceptance,
-            model_args=(frame, evidence),
+            model_args=(None, None, None),
             rng_key=key,
         )
 
-    def advance(carry: _Carry, frame: Frame, evidence: Evidence, exact: Evidence | None) -> Any:
+    @partial(jax.jit, static_argnums=0)
+    def advance(
+        density: Density, carry: _Carry, frame: Frame, evidence: Evidence, exact: Evidence | None
+    ) -> Any:
         def step(carry: _Carry, _: None) -> tuple[_Carry, dict[str, Any]]:
-            state, misfit = transition(carry[0], model_args=(frame, evidence)), carry[1]
+            state, misfit = transition(carry[0], model_args=(density, frame, evidence)), carry[1]
             if exact:
-                misfit = potential(frame, exact)(state.z) - state.potential_energy
+                misfit = potential(density, frame, exact)(state.z) - state.potential_energy
                 state, misfit = _metropolis(carry, (state, misfit))
             return (state, misfit), _visit(state, frame)
 
         return jax.lax.scan(step, carry, length=_STRIDE)
 
-    def move(state: HMCState, frame: Frame, data: Any) -> tuple[HMCState, dict, dict]:
-        value, gradient = jax.value_and_grad(potential(frame, Evidence(data)))(state.z)
+    @partial(jax.jit, static_argnums=0)
+    def move(density: Density, state: HMCState, frame: Frame, data: Any) -> Any:
+        arguments = density, frame, Evidence(data)
+        value, gradient = jax.value_and_grad(potential(*arguments))(state.z)
         state = state._replace(potential_energy=value, z_grad=gradient)
-        state = transition(state, model_args=(frame, Evidence(data)))
+        state = transition(state, model_args=arguments)
         parameters = density.parameters(frame.position(state.z)[None], data)
         return state, _visit(state, frame), {name: x[0] for name, x in parameters.items()}
 
-    return jax.jit(begin), jax.jit(advance), jax.jit(move)
+    return begin, advance, move
 
 
 def _visit(state: HMCState, frame: Frame) -> dict[str, Any]:
