@@ -1,10 +1,12 @@
 """Sparse covariances between sites, against their dense twins."""
 
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 import pytest
 from builders import lat_lon_pair, run
-from numpy.testing import assert_allclose
+from numpy.testing import assert_allclose, assert_equal
 from scipy.sparse import csr_array
 from scipy.stats import multivariate_normal
 
@@ -18,6 +20,7 @@ from bayes_reperr.inference.observation import sparse_covariance
 from bayes_reperr.inference.observation.sparse_covariance import SparseCovariance, covariance_among
 from bayes_reperr.inference.problem import problem_of
 from bayes_reperr.inference.sampling import latent_values
+from bayes_reperr.inference.sampling.sampler import sample
 from bayes_reperr.inference.sparse import over_triangle
 from bayes_reperr.inference.spec import ModelSpec
 
@@ -38,10 +41,21 @@ def archive(dates=90):
 
 @pytest.fixture(scope="module")
 def fits(tmp_path_factory):
+    """The two forms have one posterior, so the dense fit takes the sparse one's chains."""
     folder, (obs, forecast) = tmp_path_factory.mktemp("sparse") / "fit", archive()
     given = {"obs": obs, "forecast": forecast, "instrument_sd": 0.1, "progress": False}
-    bayes_reperr.fit(**given, sparse=True, out=folder)
-    return bayes_reperr.load(folder), bayes_reperr.fit(**given), folder
+    sampled = []
+
+    def sample_once(target, seed):
+        if not sampled:
+            sampled.append(sample(target, seed=seed))
+        assert_equal(target.data, sampled[0].target.data)
+        return replace(sampled[0], target=target)
+
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr("bayes_reperr.inference.inferred.sample", sample_once)
+        bayes_reperr.fit(**given, sparse=True, out=folder)
+        return bayes_reperr.load(folder), bayes_reperr.fit(**given), folder
 
 
 def dense_from_the_file(operators, name):
