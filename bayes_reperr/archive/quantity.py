@@ -8,6 +8,7 @@ import cf_xarray  # noqa: F401  (registers the .cf accessor)
 import xarray as xr
 
 _LEVELS = r"lev|layer|height|depth|alt|pres|isobaric|bottom_top|^z$"
+_OF_THE_GROUND = r"\b(surface|station)_(altitude|height|(air_)?pressure)\b"
 _STEP_TYPES = {
     "instant": "point",
     "accum": "sum",
@@ -20,6 +21,9 @@ _STEP_TYPES = {
 
 def is_vertical(array: xr.DataArray, name: Hashable) -> bool:
     """Whether a dimension or a coordinate is one of levels, by its attributes or its name."""
+    standard_name = array[name].attrs.get("standard_name")
+    if re.search(_OF_THE_GROUND, f"{name} {standard_name}", re.I):
+        return False
     stated = array.cf.coordinates.get("vertical", [])
     return name in stated or bool(re.search(_LEVELS, str(name), re.I))
 

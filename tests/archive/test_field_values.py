@@ -116,3 +116,19 @@ def test_flags_that_are_not_used_are_named():
     found = check_fields(data.assign(t2_qc=(FINE.dims, BAD.astype("i1"))))
     assert_fields(found)
     assert "not used: t2_qc" in said(found)
+
+
+@pytest.mark.parametrize(
+    ("name", "attrs", "is_level"),
+    [
+        ("altitude", {}, True),
+        ("surface_altitude", {}, False),
+        ("alt", {"standard_name": "surface_altitude", "positive": "up"}, False),
+    ],
+)
+def test_the_height_of_the_ground_is_no_level(name, attrs, is_level):
+    fine, coarse = (
+        field.assign_coords({name: ((), height, {"units": "m", **attrs})})
+        for field, height in ((FINE, 250.0), (COARSE, 400.0))
+    )
+    assert ("the level 250 m is observed" in said(check_fields(fine, coarse))) == is_level
