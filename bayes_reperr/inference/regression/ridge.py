@@ -1,7 +1,7 @@
 """Many small ridge regressions in JAX, from their Gram matrices. Fits spend most time here.
 
-Up to JAX 0.11 they go through SciPy's LAPACK. JAX 0.12 has a LAPACK of its own, which is slower on
-small matrices, and a compiler that vectorises plain array updates, so those are used there.
+The quickest way depends on the version. JAX 0.10 calls SciPy's LAPACK, and compiles plain array
+updates poorly. JAX 0.12 vectorises those, and has a LAPACK of its own that is slow at these sizes.
 """
 
 from itertools import pairwise
@@ -93,7 +93,8 @@ def _swept(matrices: Array) -> Pair:
     size = matrices.shape[-1]
 
     def sweep(matrices: Array, first: Array) -> Pair:
-        rows, updates, pivots = jax.lax.dynamic_slice_in_dim(matrices, first, _PIVOTS, 1), [], []
+        rows = jax.lax.dynamic_slice_in_dim(matrices, first, _PIVOTS, 1)
+        updates, pivots = list[Pair](), []
         for offset in range(_PIVOTS):
             row, j = rows[:, offset], first + offset
             for u, v in updates:
