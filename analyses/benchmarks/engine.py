@@ -16,7 +16,7 @@ from analyses.benchmarks.processes import measure
 from bayes_reperr.archive.space.geometry import Geometry
 from bayes_reperr.archive.space.points import Points
 from bayes_reperr.inference.regression.blocks import reduce_block, standardise
-from bayes_reperr.inference.regression.ridge import ridge
+from bayes_reperr.inference.regression.ridge import by_cholesky, by_sweeps, ridge
 from bayes_reperr.inference.sampling.sampler import sample
 
 USUAL_POINTS, USUAL_DATES = 1600, 1000
@@ -28,15 +28,19 @@ def through_cholesky(gram: jax.Array, precision: jax.Array) -> tuple[jax.Array, 
     return 2 * jnp.log(diagonal[:, :-1]).sum(axis=1), diagonal[:, -1] ** 2
 
 
+def gradient(solve: Callable) -> Callable:
+    return jax.grad(lambda *given: sum(solve(*given)).sum(), 1)
+
+
 @jax.enable_x64(True)
-def gradient_cost(solve: Callable, points: int = USUAL_POINTS, regressors: int = 30) -> float:
+def cost(solve: Callable, points: int = USUAL_POINTS, regressors: int = 30) -> float:
     """The least of 30 times, in microseconds a point."""
     series = np.random.default_rng(0).normal(size=(points, regressors + 1, 100))
     given = jnp.asarray(series @ series.mT), jnp.ones((points, regressors))
-    gradient, times = jax.jit(jax.grad(lambda *a: sum(solve(*a)).sum(), 1)), []
+    compiled, times = jax.jit(solve), []
     for _ in range(30):
         start = time.perf_counter()
-        gradient(*given).block_until_ready()
+        jax.block_until_ready(compiled(*given))
         times.append(time.perf_counter() - start)
     return 1e6 * min(times) / points
 
@@ -63,7 +67,10 @@ if __name__ == "__main__":
         one_block(*map(int, sys.argv[1:]))
     else:
         for points, dates in np.array([[1, 1], [10, 1], [1, 10]]) * [USUAL_POINTS, USUAL_DATES]:
-            cost = measure(sys.executable, "-m", __spec__.name, points, dates)
-            print(f"{points} points, {dates} dates: {cost}; {cost.output}", end="", flush=True)
-        ours, plain = gradient_cost(ridge), gradient_cost(through_cholesky)
+            whole = measure(sys.executable, "-m", __spec__.name, points, dates)
+            print(f"{points} points, {dates} dates: {whole}; {whole.output}", end="", flush=True)
+        ours, plain = cost(gradient(ridge)), cost(gradient(through_cholesky))
         print(f"The gradient: {ours:.1f} us a point, against {plain:.1f}: {plain / ours:.1f} times")
+        for regressors in 15, 30, 60, 90:
+            factors, sweeps = (cost(solve, 200, regressors) for solve in (by_cholesky, by_sweeps))
+            print(f"{regressors} regressors: {factors:.1f} us by factors, {sweeps:.1f} by sweeps")
