@@ -136,11 +136,9 @@ def test_both_ways_to_the_ridges_agree_with_least_squares(solve, points, k):
     assert_allclose(values, [2 * np.log(diagonal[:, :k]).sum(axis=1), diagonal[:, k] ** 2], 1e-7)
     assert_allclose(slopes[0], (inverse**2).sum(axis=2), 1e-7)
     assert_allclose(slopes[1], (inverse @ R[:, :k, k:])[..., 0] ** 2, 1e-4)
-    assert np.isnan(
-        jax.jit(solve)(columns.mT @ columns - 1e4 * np.eye(k + 1)[-1] * np.eye(k + 1), precision)[
-            0
-        ][1]
-    ).all()
+    indefinite = columns.mT @ columns - np.diag([0] * k + [1e4])
+    (_, residuals), _ = jax.jit(solve)(indefinite, precision)
+    assert np.isnan(residuals).all()
 
 
 def test_draws_have_the_conjugate_moments():
