@@ -29,11 +29,11 @@ SYSTEM = SharedAndLocal(sites=6, shared_lag_one=0.9, local_lag_one=0.3)
 
 
 def hourly(count):
-    return Dates(np.datetime64("2001-01-01T00") + np.arange(count))
+    return Dates(np.datetime64("2001-01-01T00") + np.arange(count).astype("m8[h]"))
 
 
 def daily(count):
-    return Dates(np.datetime64("2001-01-01") + np.arange(count))
+    return Dates(np.datetime64("2001-01-01") + np.arange(count).astype("m8[D]"))
 
 
 def errors_of(system, dates, seed=0):
