@@ -16,7 +16,7 @@ from bayes_reperr.inference.sparse import POSITIVE_DEFINITE
 
 Move = Callable[[int, np.ndarray, np.ndarray], np.ndarray]
 """From a site, its conditional mean less its present value, and its conditional deviation, to the
-change in its value. Each is a vector over the dates."""
+change in its value. Each is a vector over the dates, but one deviation may serve for all."""
 _GRADIENTS, _TINY = 40, 1e-100
 _MOST_DENSE = 1500
 """With more sites, no matrix of sites by sites is formed."""
@@ -31,9 +31,10 @@ def site_by_site(
     for site, (start, end) in enumerate(pairwise(columns.indptr)):
         rows, weights = columns.indices[start:end], columns.data[start:end]
         effect = weights[:, None] if everywhere[rows].all() else weights[:, None] * counted[rows]
-        precision = np.broadcast_to(weights @ effect, white.shape[1])
-        precision = np.where(precision > 0, precision, 1)
-        white[rows] += effect * move(site, -(weights @ white[rows]) / precision, precision**-0.5)
+        precision, touched = weights @ effect, white[rows]
+        precision[precision == 0] = 1
+        touched += effect * move(site, -(weights @ touched) / precision, precision**-0.5)
+        white[rows] = touched
     return white.T
 
 
