@@ -7,6 +7,7 @@ import numpy as np
 import xarray as xr
 from scipy.linalg.lapack import dtrtri
 from scipy.sparse import csr_array, diags_array
+from scipy.sparse.csgraph import dijkstra
 from scipy.sparse.linalg import splu, spsolve_triangular
 
 from bayes_reperr.archive import memory
@@ -70,9 +71,24 @@ class SparseCovariance:
 
     def among(self, sites: np.ndarray) -> np.ndarray:
         """The dense covariance of some sites."""
-        units = 1.0 * (np.arange(len(self.rank))[:, None] == self.rank[sites])
-        root = spsolve_triangular(self.triangle.T, units, lower=False)
-        return root.T @ root
+        own = self.rank[sites]
+        if (key := own.tobytes()) not in self._blocks:
+            # Only the sites on which these depend, by any chain of regressions, have a say.
+            steps = dijkstra(self._parents, indices=own, min_only=True)
+            needed = np.flatnonzero(np.isfinite(steps))
+            units = 1.0 * (needed[:, None] == own)
+            root = spsolve_triangular(self.triangle[needed][:, needed].T, units, lower=False)
+            self._blocks[key] = root.T @ root
+        return self._blocks[key].copy()
+
+    @cached_property
+    def _blocks(self) -> dict[bytes, np.ndarray]:
+        """Those that `among` has given, since a law in time asks for the same ones repeatedly."""
+        return {}
+
+    @cached_property
+    def _parents(self) -> csr_array:
+        return 1.0 * (self.triangle != 0)
 
     def whitened(self, values: np.ndarray, present: np.ndarray) -> tuple[np.ndarray, float]:
         """Z with Z' Z = values' R^-1 values, and log |R|, both over the present sites alone.
