@@ -6,6 +6,8 @@ The archives take 6 GB in FOLDER, and are kept for the next run.
 """
 
 import json
+import os
+import shutil
 import sys
 from collections.abc import Iterator
 from multiprocessing import Process
@@ -17,7 +19,7 @@ import pandas as pd
 import xarray as xr
 from scipy import fft
 
-from analyses.benchmarks.processes import measure, product
+from analyses.benchmarks.processes import Cost, measure, product
 
 DATES = 1000
 CASES = {
@@ -78,24 +80,39 @@ def write(folder: Path, case: str) -> None:
         rows[rows["time"] == rows["time"].max()].to_csv(folder / "last.csv", index=False)
 
 
-def run(folder: Path, case: str) -> None:
-    out, reports = folder / "fit", case == "sites"
-    given = ["--truth", folder / "truth.nc", "--sites", folder / "sites.csv"]
-    given = ["--obs", folder / "obs.csv", "--sparse"] if reports else given
-    given += ["--model", "spectral", "--periodic"] * (case == "spectral")
-    cost = product("fit", *given, "--forecast", folder / "forecast.nc", "--out", out, "--overwrite")
+def fit(folder: Path, label: str, *options: object, cold: bool = True) -> Cost:
+    out, cache = folder / "fit", folder / "cache"
+    os.environ["JAX_COMPILATION_CACHE_DIR"] = str(cache)
+    if cold:
+        shutil.rmtree(cache, ignore_errors=True)
+    cost = product(
+        "fit", *options, "--forecast", folder / "forecast.nc", "--out", out, "--overwrite"
+    )
     size = sum(file.stat().st_size for file in out.iterdir()) / 1e6
-    print(f"{case}: {cost}, folder {size:.0f} MB\n{cost.output}", flush=True)
+    print(f"{label}: {cost}, folder {size:.0f} MB\n{cost.output}", flush=True)
     assert json.loads((out / "summary.json").read_text())["converged"]
+    return cost
+
+
+def run(folder: Path, case: str) -> None:
+    given = "--truth", folder / "truth.nc", "--sites", folder / "sites.csv"
     if case == "spectral":
-        print(
-            "Reading and transforming:", measure(sys.executable, "-c", READ_AND_TRANSFORM, given[1])
-        )
-    if reports:
-        last = ["--start", "2002-09-26", "--out", folder / "used.nc", "--overwrite"]
-        print("predict:", product("predict", out, "--forecast", folder / "forecast.nc", *last))
-        inputs = "--background", folder / "forecast.nc", "--obs", folder / "last.csv"
+        floor = measure(sys.executable, "-c", READ_AND_TRANSFORM, folder / "truth.nc")
+        print("Reading and transforming:", floor)
+        for options in ["--model=spectral"], ["--model=spectral", "--periodic"]:
+            for state in "cold", "warm":
+                label = f"{' '.join(options)}, {state}"
+                cost = fit(folder, label, *given, *options, cold=state == "cold")
+                print(f"That is {cost.seconds / floor.seconds:.1f} times as long.")
+    elif case == "sites":
+        fit(folder, case, "--obs", folder / "obs.csv", "--sparse")
+        out, forecast = folder / "fit", folder / "forecast.nc"
+        last = "--start", "2002-09-26", "--out", folder / "used.nc", "--overwrite"
+        print("predict:", product("predict", out, "--forecast", forecast, *last))
+        inputs = "--background", forecast, "--obs", folder / "last.csv"
         print("assimilate:", product("assimilate", out, *inputs, *last))
+    else:
+        fit(folder, case, *given)
 
 
 if __name__ == "__main__":
