@@ -172,11 +172,13 @@ class _Chain:
         level = self._excess(self.u) - rng.exponential(size=here.shape[:2])
         high = rng.uniform(0, 2 * np.pi, level.shape)
         low, waiting = high - 2 * np.pi, np.ones(level.shape, dtype=bool)
-        for _ in range(_SHRINKS):
-            angle = rng.uniform(low, high)
+        for share in rng.random((_SHRINKS, *level.shape)):
+            angle = low + (high - low) * share
             u = self._centre + here * np.cos(angle)[..., None] + other * np.sin(angle)[..., None]
             taken = waiting & (self._excess(u) > level)
             self.u[taken], waiting = u[taken], waiting & ~taken
+            if not waiting.any():
+                return
             low, high = np.where(angle < 0, angle, low), np.where(angle < 0, high, angle)
 
 
