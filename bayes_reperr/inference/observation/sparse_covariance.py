@@ -73,13 +73,16 @@ class SparseCovariance:
         """The dense covariance of some sites."""
         own = self.rank[sites]
         if (key := own.tobytes()) not in self._blocks:
-            # Only the sites on which these depend, by any chain of regressions, have a say.
-            steps = dijkstra(self._parents, indices=own, min_only=True)
-            needed = np.flatnonzero(np.isfinite(steps))
-            units = 1.0 * (needed[:, None] == own)
-            root = spsolve_triangular(self.triangle[needed][:, needed].T, units, lower=False)
-            self._blocks[key] = root.T @ root
+            self._blocks[key] = self._block(own)
         return self._blocks[key].copy()
+
+    def _block(self, ranks: np.ndarray) -> np.ndarray:
+        """Only the sites on which these depend, by any chain of regressions, have a say."""
+        steps = dijkstra(self._parents, indices=ranks, min_only=True)
+        needed = np.flatnonzero(np.isfinite(steps))
+        units = 1.0 * (needed[:, None] == ranks)
+        root = spsolve_triangular(self.triangle[needed][:, needed].T, units, lower=False)
+        return root.T @ root
 
     @cached_property
     def _blocks(self) -> dict[bytes, np.ndarray]:
