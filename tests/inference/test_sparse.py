@@ -80,6 +80,7 @@ def test_the_factor_gives_the_variances_blocks_and_densities_of_its_matrix(monke
     assert_allclose(covariance.diagonal, R.diagonal())
     others = np.arange(36).reshape(12, 3) * 5 % 12
     assert_allclose(covariance.entries(others), np.take_along_axis(R, others, 1), atol=1e-12)
+    assert_allclose(covariance.among(np.array([7, 2])), R[[7, 2]][:, [7, 2]])
     for sites in [7, 2], [2, 7], [7, 2], [], range(12), *np.c_[:12]:
         block = covariance.among(sites := np.array(sites, int))
         assert_allclose(block, R[np.ix_(sites, sites)], atol=1e-12)
