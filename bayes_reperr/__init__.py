@@ -27,16 +27,16 @@ if TYPE_CHECKING:
     from bayes_reperr.archive.overview import Overview
     from bayes_reperr.experiments.advice import Advice
     from bayes_reperr.experiments.result import Experiment
-    from bayes_reperr.inference.models.user import ModelData
-    from bayes_reperr.inference.results.fit import Fit
     from bayes_reperr.innovations import Diagnosis
+    from bayes_reperr.models.stations.user import ModelData
+    from bayes_reperr.results.fit import Fit
 
 _HOMES = {
     "Advice": "experiments.advice",
     "Diagnosis": "innovations",
     "Experiment": "experiments.result",
-    "Fit": "inference.results.fit",
-    "ModelData": "inference.models.user",
+    "Fit": "results.fit",
+    "ModelData": "models.stations.user",
     "Overview": "archive.overview",
     "advise": "api.advise",
     "assimilate": "api.assimilate",

@@ -10,14 +10,6 @@ class InputError(ValueError):
     """The input cannot be used. The message names the cause and the remedy."""
 
 
-class SeveralLayers(InputError):
-    """A source has several variables or levels, where one was to be read."""
-
-
-class UnknownSites(InputError):
-    """Reports are at places that a fit at fixed sites lacks, and their table says where."""
-
-
 class TooLarge(InputError):
     """The input is past a stated limit."""
 

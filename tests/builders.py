@@ -1,6 +1,7 @@
 """Small archives for the tests."""
 
 import re
+from contextlib import ExitStack
 from pathlib import Path
 
 import numpy as np
@@ -8,8 +9,11 @@ import pandas as pd
 import pytest
 import xarray as xr
 
+from bayes_reperr.archive import training
+from bayes_reperr.archive.layer_fields import GriddedSource
 from bayes_reperr.archive.notes import Notes
-from bayes_reperr.archive.reading import Reading
+from bayes_reperr.archive.options import ReadOptions
+from bayes_reperr.archive.reading.sources import ForecastSources
 from bayes_reperr.cli import main
 
 ROOT = Path(__file__).parents[1]
@@ -68,14 +72,14 @@ def sites_table():
 def read(truth, forecast, **options):
     """An archive, and what was noted on the way, as text."""
     notes = Notes()
-    archive, _ = Reading(**options).archive(truth, forecast, notes)
+    archive, _ = training.of_fields(truth, ForecastSources(forecast, ReadOptions(**options)), notes)
     return archive, "\n".join(map(str, notes))
 
 
 def read_system(system, dates, **options):
     """A simulated archive with its network."""
     archive, _ = read(*system.simulate(dates, **options), periodic=system.periodic)
-    return archive, Reading().network(system.sites, archive.fine, archive.coarse, Notes())
+    return archive, ReadOptions().network(system.sites, archive.fine, archive.coarse, Notes())
 
 
 def run(capsys, *arguments):
@@ -89,3 +93,9 @@ def code_blocks(page):
     """The language and the text of each fenced block in a page of the docs."""
     text = (ROOT / page).read_text(encoding="utf-8")
     return re.findall(r"^```(python|sh)\n(.*?)^```", text, re.MULTILINE | re.DOTALL)
+
+
+def only_field(source, notes):
+    with ExitStack() as stack:
+        files = GriddedSource(source, "truth", ReadOptions(), stack, notes)
+        return files.layer_fields(files.only(), "observed", is_alone=True)[0].field

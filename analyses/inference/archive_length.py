@@ -8,7 +8,7 @@ import pandas as pd
 
 from analyses.figures import BLUE, GREEN, GREY, RED, panels, save
 from analyses.inference.quick import quick_operators
-from bayes_reperr.inference.spec import ModelSpec
+from bayes_reperr.models.spec import ModelSpec
 from bayes_reperr.systems import example_c
 
 SYSTEM = example_c(16, fine=64, beta=1 / 6).with_map_noise(0.05)

@@ -11,15 +11,15 @@ import pandas as pd
 from analyses.figures import BLUE, RED, panels, save
 from bayes_reperr.archive.dates import Dates
 from bayes_reperr.archive.series.cycles import Cycles
-from bayes_reperr.inference.families.law import ErrorLaw
+from bayes_reperr.inference.families.error_model import ErrorModel
 from bayes_reperr.inference.families.student import Student
-from bayes_reperr.inference.models.mixture.components import gaussian_sum, normal_cloud
-from bayes_reperr.inference.observation.family import FamilyObservations
-from bayes_reperr.inference.observation.gaussian import DenseObservations
-from bayes_reperr.inference.observation.mixture import MixtureObservations
+from bayes_reperr.inference.predictive.family import FamilyPredictive
+from bayes_reperr.inference.predictive.gaussian import DensePredictive
+from bayes_reperr.inference.predictive.mixture import MixturePredictive
 from bayes_reperr.inference.states.blue_loss import StateLaw, analyses, loss_table
 from bayes_reperr.inference.states.family_chain import FamilyStates
 from bayes_reperr.inference.states.mixture_draws import MixtureStates
+from bayes_reperr.models.stations.mixture.components import gaussian_sum, normal_cloud
 from bayes_reperr.systems import NonGaussianSystem, folded, two_regimes
 
 DATES, INSTRUMENT_SD = Dates(np.arange(3000)), 0.5
@@ -28,9 +28,9 @@ DATES, INSTRUMENT_SD = Dates(np.arange(3000)), 0.5
 def tails(inverse_freedom: float) -> StateLaw:
     """Three sites see one value of unit variance, with independent t errors."""
     none, zeros = Cycles.over((), DATES), np.zeros(3)
-    latent = DenseObservations(zeros, np.ones((3, 1)), zeros[:1], none, np.zeros((3, 0)), np.eye(3))
-    errors = ErrorLaw(Student(1 / max(inverse_freedom, 1e-6)))
-    predictor = FamilyObservations(latent, errors)
+    latent = DensePredictive(zeros, np.ones((3, 1)), zeros[:1], none, np.zeros((3, 0)), np.eye(3))
+    errors = ErrorModel(Student(1 / max(inverse_freedom, 1e-6)))
+    predictor = FamilyPredictive(latent, errors)
     return FamilyStates(predictor, np.eye(1), np.arange(3), zeros[:1])
 
 
@@ -40,7 +40,7 @@ def observed(system: NonGaussianSystem, width: float) -> StateLaw:
     joint = gaussian_sum(
         system.truth, system.map, np.eye(1) * system.map_noise_sd**2, centres, width
     )
-    predictor = MixtureObservations(joint, np.eye(2), INSTRUMENT_SD**2 * np.eye(2))
+    predictor = MixturePredictive(joint, np.eye(2), INSTRUMENT_SD**2 * np.eye(2))
     return MixtureStates(predictor.with_forecast(np.arange(2)), np.arange(2))
 
 

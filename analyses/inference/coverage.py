@@ -8,7 +8,7 @@ import pandas as pd
 
 from analyses.inference.quick import quick_operators
 from bayes_reperr.inference.evaluation.drift import LEVEL, drift
-from bayes_reperr.inference.spec import ModelSpec
+from bayes_reperr.models.spec import ModelSpec
 from bayes_reperr.systems import terrain
 
 SYSTEM, DATES = terrain((3, 4)), 2000

@@ -13,11 +13,13 @@ import numpy as np
 import pandas as pd
 from scipy import stats
 
+from bayes_reperr.archive import training
 from bayes_reperr.archive.notes import Notes
-from bayes_reperr.archive.reading import Reading
-from bayes_reperr.inference.inferred import Inferred, infer
-from bayes_reperr.inference.problem import problem_of
-from bayes_reperr.inference.spec import ModelSpec
+from bayes_reperr.archive.options import ReadOptions
+from bayes_reperr.archive.reading.sources import ForecastSources
+from bayes_reperr.models.spec import ModelSpec
+from bayes_reperr.models.stations.inference import Inferred, infer
+from bayes_reperr.models.stations.problem import problem_of
 from bayes_reperr.systems import GaussianSystem, terrain
 
 CASES = ("grid", "sites", "sites with gaps", "student")
@@ -27,8 +29,8 @@ DATES, SITES, LAG_ONE, TAILS = 400, 4, 0.6, stats.t(5)
 def fitted(case: str, system: GaussianSystem, seed: int) -> Inferred:
     truth, forecast = system.simulate(DATES, seed=seed, lag_one=LAG_ONE * (seed % 2))
     if case == "grid":
-        archive, _ = Reading().archive(truth, forecast, notes := Notes())
-        network = Reading().network(system.sites, archive.fine, archive.coarse, notes)
+        archive, _ = training.of_fields(truth, ForecastSources(forecast), notes := Notes())
+        network = ReadOptions().network(system.sites, archive.fine, archive.coarse, notes)
         return infer(problem_of(ModelSpec("grid"), archive, network, seed, notes), seed=seed)
 
     obs, forms = system.reports(truth, seed=seed), system.closed_forms()
@@ -42,7 +44,7 @@ def fitted(case: str, system: GaussianSystem, seed: int) -> Inferred:
         values[np.random.default_rng([seed, 2]).random(values.shape) < 0.25] = np.nan
         values[: DATES // 2, 0] = np.nan
     obs = obs.assign(value=values.ravel()).dropna()
-    archive, network, _ = Reading().reports(obs, forecast, notes := Notes())
+    archive, network, _ = training.at_sites(obs, ForecastSources(forecast), notes := Notes())
     spec = ModelSpec("sites", family="student" if case == "student" else "gaussian")
     return infer(problem_of(spec, archive, network, seed, notes), seed=seed)
 

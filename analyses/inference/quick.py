@@ -4,18 +4,20 @@ from collections.abc import Iterable, Iterator
 
 import xarray as xr
 
+from bayes_reperr.archive import training
 from bayes_reperr.archive.notes import Notes
-from bayes_reperr.archive.reading import Reading
-from bayes_reperr.inference.inferred import with_persistence
-from bayes_reperr.inference.models.protocol import RegressionModel
-from bayes_reperr.inference.operators.at_sites import site_operators
-from bayes_reperr.inference.operators.average import Average
-from bayes_reperr.inference.problem import Problem, problem_of
-from bayes_reperr.inference.results import posterior
-from bayes_reperr.inference.results.draws import thin
+from bayes_reperr.archive.options import ReadOptions
+from bayes_reperr.archive.reading.sources import ForecastSources
 from bayes_reperr.inference.sampling.approximate import draws_near
+from bayes_reperr.inference.sampling.draws import thin
 from bayes_reperr.inference.sampling.sampler import sample
-from bayes_reperr.inference.spec import ModelSpec
+from bayes_reperr.inference.sampling.tree import to_tree
+from bayes_reperr.models.spec import ModelSpec
+from bayes_reperr.models.stations.inference import with_persistence
+from bayes_reperr.models.stations.operators.at_sites import site_operators
+from bayes_reperr.models.stations.operators.average import Average
+from bayes_reperr.models.stations.problem import Problem, problem_of
+from bayes_reperr.models.stations.protocol import RegressionModel
 from bayes_reperr.systems import GaussianSystem
 
 
@@ -29,10 +31,11 @@ def quick_operators(
     laplace: bool = False,
 ) -> Iterator[xr.Dataset]:
     """With `laplace`, only the first archive's shared parameters are sampled by NUTS."""
-    reading = Reading(periodic=system.periodic)
+    reading = ReadOptions(periodic=system.periodic)
 
     def problem(seed: int) -> Problem:
-        archive, _ = reading.archive(*system.simulate(dates, seed=seed, lag_one=lag_one), Notes())
+        truth, forecast = system.simulate(dates, seed=seed, lag_one=lag_one)
+        archive, _ = training.of_fields(truth, ForecastSources(forecast, reading), Notes())
         network = reading.network(system.sites, archive.fine, archive.coarse, Notes())
         return problem_of(spec, archive, network, seed, Notes())
 
@@ -49,7 +52,7 @@ def operators_of(problems: Iterable[tuple[Problem, int]], *, laplace: bool) -> I
             parameters = draws_near(targets, samples, 200, seed)
         else:
             samples = [sample(target, seed=seed) for target in targets]
-            parameters = thin(posterior.to_tree(samples), 200)[0]
+            parameters = thin(to_tree(samples), 200)[0]
         if isinstance(estimate.model, RegressionModel):
             average = Average.of(estimate, parameters, problem.network, seed)
             estimate, average, _ = with_persistence(estimate, average, problem.at_sites, seed)

@@ -22,19 +22,21 @@ from scipy.sparse import csr_array
 
 from analyses.figures import GREY, panels, save
 from bayes_reperr import cluster
+from bayes_reperr.archive import training
 from bayes_reperr.archive.matching.pairing import Archive
 from bayes_reperr.archive.notes import Notes
-from bayes_reperr.archive.reading import Reading
-from bayes_reperr.inference.models import dense
-from bayes_reperr.inference.models.grid import GridReducer
-from bayes_reperr.inference.models.spectral import forms
-from bayes_reperr.inference.models.spectral.reducer import reduce_spectra
+from bayes_reperr.archive.options import ReadOptions
+from bayes_reperr.archive.reading.sources import ForecastSources
 from bayes_reperr.inference.regression import conjugate, evidence
 from bayes_reperr.inference.regression.blocks import Block
-from bayes_reperr.inference.results import posterior
-from bayes_reperr.inference.results.draws import thin
+from bayes_reperr.inference.sampling.draws import thin
 from bayes_reperr.inference.sampling.sampler import sample
 from bayes_reperr.inference.sampling.target import Target
+from bayes_reperr.inference.sampling.tree import to_tree
+from bayes_reperr.models.stations import dense
+from bayes_reperr.models.stations.grid import GridReducer
+from bayes_reperr.models.stations.spectral import forms
+from bayes_reperr.models.stations.spectral.reducer import reduce_spectra
 from bayes_reperr.systems import example_c
 
 DATES = 60
@@ -58,7 +60,9 @@ Replicate = tuple[list[Target], Quantities, Callable[[dict], Quantities]]
 
 def layout(fine: int, coarse: int) -> Archive:
     fields = example_c(coarse, fine=fine).with_map_noise(0.1).simulate(DATES)
-    return Reading(periodic=True).archive(*fields, Notes())[0]
+    truth, forecast = fields
+    sources = ForecastSources(forecast, ReadOptions(periodic=True))
+    return training.of_fields(truth, sources, Notes())[0]
 
 
 def dense_replicate(rng: np.random.Generator) -> Replicate:
@@ -171,7 +175,7 @@ def ranks(replicate: Callable[[np.random.Generator], Replicate], seed: int) -> p
     rng = np.random.default_rng(seed)
     targets, true, quantities = replicate(rng)
     samples = [sample(target, seed=seed) for target in targets]
-    draws = pd.DataFrame(map(quantities, thin(posterior.to_tree(samples), 100)[0]))
+    draws = pd.DataFrame(map(quantities, thin(to_tree(samples), 100)[0]))
     found = ((draws < pd.Series(true)).sum() + rng.random(len(true))) / (len(draws) + 1)
     return pd.concat(
         [found, pd.Series({"converged": float(all(s.diagnostics.converged for s in samples))})]

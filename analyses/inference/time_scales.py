@@ -14,10 +14,12 @@ import numpy as np
 import pandas as pd
 
 from analyses.inference.quick import operators_of
+from bayes_reperr.archive import training
 from bayes_reperr.archive.notes import Notes
-from bayes_reperr.archive.reading import Reading
-from bayes_reperr.inference.problem import Problem, problem_of
-from bayes_reperr.inference.spec import ModelSpec
+from bayes_reperr.archive.options import ReadOptions
+from bayes_reperr.archive.reading.sources import ForecastSources
+from bayes_reperr.models.spec import ModelSpec
+from bayes_reperr.models.stations.problem import Problem, problem_of
 from bayes_reperr.systems import terrain
 from bayes_reperr.systems.gaussian import red_noise
 from bayes_reperr.systems.time_scales import SharedAndLocal
@@ -35,7 +37,9 @@ def stations(system: SharedAndLocal, seed: int, *, winters: bool = False) -> tup
         rng = np.random.default_rng([seed, 1])
         reports[rng.random(reports.shape) < 0.1] = np.nan
         reports[(np.arange(len(reports)) % 365 >= 90) | (rng.random(len(reports)) < 0.1)] = np.nan
-    archive, network, _ = Reading().reports(system.table(forecast, reports), forecast, Notes())
+    archive, network, _ = training.at_sites(
+        system.table(forecast, reports), ForecastSources(forecast), Notes()
+    )
     problem = problem_of(ModelSpec("sites"), archive, network, seed, Notes())
     return problem, system.lagged(0), system.bias
 
@@ -49,8 +53,10 @@ def field(seed: int) -> tuple:
     noise = red_noise(rng, DATES, len(sizes), np.where(np.arange(len(sizes)) < 1, 0.95, 0.3))
     anomalies = forecast.values.reshape(DATES, -1) - law.forecast_mean
     values = law.truth_mean + anomalies @ regression.T + noise * sizes @ patterns.T
-    archive, _ = Reading().archive(truth.copy(data=values.reshape(truth.shape)), forecast, Notes())
-    network = Reading().network(system.sites, archive.fine, archive.coarse, Notes())
+    archive, _ = training.of_fields(
+        truth.copy(data=values.reshape(truth.shape)), ForecastSources(forecast), Notes()
+    )
+    network = ReadOptions().network(system.sites, archive.fine, archive.coarse, Notes())
     forms = system.closed_forms()
     problem = problem_of(ModelSpec("grid"), archive, network, seed, Notes())
     return problem, forms.observation_error, forms.bias

@@ -1,38 +1,41 @@
 """Advise on a diagonal R."""
 
-from typing import TYPE_CHECKING
-
-from bayes_reperr.api.folders import files_of, is_anywhere, opened
+from bayes_reperr.api import new_input
+from bayes_reperr.api.folders import files_of, opened
 from bayes_reperr.api.options import (
     AdviceOptions,
     CommandInput,
+    require_linear,
 )
 from bayes_reperr.archive.io.tables.table import TableSource
 from bayes_reperr.archive.notes import Notes
+from bayes_reperr.archive.observations import Observations
+from bayes_reperr.archive.reading.new_rows import RowReader
 from bayes_reperr.errors import InputError
+from bayes_reperr.experiments.advice import Advice
+from bayes_reperr.experiments.advising import advice_for
+from bayes_reperr.inference.analysis.backgrounds import MatrixSource
 from bayes_reperr.input_files import InputFiles
+from bayes_reperr.models.base import ObservationModel
 from bayes_reperr.output import Location, OutputFile
-
-if TYPE_CHECKING:
-    from bayes_reperr.experiments.advice import Advice
-    from bayes_reperr.inference.analysis.backgrounds import MatrixSource
-    from bayes_reperr.inference.results.fit import Fit
+from bayes_reperr.report.spreadsheets import write_table
+from bayes_reperr.results.fit import Fit
 
 
 def advise(
-    fit: "Fit | Location",
+    fit: Fit | Location,
     *,
     at: TableSource | None = None,
     background_sd: float | None = None,
-    background_error: "MatrixSource | None" = None,
+    background_error: MatrixSource | None = None,
     out: Location | None = None,
     overwrite: bool = False,
-) -> "Advice":
+) -> Advice:
     """The variances, the thinning and the superobs that make the most of a diagonal R.
 
     Args:
-        at: For a fit to observations anywhere, a table of typical times and places. Its busiest
-            time is used. By default, the fit's stations are.
+        at: A table of typical times and places. Its busiest time is used. By default, the fit's
+            stations are.
         background_sd: The usual error of your background, in the fit's units. If its variables
             differ in theirs, it is a share of each one's climatological deviation.
         background_error: Its whole covariance, as for `assimilate`, in the fit's units.
@@ -41,28 +44,29 @@ def advise(
     inputs = InputFiles.of(files_of(fit), at, background_error)
     destination = None if out is None else OutputFile(out, overwrite=overwrite, inputs=inputs.paths)
     options = AdviceOptions(background_sd=background_sd, background_error=background_error)
-    from bayes_reperr.api.new_input import NewInput  # These load JAX.
-    from bayes_reperr.api.paired import require_linear
-    from bayes_reperr.experiments import advising
-    from bayes_reperr.report.spreadsheets import write_table
-
     fit = opened(fit)
     require_linear(fit, "Advice")
     notes = Notes()
-    if not is_anywhere(fit):
-        if at is not None:
-            raise InputError("This fit is for its own sites. List others with --sites, not --at.")
-        advice = advising.at_sites(fit, options.background_error, options.background_sd, notes)
-    elif options.background_error is not None:
-        raise InputError("--background-error needs a fit at fixed sites. Use --background-sd.")
-    else:
-        given = NewInput.of(fit, CommandInput(), notes)
-        reports = given.fit.sites.assign(time=0) if at is None else given.requested(at)
-        if not len(reports):
-            raise InputError("This fit has no fixed stations. Give typical observations with --at.")
-        advice = advising.anywhere(given.fit, given.in_windows(reports), options.background_sd)
+    model, network = (fit._model, fit._model.sites) if at is None else _network_at(fit, at, notes)
+    if not len(network):
+        raise InputError("This fit has no fixed stations. Give typical observations with --at.")
+    advice = advice_for(model, network, options.background_error, options.background_sd, notes)
     notes.warn()
     if destination:
         with destination.writing() as path:
             write_table(advice.variances.reset_index(), path)
     return advice
+
+
+def _network_at(fit: Fit, at: TableSource, notes: Notes) -> tuple[ObservationModel, Observations]:
+    """The rows of the table's busiest time, and the model that covers them."""
+    layout = fit._model.layout
+    first_notes = Notes()
+    reader = RowReader(layout, CommandInput().read_options(fit.summary.settings), first_notes)
+    rows = reader.requests(reader.table_of_places(at), layout.calendar)
+    network = rows.in_windows(layout.step).in_busiest_window()
+    covering = new_input.covering_fit(fit, network)
+    if covering._model.answers_anywhere and covering is not fit:
+        return _network_at(covering, at, notes)
+    notes.absorb(first_notes)
+    return covering._model, network

@@ -3,10 +3,10 @@
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 
-from bayes_reperr.api.inputs import Paired, Request
+from bayes_reperr.api.fit_request import FitRequest
+from bayes_reperr.archive.forecasts.user_operators import OperatorSource
 from bayes_reperr.archive.io.files import Source
 from bayes_reperr.archive.io.tables.table import TableSource
-from bayes_reperr.archive.joint.operators import OperatorSource
 from bayes_reperr.archive.notes import Notes
 from bayes_reperr.archive.overview import Overview
 from bayes_reperr.output import Location, OutputFile
@@ -56,16 +56,11 @@ def check(
     Raises:
         InputError: If `fit` would refuse the input.
     """
-    request = Request.of(locals())
+    request = FitRequest.of(locals())
     notes = Notes()
     inputs = request.files
     destination = None if out is None else OutputFile(out, overwrite=overwrite, inputs=inputs.paths)
-    found = request.read(notes)
-    overview = (
-        Overview.of(*found, notes)
-        if isinstance(found, Paired)
-        else Overview.of_reports(found, notes)
-    )
+    overview = request.read(notes).overview(notes)
     overview = replace(
         overview,
         understood=inputs.without_folders(overview.understood),

@@ -3,8 +3,6 @@
 from dataclasses import asdict
 from functools import reduce
 from os import PathLike
-from pathlib import Path
-from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
@@ -12,17 +10,15 @@ import xarray as xr
 
 from bayes_reperr.api.folders import opened
 from bayes_reperr.errors import InputError, listing
-from bayes_reperr.inference.evaluation.scores import POINT_MASS, Scores, differences
-from bayes_reperr.inference.results.outline import read_summary
+from bayes_reperr.inference.evaluation.scores import POINT_MASS, Scores, differences, sum_by_date
 from bayes_reperr.output import Location
+from bayes_reperr.results.fit import Fit
 
-if TYPE_CHECKING:
-    from bayes_reperr.inference.results.fit import Fit
-
+_FEWEST_TIMES = 2
 _LOG_DIFFERENCES = ["log_score_difference", "log_score_error"]
 
 
-def compare(*fits: "Fit | Location", **named: "Fit | Location") -> pd.DataFrame:
+def compare(*fits: Fit | Location, **named: Fit | Location) -> pd.DataFrame:
     """A row for each fit and one for today's practice, best log score first.
 
     Give the fits by keyword to name their rows, as in `compare(plain=a, tails=b)`. Otherwise a
@@ -38,8 +34,6 @@ def compare(*fits: "Fit | Location", **named: "Fit | Location") -> pd.DataFrame:
     given = [*fits, *named.values()]
     if not given:
         raise InputError("Give one or more fits to compare.")
-    for folder in (fit for fit in given if isinstance(fit, str | PathLike)):
-        read_summary(Path(folder).expanduser())
     loaded = [opened(fit) for fit in given]
     names = [
         str(fit)
@@ -69,7 +63,7 @@ def compare(*fits: "Fit | Location", **named: "Fit | Location") -> pd.DataFrame:
     return table
 
 
-def _described(fit: "Fit") -> str:
+def _described(fit: Fit) -> str:
     """The model, and what sets this fit apart from a plain one."""
     summary = fit.summary
     settings = fit.summary.settings
@@ -120,14 +114,33 @@ def _aligned(held_out: list[xr.Dataset], names: list[str]) -> list[xr.Dataset]:
 
 
 def _of_the_same_reports(held_out: list[xr.Dataset], names: list[str]) -> list[xr.Dataset]:
-    floor = 0 if any(POINT_MASS in one.attrs for one in held_out) else -np.inf
-    first = held_out[0]["observed"].clip(floor)
-    for name, one in zip(names, held_out, strict=True):
-        if one["observed"].sizes != first.sizes or not np.allclose(
-            one["observed"].clip(floor), first
-        ):
+    """On the dates at which all scored the same observations, by any names and in any order."""
+    floor = 0 if any(POINT_MASS in scored.attrs for scored in held_out) else -np.inf
+    sums = [_sums_by_date(scored, floor) for scored in held_out]
+    times = reduce(np.intersect1d, [by_date.index.values for by_date in sums])
+    first = sums[0].loc[times]
+    is_same = np.ones(len(times), bool)
+    for name, by_date in zip(names, sums, strict=True):
+        is_same &= np.isclose(by_date.loc[times], first, rtol=1e-6).all(axis=1)
+        if is_same.sum() < max(_FEWEST_TIMES, len(times) / 2):
             raise InputError(
-                f"{name} and {names[0]} were scored on different observations. A fit of the "
-                "anywhere model can be compared only with others of that model, on the same data."
+                f"{name} and {names[0]} were scored on different observations. Compare fits of "
+                "the same data, in the same units."
             )
-    return held_out
+    return [_on_dates(scored, times[is_same]) for scored in held_out]
+
+
+def _sums_by_date(held_out: xr.Dataset, floor: float) -> pd.DataFrame:
+    """The count of each date's observations, and the sums of their sizes and of their squares."""
+    observed = held_out["observed"].clip(floor).astype(float)
+    powers = {power: abs(observed) ** power + 0 * observed for power in range(3)}
+    sums = {power: sum_by_date(held_out, values).values for power, values in powers.items()}
+    return pd.DataFrame(sums, held_out["time"].values)
+
+
+def _on_dates(held_out: xr.Dataset, times: np.ndarray) -> xr.Dataset:
+    some = held_out.sel(time=times)
+    if "report" not in held_out.dims:
+        return some
+    date = pd.Index(times).get_indexer(held_out["time"].values)[held_out["date"].values]
+    return some.assign_coords(date=("report", date)).isel(report=date >= 0)

@@ -1,15 +1,11 @@
 """Fit a simulated archive whose answers are known."""
 
-from typing import TYPE_CHECKING
-
 from bayes_reperr.api import folders
 from bayes_reperr.api.fit import fit
 from bayes_reperr.errors import require_non_negative
 from bayes_reperr.input_files import InputFiles
 from bayes_reperr.output import Location
-
-if TYPE_CHECKING:
-    from bayes_reperr.inference.results.fit import Fit
+from bayes_reperr.results.fit import Fit
 
 _DATES = 1500
 _LAG_ONE = 0.5
@@ -17,7 +13,7 @@ _LAG_ONE = 0.5
 
 def demo(
     *, out: Location | None = None, seed: int = 0, overwrite: bool = False, progress: bool = True
-) -> "Fit":
+) -> Fit:
     """Fit the `terrain` system. The operators hold each closed form too, as in `Rf_exact`."""
     destination = None if out is None else folders.result_folder(out, overwrite, InputFiles())
     require_non_negative(seed=seed)

@@ -3,13 +3,14 @@
 import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from typing import TYPE_CHECKING
 
 import numpy as np
+import xarray as xr
 
 from bayes_reperr.api.folders import files_of, opened
 from bayes_reperr.archive.units import size_of_unit
 from bayes_reperr.errors import ConvergenceWarning, InputError, listing
+from bayes_reperr.inference.sparse_covariance import covariance_among
 from bayes_reperr.innovations import Diagnosis, Innovations, diagnosis, read
 from bayes_reperr.innovations.readers.dart_state import StateVariables
 from bayes_reperr.innovations.reading import Sources, in_windows
@@ -17,11 +18,13 @@ from bayes_reperr.innovations.study import FittedError, Study
 from bayes_reperr.input_files import InputFiles
 from bayes_reperr.output import Location, OutputFolder
 from bayes_reperr.progress import showing
-
-if TYPE_CHECKING:
-    from bayes_reperr.inference.results.fit import Fit
+from bayes_reperr.results.fit import Fit
+from bayes_reperr.theory.linalg import square_root
 
 _LEAST_DOUBT = 0.05
+_DEVIATIONS_IN_INTERVAL = 3.29
+_VARIANCES = {"Rf": 1, "Rf_diagonal": 1, "representation_sd": 2}
+"""The operators that may have an interval, each with the power that makes it a variance."""
 
 
 def diagnose(
@@ -41,7 +44,7 @@ def diagnose(
     repair: str = "ridge",
     condition: float = 100.0,
     split: bool = False,
-    fit: "Fit | Location | None" = None,
+    fit: Fit | Location | None = None,
     forecast_columns: Sequence[str] = (),
     columns: Mapping[str, str] | None = None,
     encoding: str | None = None,
@@ -128,31 +131,35 @@ def diagnose(
     return found
 
 
-def _fitted_error(source: "Fit | Location", innovations: Innovations) -> FittedError:
-    from bayes_reperr.inference.observation.sparse_covariance import covariance_among, variances_of
-    from bayes_reperr.theory.linalg import square_root
-
+def _fitted_error(source: Fit | Location, innovations: Innovations) -> FittedError:
     fit = opened(source)
     operators = fit.operators
     units = {unit for unit in innovations.rows["units"].unique() if unit}
     if scale := operators.attrs.get("scale"):
         raise InputError(f"This fit's R_f is for {scale}, and not for y. Give another --fit.")
-    if fit._estimate.kind == "columns":
+    if fit._model.layout.is_tabled:
         raise InputError(
             "This fit had its forecast at the sites, so its R_f holds the forecast's error too, "
             "and would leave none for the model. Give a fit to gridded analyses."
         )
+    if "site" not in operators.dims:
+        raise InputError("This fit has no fixed stations. Move it to the sites with at_sites.")
     if len(units) > 1:
         raise InputError(f"A fit is for one variable, but these are in {listing(sorted(units))}.")
-    name = "Rf_diagonal" if fit.summary.sparse else "Rf"
-    width = (operators[f"{name}_upper"] - operators[f"{name}_lower"]).values
-    width = width if width.ndim == 1 else width.diagonal()
-    variances = variances_of(operators, "Rf")
-    doubt = max(
-        float(np.median(width[variances > 0] / variances[variances > 0])) / 3.29, _LEAST_DOUBT
-    )
     unit = size_of_unit(fit.summary.units, next(iter(units), ""))
     sites = np.flatnonzero(operators.indexes["site"].isin(innovations.rows["site"].unique()))
     sites = sites if len(sites) else np.arange(1)
     root = square_root(covariance_among(operators, "R_predictive", sites))
-    return FittedError(operators.indexes["site"][sites], unit * root, doubt)
+    return FittedError(
+        operators.indexes["site"][sites], unit * root, max(_doubt(operators), _LEAST_DOUBT)
+    )
+
+
+def _doubt(operators: xr.Dataset) -> float:
+    """The typical posterior deviation of the log of a site's error variance."""
+    name = next(name for name in _VARIANCES if f"{name}_upper" in operators)
+    lower, middle, upper = (operators[name + end].values for end in ("_lower", "", "_upper"))
+    if middle.ndim == 2:
+        lower, middle, upper = lower.diagonal(), middle.diagonal(), upper.diagonal()
+    width = np.median((upper - lower)[middle > 0] / middle[middle > 0])
+    return float(_VARIANCES[name] * width / _DEVIATIONS_IN_INTERVAL)

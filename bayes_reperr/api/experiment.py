@@ -3,33 +3,37 @@
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
+from bayes_reperr.api import new_input
 from bayes_reperr.api.folders import files_of, opened
 from bayes_reperr.api.options import (
     CommandInput,
+    require_linear,
 )
+from bayes_reperr.archive.forecasts.user_operators import OperatorSource, load_operators
 from bayes_reperr.archive.io.files import Source
 from bayes_reperr.archive.io.tables.table import TableSource
-from bayes_reperr.archive.joint.operators import OperatorSource, load_operators
 from bayes_reperr.archive.notes import OUTSIDE_PERIOD, Notes
 from bayes_reperr.errors import InputError, listing
+from bayes_reperr.experiments.advising import advice_for
+from bayes_reperr.experiments.dynamics import FEWEST_PAIRS, Dynamics, consecutive
+from bayes_reperr.experiments.periods import Periods, divide
+from bayes_reperr.experiments.result import Experiment
+from bayes_reperr.experiments.study import Study, Trial, affordable
+from bayes_reperr.models.linear import weights_of_cells
 from bayes_reperr.output import Location, OutputFolder, has_json_keys
 from bayes_reperr.progress import showing
-
-if TYPE_CHECKING:
-    from bayes_reperr.api.periods import Periods
-    from bayes_reperr.experiments.result import Experiment
-    from bayes_reperr.inference.results.fit import Fit
+from bayes_reperr.results.fit import Fit
 
 _MARKER = "experiment.json"
 _FILES = (_MARKER, "report.html", "methods.csv", "by_date.csv")
 
 
 def experiment(
-    fit: "Fit | Location",
+    fit: Fit | Location,
     *,
     forecast: Source | TableSource,
     obs: TableSource,
@@ -55,7 +59,7 @@ def experiment(
     seed: int = 0,
     overwrite: bool = False,
     progress: bool = True,
-) -> "Experiment":
+) -> Experiment:
     """Assimilate observations in ten ways, and score the analyses against the forecast's fields.
 
     Args:
@@ -96,23 +100,13 @@ def _own_files(folder: Path) -> tuple[str, ...]:
     return _FILES if has_json_keys(folder / _MARKER, ("methods", "climatology_rmse")) else ()
 
 
-def _run(fit: "Fit", inputs: CommandInput, model: Callable | None, seed: int) -> "Experiment":
-    from bayes_reperr.api import paired, periods  # These load JAX.
-    from bayes_reperr.experiments import advising
-    from bayes_reperr.experiments.dynamics import FEWEST_PAIRS, Dynamics, consecutive
-    from bayes_reperr.experiments.observing import weights_of_cells
-    from bayes_reperr.experiments.result import Experiment
-    from bayes_reperr.experiments.study import Study, Trial, affordable
-
-    paired.require_linear(fit, "An experiment")
+def _run(fit: Fit, inputs: CommandInput, model: Callable | None, seed: int) -> Experiment:
+    require_linear(fit, "An experiment")
     notes = Notes()
-    given = paired.paired(fit, inputs, notes, timeless=False)
-    if isinstance(given, paired.AtSites):
-        found = periods.at_sites(given, notes)
-        advice = advising.at_sites(given.fit, None, None, notes)
-    else:
-        found = periods.anywhere(fit, given, notes)
-        advice = advising.anywhere(given.fit, given.reports, None)
+    new = new_input.read_covered(fit, inputs, notes)
+    observations = new.model.match(new.observed, new.forecast, notes)
+    found = divide(fit, new.model, observations, new.forecast, notes)
+    advice = advice_for(new.model, new.model.typical(observations), None, None, notes)
     notes.warn()
     cells, dates, states, earlier, period = found
     scored = Trial(Dynamics.learnt(dates, states, cells, period.dates, model), period)
@@ -134,7 +128,7 @@ def _run(fit: "Fit", inputs: CommandInput, model: Callable | None, seed: int) ->
 
 
 def _limits(
-    fit: "Fit", found: "Periods", own_model: bool, in_hindsight: bool, mixed: bool
+    fit: Fit, found: Periods, own_model: bool, in_hindsight: bool, mixed: bool
 ) -> Iterator[str]:
     if own_model:
         yield (

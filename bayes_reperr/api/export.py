@@ -5,29 +5,28 @@ from collections.abc import Mapping, Sequence
 from functools import partial
 from os import PathLike
 from pathlib import Path
-from typing import TYPE_CHECKING
 
-from bayes_reperr.api.folders import files_of, is_anywhere, opened, outline
+from bayes_reperr.api.export_reports import export_reports
+from bayes_reperr.api.folders import files_of, opened
 from bayes_reperr.api.options import (
     CommandInput,
     ExportOptions,
+    require_linear,
 )
+from bayes_reperr.archive.forecasts.user_operators import OperatorSource
 from bayes_reperr.archive.io.files import Source
 from bayes_reperr.archive.io.tables.table import TableSource
-from bayes_reperr.archive.joint.operators import OperatorSource
 from bayes_reperr.errors import DataWarning, InputError
-from bayes_reperr.exports import Writer, gsi_errtable, gsi_rcov, jedi_matrix, matrices
+from bayes_reperr.exports import Writer, dapper, gsi_errtable, gsi_rcov, jedi_matrix, matrices
+from bayes_reperr.inference.analysis.backgrounds import MatrixSource
 from bayes_reperr.innovations import Diagnosis, diagnosis
 from bayes_reperr.output import Location, OutputFile, OutputFolder
 from bayes_reperr.report import spreadsheets
-
-if TYPE_CHECKING:
-    from bayes_reperr.inference.analysis.backgrounds import MatrixSource
-    from bayes_reperr.inference.results.fit import Fit
+from bayes_reperr.results.fit import Fit
 
 
 def export(
-    fit: "Fit | Diagnosis | Location",
+    fit: Fit | Diagnosis | Location,
     *,
     to: str,
     out: Location,
@@ -38,7 +37,7 @@ def export(
     system_units: str | Mapping[str, str] | None = None,
     between_places: bool = False,
     background_sd: float | None = None,
-    background_error: "MatrixSource | None" = None,
+    background_error: MatrixSource | None = None,
     channels: int | None = None,
     predictors: Source | None = None,
     operator: OperatorSource | None = None,
@@ -87,14 +86,14 @@ def export(
     source_files = fit._files if isinstance(fit, Diagnosis) else files_of(fit)
     protected = inputs.files(source_files, background_error).paths
     if obs is not None:
-        from bayes_reperr.api.export_reports import export_reports
-
         assert not isinstance(fit, Diagnosis)
         return export_reports(fit, inputs, options, protected)
     if to == "csv" and not isinstance(fit, Diagnosis):
         return _operators(fit, out, overwrite, protected)
     destination = OutputFile(out, overwrite=overwrite, inputs=protected)
-    write = _of_diagnosis(fit, options) if isinstance(fit, Diagnosis) else _of_fit(fit, options)
+    write = (
+        _of_diagnosis(fit, options) if isinstance(fit, Diagnosis) else _of_fit(opened(fit), options)
+    )
     with destination.writing() as path:
         return write(path) or []
 
@@ -152,40 +151,32 @@ def _of_diagnosis(found: Diagnosis, options: ExportOptions) -> Writer:
     return partial(gsi_errtable.write, errors, gsi_errtable.OF_DIAGNOSIS, kind)
 
 
-def _of_fit(source: "Fit | Location", options: ExportOptions) -> Writer:
-    to = options.to
-    fixed = not is_anywhere(source)
-    several = fixed and len({one.variable for one in outline(source).fine.layers}) > 1
-    if to == "jedi" and not several:
-        raise InputError(
-            "This fit's R_f is between sites or levels, and JEDI's file holds covariances between "
-            "channels or variables. Add --forecast and --obs for an IODA file, or fit several "
-            "at fixed sites with --var A,B, or use --to csv."
-        )
-    from bayes_reperr.api.corrections import variables_of  # These load JAX.
-    from bayes_reperr.api.paired import require_linear
-    from bayes_reperr.exports import dapper
-
-    fit = opened(source)
-    if to == "dapper":
+def _of_fit(fit: Fit, options: ExportOptions) -> Writer:
+    if options.to == "dapper":
         return partial(dapper.write, fit)
-    if to == "gsi":
-        require_linear(fit, "GSI")
-    if several:
-        R, lost = matrices.of_operators(fit.operators)
-        if to == "jedi":
-            warnings.warn(" ".join(lost), DataWarning, stacklevel=3)
-            units = {layer.variable: layer.units for layer in variables_of(fit)}
-            return partial(jedi_matrix.write, matrices.by_channel(R), units)
-        R = matrices.by_channel(R)
-        if "channel" in R.dims:
-            return partial(gsi_rcov.write, R, options.channels)
-    errors = gsi_errtable.errors_of_archive(fit.held_out, variables_of(fit))
+    variables = fit._model.layout.variables
+    if options.to == "jedi":
+        if len(variables) == 1:
+            raise InputError(
+                "This fit's R_f is between sites or levels, and JEDI's file holds covariances "
+                "between channels or variables. Add --forecast and --obs for an IODA file, or fit "
+                "several with --var A,B, or use --to csv."
+            )
+        R, lost = matrices.of_fit(fit)
+        warnings.warn(" ".join(lost), DataWarning, stacklevel=3)
+        units = {variable.variable: variable.units for variable in variables}
+        return partial(jedi_matrix.write, matrices.by_channel(R), units)
+    require_linear(fit, "GSI")
+    channels = matrices.channel_numbers(variable.variable for variable in variables)
+    if len(channels) > 1 and (options.channels is not None or not options.obs_type):
+        R, _ = matrices.of_fit(fit)
+        return partial(gsi_rcov.write, matrices.by_channel(R), options.channels)
+    errors = gsi_errtable.errors_of_archive(fit.held_out, variables)
     return partial(gsi_errtable.write, errors, gsi_errtable.OF_ARCHIVE, options.obs_type)
 
 
 def _operators(
-    source: "Fit | Location", out: Location, overwrite: bool, inputs: Sequence[Path]
+    source: Fit | Location, out: Location, overwrite: bool, inputs: Sequence[Path]
 ) -> list[str]:
     destination: OutputFile | OutputFolder
     if alone := Path(out).suffix.lower() == ".csv":

@@ -4,11 +4,11 @@ from collections.abc import Mapping, Sequence
 from contextlib import ExitStack
 from dataclasses import replace
 from pathlib import Path
-from typing import TYPE_CHECKING
 
 import xarray as xr
 
-from bayes_reperr.api.folders import is_anywhere, opened
+from bayes_reperr.api import corrections
+from bayes_reperr.api.folders import opened
 from bayes_reperr.api.options import (
     CommandInput,
     ExportOptions,
@@ -20,12 +20,9 @@ from bayes_reperr.errors import InputError, listing
 from bayes_reperr.exports import Writer, dart, matrices
 from bayes_reperr.exports.corrected import Corrected, ObservationType, values
 from bayes_reperr.exports.dart_rewriting import UsersSequence
-from bayes_reperr.output import OutputFile, OutputFolder
+from bayes_reperr.output import Location, OutputFile, OutputFolder
 from bayes_reperr.report.spreadsheets import write_table
-
-if TYPE_CHECKING:
-    from bayes_reperr.inference.results.fit import Fit
-    from bayes_reperr.output import Location
+from bayes_reperr.results.fit import Fit
 
 _STATEMENTS = "export.txt"
 _OPENING = "The files are"
@@ -33,7 +30,7 @@ _IODA_ENDINGS = (".nc", ".nc4", ".h5", ".ioda")
 
 
 def export_reports(
-    source: "Fit | Location",
+    source: Fit | Location,
     inputs: CommandInput,
     options: ExportOptions,
     protected: Sequence[Path],
@@ -51,11 +48,9 @@ def export_reports(
     if sequence and to != "dart":
         raise InputError(f"{sequence.name} is a DART sequence, which only --to dart rewrites.")
 
-    from bayes_reperr.api import corrections  # Slow to load.
-
     fit = opened(source)
     notes = Notes()
-    layers = corrections.variables_of(fit)
+    layers = fit._model.layout.variables
     variables = [layer.variable for layer in layers]
     named = _variable_of_each_type(options.obs_type, variables)
     system_units = as_text(options.system_units or "")
@@ -70,17 +65,17 @@ def export_reports(
         corrected = corrections.of_sequence(fit, rows, types, inputs, options, notes)
         write = sequence.write
     elif to == "csv":
-        corrected, _ = corrections.of_table(fit, inputs, options, notes)
+        corrected = corrections.of_table(fit, inputs, options, notes).corrected
         write = _write_table
     else:
         types = _types_of_table(to, variables, named, system_units)
         _check_units(types, layers)
-        corrected, axes = corrections.of_table(fit, inputs, options, notes)
-        corrected = corrected.for_system({each.variable: each for each in types}, axes)
+        table = corrections.of_table(fit, inputs, options, notes)
+        corrected = table.corrected.for_system({each.variable: each for each in types}, table.axes)
         write = dart.write
     notes.warn()
     if to == "jedi":
-        R, lost = _between_variables(fit, corrected, variables)
+        R, lost = matrices.of_fit(table.fit, table.network) if len(variables) > 1 else (None, [])
         return _write_for_jedi(corrected, R, lost, destination, options.between_places)
     with destination.writing() as path:
         return write(corrected, path)
@@ -130,17 +125,6 @@ def _check_units(types: Sequence[ObservationType], layers: Sequence[Layer]) -> N
     units = {layer.variable: layer.units for layer in layers}
     for name, variable, quantity in types:
         quantity.check_units(units[variable], name)
-
-
-def _between_variables(
-    fit: "Fit", corrected: Corrected, variables: list[str]
-) -> tuple[xr.DataArray | None, list[str]]:
-    """And what that matrix has lost."""
-    if len(variables) < 2:
-        return None, []
-    if is_anywhere(fit):
-        return matrices.of_system(corrected.advice._system, variables)
-    return matrices.of_operators(fit.operators)
 
 
 def _write_table(corrected: Corrected, path: Path) -> list[str]:

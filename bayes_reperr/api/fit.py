@@ -5,18 +5,19 @@ from typing import TYPE_CHECKING
 
 from bayes_reperr import cluster
 from bayes_reperr.api import folders
-from bayes_reperr.api.inputs import Paired, Request
+from bayes_reperr.api.fit_request import FitRequest
+from bayes_reperr.archive.forecasts.user_operators import OperatorSource
 from bayes_reperr.archive.io.files import Source
 from bayes_reperr.archive.io.tables.table import TableSource
-from bayes_reperr.archive.joint.operators import OperatorSource
 from bayes_reperr.archive.notes import Notes
 from bayes_reperr.errors import require_non_negative
+from bayes_reperr.inference.record import Provenance
 from bayes_reperr.output import Location
 from bayes_reperr.progress import showing
+from bayes_reperr.results.fit import Fit
 
 if TYPE_CHECKING:
-    from bayes_reperr.inference.models.user import UserModel
-    from bayes_reperr.inference.results.fit import Fit
+    from bayes_reperr.models.stations.user import UserModel
 
 
 def fit(
@@ -62,7 +63,7 @@ def fit(
     seed: int = 0,
     overwrite: bool = False,
     progress: bool = True,
-) -> "Fit":
+) -> Fit:
     """Infer the map, the representation error and the state-dependent bias from an archive.
 
     Most fits need only `forecast`, with `obs` or `truth`. The other arguments are grouped by their
@@ -142,24 +143,19 @@ def fit(
         DataWarning: Before sampling, if the input may not be what it was taken for.
         ConvergenceWarning: If the fit failed its checks.
     """
-    request = Request.of(locals())
+    request = FitRequest.of(locals())
     notes = Notes()
     require_non_negative(seed=seed)
     inputs = request.files
     destination = None if out is None else folders.result_folder(out, overwrite, inputs)
     with cluster.using(scheduler), showing(progress):
-        found = request.read(notes)
+        training = request.read(notes)
         notes.warn(only_cautions=True)
-
-        from bayes_reperr.inference.anywhere.fitting import fit_reports  # These load JAX.
-        from bayes_reperr.inference.fitting import Provenance, fit_archive
-
-        provenance = Provenance(request.spec.name, found.inputs, request.settings, notes, seed)
-        if isinstance(found, Paired):
-            result = fit_archive(request.spec, found.archive, found.network, provenance)
-        else:
-            result = fit_reports(request.spec, found, provenance)
-    result = folders.without_folders(result, inputs)
+        provenance = Provenance(
+            request.spec.name, training.data.inputs, request.settings, notes, seed
+        )
+        record = training.fit(provenance)
+    result = folders.without_folders(Fit._of(record), inputs)
     if destination:
         folders.write(result, destination)
     result.warn_if_failed()

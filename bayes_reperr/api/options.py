@@ -2,22 +2,21 @@
 
 import math
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, fields
 from os import PathLike
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, Self
+from typing import Any, Self
 
 from bayes_reperr.archive.by_variable import as_text
+from bayes_reperr.archive.forecasts.user_operators import OperatorSource
 from bayes_reperr.archive.io.files import Source, expand
 from bayes_reperr.archive.io.tables.table import TableOptions, TableSource
-from bayes_reperr.archive.joint.operators import OperatorSource
-from bayes_reperr.archive.reading import Reading
+from bayes_reperr.archive.options import ReadOptions
 from bayes_reperr.errors import InputError, listing
+from bayes_reperr.inference.analysis.backgrounds import MatrixSource
 from bayes_reperr.input_files import InputFiles
 from bayes_reperr.output import Location
-
-if TYPE_CHECKING:
-    from bayes_reperr.inference.analysis.backgrounds import MatrixSource
+from bayes_reperr.results.fit import Fit
 
 FORMATS = ("csv", "dart", "dapper", "gsi", "jedi")
 
@@ -65,13 +64,6 @@ class CommandInput(Options):
     qc_pass: Sequence[str] = ()
 
     @property
-    def observations(self) -> TableSource:
-        """`obs`, for a command that cannot do without it."""
-        if self.obs is None:
-            raise InputError("Give the observations with --obs.")
-        return self.obs
-
-    @property
     def has_forecast(self) -> bool:
         return not isinstance(self.forecast, list | tuple) or bool(self.forecast)
 
@@ -82,66 +74,44 @@ class CommandInput(Options):
             self.forecast, self.truth, self.predictors, self.operator, tables, others
         )
 
-    def forecast_reading(self, settings: Mapping[str, Any], variable: str | None = None) -> Reading:
-        """From the fit's `settings`. `variable` is the forecast's, in a fit of one layer."""
+    def read_options(self, settings: Mapping[str, Any]) -> ReadOptions:
+        """What is not given is as in the fit's `settings`."""
         fitted = settings["table"]
         table = TableOptions(
-            self.columns or fitted["columns"],
-            self.encoding,
-            self.decimal,
-            self.date_order,
-            self.timezone or fitted["timezone"],
+            columns=self.columns or fitted["columns"],
+            encoding=self.encoding,
+            decimal=self.decimal or (None if self.obs is None else fitted["decimal"]),
+            date_order=self.date_order or fitted["date_order"],
+            timezone=self.timezone or fitted["timezone"],
         )
-        return Reading(
-            var=variable,
+        tolerance = (
+            settings["time_tolerance"] if self.time_tolerance is None else self.time_tolerance
+        )
+        return ReadOptions(
+            truth_var=self.truth_var,
             forecast_var=self.var,
             level=settings["level"] if self.level is None else self.level,
             select={**settings["select"], **(self.select or {})},
             start=self.start,
             end=self.end,
-            match_days=settings["match_days"],
-            time_tolerance=settings["time_tolerance"],
+            match_days=self.match_days or settings["match_days"],
+            time_tolerance=tolerance,
+            periodic=settings["periodic"],
+            instrument_sd=self.instrument_sd,
             forecast_columns=self.forecast_columns or settings["forecast_columns"],
-            table=table,
-        )
-
-    def reading(self, settings: Mapping[str, Any], variable: str | None = None) -> Reading:
-        """The same with observations, whose flags, dates and numbers are read as the fit's were."""
-        reading = self.forecast_reading(settings, variable)
-        fitted = settings["table"]
-        table = replace(
-            reading.table,
-            date_order=self.date_order or fitted["date_order"],
-            decimal=self.decimal or fitted["decimal"],
-        )
-        tolerance = reading.time_tolerance if self.time_tolerance is None else self.time_tolerance
-        return replace(
-            reading,
-            table=table,
             obs_units=as_text(self.obs_units or "") or None,
             qc_pass=self.qc_pass or settings["qc_pass"],
-            match_days=self.match_days or reading.match_days,
-            time_tolerance=tolerance,
-            instrument_sd=self.instrument_sd,
+            table=table,
         )
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
-class PredictOptions(Options):
-    quantiles: Sequence[float]
-    covariance: bool = False
+class BackgroundOptions(Options):
+    """What `assimilate` is told of the background's error."""
 
-    def __post_init__(self) -> None:
-        if not all(0 < probability < 1 for probability in self.quantiles):
-            raise InputError(f"Quantiles must lie between 0 and 1, unlike {list(self.quantiles)}.")
-
-
-@dataclass(frozen=True, kw_only=True, eq=False)
-class AnalysisOptions(Options):
-    background_error: "MatrixSource | None" = None
+    background_error: MatrixSource | None = None
     ensemble: Source | None = None
     localisation: float | None = None
-    true_state: bool = False
 
     def __post_init__(self) -> None:
         if self.background_error is not None and self.ensemble is not None:
@@ -159,7 +129,7 @@ class AdviceOptions(Options):
     """The background's error that a diagonal R is chosen for."""
 
     background_sd: float | None = None
-    background_error: "MatrixSource | None" = None
+    background_error: MatrixSource | None = None
 
     def __post_init__(self) -> None:
         if self.background_sd is not None and not 0 < self.background_sd < math.inf:
@@ -185,3 +155,11 @@ class ExportOptions(AdviceOptions):
                 f"Nothing can be exported to '{self.to}'. Choose from: {listing(FORMATS)}."
             )
         super().__post_init__()
+
+
+def require_linear(fit: Fit, what: str) -> None:
+    if scale := fit.operators.attrs.get("scale"):
+        raise InputError(
+            f"{what} needs errors that add to the observations, and this fit's are those of "
+            f"{scale}. Use predict, or fit again without that --family."
+        )

@@ -1,30 +1,28 @@
 """Predict observations from forecasts."""
 
 from collections.abc import Mapping, Sequence
-from typing import TYPE_CHECKING
+from dataclasses import replace
 
+import numpy as np
 import xarray as xr
 
-from bayes_reperr.api import predict_at_sites
-from bayes_reperr.api.folders import files_of, is_anywhere, opened
-from bayes_reperr.api.options import (
-    CommandInput,
-    PredictOptions,
-)
+from bayes_reperr.api import new_input
+from bayes_reperr.api.folders import files_of, opened
+from bayes_reperr.api.options import CommandInput
+from bayes_reperr.archive.forecasts.user_operators import OperatorSource
 from bayes_reperr.archive.io.files import Source
 from bayes_reperr.archive.io.tables.table import TableSource
-from bayes_reperr.archive.joint.operators import OperatorSource
 from bayes_reperr.archive.notes import Notes
 from bayes_reperr.errors import InputError
+from bayes_reperr.models.base import PredictionOptions
+from bayes_reperr.models.datasets import overlaid
 from bayes_reperr.output import Location, OutputFile
 from bayes_reperr.records import write_dataset
-
-if TYPE_CHECKING:
-    from bayes_reperr.inference.results.fit import Fit
+from bayes_reperr.results.fit import Fit
 
 
 def predict(
-    fit: "Fit | Location",
+    fit: Fit | Location,
     forecast: Source | TableSource,
     *,
     at: TableSource | None = None,
@@ -67,20 +65,59 @@ def predict(
     here too.
     """
     inputs = CommandInput.among(locals())
-    options = PredictOptions.among(locals())
+    options = PredictionOptions(quantiles, covariance, start, end)
     if obs is None and (obs_units or qc_pass or match_days or time_tolerance is not None):
         raise InputError("--obs-units, --qc-pass and the pairing of times go with --obs.")
     protected = inputs.files(files_of(fit)).paths
     destination = None if out is None else OutputFile(out, overwrite=overwrite, inputs=protected)
     notes = Notes()
-    if at is None and not is_anywhere(fit):
-        prediction = predict_at_sites.on_every_date(fit, inputs, options, notes)
+    if obs is not None:  # Those before the start inform the rest.
+        inputs = replace(inputs, start=None)
+    if at is None:
+        new = new_input.read(opened(fit), inputs, notes)
+        prediction = new.model.predict_at_sites(new.forecast, new.observations, options, notes)
     else:
-        from bayes_reperr.api import predict_anywhere  # Slow to load.
-
-        prediction = predict_anywhere.predict(opened(fit), inputs, options, notes)
+        prediction = _at_rows(opened(fit), inputs, options, notes)
     notes.warn()
     if destination:
         with destination.writing() as path:
             write_dataset(prediction, path)
     return prediction
+
+
+def _at_rows(
+    fit: Fit, inputs: CommandInput, options: PredictionOptions, notes: Notes
+) -> xr.Dataset:
+    """The fit gives its own answer wherever it has one, and its surrogate gives the rest."""
+    first_notes = Notes()
+    new = new_input.read(fit, inputs, first_notes, timeless=True)
+    rows = new.requests
+    assert rows is not None
+    model = new.model
+    is_exact = model.can_predict(rows, new.forecast)
+    if (
+        not is_exact.all()
+        and new.observations is None
+        and (moved := new_input.moved_to_places(fit, rows))
+    ):
+        model = moved[0]._model
+        rows = moved[1]
+        is_exact = model.can_predict(rows, new.forecast)
+    # Two rows at one fixed site and time would make the covariance singular.
+    occasions = rows.rows[["time", "variable", "level", *rows.geometry.names]]
+    is_singular = options.covariance and occasions.duplicated().any()
+    if model.answers_anywhere or (is_exact.all() and not is_singular):
+        notes.absorb(first_notes)
+        return model.predict(rows, new.forecast, new.observations, options, notes)
+
+    again = new_input.read(fit._surrogate, inputs, notes, timeless=True)
+    assert again.requests is not None
+    prediction = again.model.predict(
+        again.requests, again.forecast, again.observations, options, notes
+    )
+    if not is_exact.any():
+        return prediction
+    notes.add(is_exact.sum(), "rows", "at the fit's sites, with its own mean and deviation")
+    margins = replace(options, covariance=False)
+    exact = model.predict(rows.where(is_exact), new.forecast, new.observations, margins, Notes())
+    return overlaid(prediction, exact, np.flatnonzero(is_exact))

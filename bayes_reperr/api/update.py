@@ -3,37 +3,28 @@
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from os import PathLike
-from typing import TYPE_CHECKING
 
-import numpy as np
-
-from bayes_reperr.api import folders
-from bayes_reperr.api.additions import AdditionReader, Additions
-from bayes_reperr.api.folders import is_anywhere, opened, outline
-from bayes_reperr.api.forecasts import read_forecasts
+from bayes_reperr.api import folders, new_input
+from bayes_reperr.api.folders import opened
 from bayes_reperr.api.options import (
     CommandInput,
 )
+from bayes_reperr.archive.forecasts.user_operators import OperatorSource
 from bayes_reperr.archive.io.files import Source
 from bayes_reperr.archive.io.tables.table import TableSource
-from bayes_reperr.archive.joint.operators import OperatorSource
-from bayes_reperr.archive.matching.pairing import REPORTED, Archive
+from bayes_reperr.archive.layer_fields import LayerField
 from bayes_reperr.archive.notes import Notes
-from bayes_reperr.archive.reading import Inputs
-from bayes_reperr.archive.space.network import SiteNetwork, connect, operator_within
-from bayes_reperr.errors import InputError, listing
-from bayes_reperr.inference.results.outline import Outline
-from bayes_reperr.inference.spec import ModelSpec
+from bayes_reperr.archive.options import Inputs
+from bayes_reperr.errors import InputError
 from bayes_reperr.input_files import InputFiles
+from bayes_reperr.models.base import NewDates
 from bayes_reperr.output import Location
 from bayes_reperr.progress import showing
-
-if TYPE_CHECKING:
-    from bayes_reperr.inference.results.fit import Fit
+from bayes_reperr.results.fit import Fit
 
 
 def update(
-    fit: "Fit | Location",
+    fit: Fit | Location,
     *,
     forecast: Source | TableSource | None = None,
     truth: Source | None = None,
@@ -61,7 +52,7 @@ def update(
     decimal: str | None = None,
     overwrite: bool = False,
     progress: bool = True,
-) -> "Fit":
+) -> Fit:
     """The fit of its own archive and of these dates, for which its old files are not needed.
 
     Args:
@@ -85,7 +76,7 @@ def update(
     files = inputs.files(fit if isinstance(fit, str | PathLike) else folders.files_of(fit))
     destination = None if out is None else folders.result_folder(out, overwrite, files)
     with showing(progress):
-        result = (_anywhere if is_anywhere(fit) else _at_sites)(fit, inputs, Notes())
+        result = _updated(opened(fit), inputs)
     result = folders.without_folders(result, files)
     if destination:
         folders.write(result, destination)
@@ -93,63 +84,26 @@ def update(
     return result
 
 
-def _at_sites(fit: "Fit | Location", inputs: CommandInput, notes: Notes) -> "Fit":
-    known = outline(fit)
-    known.require_time("update")
-    _check_source("obs" if known.kind in REPORTED else "truth", inputs)
-    settings = known.settings
-    reading = replace(
-        inputs.reading(settings, known.lone_variable),
-        truth_var=inputs.truth_var or settings["truth_var"] or settings["var"],
-        periodic=settings["periodic"],
+def _updated(fit: Fit, inputs: CommandInput) -> Fit:
+    role = "obs" if fit.summary.inputs.get("obs") else "truth"
+    sources = {"obs": inputs.obs, "truth": inputs.truth}
+    if [name for name, source in sources.items() if source is not None] != [role]:
+        raise InputError(f"This fit was made with --{role}. Give its new dates in the same way.")
+    notes = Notes()
+    new = new_input.read(fit, inputs, notes)
+    truth: list[LayerField] = []
+    of_truth: Inputs = {}
+    if inputs.truth is not None:
+        truth, of_truth = new_input.field_reader(fit, inputs, notes).truth(inputs.truth)
+    dates = NewDates(new.forecast, new.observations, truth, new.listed, inputs.instrument_sd)
+    record = new.model.updated(
+        dates, _with_sources(fit.summary.inputs, new.sources | of_truth), notes
     )
-    given = read_forecasts(known, inputs, inputs.forecast, reading, "forecast", notes)
-    found = AdditionReader(known, reading, notes).read(
-        given, inputs.truth, inputs.obs, inputs.sites
-    )
-    _check_supported(known, found)
-    if not len(found.dates):
-        return _unchanged(opened(fit), notes)
-    notes.warn(only_cautions=True)
-    return _updated(opened(fit), found, notes)
-
-
-def _anywhere(fit: "Fit | Location", sources: CommandInput, notes: Notes) -> "Fit":
-    from bayes_reperr.api.new_input import NewInput  # These load JAX.
-    from bayes_reperr.inference.anywhere.fitting import updated
-    from bayes_reperr.inference.fitting import Provenance
-
-    _check_source("obs", sources)
-    fit = opened(fit)
-    given = NewInput.of(fit, sources, notes)
-    known = given.fit
-    summary = fit.summary
-    reports = given.reports(sources.observations, sources.sites)
-    reports = given.paired(reports, given.forecast(reports.points))
-    later = reports["day"] > known.network.latest["day"].max()
-    notes.add((~later).sum(), "observations", "no later than the last of the fit, and so left out")
-    if not later.any():
-        return _unchanged(fit, notes)
-    notes.warn(only_cautions=True)
-    inputs = _with_sources(summary.inputs, given.inputs)
-    return updated(
-        fit,
-        known,
-        reports.where(later),
-        Provenance(summary.model, inputs, summary.settings, notes, summary.seed),
-    )
-
-
-def _unchanged(fit: "Fit", notes: Notes) -> "Fit":
+    if record is not None:
+        return Fit._of(record)
     notes.caution("There is no new date to add, so the fit stays as it was.")
     notes.warn()
     return fit
-
-
-def _check_source(wanted: str, inputs: CommandInput) -> None:
-    sources = {"obs": inputs.obs, "truth": inputs.truth}
-    if [name for name, source in sources.items() if source is not None] != [wanted]:
-        raise InputError(f"This fit was made with --{wanted}. Give its new dates in the same way.")
 
 
 def _with_sources(inputs: Inputs, new: Inputs) -> Inputs:
@@ -160,63 +114,3 @@ def _with_sources(inputs: Inputs, new: Inputs) -> Inputs:
         sources = InputFiles.of(sources).without_folders(sources)
         inputs[role] = known | {"sources": list(dict.fromkeys(sources))}
     return inputs
-
-
-def _check_supported(fit: Outline, found: Additions) -> None:
-    spec = ModelSpec("sites", family=fit.settings["family"], variance=fit.settings["variance"])
-    new = found.sites.names[len(fit.sites) :]
-    if fit.moved:
-        raise InputError("This fit was moved to other sites. Update the original, with --sites.")
-    if spec.of_errors and (fit.kind == "field" or len(new)):
-        what = f"new sites ({listing(new, 3)})" if len(new) else "a whole fine field"
-        raise InputError(
-            "The distribution of this fit's errors is known at its own sites alone, so it cannot "
-            f"take {what}. Fit the whole archive again."
-        )
-
-
-def _updated(fit: "Fit", found: Additions, notes: Notes) -> "Fit":
-    from bayes_reperr.inference.families.law import without_instrument_error
-    from bayes_reperr.inference.fitting import Provenance  # These load JAX.
-    from bayes_reperr.inference.updating import updated
-
-    estimate = fit._estimate
-    summary = fit.summary
-    sites = found.sites
-    old = fit._network
-    fine = estimate.fine
-    noise_sd = estimate.noise_sd
-    new = sites[np.arange(len(old.sites), len(sites))]
-    network = old
-    notes.add(len(new), "sites", f"new to the fit: {listing(new.names)}")
-    if len(new) and estimate.kind == "field":
-        network = connect(sites, fine, estimate.coarse, notes)
-    elif len(new):
-        Hf = operator_within(sites, estimate.coarse, "forecast", Notes())
-        fine = sites.as_cells()
-        network = SiteNetwork.direct(sites, Hf)
-    network = without_instrument_error(network, estimate.errors.family, Notes())
-    if count := len(fine) - len(noise_sd):
-        stated = network.sites.instrument_sd[-count:]
-        noise_sd = np.r_[
-            noise_sd, stated if estimate.kind == "reports" else [noise_sd.mean()] * count
-        ]
-    covariates = found.covariates
-    archive = Archive(
-        found.values,
-        found.forecast,
-        found.dates,
-        fine,
-        estimate.coarse,
-        estimate.units,
-        noise_sd,
-        estimate.kind,
-        None if covariates is None else np.pad(covariates, [(len(old.sites), 0), (0, 0)]),
-    )
-    inputs = _with_sources(summary.inputs, found.inputs)
-    return updated(
-        fit,
-        archive,
-        network,
-        Provenance(summary.model, inputs, summary.settings, notes, summary.seed),
-    )

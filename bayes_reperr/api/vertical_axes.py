@@ -1,6 +1,6 @@
 """Find the levels of a fit's variables, and what they count from, for an export."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from contextlib import ExitStack
 from dataclasses import replace
 from typing import cast
@@ -17,44 +17,47 @@ from bayes_reperr.archive.io.tables.levels import (
 )
 from bayes_reperr.archive.io.tables.selection import selected_rows
 from bayes_reperr.archive.io.tables.table import Table
-from bayes_reperr.archive.joint.sheets import Gridded
+from bayes_reperr.archive.layer_fields import GriddedSource
+from bayes_reperr.archive.layout import Layout
 from bayes_reperr.archive.notes import Notes
+from bayes_reperr.archive.options import ReadOptions, same_source
 from bayes_reperr.archive.quantity import datum_named
-from bayes_reperr.archive.reading import Reading, same_source
 from bayes_reperr.archive.space.geometry import SPHERE
 from bayes_reperr.archive.space.layers import Layer
 from bayes_reperr.archive.space.points import Points
 from bayes_reperr.errors import InputError, listing
 from bayes_reperr.exports.vertical import VerticalAxis
-from bayes_reperr.inference.results.summary import Summary
+from bayes_reperr.inference.summary import Summary
 
 _NOWHERE = Points(SPHERE, np.zeros((0, 2)))
 """Fields are read around this, so that none of their values is loaded."""
 
 
 def vertical_axes(
-    layers: Sequence[Layer],
+    layout: Layout,
     summary: Summary,
     inputs: CommandInput,
-    observations: Table | None,
-    reading: Reading,
+    observations: Mapping[str, Table],
+    reading: ReadOptions,
 ) -> dict[str, VerticalAxis]:
     """By observed variable. A fit does not keep the datum, so the forecast or the table must say.
 
     A variable that was fitted without levels gets several, if its table has them.
     """
-    tables = [] if observations is None else [observations]
+    has_levels = any(variable.level is not None for variable in layout.variables)
+    layers = layout.observed if has_levels else layout.variables
+    forecasts = []
     in_fields = {}
-    parts = reading.as_table(inputs.forecast)
-    if not parts:
+    if not layout.is_tabled:
         in_fields = _in_fields(layers, cast(Source, inputs.forecast), reading)
-    elif observations is None or not same_source(inputs.forecast, inputs.obs):
-        tables.append(reading.whole_table(parts, [], [], Notes()))
-    recorded = [] if any(one.level is not None for one in layers) else _recorded(summary)
+    elif not (observations and same_source(inputs.forecast, inputs.obs)):
+        forecasts.append(reading.whole_table(reading.as_table(inputs.forecast), [], [], Notes()))
+    recorded = [] if has_levels else _recorded(summary)
 
     axes = {}
     for variable in dict.fromkeys(layer.variable for layer in layers):
         column = [layer for layer in layers if layer.variable == variable]
+        tables = [observations[variable], *forecasts] if variable in observations else forecasts
         in_field = in_fields.get(variable, VerticalAxis())
         if column[0].level is not None:
             axes[variable] = in_field if in_field.levels else _as_fitted(column, tables)
@@ -82,7 +85,7 @@ def _of_one_level(
 
 
 def _in_fields(
-    layers: Sequence[Layer], forecast: Source, reading: Reading
+    layers: Sequence[Layer], forecast: Source, reading: ReadOptions
 ) -> dict[str, VerticalAxis]:
     """Of the variables that the files hold, as against those that an operator derives."""
     sources = {
@@ -90,21 +93,21 @@ def _in_fields(
     }
     axes = {}
     with ExitStack() as stack:
-        files = Gridded(forecast, "forecast", reading, stack, Notes())
+        files = GriddedSource(forecast, "forecast", reading, stack, Notes())
         for variable, source in sources.items():
             if len(sources) == len(files.held) == 1:
                 source = files.only()
             if source not in files.held:
                 continue
-            sheets = files.sheets(source, "forecast", timeless=True, around=_NOWHERE)
-            quantities = [sheet.field.quantity for sheet in sheets]
+            layer_fields = files.layer_fields(source, "forecast", timeless=True, around=_NOWHERE)
+            quantities = [layer_field.field.quantity for layer_field in layer_fields]
             levels = tuple(each.level for each in quantities if each.level is not None)
             units = quantities[0].level_units or files.held[source].level_units
             axes[variable] = VerticalAxis(levels, units, quantities[0].datum)
     return axes
 
 
-def _in_table(table: Table, variable: str, reading: Reading) -> VerticalAxis:
+def _in_table(table: Table, variable: str, reading: ReadOptions) -> VerticalAxis:
     table = selected_rows(table, reading.select, Notes())
     if table.has("variable") and (is_own := table.text("variable") == variable).any():
         table = table.where(is_own)

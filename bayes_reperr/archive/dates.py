@@ -111,3 +111,8 @@ class Dates:
         raise InputError(
             f"{option} '{bound}' is not a date. Write it as 1996, 1996-02 or 1996-02-28."
         )
+
+
+def nearest_among(known: np.ndarray, days: np.ndarray) -> np.ndarray:
+    """The position of the nearest to each day, among some ascending ones."""
+    return np.searchsorted((known[1:] + known[:-1]) / 2, days)

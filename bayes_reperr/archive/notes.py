@@ -35,7 +35,10 @@ class Notes(list[Note]):
 
     @contextmanager
     def about(self, subject: str) -> Iterator["Notes"]:
-        """Notes, cautions and errors that name their subject. Equal notes become one."""
+        """Notes, cautions and errors that name their subject, if any. Equal notes become one."""
+        if not subject:
+            yield self
+            return
         try:
             yield (own := Notes())
         except InputError as error:
@@ -49,6 +52,11 @@ class Notes(list[Note]):
         for caution in own.cautions:
             self.caution(f"For {subject}: {caution}")
 
+    def absorb(self, others: "Notes") -> None:
+        self.extend(others)
+        for caution in others.cautions:
+            self.caution(caution)
+
     def add(self, count: SupportsInt, what: str, why: str) -> None:
         """Record a note, unless there is nothing to count."""
         if count:
@@ -61,5 +69,5 @@ class Notes(list[Note]):
     def warn(self, *, only_cautions: bool = False) -> None:
         """Pass them on as warnings: all of them where there is no summary to hold the notes."""
         notes = [] if only_cautions else [note for note in self if note.why != OUTSIDE_PERIOD]
-        for text in (*self.cautions, *map(str, notes)):
+        for text in dict.fromkeys([*self.cautions, *map(str, notes)]):
             warnings.warn(text, DataWarning, stacklevel=3)

@@ -11,12 +11,12 @@ from bayes_reperr import display
 from bayes_reperr.archive.matching.pairing import Archive
 from bayes_reperr.archive.matching.times import usual_step
 from bayes_reperr.archive.notes import Notes
-from bayes_reperr.archive.reading import Inputs
-from bayes_reperr.archive.scattered.collocation import Collocated
+from bayes_reperr.archive.options import Inputs
 from bayes_reperr.archive.series.gaps import mean_of_present
 from bayes_reperr.archive.space.grid import Cells
 from bayes_reperr.archive.space.layers import Layer, common_units, describing
 from bayes_reperr.archive.space.network import SiteNetwork
+from bayes_reperr.archive.training.matchups import Matchups
 from bayes_reperr.archive.units import convert, same, size_of_unit
 from bayes_reperr.errors import listing, so_many
 
@@ -78,7 +78,7 @@ class Overview:
         return cls(pairs, latitude, understood, notes.cautions, _sentences(notes), archive.coarse)
 
     @classmethod
-    def of_reports(cls, found: Collocated, notes: Notes) -> "Overview":
+    def of_reports(cls, found: Matchups, notes: Notes) -> "Overview":
         """Each platform counts as a site, and so does each place of a report without a name."""
         reports, climates, inputs, _ = found
         fitted = reports.variables

@@ -18,7 +18,7 @@ from bayes_reperr.assimilation.variational import (
     tangent_linear_check,
     three_d_var,
 )
-from bayes_reperr.inference.time.window import Window
+from bayes_reperr.inference.temporal.window import Window
 
 __all__ = [
     "Analysis",

@@ -7,9 +7,9 @@ import numpy as np
 
 from bayes_reperr.assimilation.dapper_operator import DapperObservations
 from bayes_reperr.errors import InputError, listing
-from bayes_reperr.inference.observation.sparse_covariance import covariance_among
-from bayes_reperr.inference.results.fit import Fit
-from bayes_reperr.inference.results.outline import Outline
+from bayes_reperr.models.linear import dense
+from bayes_reperr.results.fit import Fit
+from bayes_reperr.results.linearised import constant_linearisation
 from bayes_reperr.theory.checked import checked, checked_covariance, checked_observations
 from bayes_reperr.theory.linalg import square_root
 
@@ -92,32 +92,27 @@ class Treatment:
         """
         if kind not in KINDS:
             raise InputError(f"There is no treatment '{kind}'. Choose from: {listing(KINDS)}.")
-        if "scale" in fit.operators.attrs or "bias_cycle" in fit.operators:
-            raise InputError(
-                "A treatment is linear and constant in time, so it cannot hold a transform or "
-                "cycles. Use assimilate, or fit without them."
-            )
-        Outline.of(fit)  # Which refuses a fit that has no fixed sites.
-        chosen = fit._positions(sites)
-        fit.warn_if_failed()
-        operators = fit.operators.sel(site=list(sites), site_=list(sites))
-        names = "Hf", "HGp", "bias_offset", "forecast_mean", "Pf", "instrument_sd"
-        Hf, HGp, bias, mean, Pf, sd = (operators[name].values for name in names)
-        R = covariance_among(fit.operators, "R_predictive", chosen)
-        Pbb = operators["Pbb"].values if "Pbb" in operators else (HGp - Hf) @ Pf @ (HGp - Hf).T
+        linearised = constant_linearisation(fit, sites)
+        system = linearised.system
+        Hf = dense(system.interpolation)
+        HGp = dense(system.operator)
         if kind == "persistent":
             if not 0 < step < np.inf:
                 raise InputError(f"step must be a positive number, not {step}.")
             white, loadings, scales = fit.window([0], sites).process
-            each = [loadings[:, scales == scale] for scale in np.unique(scales)]
-            parts = inflation * np.array([root @ root.T for root in each])
+            roots = [loadings[:, scales == scale] for scale in np.unique(scales)]
+            parts = inflation * np.array([root @ root.T for root in roots])
             decays = np.exp(-step / np.unique(scales))
-            return cls(HGp, inflation * white, bias + (Hf - HGp) @ mean, parts, decays)
+            return cls(HGp, inflation * white, linearised.offset, parts, decays)
+        variance = system.innovation_variance
+        if "Pbb" in fit.operators:  # It holds the posterior's spread of the slopes too.
+            of_slopes = fit.operators["Pbb"].values.diagonal()[fit._positions(sites)]
+            variance = system.error.diagonal() + of_slopes
         H, error, offset = {
-            "instrument": (Hf, np.diag(sd**2), 0.0),
-            "inflated": (Hf, np.diag((R + Pbb).diagonal()), bias),
-            "fitted": (Hf, R, bias),
-            "corrected": (HGp, R, bias + (Hf - HGp) @ mean),
+            "instrument": (Hf, np.diag(linearised.instrument_sd**2), np.zeros(len(system))),
+            "inflated": (Hf, np.diag(variance), system.mean_innovation),
+            "fitted": (Hf, system.error, system.mean_innovation),
+            "corrected": (HGp, system.error, linearised.offset),
         }[kind]
         return cls(H, inflation * error, offset)
 

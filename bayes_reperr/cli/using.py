@@ -112,8 +112,10 @@ def at_sites(
         if instrument_sd is not None:
             raise bayes_reperr.InputError("--instrument-sd applies to new sites. Add --sites.")
         return folder
-    from bayes_reperr.api import folders
-    from bayes_reperr.archive.io.tables.table import TableOptions
-
-    table = TableOptions(o.pairs(column, "--column"), encoding, decimal)
-    return folders.at_sites(folder, sites, instrument_sd, table)
+    return bayes_reperr.load(folder).at_sites(
+        sites,
+        instrument_sd=instrument_sd,
+        columns=o.pairs(column, "--column"),
+        encoding=encoding,
+        decimal=decimal,
+    )

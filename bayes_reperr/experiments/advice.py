@@ -10,11 +10,9 @@ from bayes_reperr import display
 from bayes_reperr.experiments import thinning
 from bayes_reperr.experiments.expected import Expected
 from bayes_reperr.experiments.functions import CorrelationFunction, fitted_functions
-from bayes_reperr.experiments.observing import ObservingSystem
+from bayes_reperr.models.linear import ObservingSystem
 from bayes_reperr.records import strict_json
 
-MOST_REPORTS = 600
-"""Of a larger network, the advice is worked out on so many neighbouring reports."""
 ADVISED = "advised variances"
 CORRELATED = "correlation function"
 _REDUCTIONS = {"thinning": thinning.thinned, "superobbing": thinning.superobbed}
@@ -129,11 +127,3 @@ class Advice:
                 "background": self.background,
             }
         )
-
-
-def patch(places: np.ndarray) -> np.ndarray:
-    """The reports that the advice is worked out on: those nearest to the middle one."""
-    middle = places[np.linalg.norm(places - np.median(places, axis=0), axis=1).argmin()]
-    return np.sort(
-        np.argsort(np.linalg.norm(places - middle, axis=1), kind="stable")[:MOST_REPORTS]
-    )

@@ -6,7 +6,6 @@ from functools import partial
 from itertools import pairwise, product
 from typing import NamedTuple, Self
 
-import jax
 import numpy as np
 from scipy.linalg import cho_factor, solve_triangular
 from scipy.spatial.distance import cdist
@@ -181,6 +180,8 @@ def _covariance(samples: np.ndarray, distance: np.ndarray) -> np.ndarray:
 
 
 def _checked(model: Model) -> Model:
+    import jax  # Only the user's own model may need it.
+
     def call(state: np.ndarray) -> np.ndarray:
         with blaming(source_of(model)), jax.enable_x64(True):
             found = np.asarray(model(state.copy()), dtype=float)

@@ -10,7 +10,7 @@ import numpy as np
 from scipy.optimize import minimize
 from scipy.sparse import csr_array
 
-from bayes_reperr.experiments.observing import ObservingSystem
+from bayes_reperr.models.linear import ObservingSystem
 from bayes_reperr.theory import kalman
 
 INFLATIONS = (1.0, 25.0)

@@ -7,7 +7,7 @@ import numpy as np
 from scipy.sparse import csr_array
 
 from bayes_reperr.experiments.dynamics import Dynamics
-from bayes_reperr.experiments.observing import Batch, Matrix, Period, dense
+from bayes_reperr.models.linear import Batch, Matrix, Period, dense
 from bayes_reperr.theory import kalman
 
 

@@ -6,9 +6,9 @@ import numpy as np
 from scipy.optimize import minimize_scalar
 from scipy.spatial.distance import cdist
 
-from bayes_reperr.experiments.observing import ObservingSystem
 from bayes_reperr.experiments.thinning import places_of
 from bayes_reperr.inference.analysis.backgrounds import gaspari_cohn
+from bayes_reperr.models.linear import ObservingSystem
 
 FUNCTIONS = {"markov": lambda distance, length: np.exp(-distance / length), "gc99": gaspari_cohn}
 _JITTER = 1e-6

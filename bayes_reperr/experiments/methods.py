@@ -9,10 +9,10 @@ from scipy.sparse import csr_array
 
 from bayes_reperr.experiments import thinning
 from bayes_reperr.experiments.advice import Advice
-from bayes_reperr.experiments.carried import Carried
 from bayes_reperr.experiments.filtering import Method, Use
 from bayes_reperr.experiments.functions import CorrelationFunction
-from bayes_reperr.experiments.observing import Batch, ObservingSystem
+from bayes_reperr.inference.temporal.augmented import AugmentedErrors
+from bayes_reperr.models.linear import Batch, ObservingSystem
 
 MEANINGS = {
     "tuned_diagonal": "interpolation, diagonal R",
@@ -100,7 +100,7 @@ def corrected(batch: Batch, usable: np.ndarray) -> Use:
     return Use(H, batch.offset, H, _all(usable), batch.scaled(batch.system.error))
 
 
-def persistent(carried: Carried) -> Method:
+def persistent(carried: AugmentedErrors) -> Method:
     def use(batch: Batch, usable: np.ndarray) -> Use:
         H = batch.operator
         loadings = batch.pooled_size[:, None] * carried.loadings[batch.rows]

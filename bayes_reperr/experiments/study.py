@@ -13,7 +13,7 @@ from bayes_reperr.experiments import methods, thinning
 from bayes_reperr.experiments.advice import Advice
 from bayes_reperr.experiments.dynamics import Dynamics
 from bayes_reperr.experiments.filtering import Method, cycled
-from bayes_reperr.experiments.observing import Batch, ObservingSystem, Period
+from bayes_reperr.models.linear import Batch, ObservingSystem, Period
 from bayes_reperr.progress import stage
 from bayes_reperr.threads import in_parallel
 

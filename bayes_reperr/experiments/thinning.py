@@ -6,7 +6,7 @@ import numpy as np
 from scipy.sparse import csr_array, diags_array
 from scipy.spatial import KDTree
 
-from bayes_reperr.experiments.observing import ObservingSystem
+from bayes_reperr.models.linear import ObservingSystem
 
 Reduction = Callable[[np.ndarray, np.ndarray, float], csr_array]
 """From Cartesian places, their layers and a distance."""

@@ -4,16 +4,19 @@ from pathlib import Path
 
 import numpy as np
 
-from bayes_reperr.assimilation import Treatment
-from bayes_reperr.inference.results.fit import Fit
+from bayes_reperr.models.linear import dense
+from bayes_reperr.results.fit import Fit
+from bayes_reperr.results.linearised import constant_linearisation
 
 
 def write(fit: Fit, path: Path) -> list[str]:
-    cells = fit._estimate.coarse.points.positions
-    sites = fit.operators["site"].values.astype(str)
-    own = Treatment.from_fit(fit, sites.tolist())
+    sites = np.asarray(fit.operators.indexes.get("site", []), dtype=str)
+    system, offset, _, cells, *_ = constant_linearisation(fit, sites.tolist())
     with path.open("wb") as file:
-        np.savez(file, H=own.operator, offset=own.offset, R=own.error, sites=sites, cells=cells)
+        H = dense(system.operator)
+        np.savez(
+            file, H=H, offset=offset, R=system.error, sites=sites, cells=cells.points.positions
+        )
     return [
         "The observations are H x + offset, with the noise R. The rows are the `sites`, and x runs "
         f"over the `cells`, in {fit.summary.units or 'the units of the fit'}.",

@@ -1,55 +1,47 @@
 """The covariance between variables or channels, from a joint fit or from a diagnosis."""
 
 import re
+from collections.abc import Iterable
 from typing import TYPE_CHECKING
 
-import numpy as np
 import pandas as pd
 import xarray as xr
 
+from bayes_reperr.archive.observations import Observations
 from bayes_reperr.errors import InputError, listing
 from bayes_reperr.innovations import Diagnosis
 from bayes_reperr.innovations.repair import Repair
 
 if TYPE_CHECKING:
-    from bayes_reperr.experiments.observing import ObservingSystem
+    from bayes_reperr.results.fit import Fit
 
 _GROUP = r"^(?P<variable>varno \d+|\S+)(?: type (?P<type>\d+))?(?: level (?P<level>.+) hPa)?$"
 _LARGEST_CONDITION = 1e4
 """JEDI's file is in single precision."""
 
 
-def of_operators(operators: xr.Dataset) -> tuple[xr.DataArray, list[str]]:
-    """One R_predictive for every place and level, and what that has lost."""
-    from bayes_reperr.inference.operators.between_layers import between_variables  # Loads JAX.
+def of_fit(fit: "Fit", rows: Observations | None = None) -> tuple[xr.DataArray, list[str]]:
+    """One R_predictive for every place and level of a network like `rows`, and what it has lost."""
+    R, lost = _repaired(fit._model.between_variables(rows))
+    if scale := fit.operators.attrs.get("scale"):
+        lost.append(f"It is of {scale}, and not of y.")
+    return R, lost
 
-    R, lost = _repaired(between_variables(operators, "R_predictive"))
-    scale = operators.attrs.get("scale")
-    return R, lost + ([f"It is of {scale}, and not of y."] if scale else [])
 
-
-def of_system(system: "ObservingSystem", variables: list[str]) -> tuple[xr.DataArray, list[str]]:
-    """The mean correlations between moving reports that share a place."""
-    sd = np.sqrt(system.error.diagonal())
-    place = system.points.positions
-    first, second = np.nonzero((place == place[:, None]).all(axis=-1))
-    pairs = pd.Series(system.error[first, second] / sd[first] / sd[second])
-    means = pairs.groupby([system.group[first], system.group[second]]).mean().unstack()
-    every = range(len(variables))
-    correlation = means.reindex(index=every, columns=every).to_numpy(copy=True)
-    np.fill_diagonal(correlation, 1)
-    size = pd.Series(sd).groupby(system.group).mean().reindex(every).fillna(1).to_numpy()
-    labels = {"variable": variables, "variable_": variables}
-    return _repaired(xr.DataArray(correlation * np.outer(size, size), labels, tuple(labels)))
+def channel_numbers(variables: Iterable[str]) -> list[int]:
+    """Their numbers, if every variable is named like ch5; or else none."""
+    matches = [re.fullmatch(r"(?i)ch(?:an(?:nel)?)?_?(\d+)", name) for name in variables]
+    return [int(match[1]) for match in matches if match] if all(matches) else []
 
 
 def by_channel(R: xr.DataArray) -> xr.DataArray:
-    """Numbered, if every variable is named like ch5."""
-    numbers = [re.fullmatch(r"(?i)ch(?:an(?:nel)?)?_?(\d+)", name) for name in R["variable"].values]
-    if not all(numbers):
+    """Along numbered channels, if its variables are those."""
+    numbers = channel_numbers(R["variable"].values)
+    if not numbers:
         return R
-    channels = {dim: [int(x[1]) for x in numbers if x] for dim in ("channel", "channel_")}
-    return xr.DataArray(R.values, channels, tuple(channels))
+    return xr.DataArray(
+        R.values, {"channel": numbers, "channel_": numbers}, ("channel", "channel_")
+    )
 
 
 def of_diagnosis(found: Diagnosis, text: str | None, dim: str | None = None) -> xr.DataArray:

@@ -1,1 +1,1 @@
-"""The built-in NumPyro models, the sampler, the fit and its storage."""
+"""The statistical parts that the models are built from. Nothing here knows of any model."""

@@ -5,7 +5,6 @@ from dataclasses import asdict, dataclass
 from pathlib import Path
 from typing import Any
 
-import pandas as pd
 import xarray as xr
 
 from bayes_reperr import display
@@ -13,6 +12,7 @@ from bayes_reperr.archive.io.files import readable
 from bayes_reperr.archive.notes import Note
 from bayes_reperr.errors import InputError
 from bayes_reperr.innovations import findings
+from bayes_reperr.innovations.estimates import Estimates
 from bayes_reperr.output import Location, has_json_keys
 from bayes_reperr.records import read_tree, strict_json
 
@@ -23,20 +23,9 @@ _COLLECTIONS = ("by_distance", "matrices", "posteriors")
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Diagnosis:
+class Diagnosis(Estimates):
     """Beside each estimate NAME, NAME_lower and NAME_upper bound its 90% interval."""
 
-    groups: pd.DataFrame
-    """A row for each group, with NaN for what its observations cannot give."""
-    by_distance: dict[str, xr.Dataset]
-    """For a group: its binned covariances, and their extrapolation to zero distance."""
-    matrices: dict[str, xr.Dataset]
-    """Covariances between channels or variables: `R_raw`, and `R` after repair."""
-    posteriors: dict[str, xr.DataTree]
-    """For a group: the draws of its split, in ArviZ's layout."""
-    inputs: list[str]
-    settings: dict[str, Any]
-    dropped: list[Note]
     _files: tuple[Path, ...] = ()
     """Those of the folder that it was opened from."""
 

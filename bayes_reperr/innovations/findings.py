@@ -1,15 +1,11 @@
 """A diagnosis in words: what its numbers mean, and where to doubt them."""
 
-from typing import TYPE_CHECKING
-
 import numpy as np
 import pandas as pd
 import xarray as xr
 
 from bayes_reperr.errors import listing
-
-if TYPE_CHECKING:
-    from bayes_reperr.innovations.diagnosis import Diagnosis
+from bayes_reperr.innovations.estimates import Estimates
 
 _FEW = 30
 _MOST_NOTES = 20
@@ -40,7 +36,7 @@ SPLIT = {
 }
 
 
-def meaning(diagnosis: "Diagnosis") -> list[str]:
+def meaning(diagnosis: Estimates) -> list[str]:
     groups = diagnosis.groups
     found = []
     if groups["R"].notna().any():
@@ -63,7 +59,7 @@ def meaning(diagnosis: "Diagnosis") -> list[str]:
     return found + _not_identified(diagnosis)
 
 
-def cautions(diagnosis: "Diagnosis") -> list[str]:
+def cautions(diagnosis: Estimates) -> list[str]:
     groups = diagnosis.groups
     found = []
 
@@ -110,7 +106,7 @@ def cautions(diagnosis: "Diagnosis") -> list[str]:
     return found
 
 
-def tables(diagnosis: "Diagnosis") -> dict[str, pd.DataFrame]:
+def tables(diagnosis: Estimates) -> dict[str, pd.DataFrame]:
     """As text, by their titles."""
     groups = diagnosis.groups
     scalars = {name: _scalars(binned) for name, binned in diagnosis.by_distance.items()}
@@ -127,20 +123,20 @@ def tables(diagnosis: "Diagnosis") -> dict[str, pd.DataFrame]:
     return {title: table.rename_axis(None) for title, table in found.items() if table.size}
 
 
-def paragraphs(diagnosis: "Diagnosis") -> list[str]:
+def paragraphs(diagnosis: Estimates) -> list[str]:
     """What goes under the tables."""
     notes = [f"Note. {note}" for note in diagnosis.dropped]
     more = len(notes) - _MOST_NOTES
     return [
         "Brackets hold 90% intervals.",
         *meaning(diagnosis),
-        *(f"Caution. {caution}" for caution in diagnosis.cautions),
+        *(f"Caution. {caution}" for caution in cautions(diagnosis)),
         *notes[:_MOST_NOTES],
         *([f"There are {more} more notes, in --json."] if more > 0 else []),
     ]
 
 
-def _not_identified(diagnosis: "Diagnosis") -> list[str]:
+def _not_identified(diagnosis: Estimates) -> list[str]:
     draws = [tree.children["posterior"].dataset for tree in diagnosis.posteriors.values()]
     statements = {
         "Innovations cannot tell the observations' bias from the model's.": True,

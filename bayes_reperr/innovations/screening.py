@@ -4,8 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
+import scipy
 from pandas.api.typing import DataFrameGroupBy
-from scipy.stats import median_abs_deviation
 
 from bayes_reperr.archive.notes import Notes
 
@@ -46,7 +46,7 @@ def screened(rows: pd.DataFrame, name: str, bias: str, outliers: float, notes: N
         rows = rows[~few]
     if outliers and len(rows):
         sizes = _unbiased(rows, "innovation", bias)
-        sd = median_abs_deviation(sizes, scale="normal") or sizes.std()
+        sd = scipy.stats.median_abs_deviation(sizes, scale="normal") or sizes.std()
         far = (sizes - sizes.median()).abs() > outliers * sd
         notes.add(far.sum(), what, f"over {outliers:g} robust deviations out, so not paired")
         rows = rows[~far]

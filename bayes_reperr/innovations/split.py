@@ -20,9 +20,9 @@ import numpyro
 import xarray as xr
 from numpyro.distributions import HalfNormal, LogNormal, Uniform
 
-from bayes_reperr.inference.results.posterior import to_tree
 from bayes_reperr.inference.sampling.sampler import sample
 from bayes_reperr.inference.sampling.target import Target
+from bayes_reperr.inference.sampling.tree import to_tree
 from bayes_reperr.innovations.blocks import PROBABILITY
 from bayes_reperr.innovations.correlations import CORRELATIONS
 from bayes_reperr.innovations.distances import Binned

@@ -6,10 +6,9 @@ import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 
-from bayes_reperr.archive.matching.pairing import REPORTED
 from bayes_reperr.inference.evaluation.scores import normal_scores_of
-from bayes_reperr.inference.observation.sparse_covariance import covariance_among
-from bayes_reperr.inference.results.variables import units_of
+from bayes_reperr.inference.sparse_covariance import covariance_among
+from bayes_reperr.inference.variables import units_of
 from bayes_reperr.plots.requirements import chosen, require
 from bayes_reperr.plots.style import (
     DATA,
@@ -23,7 +22,7 @@ from bayes_reperr.plots.style import (
 )
 
 if TYPE_CHECKING:
-    from bayes_reperr.inference.results.fit import Fit
+    from bayes_reperr.results.fit import Fit
 
 MOST_SITES = 200
 _MOST_DOTS = 4000
@@ -40,7 +39,7 @@ def correlation_by_distance(fit: "Fit", ax: Axes | None = None) -> Axes:
     ax.plot(binned["distance"], binned["fitted"], color=FIT, label="$R_f$: pairs and their mean")
     ax.plot(binned["distance"], binned["held_out"], "o", color="k", ms=4, label="held-out errors")
     ax.axhline(0, color=PRACTICE, linestyle="--", label="diagonal R")
-    units = fit._estimate.coarse.grid.geometry.units
+    units = fit._model.layout.geometry.units
     ax.set(xlabel=labelled("distance between sites", units), ylabel="correlation")
     legend(ax)
     return ax
@@ -50,7 +49,7 @@ def site_pairs(fit: "Fit") -> pd.DataFrame:
     """The distance and the fitted and held-out correlation of pairs in one layer, nearest first."""
     _require_own_sites(fit)
     count = fit.operators.sizes["site"]
-    points = fit._network.sites.points
+    points = fit._model.grids.sites
     # A sample of a large network, with each one's nearest neighbour, so that close pairs remain.
     spread = np.arange(0, count, 1 + (count - 1) // MOST_SITES)
     some = np.union1d(spread, points[spread].nearest_in_layer(points, 2)[1].clip(0))
@@ -80,11 +79,12 @@ def _require_own_sites(fit: "Fit") -> None:
 
 def _share_held_out(fit: "Fit", sites: np.ndarray) -> np.ndarray:
     """Of each error's deviation. A fine field lacks the instrument error that R_f includes."""
-    if fit._estimate.kind in REPORTED:
+    noise_sd = fit._model.grids.noise_sd
+    if noise_sd is None:
         return np.ones(len(sites))
     held = fit.held_out.sel(predictor="fit").isel(site=sites)
     seen = ((held["observed"] - held["mean"]) ** 2).mean("time").values + np.finfo(float).tiny
-    added = fit.operators["instrument_sd"].values[sites] ** 2 - np.mean(fit._estimate.noise_sd**2)
+    added = fit.operators["instrument_sd"].values[sites] ** 2 - np.mean(noise_sd**2)
     return np.sqrt(seen / (seen + added.clip(0)))
 
 

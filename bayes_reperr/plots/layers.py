@@ -7,12 +7,12 @@ from matplotlib.axes import Axes
 from matplotlib.ticker import NullFormatter, ScalarFormatter
 
 from bayes_reperr.archive.units import convertible
-from bayes_reperr.inference.operators.between_layers import between_layers
+from bayes_reperr.inference.between_layers import between_layers
 from bayes_reperr.plots.requirements import chosen, require
 from bayes_reperr.plots.style import DATA, FIT, PRACTICE, axes, labelled, legend, literal, scale_of
 
 if TYPE_CHECKING:
-    from bayes_reperr.inference.results.fit import Fit
+    from bayes_reperr.results.fit import Fit
 
 _MOST_LABELS = 20
 _MOST_NUMBERED = 8
@@ -42,7 +42,7 @@ def error_profile(fit: "Fit", ax: Axes | None = None, *, variable: str | None = 
     ax.axvline(0, color=DATA, linewidth=0.5)
 
     layer = int(own["layer"][0])
-    units = fit._estimate.fine.layers[layer].level_units
+    units = fit._model.grids.fine.layers[layer].level_units
     if convertible(units, "Pa"):
         ax.set_yscale("log")
         ax.invert_yaxis()
@@ -58,13 +58,13 @@ def error_profile(fit: "Fit", ax: Axes | None = None, *, variable: str | None = 
 
 
 def with_levels(fit: "Fit") -> list[str]:
-    variables = [layer.variable for layer in fit._estimate.fine.layers]
+    variables = [layer.variable for layer in fit._model.grids.fine.layers]
     return [name for name in dict.fromkeys(variables) if variables.count(name) > 1]
 
 
 def layer_correlations(fit: "Fit", ax: Axes | None = None) -> Axes:
     """The correlations in R_f between the variables and levels at one station, on average."""
-    layers = fit._estimate.fine.layers
+    layers = fit._model.grids.fine.layers
     require(len(layers) > 1, "several variables or levels")
     ax = axes(ax)
     covariance = between_layers(fit.operators)

@@ -6,14 +6,14 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from bayes_reperr.archive.space.grid import Cells, Grid
-from bayes_reperr.inference.results.variables import transform_of
+from bayes_reperr.inference.variables import transform_of
 from bayes_reperr.plots.chart import Chart
 from bayes_reperr.plots.domain import draw_map, is_meshed, name_sites, on_mesh
 from bayes_reperr.plots.requirements import require
 from bayes_reperr.plots.style import axes, labelled, scale_of
 
 if TYPE_CHECKING:
-    from bayes_reperr.inference.results.fit import Fit
+    from bayes_reperr.results.fit import Fit
 
 _ERROR = "representation error, sd"
 _BIAS = "observation minus forecast, mean"
@@ -55,13 +55,13 @@ def map_row(
     """The weights that one coarse cell, marked by a cross, gives to the fine cells."""
     require("S_rows" in fit.operators, f"a map S, which the {fit.summary.model} model lacks")
     count = fit.operators.sizes["example"]
-    fine = fit._estimate.fine
+    fine = fit._model.grids.fine
     require(example in range(count), f"an example from 0 to {count - 1}")
     require(not fine.layers, "a fit of one variable on one level")
     row = fit.operators["S_rows"].isel(example=example)
     chart = Chart(fine.grid, projected)
     ax = draw_map(axes(ax), chart, fine, "weight in S", row.values, signed=True)
-    centre = chart(fit._estimate.coarse.points.positions)[int(row["example"])]
+    centre = chart(fit._model.grids.coarse.points.positions)[int(row["example"])]
     ax.plot(*(centre if len(centre) == 2 else (centre[0], 0)), "P", color="w", mec="k", ms=8)
     return ax
 
@@ -69,8 +69,8 @@ def map_row(
 def _at_sites(
     fit: "Fit", ax: Axes | None, name: str, label: str, layer: int, projected: bool
 ) -> Axes:
-    fine = fit._estimate.fine
-    sites = fit._network.sites.points
+    fine = fit._model.grids.fine
+    sites = fit._model.grids.sites
     operators = fit.operators
     require(layer in range(len(fine.parts)), f"a layer from 0 to {len(fine.parts) - 1}")
     domain = fine.parts[layer]
@@ -95,7 +95,7 @@ def _on_lattice(
     count = fit.operators.sizes["map_layer"]
     require(layer in range(count), f"a layer from 0 to {count - 1}")
     maps = fit.operators.isel(map_layer=layer)
-    geometry = fit._scattered.law.design.geometry
+    geometry = fit._model.layout.geometry
     values = maps[f"{name}_map"]
     far = maps["far_from_data_map"].values.ravel()
     units = transform_of(maps, maps["map_variable"].item()) or maps["map_units"].item()

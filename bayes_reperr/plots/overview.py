@@ -8,7 +8,7 @@ from matplotlib.dates import ConciseDateFormatter
 from bayes_reperr.archive.dates import Dates
 from bayes_reperr.archive.matching.times import usual_step
 from bayes_reperr.archive.overview import Overview
-from bayes_reperr.inference.results.variables import units_of
+from bayes_reperr.inference.variables import units_of
 from bayes_reperr.plots.chart import Chart
 from bayes_reperr.plots.domain import draw_map, name_sites
 from bayes_reperr.plots.requirements import require

@@ -9,7 +9,7 @@ from bayes_reperr.plots.requirements import chosen, require
 from bayes_reperr.plots.style import FIT, PRACTICE, axes, labelled, legend
 
 if TYPE_CHECKING:
-    from bayes_reperr.inference.results.fit import Fit
+    from bayes_reperr.results.fit import Fit
 
 _MOST_ENTRIES = 12
 

@@ -12,7 +12,7 @@ from bayes_reperr.plots.requirements import require
 from bayes_reperr.plots.style import DATA, FIT, PRACTICE, axes, labelled, legend
 
 if TYPE_CHECKING:
-    from bayes_reperr.inference.results.fit import Fit
+    from bayes_reperr.results.fit import Fit
 
 _MOST_DOTS = 5000
 

@@ -5,10 +5,10 @@ from typing import TYPE_CHECKING
 from matplotlib.axes import Axes
 from matplotlib.legend import Legend
 
-from bayes_reperr.inference.results.variables import transform_of
+from bayes_reperr.inference.variables import transform_of
 
 if TYPE_CHECKING:
-    from bayes_reperr.inference.results.fit import Fit
+    from bayes_reperr.results.fit import Fit
 
 FIT, PRACTICE, DATA = "#0072B2", "#D55E00", "#555555"
 METHOD_STYLES = {
@@ -48,11 +48,8 @@ def labelled(text: str, units: str) -> str:
 
 def scale_of(fit: "Fit", layer: int = 0) -> str:
     """The units of a layer's operators, or the transform that they are under."""
-    estimate = fit._estimate
-    if not estimate.fine.layers:
-        return str(fit.operators.attrs.get("scale", fit.summary.units))
-    own = estimate.fine.layers[layer]
-    return transform_of(fit.operators, own.variable) or own.units
+    observed = fit._model.layout.observed[layer]
+    return transform_of(fit.operators, observed.variable) or observed.units
 
 
 def literal(text: str, longest: int = 30) -> str:

@@ -2,13 +2,13 @@
 
 import numpy as np
 
+from bayes_reperr.inference.evaluation.cautions import TRY_FAMILIES, ranked
+from bayes_reperr.inference.evaluation.checks import improvement
 from bayes_reperr.inference.evaluation.scores import COVER, Scores
-from bayes_reperr.inference.results import messages
-from bayes_reperr.inference.results.cautions import TRY_FAMILIES, ranked
-from bayes_reperr.inference.results.checks import improvement
-from bayes_reperr.inference.results.fit import Fit
-from bayes_reperr.inference.results.variables import by_variable
+from bayes_reperr.inference.variables import by_variable
 from bayes_reperr.report.html import Answer
+from bayes_reperr.results import messages
+from bayes_reperr.results.fit import Fit
 
 _MOST_IN_HEADLINE = 3
 _MOST_IN_SIGHT = 2

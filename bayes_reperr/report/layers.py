@@ -3,17 +3,17 @@
 from functools import partial
 
 from bayes_reperr import plots
-from bayes_reperr.inference.results import messages
-from bayes_reperr.inference.results.fit import Fit
 from bayes_reperr.plots.layers import with_levels
 from bayes_reperr.report.html import Panel, Section
+from bayes_reperr.results import messages
+from bayes_reperr.results.fit import Fit
 
 _MOST_PROFILES = 7
 _COLUMNS = ["units", "RMSE", "RMSE, interpolation", "CRPS", "CRPS, interpolation", "90% cover"]
 
 
 def of_layers(fit: Fit) -> Section | None:
-    if len(fit._estimate.fine.layers) < 2:
+    if len(fit._model.layout.observed) < 2:
         return None
     table = fit.layer_scores.set_axis(_COLUMNS, axis=1)
     table["90% cover"] = table["90% cover"].map("{:.0%}".format)

@@ -3,7 +3,7 @@
 from functools import partial
 
 from bayes_reperr.archive.overview import Overview
-from bayes_reperr.inference.results.variables import shown_layers
+from bayes_reperr.inference.variables import shown_layers
 from bayes_reperr.plots import overview as plots
 from bayes_reperr.report.html import Answer, Page, Panel, Section, care, left_out
 

@@ -3,13 +3,13 @@
 import numpy as np
 
 from bayes_reperr.errors import so_many
-from bayes_reperr.inference.results import messages
-from bayes_reperr.inference.results.fit import Fit
-from bayes_reperr.inference.results.summary import Summary
+from bayes_reperr.inference.summary import Summary
 from bayes_reperr.report.answers import answers
 from bayes_reperr.report.html import Page, left_out
 from bayes_reperr.report.sections import sections
 from bayes_reperr.report.stations import stations
+from bayes_reperr.results import messages
+from bayes_reperr.results.fit import Fit
 
 
 def render(fit: Fit) -> str:

@@ -5,17 +5,16 @@ from functools import partial
 import pandas as pd
 
 from bayes_reperr import plots
-from bayes_reperr.inference.observation.sparse_covariance import variances_of
-from bayes_reperr.inference.results import messages
-from bayes_reperr.inference.results.fit import Fit
-from bayes_reperr.inference.results.variables import MOST_SHOWN, shown_layers
 from bayes_reperr.inference.sampling.diagnostics import parameter_table
-from bayes_reperr.inference.spec import ANYWHERE
+from bayes_reperr.inference.sparse_covariance import variances_of
+from bayes_reperr.inference.variables import MOST_SHOWN, has_maps, shown_layers
 from bayes_reperr.plots.checks import MOST_SITES, site_pairs
 from bayes_reperr.plots.shapes import varies_with_state
 from bayes_reperr.plots.style import labelled, scale_of
 from bayes_reperr.report.html import Panel, Section
 from bayes_reperr.report.layers import of_layers, of_predictors
+from bayes_reperr.results import messages
+from bayes_reperr.results.fit import Fit
 from bayes_reperr.validation.exact import against_exact
 
 _MOST_ROWS = 40
@@ -23,7 +22,7 @@ _METHOD_NAMES = {"fit": "This fit", "practice": "Interpolation, mean bias, diago
 
 
 def sections(fit: Fit) -> list[Section]:
-    if fit.summary.model == ANYWHERE:
+    if has_maps(fit.operators):
         return [_over_the_domain(fit), _scores(fit), _shape(fit), _sampler(fit)]
     checked = () if fit.has_new_sites else (_shape, _gross, _by_state, _states, _correlation, _bias)
     parts = (
@@ -279,7 +278,7 @@ def _bias(fit: Fit) -> Section | None:
     slope = (fit.operators["HGp"] - fit.operators["Hf"]).values
     varying = (slope @ fit.operators["Pf"].values * slope).sum(axis=1)
     total = varying + variances_of(fit.operators, "Rf")
-    layers = fit._network.sites.points.by_layer
+    layers = fit._model.grids.sites.by_layer
     share = sum(varying[own].sum() / total[own].sum() for own in layers.values()) / len(layers)
     return Section(
         "The bias depends on the state",
@@ -301,7 +300,7 @@ def _bias(fit: Fit) -> Section | None:
 
 
 def _rows(fit: Fit) -> Section | None:
-    if "S_rows" not in fit.operators or fit._estimate.fine.layers:
+    if "S_rows" not in fit.operators or fit._model.grids.fine.layers:
         return None
     sums = fit.operators["S_rows"].sum("fine_cell").values
     return Section(

@@ -7,7 +7,7 @@ from pathlib import Path
 import pandas as pd
 import xarray as xr
 
-from bayes_reperr.inference.operators.quantities import QUANTITIES
+from bayes_reperr.inference.quantities import QUANTITIES
 
 GROSS_PROBABILITY = "gross_probability.csv"
 _INDEX = "contents.csv"

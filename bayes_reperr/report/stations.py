@@ -16,11 +16,10 @@ from bayes_reperr.archive.dates import Dates
 from bayes_reperr.archive.space.grid import Cells
 from bayes_reperr.archive.space.points import Points
 from bayes_reperr.inference.evaluation.scores import COVER
-from bayes_reperr.inference.observation.sparse_covariance import covariance_with, variances_of
-from bayes_reperr.inference.results.fit import Fit
-from bayes_reperr.inference.results.variables import transform_of
-from bayes_reperr.inference.spec import ANYWHERE
+from bayes_reperr.inference.sparse_covariance import covariance_with, variances_of
+from bayes_reperr.inference.variables import transform_of
 from bayes_reperr.plots.chart import Chart
+from bayes_reperr.results.fit import Fit
 
 _MOST_VALUES = 150_000
 _MOST_DATES = 730
@@ -34,8 +33,7 @@ def stations(fit: Fit) -> dict[str, Any] | None:
     operators = fit.operators
     if not operators.sizes.get("site"):
         return None
-    anywhere = fit.summary.model == ANYWHERE
-    geometry = (fit._scattered.law.design if anywhere else fit._estimate.coarse.grid).geometry
+    geometry = fit._model.layout.geometry
     labels = _labels(operators, "site")
     layer = labels.groupby(["variable", "level"], dropna=False, sort=False).ngroup().to_numpy()
     points = Points(geometry, np.column_stack([operators[name] for name in geometry.names]), layer)

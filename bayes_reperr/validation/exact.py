@@ -6,8 +6,8 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from bayes_reperr.inference.operators.quantities import variable
-from bayes_reperr.inference.results.fit import Fit
+from bayes_reperr.inference.quantities import variable
+from bayes_reperr.results.fit import Fit
 from bayes_reperr.systems import GaussianSystem
 
 

@@ -12,11 +12,13 @@ import xarray as xr
 from scipy import stats
 from scipy.integrate import quad
 
+from bayes_reperr.archive import training
 from bayes_reperr.archive.notes import Notes
-from bayes_reperr.archive.reading import Reading
-from bayes_reperr.inference.inferred import Inferred, infer
-from bayes_reperr.inference.problem import problem_of
-from bayes_reperr.inference.spec import ModelSpec
+from bayes_reperr.archive.options import ReadOptions
+from bayes_reperr.archive.reading.sources import ForecastSources
+from bayes_reperr.models.spec import ModelSpec
+from bayes_reperr.models.stations.inference import Inferred, infer
+from bayes_reperr.models.stations.problem import problem_of
 from bayes_reperr.systems import terrain
 from bayes_reperr.systems.time_scales import SharedAndLocal
 from bayes_reperr.validation.checks import CONTROLS, FITS, Check, Sampled, convergence
@@ -48,8 +50,10 @@ class _Draws(NamedTuple):
 
 def grid(seed: int) -> Iterator[Check]:
     """The instrument error is given and not observed, so it adds no uncertainty."""
-    archive, _ = Reading().archive(*_SYSTEM.simulate(_DATES, seed=seed), notes := Notes())
-    network = Reading().network(_SYSTEM.sites, archive.fine, archive.coarse, notes)
+    truth, forecast = _SYSTEM.simulate(_DATES, seed=seed)
+    notes = Notes()
+    archive, _ = training.of_fields(truth, ForecastSources(forecast), notes)
+    network = ReadOptions().network(_SYSTEM.sites, archive.fine, archive.coarse, notes)
     inferred = infer(problem_of(ModelSpec("grid"), archive, network, seed, notes), seed=seed)
     draws = _Draws.of(inferred)
     own = _RF[0, 0] - _RI
@@ -97,7 +101,7 @@ def time_scales(seed: int) -> Iterator[Check]:
     system = SharedAndLocal(sites=8)
     name = "mixed time scales"
     obs = system.table(*(simulated := system.simulate(_DATES, seed)))
-    archive, network, _ = Reading().reports(obs, simulated[0], notes := Notes())
+    archive, network, _ = training.at_sites(obs, ForecastSources(simulated[0]), notes := Notes())
     inferred = infer(problem_of(ModelSpec("sites"), archive, network, seed, notes), seed=seed)
     traces = inferred.posterior.children["derived"].dataset.isel(site=0)
     persistence = inferred.estimate.persistence
@@ -135,7 +139,7 @@ def _fit(errors: np.ndarray, seed: int, family: str = "gaussian") -> Inferred:
     """Of reports that have these errors about their mean given the forecast."""
     truth, forecast = _SYSTEM.simulate(_DATES, seed=seed)
     obs = _SYSTEM.reports(truth).assign(value=(_expected(forecast) + errors).ravel()).dropna()
-    archive, network, _ = Reading().reports(obs, forecast, notes := Notes())
+    archive, network, _ = training.at_sites(obs, ForecastSources(forecast), notes := Notes())
     spec = ModelSpec("sites", family=family)
     return infer(problem_of(spec, archive, network, seed, notes), seed=seed)
 

@@ -5,13 +5,13 @@ from collections.abc import Iterator
 import numpy as np
 import xarray as xr
 
-from bayes_reperr.archive.joint import fields, reports
-from bayes_reperr.archive.joint.reading import JointReading
+from bayes_reperr.archive import training
 from bayes_reperr.archive.notes import Notes
-from bayes_reperr.archive.reading import Reading
-from bayes_reperr.inference.inferred import Inferred, infer
-from bayes_reperr.inference.problem import problem_of
-from bayes_reperr.inference.spec import ModelSpec
+from bayes_reperr.archive.options import ReadOptions
+from bayes_reperr.archive.reading.sources import ForecastSources
+from bayes_reperr.models.spec import ModelSpec
+from bayes_reperr.models.stations.inference import Inferred, infer
+from bayes_reperr.models.stations.problem import problem_of
 from bayes_reperr.systems import LayeredSystem, terrain
 from bayes_reperr.validation.checks import CONTROLS, FITS, Check, Sampled, convergence
 
@@ -28,16 +28,14 @@ _ENTRIES = {
 
 def fitted(model: str, seed: int) -> Inferred:
     truth, forecast = SYSTEM.simulate(_DATES, seed=seed)
-    reading = Reading(var="t,q")
+    reading = ReadOptions(var="t,q")
     notes = Notes()
-    sources = JointReading(reading, forecast, None, {}, False, notes)
+    sources = ForecastSources(forecast, reading)
     if model == "grid":
-        archive, _ = fields.pair(sources, truth, keep_gaps=False, on_sphere=False)
+        archive, _ = training.of_fields(truth, sources, notes)
         network = reading.network(SYSTEM.sites, archive.fine, archive.coarse, notes)
     else:
-        archive, network, _ = reports.pair(
-            sources, SYSTEM.reports(truth), None, wild=lambda _: False
-        )
+        archive, network, _ = training.at_sites(SYSTEM.reports(truth), sources, notes)
     return infer(problem_of(ModelSpec(model), archive, network, seed, notes), seed=seed)
 
 

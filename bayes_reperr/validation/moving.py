@@ -6,18 +6,18 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from bayes_reperr.archive.joint.reading import JointReading
+from bayes_reperr.archive import training
+from bayes_reperr.archive.forecasts.gridded import GriddedForecast
+from bayes_reperr.archive.forecasts.sampling import OWN, with_usual
 from bayes_reperr.archive.notes import Notes
-from bayes_reperr.archive.reading import Reading
-from bayes_reperr.archive.scattered.collocation import collocate
-from bayes_reperr.archive.scattered.forecasts import Fields
-from bayes_reperr.archive.scattered.sampling import OWN, with_usual
-from bayes_reperr.inference.anywhere.fitting import sampled
-from bayes_reperr.inference.anywhere.search import searched
+from bayes_reperr.archive.options import ReadOptions
+from bayes_reperr.archive.reading.sources import ForecastSources
 from bayes_reperr.inference.families.family import Family
-from bayes_reperr.inference.inferred import infer
-from bayes_reperr.inference.problem import problem_of
-from bayes_reperr.inference.spec import ANYWHERE, ModelSpec
+from bayes_reperr.models.anywhere.fitting import sampled
+from bayes_reperr.models.anywhere.search import searched
+from bayes_reperr.models.spec import ANYWHERE, ModelSpec
+from bayes_reperr.models.stations.inference import infer
+from bayes_reperr.models.stations.problem import problem_of
 from bayes_reperr.systems import Swaths
 from bayes_reperr.validation.checks import CONTROLS, FITS, Check, Sampled, convergence
 
@@ -33,21 +33,21 @@ _DRAWS = 60
 
 def moving(seed: int) -> Iterator[Check]:
     system = Swaths(_TIMES, spacing=2.5, memory=0.2, seed=seed)
-    reading = Reading(instrument_sd=system.instrument_sd)
+    reading = ReadOptions(instrument_sd=system.instrument_sd)
     lat, lon = _STATIONS[["lat", "lon"]].T.to_numpy()
     fixed = system.reports(np.arange(_TIMES)[:, None], lat, lon)
     fixed["site"] = np.tile(_STATIONS["site"], _TIMES)
     of_stations = _of_stations(system, fixed, reading, seed)
 
-    joint = JointReading(reading, system.forecast, None, {}, False, Notes())
-    reports, climates, *_ = collocate(joint, system.swaths(_EACH_PASS), None, wild=lambda _: False)
+    sources = ForecastSources(system.forecast, reading)
+    reports, climates, *_ = training.anywhere(system.swaths(_EACH_PASS), sources, Notes())
     design, mode = searched(ModelSpec(ANYWHERE), [Family()], reports, seed)
     law, samples = sampled(design, mode, reports, mode.terms.moments.totals, seed)
     yield convergence("swaths, the effects' deviations", samples)
     rows = fixed[: len(lat)].assign(
         variable=0, site="", kind="", level=np.nan, instrument_sd=system.instrument_sd
     )
-    places = Fields([one.sheet for one in climates], reading.matching).at(
+    places = GriddedForecast([one.layer_field for one in climates], reading.matching).at(
         reports.holding(rows), Notes()
     )[0]
     places = with_usual(places, climates).assign(window=np.inf, **dict.fromkeys(OWN[3:], np.nan))
@@ -81,8 +81,12 @@ def moving(seed: int) -> Iterator[Check]:
     )
 
 
-def _of_stations(system: Swaths, table: pd.DataFrame, reading: Reading, seed: int) -> list[Sampled]:
-    archive, network, _ = reading.reports(table, system.forecast, Notes())
+def _of_stations(
+    system: Swaths, table: pd.DataFrame, reading: ReadOptions, seed: int
+) -> list[Sampled]:
+    archive, network, _ = training.at_sites(
+        table, ForecastSources(system.forecast, reading), Notes()
+    )
     found = infer(
         problem_of(ModelSpec("sites"), archive, network, seed, Notes()), seed=seed
     ).operators

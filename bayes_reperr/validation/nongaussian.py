@@ -16,15 +16,15 @@ from scipy.stats import norm, t
 
 from bayes_reperr.archive.dates import Dates
 from bayes_reperr.archive.series.cycles import Cycles
-from bayes_reperr.inference.families.law import ErrorLaw
+from bayes_reperr.inference.families.error_model import ErrorModel
 from bayes_reperr.inference.families.student import Student
-from bayes_reperr.inference.models.mixture.components import gaussian_sum, normal_cloud
-from bayes_reperr.inference.observation.family import FamilyObservations
-from bayes_reperr.inference.observation.gaussian import DenseObservations
+from bayes_reperr.inference.predictive.family import FamilyPredictive
+from bayes_reperr.inference.predictive.gaussian import DensePredictive
 from bayes_reperr.inference.sampling.sampler import sample
 from bayes_reperr.inference.sampling.target import Target
 from bayes_reperr.inference.states.family_chain import FamilyStates
 from bayes_reperr.inference.states.mixture_draws import MixtureStates
+from bayes_reperr.models.stations.mixture.components import gaussian_sum, normal_cloud
 from bayes_reperr.systems import NonGaussianSystem, folded, two_regimes
 from bayes_reperr.theory import converse_mixture
 from bayes_reperr.theory.linalg import Array
@@ -139,7 +139,7 @@ def heavy_tails(seed: int) -> Iterator[Check]:
     one = np.ones((1, 1))
     report = 4.0
     mean = np.zeros(1), one, np.zeros(1), Cycles.over((), dates), np.zeros((1, 0))
-    observations = FamilyObservations(DenseObservations(*mean, one), ErrorLaw(family))
+    observations = FamilyPredictive(DensePredictive(*mean, one), ErrorModel(family))
     law = FamilyStates(observations, one, _FIRST, np.zeros(1))
     rng = np.random.default_rng(seed)
     state = law.sample(report * one, dates, _DRAWS // 4, rng)[..., 0, 0]

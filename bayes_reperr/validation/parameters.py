@@ -9,16 +9,18 @@ from collections.abc import Iterator
 import numpy as np
 from scipy.sparse import csr_array
 
+from bayes_reperr.archive import training
 from bayes_reperr.archive.notes import Notes
-from bayes_reperr.archive.reading import Reading
-from bayes_reperr.inference.models import dense
-from bayes_reperr.inference.models.protocol import MapDraw, Model
-from bayes_reperr.inference.models.recorded import RecordedModel
-from bayes_reperr.inference.models.spectral.reducer import SpectralReducer
-from bayes_reperr.inference.results import posterior
-from bayes_reperr.inference.results.draws import thin
+from bayes_reperr.archive.options import ReadOptions
+from bayes_reperr.archive.reading.sources import ForecastSources
+from bayes_reperr.inference.sampling.draws import thin
 from bayes_reperr.inference.sampling.sampler import Samples, sample
 from bayes_reperr.inference.sampling.target import CHAINS
+from bayes_reperr.inference.sampling.tree import to_tree
+from bayes_reperr.models.stations import dense
+from bayes_reperr.models.stations.protocol import MapDraw, Model
+from bayes_reperr.models.stations.recorded import RecordedModel
+from bayes_reperr.models.stations.spectral.reducer import SpectralReducer
 from bayes_reperr.systems import GaussianSystem, example_b, example_c
 from bayes_reperr.theory import ClosedForms, forecast_terms
 from bayes_reperr.theory.observations import ForecastTerms
@@ -48,7 +50,9 @@ def dense_example(seed: int) -> Iterator[Check]:
 def spectral_example(seed: int) -> Iterator[Check]:
     """Example C, with smoothing and some map noise."""
     system = example_c(beta=1 / 6, instrument_variance=0.1).with_map_noise(0.05)
-    archive, _ = Reading(periodic=True).archive(*system.simulate(_DATES, seed=seed), Notes())
+    truth, forecast = system.simulate(_DATES, seed=seed)
+    sources = ForecastSources(forecast, ReadOptions(periodic=True))
+    archive, _ = training.of_fields(truth, sources, Notes())
     model = SpectralReducer("gaussian")(archive)
     samples = sample(model.targets[0], seed=seed)
     draws = _derived(model, samples, system, seed)
@@ -86,7 +90,7 @@ def _derived(
     H, Hf, Ri = system.network
     rng = np.random.default_rng([seed, 2])
     rows = []
-    for parameters in thin(posterior.to_tree([samples]), _DRAWS)[0]:
+    for parameters in thin(to_tree([samples]), _DRAWS)[0]:
         draw = model.draw(parameters, rng)
         assert isinstance(draw, MapDraw)
         row = np.asarray(draw.fields(np.array([0]))["S_rows"])[0]

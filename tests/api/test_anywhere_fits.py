@@ -15,9 +15,9 @@ from scipy.stats import norm
 import bayes_reperr
 from bayes_reperr import DataWarning, InputError
 from bayes_reperr.assimilation import gain_form
-from bayes_reperr.assimilation.tiled import Tapered
 from bayes_reperr.inference.analysis.backgrounds import gaspari_cohn
-from bayes_reperr.inference.anywhere import operators
+from bayes_reperr.inference.analysis.tapered import Tapered
+from bayes_reperr.models.anywhere import operators
 from bayes_reperr.systems import Swaths
 
 pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore::bayes_reperr.DataWarning")]

@@ -70,11 +70,11 @@ def test_a_prediction_is_a_distribution(model):
     assert_allclose(covariance.diagonal(0, 1, 2) ** 0.5, prediction["sd"], rtol=0.01)
 
 
-@pytest.mark.parametrize("model", [model for model in MODELS if model != "joint"])
+@pytest.mark.parametrize("model", MODELS)
 def test_the_rows_of_a_table_are_predicted_as_their_sites_are(model):
     fit, forecast, extras, _, obs = case(model)
     rows = obs.sample(frac=0.5, random_state=0)
-    predicted = bayes_reperr.predict(fit, forecast, at=rows[["time", "site"]], **extras)
+    predicted = bayes_reperr.predict(fit, forecast, at=table(rows).drop(columns="value"), **extras)
     assert_allclose(predicted["mean"], rows["mean"])
     assert_allclose(predicted["sd"], rows["sd"])
 

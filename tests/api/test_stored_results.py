@@ -16,7 +16,7 @@ from scipy.sparse import csr_array
 
 import bayes_reperr
 import bayes_reperr.innovations
-from bayes_reperr.inference.results.draws import thin
+from bayes_reperr.inference.sampling.draws import thin
 
 
 @pytest.mark.parametrize("model", ["grid", "sites", "spectral", "dense"])

@@ -22,9 +22,10 @@ from weather import (
 
 import bayes_reperr
 from bayes_reperr import DataWarning, InputError
-from bayes_reperr.inference import fitting, spec
-from bayes_reperr.inference.families.law import family_named
-from bayes_reperr.inference.models.spectral.forms import FORMS
+from bayes_reperr.inference.families.error_model import family_named
+from bayes_reperr.models import spec
+from bayes_reperr.models.stations import fitting
+from bayes_reperr.models.stations.spectral.forms import FORMS
 
 
 @pytest.fixture

@@ -4,13 +4,13 @@ import numpy as np
 import pandas as pd
 import pytest
 import xarray as xr
+from builders import only_field
 from numpy.testing import assert_allclose
 from weather import COARSE, DATES, FINE, SITES, assert_fields, at_sites, check_fields, saved
 
 import bayes_reperr
 from bayes_reperr import InputError
 from bayes_reperr.archive.notes import Notes
-from bayes_reperr.archive.reading import Reading
 
 RADIUS = 6371229.0
 
@@ -131,7 +131,7 @@ def projected(field, name):
 @pytest.mark.parametrize("name", PROJECTIONS)
 def test_a_grid_mapping_places_the_cells(tmp_path, name):
     data = projected(FINE, name)
-    field = Reading().field(saved(data, tmp_path / "a.nc"), "truth", Notes()).on_sphere(Notes())
+    field = only_field(saved(data, tmp_path / "a.nc"), Notes()).on_sphere(Notes())
     y, x = PROJECTIONS[name][0](*field.grid.points.positions.T)
     expected = np.meshgrid(data["y"], data["x"], indexing="ij")
     assert_allclose([y, x], np.reshape(expected, (2, -1)), atol=1e-6 * np.ptp(x))

@@ -2,12 +2,12 @@
 
 import numpy as np
 import pytest
+from builders import only_field
 from numpy.testing import assert_allclose
 from weather import COARSE, FINE, assert_fields, check_fields, said, saved
 
 from bayes_reperr import InputError
 from bayes_reperr.archive.notes import Notes
-from bayes_reperr.archive.reading import Reading
 
 BAD = np.zeros(FINE.shape, bool)
 BAD[[3, 3, 17, 60], [0, 7, 4, 2], [0, 9, 5, 1]] = True
@@ -16,7 +16,7 @@ RAIN, COARSE_RAIN = ((f - 281).clip(0).assign_attrs(units="mm") for f in (FINE, 
 
 def values_of(source):
     notes = Notes()
-    return Reading().field(source, "truth", notes).values, "\n".join(map(str, notes))
+    return only_field(source, notes).values, "\n".join(map(str, notes))
 
 
 @pytest.mark.parametrize(

@@ -8,14 +8,13 @@ import numpy as np
 import pandas as pd
 import pytest
 import xarray as xr
-from builders import lat_lon_pair, read
+from builders import lat_lon_pair, only_field, read
 from numpy.testing import assert_allclose
 
 from bayes_reperr import InputError
 from bayes_reperr.archive import memory
 from bayes_reperr.archive.io import files
 from bayes_reperr.archive.notes import Notes
-from bayes_reperr.archive.reading import Reading
 from bayes_reperr.archive.units import convert
 
 FINE, COARSE = lat_lon_pair()
@@ -219,4 +218,4 @@ def test_refusals(message):
 def test_field_larger_than_memory(monkeypatch):
     monkeypatch.setattr(memory, "available", lambda: 1000)
     with pytest.raises(InputError, match="shorter period"):
-        Reading().field(FINE, "truth", Notes())
+        only_field(FINE, Notes())

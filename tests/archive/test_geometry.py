@@ -9,7 +9,7 @@ from scipy.spatial.distance import cdist
 
 from bayes_reperr import InputError
 from bayes_reperr.archive.notes import Notes
-from bayes_reperr.archive.reading import Reading
+from bayes_reperr.archive.options import ReadOptions
 from bayes_reperr.archive.series.serial import persistence
 from bayes_reperr.archive.space.geometry import Geometry
 from bayes_reperr.archive.space.grid import Grid
@@ -24,7 +24,7 @@ def test_sites_are_interpolated_as_xarray_does(shift):
     fine, coarse = lat_lon_pair()
     archive, sites = read(fine, coarse)[0], sites_table()
     shifted = sites.assign(lon=sites["lon"] % shift) if shift else sites
-    network = Reading().network(shifted, archive.fine, archive.coarse, Notes())
+    network = ReadOptions().network(shifted, archive.fine, archive.coarse, Notes())
     at = sites.to_xarray()[["lat", "lon"]]
     assert_allclose(archive.truth @ network.truth_operator.T, fine.interp(at))
     assert_allclose(archive.forecast @ network.forecast_operator.T, coarse.interp(at))
@@ -33,7 +33,7 @@ def test_sites_are_interpolated_as_xarray_does(shift):
 def test_site_outside_the_domain():
     archive, sites = read(*lat_lon_pair())[0], sites_table().assign(lat=[41, 50, 42])
     with pytest.raises(InputError, match=r"outside the truth's domain .*: Añón\."):
-        Reading().network(sites, archive.fine, archive.coarse, Notes())
+        ReadOptions().network(sites, archive.fine, archive.coarse, Notes())
 
 
 def test_global_grid_closes_at_the_seam():

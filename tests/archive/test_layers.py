@@ -12,7 +12,7 @@ from numpy.testing import assert_allclose
 
 import bayes_reperr
 from bayes_reperr import InputError
-from bayes_reperr.api.inputs import Request
+from bayes_reperr.api.fit_request import FitRequest
 from bayes_reperr.archive.notes import Notes
 from bayes_reperr.archive.space.grid import Cells
 
@@ -53,7 +53,7 @@ def table(arrays, sd=0.3, seed=5):
 
 
 def read(**arguments):
-    paired = Request.of(arguments).read(notes := Notes())
+    paired = FitRequest.of(arguments).read(notes := Notes()).data
     return paired.archive, paired.network, "\n".join([*notes.cautions, *map(str, notes)])
 
 

@@ -8,8 +8,10 @@ from weather import COARSE, DATES, REPORTS, SITES, assert_reports, check_reports
 
 import bayes_reperr
 from bayes_reperr import InputError
+from bayes_reperr.archive import training
 from bayes_reperr.archive.notes import Notes
-from bayes_reperr.archive.reading import Reading
+from bayes_reperr.archive.options import ReadOptions
+from bayes_reperr.archive.reading.sources import ForecastSources
 from bayes_reperr.archive.series.zeros import has_zeros
 
 SOME = [3, 41, 42, 200]
@@ -218,7 +220,9 @@ def test_a_value_and_its_quality_code_in_one_cell():
 @pytest.mark.parametrize("code", [-999.9, -999, 9999, -99999])
 def test_a_code_does_not_enter_a_covariate(code):
     table = REPORTS.assign(elevation=np.resize([12, 99, code, 640, 0], len(REPORTS)))
-    archive = Reading(obs_units="degC").reports(table, COARSE, Notes())[0]
+    archive = training.at_sites(
+        table, ForecastSources(COARSE, ReadOptions(obs_units="degC")), Notes()
+    )[0]
     assert_allclose(archive.covariates[:, 0], [12, 99, np.nan, 640, 0])
 
 

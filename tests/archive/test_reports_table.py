@@ -7,11 +7,13 @@ from builders import lat_lon_pair, sites_table
 from numpy.testing import assert_allclose, assert_array_equal
 
 from bayes_reperr import InputError
+from bayes_reperr.archive import training
 from bayes_reperr.archive.io.tables.reader import read_table
 from bayes_reperr.archive.io.tables.table import TableOptions
 from bayes_reperr.archive.io.tables.times import read_times
 from bayes_reperr.archive.notes import Notes
-from bayes_reperr.archive.reading import Reading
+from bayes_reperr.archive.options import ReadOptions
+from bayes_reperr.archive.reading.sources import ForecastSources
 
 FINE, COARSE = lat_lon_pair()
 REPORTS = pd.DataFrame({"time": FINE["time"]}).merge(sites_table(), how="cross")
@@ -20,7 +22,9 @@ REPORTS["value"] = FINE.values[:, 2, 2:5].ravel().round(2)
 
 def read(obs, forecast=COARSE, **options):
     notes = Notes()
-    archive, network, _ = Reading(**options).reports(obs, forecast, notes)
+    archive, network, _ = training.at_sites(
+        obs, ForecastSources(forecast, ReadOptions(**options)), notes
+    )
     return archive, network, "\n".join(map(str, notes))
 
 

@@ -9,7 +9,7 @@ from bayes_reperr import InputError
 from bayes_reperr.archive.io.tables.places import read_sites
 from bayes_reperr.archive.io.tables.table import TableOptions
 from bayes_reperr.archive.notes import Notes
-from bayes_reperr.archive.reading import Reading
+from bayes_reperr.archive.options import ReadOptions
 from bayes_reperr.archive.space.geometry import Geometry
 
 CLEAN = sites_table().to_csv(index=False, lineterminator="\n")
@@ -29,7 +29,7 @@ def sites_from(tmp_path, content, instrument_sd=None, **options):
     path, notes = tmp_path / "sites.csv", Notes()
     path.write_bytes(content if isinstance(content, bytes) else content.encode())
     geometry = Geometry(("lat", "lon"))
-    table = Reading(table=TableOptions(**options)).site_list(path, notes)
+    table = ReadOptions(table=TableOptions(**options)).site_list(path, notes)
     return read_sites(table, geometry, instrument_sd, notes), notes
 
 
@@ -84,7 +84,7 @@ def test_a_repeated_site_is_kept_once_and_counted(tmp_path):
 def test_sites_between_grid_points_are_interpolated_as_xarray_does():
     fine, coarse = lat_lon_pair()
     archive, _ = read(fine, coarse)
-    network = Reading().network(sites_table(), archive.fine, archive.coarse, Notes())
+    network = ReadOptions().network(sites_table(), archive.fine, archive.coarse, Notes())
     at = sites_table()[["lat", "lon"]].to_xarray()
     assert_allclose(archive.truth @ network.truth_operator.T, fine.interp(at), rtol=1e-12)
     assert_allclose(archive.forecast @ network.forecast_operator.T, coarse.interp(at), rtol=1e-12)

@@ -16,15 +16,17 @@ from numpy.testing import assert_allclose
 
 import bayes_reperr
 from bayes_reperr import cluster
+from bayes_reperr.archive import training
 from bayes_reperr.archive.io.fields import reader as fields
 from bayes_reperr.archive.matching.cells import Survey
 from bayes_reperr.archive.notes import Notes
-from bayes_reperr.archive.reading import Reading
+from bayes_reperr.archive.reading.needs import Needs
+from bayes_reperr.archive.reading.sources import ForecastSources
 from bayes_reperr.archive.series.streams import Stream, mapped, moments
 from bayes_reperr.inference.families.family import Family
-from bayes_reperr.inference.models.grid import GridReducer
-from bayes_reperr.inference.models.spectral.reducer import SpectralReducer
-from bayes_reperr.inference.problem import estimate_of
+from bayes_reperr.models.stations.grid import GridReducer
+from bayes_reperr.models.stations.problem import estimate_of
+from bayes_reperr.models.stations.spectral.reducer import SpectralReducer
 
 MODELS = ["grid", "spectral"]
 LOOPBACK = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
@@ -44,7 +46,8 @@ def everything_is_large(monkeypatch):
 def both(truth, forecast):
     """The archive in memory and as a stream, each with its notes."""
     for streamed in (False, True):
-        archive, _ = Reading().archive(truth, forecast, notes := Notes(), streamed=streamed)
+        needs = Needs(takes_streams=streamed)
+        archive, _ = training.of_fields(truth, ForecastSources(forecast), notes := Notes(), needs)
         assert isinstance(archive.series, Stream) == streamed
         yield archive, list(map(str, notes))
 

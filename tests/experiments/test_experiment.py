@@ -14,11 +14,11 @@ from numpy.testing import assert_allclose
 
 import bayes_reperr
 from bayes_reperr import DataWarning, InputError, plots
-from bayes_reperr.api import periods
-from bayes_reperr.experiments import of_sites, study
-from bayes_reperr.experiments.carried import Carried
-from bayes_reperr.inference.observation.gaussian import gaussian_observations
-from bayes_reperr.inference.time import modes
+from bayes_reperr.experiments import periods, study
+from bayes_reperr.inference.temporal import modes
+from bayes_reperr.inference.temporal.augmented import AugmentedErrors
+from bayes_reperr.models.stations import linearisation
+from bayes_reperr.models.stations.gaussian import gaussian_predictive
 from bayes_reperr.systems import LayeredSystem, terrain
 
 pytestmark = pytest.mark.filterwarnings("ignore::bayes_reperr.DataWarning")
@@ -84,9 +84,9 @@ def test_the_filters_law_is_that_of_predict(fit):
     """But for the widening at an unusual forecast, since a filter is not told the state."""
     states, observed = FORECAST.values.reshape(-1, 9)[SEEN:], np.ones((len(DATES) - SEEN, 14))
     dates = periods.Dates(DATES.values[SEEN:])
-    period = of_sites.period_of(fit, of_sites.system_of(fit), dates, states, observed)
+    period = linearisation.period_of(fit._model, fit._model._system, dates, states, observed)
     means = [one.offset + one.operator @ x for one, x in zip(period.batches, states, strict=True)]
-    linear = gaussian_observations(fit.operators, fit._estimate)
+    linear = gaussian_predictive(fit.operators, fit._estimate)
     plain = linear.mean(states, dates)
     widened = plain + linear.widening(states, dates) * (means - plain)
     assert_allclose(widened, bayes_reperr.predict(fit, FORECAST[SEEN:])["mean"], atol=1e-5)
@@ -99,9 +99,9 @@ def test_tiles_carry_the_correlations_between_them(fit, monkeypatch):
     earlier = REPORTS[REPORTS["time"] < DATES[SEEN]]
     tiled = bayes_reperr.fit(obs=earlier, forecast=FORECAST[:SEEN], progress=False)
     R = tiled.operators["R_predictive"].values
-    assert len(tiled._in_time.tiles) == 4
+    assert len(tiled._model.temporal.tiles) == 4
     for one in (fit, tiled):
-        found = Carried.of(one._in_time, R, np.zeros((1, 9))).process
+        found = AugmentedErrors.of(one._model.temporal, R, np.zeros((1, 9))).process
         sd = np.sqrt(found.lagged(0).diagonal())
         assert_allclose(
             found.lagged(0) / np.outer(sd, sd), R / np.sqrt(np.outer(*2 * [R.diagonal()])), atol=0.1
@@ -142,8 +142,6 @@ def test_what_a_fit_to_reports_anywhere_lacks_is_named():
     obs, forecast = stored["reports"].to_dataset().to_dataframe(), stored["forecast"].to_dataset()
     with pytest.raises(InputError, match="Give those of its own dates too"):
         experiment(folder, obs, forecast)
-    with pytest.raises(InputError, match="needs a fit at fixed sites"):
-        bayes_reperr.advise(folder, background_error=np.eye(3))
     assert bayes_reperr.advise(folder, at=obs).options["share"].max() <= 1
 
 

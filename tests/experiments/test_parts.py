@@ -16,14 +16,14 @@ from bayes_reperr.archive.space.geometry import Geometry
 from bayes_reperr.archive.space.points import Points
 from bayes_reperr.assimilation import Treatment, kalman_filter
 from bayes_reperr.experiments import methods, thinning
-from bayes_reperr.experiments.carried import Carried, Timing
 from bayes_reperr.experiments.dynamics import Dynamics
 from bayes_reperr.experiments.expected import INFLATIONS, Expected
 from bayes_reperr.experiments.filtering import cycled
 from bayes_reperr.experiments.functions import fitted_functions
-from bayes_reperr.experiments.observing import Batch, ObservingSystem, Period
 from bayes_reperr.experiments.result import Experiment
-from bayes_reperr.inference.time.window import ErrorProcess
+from bayes_reperr.inference.temporal.augmented import AugmentedErrors, Timing
+from bayes_reperr.inference.temporal.window import ErrorProcess
+from bayes_reperr.models.linear import Batch, ObservingSystem, Period
 
 RNG, LINE = np.random.default_rng(0), Geometry(("x",))
 CELLS, PLACES = np.arange(4.0)[:, None], RNG.uniform(0, 3, (6, 1))
@@ -68,7 +68,7 @@ def test_the_filter_is_the_kalman_filter_with_gaps_in_time_and_in_the_reports(pe
     observed[[7, 8, 20]] = np.nan
     times = np.flatnonzero(np.isfinite(observed).any(axis=1))
     process = ErrorProcess(0.3 * R, np.linalg.cholesky(0.7 * R), np.full(6, 4.0))
-    carried = Carried(process, Timing(np.eye(4, 2), np.zeros((6, 4))), np.zeros((30, 4)))
+    carried = AugmentedErrors(process, Timing(np.eye(4, 2), np.zeros((6, 4))), np.zeros((30, 4)))
     method = methods.persistent(carried) if persisting else methods.corrected
     first = {
         "centre": A @ dynamics.centre,
@@ -89,7 +89,7 @@ def test_white_errors_with_a_timing_are_a_regression_on_two_states():
     dynamics, rng, dates = learnt(300, lambda x: A @ x), np.random.default_rng(6), 5
     timing = Timing(rng.normal(size=(4, 2)), rng.normal(size=(6, 4)))
     usual, observed = rng.normal(size=(dates, 4)), rng.normal(size=(dates, 6))
-    carried = Carried(ErrorProcess(R, np.zeros((6, 0)), np.zeros(0)), timing, usual)
+    carried = AugmentedErrors(ErrorProcess(R, np.zeros((6, 0)), np.zeros(0)), timing, usual)
     run = cycled(
         dynamics, period_of(observed, np.arange(dates), carried), methods.persistent(carried)
     )

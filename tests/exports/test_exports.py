@@ -382,5 +382,5 @@ def test_a_treatment_keeps_its_whole_error_under_another_persistence(fit):
     first = Treatment.from_fit(fit, SITES["site"], "persistent")
     second = first.persisting(0.001 * np.eye(len(SITES)), 0.5)
     assert_allclose(second.error + second.unresolved, fit.operators["R_predictive"], atol=1e-6)
-    with pytest.raises(InputError, match="at fixed sites"):
+    with pytest.raises(InputError, match="one or more of the fit"):
         Treatment.from_fit(bayes_reperr.load(STORED / "format-7" / "anywhere"), [])

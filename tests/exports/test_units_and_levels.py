@@ -27,8 +27,8 @@ DEPTH = {"units": "m", "positive": "down"}
 def in_units(units):
     """The shared fit and its forecast, as if they were in these units."""
     fit = cycling.fitted()
-    summary, contents = replace(fit.summary, units=units), replace(fit._contents, units=units)
-    return replace(fit, summary=summary, _contents=contents), FORECAST.assign_attrs(units=units)
+    summary, contents = replace(fit.summary, units=units), replace(fit._estimate, units=units)
+    return replace(fit, summary=summary, _estimate=contents), FORECAST.assign_attrs(units=units)
 
 
 def at_level(level, attrs):

@@ -10,13 +10,14 @@ from scipy.sparse import csr_array
 from scipy.special import kv
 from scipy.stats import multivariate_normal
 
-from bayes_reperr.archive.joint.reading import JointReading
+from bayes_reperr.archive import training
 from bayes_reperr.archive.notes import Notes
-from bayes_reperr.archive.reading import Reading
-from bayes_reperr.archive.scattered.collocation import collocate
-from bayes_reperr.archive.scattered.record import Scattered
+from bayes_reperr.archive.observations import Observations
+from bayes_reperr.archive.reading.needs import Needs
+from bayes_reperr.archive.reading.sources import ForecastSources
 from bayes_reperr.archive.space.geometry import SPHERE
-from bayes_reperr.inference.anywhere import (
+from bayes_reperr.inference.evaluation.scores import Scores
+from bayes_reperr.models.anywhere import (
     effects,
     held_out,
     kernel,
@@ -24,15 +25,14 @@ from bayes_reperr.inference.anywhere import (
     likelihood,
     neighbours,
 )
-from bayes_reperr.inference.anywhere.basis import Knots
-from bayes_reperr.inference.anywhere.design import Design, Group
-from bayes_reperr.inference.anywhere.hierarchy import Hierarchy
-from bayes_reperr.inference.anywhere.latent import families_for
-from bayes_reperr.inference.anywhere.prediction import Prediction
-from bayes_reperr.inference.anywhere.search import searched
-from bayes_reperr.inference.anywhere.sums import Sums
-from bayes_reperr.inference.evaluation.scores import Scores
-from bayes_reperr.inference.spec import ModelSpec
+from bayes_reperr.models.anywhere.basis import Knots
+from bayes_reperr.models.anywhere.design import Design, Group
+from bayes_reperr.models.anywhere.hierarchy import Hierarchy
+from bayes_reperr.models.anywhere.latent import families_for
+from bayes_reperr.models.anywhere.prediction import Prediction
+from bayes_reperr.models.anywhere.search import searched
+from bayes_reperr.models.anywhere.sums import Sums
+from bayes_reperr.models.spec import ModelSpec
 from bayes_reperr.systems import Swaths
 
 WORLD = Swaths(16, spacing=2.0)
@@ -40,8 +40,8 @@ WORLD = Swaths(16, spacing=2.0)
 
 def read(table, world=WORLD, forecast=None):
     forecast = world.forecast if forecast is None else forecast
-    joint = JointReading(Reading(), forecast, None, {}, False, Notes())
-    return collocate(joint, table, None, wild=lambda _: True).reports
+    needs = Needs(has_outliers=lambda _: True)
+    return training.anywhere(table, ForecastSources(forecast), Notes(), needs).observations
 
 
 def mode_of(reports, family="gaussian"):
@@ -262,7 +262,7 @@ def test_a_station_that_missed_a_cold_spell_does_not_pass_for_a_warm_one():
 
     def offsets(rows):
         anomalies = (rows["offset"] - 5 * (rows["window"] < 10)).to_numpy()
-        found = effects._of_platform(Scattered(rows, SPHERE, ()), anomalies, knots)
+        found = effects._of_platform(Observations(rows, SPHERE, ()), anomalies, knots)
         return found[:10] - found[10:].mean()
 
     whole = stations.merge(pd.DataFrame({"window": np.arange(20.0)}), "cross")

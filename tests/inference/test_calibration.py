@@ -5,13 +5,13 @@ import pytest
 from builders import read_system
 
 from bayes_reperr.archive.notes import Notes
-from bayes_reperr.inference.inferred import with_persistence
-from bayes_reperr.inference.operators.at_sites import site_operators
-from bayes_reperr.inference.operators.average import Average
-from bayes_reperr.inference.problem import problem_of
 from bayes_reperr.inference.sampling.approximate import draws_near
 from bayes_reperr.inference.sampling.sampler import sample
-from bayes_reperr.inference.spec import ModelSpec
+from bayes_reperr.models.spec import ModelSpec
+from bayes_reperr.models.stations.inference import with_persistence
+from bayes_reperr.models.stations.operators.at_sites import site_operators
+from bayes_reperr.models.stations.operators.average import Average
+from bayes_reperr.models.stations.problem import problem_of
 from bayes_reperr.systems import terrain
 
 SYSTEM = terrain((3, 3))

@@ -7,7 +7,7 @@ from numpyro.infer import Predictive
 from scipy import stats
 
 import bayes_reperr
-from bayes_reperr.inference.models import dense
+from bayes_reperr.models.stations import dense
 from bayes_reperr.systems import example_b, terrain
 
 pytestmark = pytest.mark.usefixtures("double_precision", "broadcasting")

@@ -9,13 +9,15 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import bayes_reperr
+from bayes_reperr.archive import training
 from bayes_reperr.archive.notes import Notes
-from bayes_reperr.archive.reading import Reading
+from bayes_reperr.archive.reading.needs import Needs
+from bayes_reperr.archive.reading.sources import ForecastSources
 from bayes_reperr.assimilation import gain_form
-from bayes_reperr.inference.evaluation.families import choose
 from bayes_reperr.inference.families.gross import Gross
-from bayes_reperr.inference.problem import estimate_of
-from bayes_reperr.inference.spec import ModelSpec
+from bayes_reperr.models.spec import ModelSpec
+from bayes_reperr.models.stations.family_choice import choose
+from bayes_reperr.models.stations.problem import estimate_of
 from bayes_reperr.report.page import render
 
 DATES = 900
@@ -123,7 +125,9 @@ def test_gross_errors_are_found_and_kept_out_of_rf(tmp_path):
 def test_one_typo_sways_neither_the_cycle_nor_the_width():
     values = ARCHIVES["gross"][1].copy()
     values[5, 0] = 812.3
-    archive, network, _ = Reading().reports(reports(FORECAST, values), FORECAST, Notes(), wild=True)
+    needs = Needs(has_outliers=lambda _: True)
+    obs = reports(FORECAST, values)
+    archive, network, _ = training.at_sites(obs, ForecastSources(FORECAST), Notes(), needs)
     estimate = estimate_of(archive, lambda _: None, ["seasonal"], Gross())
     assert (
         abs(estimate.truth_cycle - estimate.forecast_cycle @ network.forecast_operator.T).max()
@@ -235,7 +239,7 @@ def test_a_forecast_outside_the_range_is_refused():
 @pytest.mark.slow
 def test_auto_takes_the_generating_law(archive, family, variance):
     forecast, values = ARCHIVES[archive]
-    found = Reading().reports(reports(forecast, values), forecast, Notes())
+    found = training.at_sites(reports(forecast, values), ForecastSources(forecast), Notes())
     spec = choose(ModelSpec("sites", family="auto"), *found[:2], seed=0).spec
     assert (spec.family, list(spec.variance)) == (family, variance)
 

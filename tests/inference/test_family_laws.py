@@ -7,20 +7,21 @@ from numpy.testing import assert_allclose
 from scipy import integrate, stats
 from scipy.sparse import csr_array
 
+from bayes_reperr.archive import training
 from bayes_reperr.archive.dates import Dates
 from bayes_reperr.archive.notes import Notes
-from bayes_reperr.archive.reading import Reading
+from bayes_reperr.archive.reading.sources import ForecastSources
 from bayes_reperr.archive.series.cycles import Cycles
 from bayes_reperr.archive.space.geometry import Geometry
 from bayes_reperr.archive.space.grid import Cells, Grid
+from bayes_reperr.inference.families.error_model import ErrorModel
 from bayes_reperr.inference.families.gross import Gross
-from bayes_reperr.inference.families.law import ErrorLaw
 from bayes_reperr.inference.families.margins import log_chance_below
 from bayes_reperr.inference.families.positive import Censored, Lognormal, draw_below
 from bayes_reperr.inference.families.student import Student
 from bayes_reperr.inference.families.variance import StateVariance
-from bayes_reperr.inference.observation.family import FamilyObservations
-from bayes_reperr.inference.observation.gaussian import DenseObservations
+from bayes_reperr.inference.predictive.family import FamilyPredictive
+from bayes_reperr.inference.predictive.gaussian import DensePredictive
 from bayes_reperr.inference.sampling.diagnostics import monte_carlo_error
 from bayes_reperr.inference.states.family_chain import FamilyStates
 
@@ -32,12 +33,12 @@ CELL, STATES = (
 BY_LEVEL = StateVariance.over(["level"], STATES, CELL, csr_array(np.ones((2, 1))))
 BY_LEVEL = BY_LEVEL.with_slopes(np.array([0.8]), STATES)
 LAWS = {
-    "student": ErrorLaw(Student(4)),
-    "gross": ErrorLaw(Gross(0.1, 10, 0.01)),
-    "lognormal": ErrorLaw(Lognormal()),
-    "censored": ErrorLaw(Censored(0.6, 2)),
-    "student by level": ErrorLaw(Student(5), BY_LEVEL),
-    "censored by level": ErrorLaw(Censored(0.6, 2), BY_LEVEL),
+    "student": ErrorModel(Student(4)),
+    "gross": ErrorModel(Gross(0.1, 10, 0.01)),
+    "lognormal": ErrorModel(Lognormal()),
+    "censored": ErrorModel(Censored(0.6, 2)),
+    "student by level": ErrorModel(Student(5), BY_LEVEL),
+    "censored by level": ErrorModel(Censored(0.6, 2), BY_LEVEL),
 }
 
 
@@ -48,10 +49,10 @@ def days(count):
 def predictor(law, covariance=R):
     """Two sites see one cell, whose transformed mean is 1."""
     none, operator = Cycles.over((), days(1)), np.array([[1.0], [0.5]])
-    latent = DenseObservations(
+    latent = DensePredictive(
         np.array([0.5, 0.2]), operator, np.ones(1), none, np.zeros((2, 0)), covariance
     )
-    return FamilyObservations(latent, law)
+    return FamilyPredictive(latent, law)
 
 
 def density(law, observed, forecast):
@@ -143,10 +144,12 @@ def test_gauge_reports_are_taken_for_millimetres_beside_a_flux():
     forecast, _ = network_pair(60)
     rain = (forecast**2 / 86400).assign_attrs(units="kg m-2 s-1")
     table, notes = reports(rain, np.tile(forecast.values[:, :2] ** 2, 3)), Notes()
-    archive, _, _ = Reading().reports(table, rain, notes)
+    archive, _, _ = training.at_sites(table, ForecastSources(rain), notes)
     assert_allclose(archive.forecast, forecast**2)
     assert "taken to be in mm/day" in str(notes[0])
-    same = Reading().reports(table.assign(value=table["value"] / 86400), rain, Notes())[0]
+    same = training.at_sites(
+        table.assign(value=table["value"] / 86400), ForecastSources(rain), Notes()
+    )[0]
     assert same.units == "kg m-2 s-1"
 
 

@@ -15,17 +15,19 @@ from numpyro.distributions import LogNormal, Normal, Uniform
 from scipy import stats
 
 import bayes_reperr
+from bayes_reperr.archive import training
 from bayes_reperr.archive.notes import Notes
-from bayes_reperr.archive.reading import Reading
+from bayes_reperr.archive.options import ReadOptions
+from bayes_reperr.archive.reading.sources import ForecastSources
 from bayes_reperr.inference.evaluation.scores import Scores
-from bayes_reperr.inference.families import adaptation
-from bayes_reperr.inference.inferred import infer
-from bayes_reperr.inference.observation.sparse_covariance import covariance_among
-from bayes_reperr.inference.problem import problem_of
-from bayes_reperr.inference.results.checks import failures
 from bayes_reperr.inference.sampling.sampler import sample
 from bayes_reperr.inference.sampling.target import Target
-from bayes_reperr.inference.spec import ModelSpec
+from bayes_reperr.inference.sparse_covariance import covariance_among
+from bayes_reperr.models.spec import ModelSpec
+from bayes_reperr.models.stations import family_rounds
+from bayes_reperr.models.stations.checks import failures
+from bayes_reperr.models.stations.inference import infer
+from bayes_reperr.models.stations.problem import problem_of
 
 pytestmark = [pytest.mark.slow, pytest.mark.usefixtures("broadcasting")]
 DATES, X = 700, np.linspace(0, 3, 6)
@@ -65,8 +67,8 @@ def inferred(model, kind, sparse=False):
     spec, notes = ModelSpec(model, sparse=sparse, **options(kind)), Notes()
     if spec.takes_gaps:
         truth = truth.where(np.random.default_rng(3).random(truth.shape) > 0.1)
-    archive, _ = Reading().archive(truth, forecast, notes, keep_gaps=spec.takes_gaps)
-    network = Reading().network(None, archive.fine, archive.coarse, notes)
+    archive, _ = training.of_fields(truth, ForecastSources(forecast), notes, spec.needs)
+    network = ReadOptions().network(None, archive.fine, archive.coarse, notes)
     return infer(problem_of(spec, archive, network, 0, notes))
 
 
@@ -152,7 +154,9 @@ def test_fitting_in_turn_comes_near_the_joint_posterior():
     """Centres to one exact posterior deviation, and widths to 30%."""
     truth, forecast = fields("student")
     forecast, obs = forecast[:, :1], reports(forecast, truth.values).query("site < 'C'")
-    archive, network, _ = Reading().reports(obs.assign(x=0.0), forecast, notes := Notes())
+    archive, network, _ = training.at_sites(
+        obs.assign(x=0.0), ForecastSources(forecast), notes := Notes()
+    )
     found = infer(problem_of(ModelSpec("sites", family="student"), archive, network, 0, notes))
     x = (forecast - forecast.mean()).values
     data = x, truth.values[:, :2] - forecast.values
@@ -182,11 +186,11 @@ def test_fitting_in_turn_comes_near_the_joint_posterior():
     ],
 )
 def test_estimates_that_drift_or_swing_have_not_settled(parameter, size, expected):
-    assert adaptation.settled(np.c_[parameter, size].astype(float), 500) == expected
+    assert family_rounds.settled(np.c_[parameter, size].astype(float), 500) == expected
 
 
 def test_a_fit_that_has_not_settled_fails(monkeypatch):
-    monkeypatch.setattr(adaptation, "MOST_ROUNDS", 2)
+    monkeypatch.setattr(family_rounds, "MOST_ROUNDS", 2)
     found = inferred.__wrapped__("dense", "student")
     scores = Scores(1, 1, 1, 0.9)
     assert "had not settled after 2 rounds" in " ".join(failures(found, scores))

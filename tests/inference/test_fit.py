@@ -16,12 +16,12 @@ from scipy.stats import norm
 
 import bayes_reperr
 from bayes_reperr.inference import sparse
-from bayes_reperr.inference.models import protocol
-from bayes_reperr.inference.operators import fields
-from bayes_reperr.inference.operators.at_sites import site_operators
-from bayes_reperr.inference.results import checks
-from bayes_reperr.inference.results.draws import thin
+from bayes_reperr.inference.evaluation import checks
 from bayes_reperr.inference.sampling import diagnostics
+from bayes_reperr.inference.sampling.draws import thin
+from bayes_reperr.models.stations import protocol
+from bayes_reperr.models.stations.operators import fields
+from bayes_reperr.models.stations.operators.at_sites import site_operators
 from bayes_reperr.plots.checks import site_pairs
 from bayes_reperr.report import spreadsheets
 from bayes_reperr.report.page import render
@@ -77,7 +77,7 @@ def test_predictions_of_new_dates_are_calibrated(fit):
     assert_allclose(high.T, norm.ppf(0.95, predicted["mean"], predicted["sd"]))
     variances = fit.operators["R_predictive"].values.diagonal()
     assert_allclose((predicted["sd"] ** 2).mean("time"), variances, rtol=0.01)
-    at_one_time = replace(fit, _contents=replace(fit._estimate, in_time=None))
+    at_one_time = replace(fit, _estimate=replace(fit._estimate, in_time=None))
     usual = (bayes_reperr.predict(at_one_time, forecast)["sd"] ** 2).mean("time")
     assert_allclose(usual, variances, rtol=1e-3)
 
@@ -106,7 +106,7 @@ def test_a_saved_fit_answers_for_other_sites(fit, folder):
 def test_the_operators_are_the_closed_forms_of_the_draws(fit):
     """Exactly, before each draw is resized for the errors' persistence; and nearly so after."""
     plain = replace(fit._estimate, persistence=None)
-    unsized, _ = site_operators(plain, thin(fit.posterior, 400)[0], fit._network, 0)
+    unsized, _ = site_operators(plain, thin(fit.posterior, 400)[0], fit._model.network, 0)
     draws = [closed_forms(law, SYSTEM.network) for law in fit.attractors(400)]
     names = {"Rf": "observation_error", "Rf_star": "effective_error", "G2": "truth_gain"}
     for name, field in names.items():

@@ -13,7 +13,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 import bayes_reperr
 from bayes_reperr import DataWarning, InputError
 from bayes_reperr.assimilation import Treatment
-from bayes_reperr.inference.time import modes
+from bayes_reperr.inference.temporal import modes
 from bayes_reperr.systems import terrain
 from bayes_reperr.systems.gaussian import red_noise
 from bayes_reperr.systems.time_scales import SharedAndLocal

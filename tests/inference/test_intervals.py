@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from bayes_reperr.inference.operators.intervals import Accumulator
+from bayes_reperr.inference.intervals import Accumulator
 
 
 @pytest.mark.parametrize("size", [40_000, 60_000])

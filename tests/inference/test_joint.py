@@ -10,9 +10,9 @@ from numpy.testing import assert_allclose
 
 import bayes_reperr
 from bayes_reperr import DataWarning, InputError
-from bayes_reperr.api.inputs import Request
+from bayes_reperr.api.fit_request import FitRequest
 from bayes_reperr.archive.notes import Notes
-from bayes_reperr.inference.problem import problem_of
+from bayes_reperr.models.stations.problem import problem_of
 from bayes_reperr.systems import LayeredSystem, terrain
 
 pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore::bayes_reperr.DataWarning")]
@@ -182,8 +182,8 @@ def test_the_cycle_of_one_variable_does_not_leak_into_another_through_gaps():
     wave = np.cos(2 * np.pi * (days - pd.Timestamp("1970")).days.to_numpy() / 365.2425)
     truth["t"] = truth["t"] + 2 * xr.DataArray(wave, dims="time")
     obs = SYSTEM.reports(truth).sample(frac=0.95, random_state=0)
-    request = Request.of({"forecast": forecast, "obs": obs, "var": "t,q"})
-    archive, network, _ = request.read(Notes())
+    request = FitRequest.of({"forecast": forecast, "obs": obs, "var": "t,q"})
+    archive, network, _ = request.read(Notes()).data
     estimate = problem_of(request.spec, archive, network, 0, Notes()).estimate(["seasonal"])
     left = estimate.truth_cycle[0] - FORMS.corrected_operator @ estimate.forecast_cycle[0]
     assert_allclose((left - np.repeat([2, 0], 4)) / SD, 0, atol=0.4)

@@ -8,12 +8,12 @@ from scipy import stats
 
 import bayes_reperr
 from bayes_reperr.archive.notes import Notes
-from bayes_reperr.inference.observation.mixture import MixtureObservations
-from bayes_reperr.inference.problem import problem_of
-from bayes_reperr.inference.results import posterior
-from bayes_reperr.inference.results.draws import thin
+from bayes_reperr.inference.predictive.mixture import MixturePredictive
+from bayes_reperr.inference.sampling.draws import thin
 from bayes_reperr.inference.sampling.sampler import sample
-from bayes_reperr.inference.spec import ModelSpec
+from bayes_reperr.inference.sampling.tree import to_tree
+from bayes_reperr.models.spec import ModelSpec
+from bayes_reperr.models.stations.problem import problem_of
 from bayes_reperr.systems import folded, two_regimes
 from bayes_reperr.theory import Network, TwoAttractors, closed_forms, converse_mixture
 
@@ -40,7 +40,7 @@ def joint_law(system, spec):
     return (
         model,
         samples,
-        model.mixture(thin(posterior.to_tree([samples]), 200)[0]),
+        model.mixture(thin(to_tree([samples]), 200)[0]),
         archive,
     )
 
@@ -63,7 +63,7 @@ def test_equal_regimes_give_the_gaussian_closed_forms():
 
 def test_quantiles_and_crps_are_those_of_draws():
     """To 4 standard errors, of which the CRPS has its own from 2048 pairs."""
-    law = MixtureObservations(two_regimes().truth.joined(S, 0, 0.04), np.eye(2), 0.01 * np.eye(2))
+    law = MixturePredictive(two_regimes().truth.joined(S, 0, 0.04), np.eye(2), 0.01 * np.eye(2))
     x, y, levels = np.array([[0.3]]), np.array([[1.0, -1.0]]), np.array([0.05, 0.5, 0.9])
     given = law.with_forecast(np.arange(2)).given([2], x[0])
     draws = given.draw(100_000, np.random.default_rng(0))

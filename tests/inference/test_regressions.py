@@ -9,7 +9,6 @@ from numpy.testing import assert_allclose
 from scipy import stats
 from scipy.integrate import quad
 
-from bayes_reperr.inference.models.grid import GridReducer
 from bayes_reperr.inference.regression import conjugate
 from bayes_reperr.inference.regression.blocks import NOISE_FLOOR, reduce_block
 from bayes_reperr.inference.regression.conjugate import Regressions
@@ -20,6 +19,7 @@ from bayes_reperr.inference.regression.ridge import (
     ridge,
     ridge_with_derivatives,
 )
+from bayes_reperr.models.stations.grid import GridReducer
 from bayes_reperr.systems import terrain
 
 SHARED = {

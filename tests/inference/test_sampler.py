@@ -9,10 +9,10 @@ import pytest
 from builders import read_system
 from numpyro.distributions import Gamma, Normal, Poisson
 
-from bayes_reperr.inference.models.grid import GridReducer
 from bayes_reperr.inference.sampling.diagnostics import diagnose, monte_carlo_error
 from bayes_reperr.inference.sampling.sampler import SUBSAMPLE_TOLERANCE, sample
 from bayes_reperr.inference.sampling.target import Target
+from bayes_reperr.models.stations.grid import GridReducer
 from bayes_reperr.systems import terrain
 
 

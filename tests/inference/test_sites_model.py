@@ -13,23 +13,25 @@ from scipy.optimize import minimize
 from scipy.sparse import csr_array
 
 import bayes_reperr
+from bayes_reperr.archive import training
 from bayes_reperr.archive.matching.collocation import at_sites
 from bayes_reperr.archive.notes import Notes
-from bayes_reperr.archive.reading import Reading
+from bayes_reperr.archive.options import ReadOptions
+from bayes_reperr.archive.reading.sources import ForecastSources
 from bayes_reperr.inference.evaluation.drift import LEVEL, drift
-from bayes_reperr.inference.inferred import infer, with_persistence
-from bayes_reperr.inference.models.sites.climatology import Climatology
-from bayes_reperr.inference.models.sites.model import representation_error
-from bayes_reperr.inference.models.sites.reducer import BurnIn, SitesReducer
-from bayes_reperr.inference.operators.at_sites import site_operators
-from bayes_reperr.inference.operators.average import Average
-from bayes_reperr.inference.problem import Problem, problem_of
-from bayes_reperr.inference.results.draws import thin
 from bayes_reperr.inference.sampling.diagnostics import ess
+from bayes_reperr.inference.sampling.draws import thin
 from bayes_reperr.inference.sampling.latent_values import Gaps, site_by_site
 from bayes_reperr.inference.sampling.sampler import sample
-from bayes_reperr.inference.spec import ModelSpec
 from bayes_reperr.inference.terms.forecast import affordable_counts, shared_slope
+from bayes_reperr.models.spec import ModelSpec
+from bayes_reperr.models.stations.inference import infer, with_persistence
+from bayes_reperr.models.stations.operators.at_sites import site_operators
+from bayes_reperr.models.stations.operators.average import Average
+from bayes_reperr.models.stations.problem import Problem, problem_of
+from bayes_reperr.models.stations.sites.climatology import Climatology
+from bayes_reperr.models.stations.sites.model import representation_error
+from bayes_reperr.models.stations.sites.reducer import BurnIn, SitesReducer
 from bayes_reperr.systems import advection_twin, example_b, terrain
 from bayes_reperr.validation.exact import with_exact
 
@@ -76,7 +78,7 @@ def test_a_saved_fit_draws_as_it_did(folder):
     assert_allclose(
         drawn, fit.operators["HGp"], atol=1e-4
     )  # Resizing keeps the mean, but for chance.
-    parameters, archive = thin(fit.posterior, 400)[0], fit._at_sites
+    parameters, archive = thin(fit.posterior, 400)[0], fit._model.archive
     average = Average.of(fit._estimate, parameters, archive.network, 0)
     estimate, average, _ = with_persistence(fit._estimate, average, archive, 0)
     again, _ = site_operators(estimate, parameters, archive.network, 0, average)
@@ -182,7 +184,7 @@ def test_covariates_inform_the_biases_without_any_gap():
     table["value"] = rng.normal(table["forecast"] - 0.002 * table["elevation"], 2)
 
     def miss(table):
-        archive, network, _ = Reading().reports(table, table, Notes())
+        archive, network, _ = training.at_sites(table, ForecastSources(table), Notes())
         found = infer(problem_of(ModelSpec("sites"), archive, network, 0, Notes()))
         return np.std(found.operators["bias_offset"].values + 0.002 * sites["elevation"])
 
@@ -260,7 +262,9 @@ def test_groups_that_span_the_same_forecast_do_not_stall_the_sampler():
     """Here each group of regressors could do all the work, but for their priors' correlation."""
     twin = advection_twin()
     archive = twin.simulate(4000, twin.network("even", 16))
-    archive, network, _ = Reading(periodic=True).reports(archive.obs, archive.forecast, Notes())
+    archive, network, _ = training.at_sites(
+        archive.obs, ForecastSources(archive.forecast, ReadOptions(periodic=True)), Notes()
+    )
     target = (
         problem_of(ModelSpec("sites"), archive, network, 0, Notes()).estimate().model.targets[0]
     )
@@ -278,7 +282,7 @@ def test_weather_on_a_sites_own_dates_does_not_pass_for_a_cycle():
     truth, forecast = SYSTEM.simulate(730, lag_one=0.9)
     obs = SYSTEM.reports(truth)
     obs = obs[(obs["site"] != "S00") | (obs["time"] < "2000-04")]
-    archive, network, _ = Reading().reports(obs, forecast, Notes())
+    archive, network, _ = training.at_sites(obs, ForecastSources(forecast), Notes())
 
     def spread(archive):
         return np.nanstd(archive.truth - archive.forecast @ network.forecast_operator.T, axis=0)

@@ -11,18 +11,18 @@ from scipy.sparse import csr_array
 from scipy.stats import multivariate_normal
 
 import bayes_reperr
-from bayes_reperr.archive import memory
+from bayes_reperr.archive import memory, training
 from bayes_reperr.archive.notes import Notes
-from bayes_reperr.archive.reading import Reading
+from bayes_reperr.archive.reading.sources import ForecastSources
 from bayes_reperr.assimilation import Treatment
-from bayes_reperr.inference.models.sites import biases
-from bayes_reperr.inference.observation import sparse_covariance
-from bayes_reperr.inference.observation.sparse_covariance import SparseCovariance, covariance_among
-from bayes_reperr.inference.problem import problem_of
+from bayes_reperr.inference import sparse_covariance
 from bayes_reperr.inference.sampling import latent_values
 from bayes_reperr.inference.sampling.sampler import sample
 from bayes_reperr.inference.sparse import over_triangle
-from bayes_reperr.inference.spec import ModelSpec
+from bayes_reperr.inference.sparse_covariance import SparseCovariance, covariance_among
+from bayes_reperr.models.spec import ModelSpec
+from bayes_reperr.models.stations.problem import problem_of
+from bayes_reperr.models.stations.sites import biases
 
 pytestmark = pytest.mark.slow
 SITES = 30
@@ -54,7 +54,7 @@ def fits(tmp_path_factory):
         return replace(sampled[0], target=target)
 
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr("bayes_reperr.inference.inferred.sample", sample_once)
+        patch.setattr("bayes_reperr.models.stations.inference.sample", sample_once)
         bayes_reperr.fit(**given, sparse=True, out=folder)
         return bayes_reperr.load(folder), bayes_reperr.fit(**given), folder
 
@@ -174,10 +174,13 @@ def test_export_writes_the_entries_of_the_factor(fits, tmp_path, capsys):
 
 
 def test_a_network_is_made_sparse_by_its_size_and_never_by_the_free_memory(monkeypatch):
-    given, network, _ = Reading().reports(*archive(), notes := Notes())
+    obs, forecast = archive()
+    given, network, _ = training.at_sites(obs, ForecastSources(forecast), notes := Notes())
     monkeypatch.setattr(memory, "available", lambda: 0)
     assert not problem_of(ModelSpec("sites"), given, network, 0, notes).sparse
-    monkeypatch.setattr("bayes_reperr.inference.problem.MOST_DENSE_SITES", len(network.sites) - 1)
+    monkeypatch.setattr(
+        "bayes_reperr.models.stations.problem.MOST_DENSE_SITES", len(network.sites) - 1
+    )
     assert problem_of(ModelSpec("sites"), given, network, 0, notes).sparse
     assert "--sparse" in str(list(notes)[-1])
 

@@ -12,7 +12,7 @@ from scipy.stats import multivariate_normal
 import bayes_reperr
 from bayes_reperr.archive.notes import Notes
 from bayes_reperr.archive.space.modes import Axis, Modes, cropped, modes_of
-from bayes_reperr.inference.models.spectral.reducer import SpectralReducer
+from bayes_reperr.models.stations.spectral.reducer import SpectralReducer
 from bayes_reperr.systems import example_c
 from bayes_reperr.theory import observation_law
 

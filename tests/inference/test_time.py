@@ -11,16 +11,16 @@ from bayes_reperr.archive.dates import Dates
 from bayes_reperr.archive.space.geometry import Geometry
 from bayes_reperr.archive.space.points import Points
 from bayes_reperr.inference.evaluation.scores import joint_log_score
-from bayes_reperr.inference.time import modes, storage
-from bayes_reperr.inference.time.archived import Archived
-from bayes_reperr.inference.time.breaks import breaks
-from bayes_reperr.inference.time.kalman import Belief, ByMode, Dynamics, Reports
-from bayes_reperr.inference.time.law import LawInTime
-from bayes_reperr.inference.time.modes import Modes
-from bayes_reperr.inference.time.moments import Moments
-from bayes_reperr.inference.time.running import Running
-from bayes_reperr.inference.time.spectrum import Frequencies, Laws
-from bayes_reperr.inference.time.window import ErrorProcess, Window
+from bayes_reperr.inference.temporal import modes, storage
+from bayes_reperr.inference.temporal.archived import Archived
+from bayes_reperr.inference.temporal.breaks import breaks
+from bayes_reperr.inference.temporal.kalman import Belief, ByMode, Dynamics, ObservedErrors
+from bayes_reperr.inference.temporal.model import TemporalModel
+from bayes_reperr.inference.temporal.modes import Modes
+from bayes_reperr.inference.temporal.moments import Moments
+from bayes_reperr.inference.temporal.running import Running
+from bayes_reperr.inference.temporal.spectrum import Frequencies, Laws
+from bayes_reperr.inference.temporal.window import ErrorProcess, Window
 from bayes_reperr.systems.gaussian import red_noise
 from bayes_reperr.systems.time_scales import SharedAndLocal
 
@@ -88,7 +88,9 @@ def test_the_filter_is_the_conditional_law_of_the_joint_gaussian(complete):
     belief = Belief.stationary(dynamics, 0.5).simplest(3)
     for step, row in zip(np.diff(times), values, strict=False):
         (mean, covariance), H = belief.modes(dynamics.white), root[np.isfinite(row)]
-        belief = belief.given(Reports(H, row[np.isfinite(row)] - H @ mean, 0 * H[:, 0]), covariance)
+        belief = belief.given(
+            ObservedErrors(H, row[np.isfinite(row)] - H @ mean, 0 * H[:, 0]), covariance
+        )
         belief = belief.after(step, dynamics)
     belief = belief.whole().simplest(3)
     assert isinstance(belief, Belief if gaps[:-1].any() else ByMode)
@@ -103,8 +105,8 @@ def test_a_running_covariance_learns_alike_from_exact_reports_and_nearly_exact_o
     rng, exact = np.random.default_rng(0), Running.starting(3)
     noisy, root = exact, rng.normal(size=(3, 3))
     for innovation in rng.normal(size=(80, 3)) * [1, 2, 0.5]:
-        exact = exact.after(1).given(Reports(root, innovation, np.zeros(3)))
-        noisy = noisy.after(1).given(Reports(root, innovation, np.full(3, 1e-14)))
+        exact = exact.after(1).given(ObservedErrors(root, innovation, np.zeros(3)))
+        noisy = noisy.after(1).given(ObservedErrors(root, innovation, np.full(3, 1e-14)))
     assert abs(exact.shape - np.eye(3)).max() > 0.5
     assert_allclose(exact.size * exact.shape, noisy.size * noisy.shape, rtol=1e-7)
 
@@ -113,7 +115,7 @@ def test_dates_within_the_archive_need_no_memory():
     (anomalies, errors), dates = errors_of(SYSTEM, 400), daily(400)
     kept, inside = np.r_[:150, 200:400], slice(150, 200)
     archive = archived(dates[kept], anomalies[kept], errors[kept])
-    laws = (LawInTime.of(archive, np.zeros(6), 0, remembering=own) for own in (True, False))
+    laws = (TemporalModel.of(archive, np.zeros(6), 0, remembering=own) for own in (True, False))
     first, second = (moments(law, dates[inside], anomalies[inside]) for law in laws)
     assert_allclose([first.mean, first.sd], [second.mean, second.sd], rtol=0)
     assert_allclose(first.correlations, second.correlations, rtol=0)
@@ -169,7 +171,7 @@ def test_time_scales_are_recovered_through_gaps_and_breaks(missing):
 def test_with_reports_the_score_is_that_of_the_exact_filter():
     """To 0.01 nats, where the gain over the law at one time is 0.13."""
     (anomalies, errors), dates = errors_of(SYSTEM, 2400), daily(2400)
-    law = LawInTime.of(archived(dates[:2000], anomalies[:2000], errors[:2000]), np.zeros(6), 0)
+    law = TemporalModel.of(archived(dates[:2000], anomalies[:2000], errors[:2000]), np.zeros(6), 0)
     later = np.where(np.random.default_rng(0).random((400, 6)) < 0.2, np.nan, errors[2000:])
     found = moments(law, dates[2000:], anomalies[2000:], later)
     covariances = found.correlations[0] * found.sd[:, :, None] * found.sd[:, None]
@@ -187,7 +189,7 @@ def test_with_reports_the_score_is_that_of_the_exact_filter():
 def test_a_site_that_never_reports_is_as_unsure_as_it_should_be():
     system = SharedAndLocal(4, 0.0, 0.95, shared_sd=0.3)
     (anomalies, errors), dates = errors_of(system, 3200), daily(3200)
-    law = LawInTime.of(archived(dates[:3000], anomalies[:3000], errors[:3000]), np.zeros(4), 0)
+    law = TemporalModel.of(archived(dates[:3000], anomalies[:3000], errors[:3000]), np.zeros(4), 0)
     errors[3000:, 0] = np.nan
     sd = moments(law, dates[3000:], anomalies[3000:], errors[3000:]).sd[100:].mean(axis=0)
     assert sd[0] == pytest.approx(1.03, rel=0.15)
@@ -200,7 +202,7 @@ def test_cycles_in_the_bias_the_slope_and_the_size_are_found(clock, period):
     wave = np.cos(2 * np.pi * np.arange(4400) / period)[:, None]
     mean, size = wave * np.linspace(1, 2, 6) + 0.4 * wave * anomalies[:, [1]], np.exp(0.4 * wave)
     archive = archived(dates[:4000], anomalies[:4000], (mean + size * noise)[:4000])
-    found = moments(LawInTime.of(archive, np.zeros(6), 0), dates[4000:], anomalies[4000:])
+    found = moments(TemporalModel.of(archive, np.zeros(6), 0), dates[4000:], anomalies[4000:])
     assert np.std(found.mean - mean[4000:]) < 0.25 < mean.std() / 4
     assert_allclose(found.sd / np.sqrt(2) / size[4000:], 1, atol=0.2)
 
@@ -208,7 +210,7 @@ def test_cycles_in_the_bias_the_slope_and_the_size_are_found(clock, period):
 @pytest.mark.parametrize("count", [200, 2000])
 def test_cycles_that_are_not_there_shrink_away(count):
     (anomalies, errors), dates = errors_of(SYSTEM, count), daily(count + 365)
-    law = LawInTime.of(archived(dates[:count], anomalies, errors), np.zeros(6), 0)
+    law = TemporalModel.of(archived(dates[:count], anomalies, errors), np.zeros(6), 0)
     _, mean, size = law.seasons(dates[count:], np.resize(anomalies, (365, 4)))
     assert mean.std() < 0.15 * (count > 365) + 1e-12
     assert_allclose(size, 1, atol=0.08)
@@ -221,7 +223,7 @@ def test_a_drifting_bias_and_variance_are_followed_and_predictions_widen_with_di
         walk - walk.mean(axis=0) + np.linspace(0.5, 1.5, 3000)[:, None] * rng.normal(size=(3000, 4))
     )
     anomalies = rng.normal(size=(3000, 2))
-    law = LawInTime.of(archived(dates[:3000], anomalies, errors), np.zeros(4), 0)
+    law = TemporalModel.of(archived(dates[:3000], anomalies, errors), np.zeros(4), 0)
     found = moments(law, dates[[3000, 3365, 8999]], np.zeros((3, 2)))
     present = (walk - walk.mean(axis=0))[-1]
     # A filter that knew the drift would err by 0.21.
@@ -236,7 +238,7 @@ def test_a_forecast_that_is_late_is_put_right_once_there_are_reports():
     anomalies = red_noise(rng, 1301, 2, 0.7)
     unforeseen = (anomalies[:-1] - 0.7 * anomalies[1:])[:, :1] / np.sqrt(0.51)
     errors, anomalies = unforeseen + 0.5 * rng.normal(size=(1300, 3)), anomalies[1:]
-    law = LawInTime.of(archived(dates[:1000], anomalies[:1000], errors[:1000]), np.zeros(3), 0)
+    law = TemporalModel.of(archived(dates[:1000], anomalies[:1000], errors[:1000]), np.zeros(3), 0)
     found = moments(law, dates[1000:], anomalies[1000:], errors[1000:])
     assert np.std(errors[1000:] - found.mean) < 0.65 < errors.std() / 1.5
     assert np.std((errors[1000:] - found.mean) / found.sd) == pytest.approx(1, abs=0.1)
@@ -257,8 +259,8 @@ def test_a_break_is_named_and_slow_errors_are_not():
 
 def test_a_law_is_stored_whole():
     (anomalies, errors), dates = errors_of(SYSTEM, 420), daily(420)
-    law = LawInTime.of(archived(dates[:400], anomalies[:400], errors[:400]), np.ones(6), 0)
-    again = storage.from_dataset(LawInTime, storage.to_dataset(law))
+    law = TemporalModel.of(archived(dates[:400], anomalies[:400], errors[:400]), np.ones(6), 0)
+    again = storage.from_dataset(TemporalModel, storage.to_dataset(law))
     first, second = (
         moments(one, dates[390:], anomalies[390:], errors[390:]) for one in (law, again)
     )

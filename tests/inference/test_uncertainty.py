@@ -9,12 +9,12 @@ from scipy.signal import lfilter
 
 import bayes_reperr
 from bayes_reperr.archive.notes import Notes
-from bayes_reperr.archive.reading import Reading
+from bayes_reperr.archive.options import ReadOptions
 from bayes_reperr.inference.evaluation.scores import Scores
-from bayes_reperr.inference.inferred import infer
-from bayes_reperr.inference.problem import problem_of
-from bayes_reperr.inference.results.checks import failures
-from bayes_reperr.inference.spec import ModelSpec
+from bayes_reperr.models.spec import ModelSpec
+from bayes_reperr.models.stations.checks import failures
+from bayes_reperr.models.stations.inference import infer
+from bayes_reperr.models.stations.problem import problem_of
 
 pytestmark = pytest.mark.usefixtures("broadcasting")
 DATES = 1500
@@ -37,7 +37,7 @@ def fields(dates, lag_one, of_errors=0.0):
 
 def problem(spec, *pair):
     archive, _ = read(*pair)
-    network = Reading().network(None, archive.fine, archive.coarse, Notes())
+    network = ReadOptions().network(None, archive.fine, archive.coarse, Notes())
     return problem_of(spec, archive, network, 0, Notes())
 
 

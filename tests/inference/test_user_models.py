@@ -9,16 +9,18 @@ from builders import ROOT, read
 from scipy.stats import multivariate_normal
 
 import bayes_reperr
-from bayes_reperr.api.inputs import Request
+from bayes_reperr.api.fit_request import FitRequest
+from bayes_reperr.archive import training
 from bayes_reperr.archive.notes import Notes
-from bayes_reperr.archive.reading import Reading
-from bayes_reperr.inference.inferred import infer
-from bayes_reperr.inference.operators.at_sites import site_operators
-from bayes_reperr.inference.problem import problem_of
-from bayes_reperr.inference.results import posterior
-from bayes_reperr.inference.results.draws import thin
+from bayes_reperr.archive.options import ReadOptions
+from bayes_reperr.archive.reading.sources import ForecastSources
+from bayes_reperr.inference.sampling.draws import thin
 from bayes_reperr.inference.sampling.sampler import sample
-from bayes_reperr.inference.spec import ModelSpec
+from bayes_reperr.inference.sampling.tree import to_tree
+from bayes_reperr.models.spec import ModelSpec
+from bayes_reperr.models.stations.inference import infer
+from bayes_reperr.models.stations.operators.at_sites import site_operators
+from bayes_reperr.models.stations.problem import problem_of
 from bayes_reperr.systems import LayeredSystem, example_b, example_c, folded, terrain, two_regimes
 from bayes_reperr.theory import closed_forms
 
@@ -84,12 +86,12 @@ def test_the_regressions_written_out_give_the_posterior_of_the_fast_form(name):
     if name == "grid":
         system = example_b().with_map_noise(0.6)
         archive, _ = read(*system.simulate(400))
-        network = Reading().network(system.sites, archive.fine, archive.coarse, Notes())
+        network = ReadOptions().network(system.sites, archive.fine, archive.coarse, Notes())
     else:
         system = terrain((2, 2), ratio=2).with_sites([14, 21])
         truth, forecast = system.simulate(250)
         obs = system.reports(truth).query("site != 'S14' or index % 4")
-        archive, network, _ = Reading().reports(obs, forecast, Notes())
+        archive, network, _ = training.at_sites(obs, ForecastSources(forecast), Notes())
         assert np.isnan(archive.truth).mean(axis=0).tolist() == [0.5, 0]
     plain, fast = (
         infer(problem_of(spec, archive, network, 0, Notes()))
@@ -120,7 +122,7 @@ def test_the_joint_model_written_out_agrees_with_the_fast_form_and_the_closed_fo
     system = LayeredSystem(example_b().with_map_noise(0.6), levels=(500.0, 850.0))
     truth, forecast = system.simulate(600)
     given = {"truth": truth, "forecast": forecast, "sites": system.sites, "var": "t,q"}
-    archive, network, _ = Request.of(given).read(Notes())
+    archive, network, _ = FitRequest.of(given).read(Notes()).data
     plain, fast = (
         infer(problem_of(ModelSpec.of(model), archive, network, 0, Notes()))
         for model in (MODELS / "joint.py", "grid")
@@ -151,7 +153,7 @@ def test_a_file_that_is_not_gaussian_recovers_its_system_and_gives_a_mixture(fil
             else samples.draws[name]
         )
         assert (abs(draws.mean(axis=(0, 1)) - value) < 4 * draws.std(axis=(0, 1))).all()
-    mixture = model.mixture(thin(posterior.to_tree([samples]), 100)[0])
+    mixture = model.mixture(thin(to_tree([samples]), 100)[0])
     new = np.hstack(system.simulate(500, seed=1))
     gaussian = multivariate_normal(new.mean(axis=0), np.cov(new.T))
     assert mixture.log_density(new).mean() > gaussian.logpdf(new).mean() + 0.3

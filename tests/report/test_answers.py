@@ -9,28 +9,30 @@ from builders import STORED
 
 import bayes_reperr
 from bayes_reperr.archive.dates import Dates
-from bayes_reperr.inference.evaluation.families import Choice
+from bayes_reperr.inference.evaluation import checks
+from bayes_reperr.inference.evaluation.cautions import Caution, code_of, ranked
 from bayes_reperr.inference.evaluation.shape_checks import ShapeCheck, advice_by_variable
-from bayes_reperr.inference.results import checks, upgrade
-from bayes_reperr.inference.results.cautions import Caution, code_of, ranked
-from bayes_reperr.inference.spec import ModelSpec
-from bayes_reperr.inference.time.breaks import Break
+from bayes_reperr.inference.temporal.breaks import Break
+from bayes_reperr.models.spec import ModelSpec
+from bayes_reperr.models.stations.checks import of_breaks, of_drift, of_tails
+from bayes_reperr.models.stations.family_choice import Choice
 from bayes_reperr.report import innovations as diagnosis_report
 from bayes_reperr.report.answers import answers
+from bayes_reperr.results import upgrade
 
 FIT = bayes_reperr.load(STORED / "arviz-1")
 TAILS = xr.DataTree.from_dict({"posterior": xr.Dataset({"degrees_of_freedom": 2.1})})
 SERIOUS = [
     "The forecast of another time fits better.",
-    *checks.of_tails(TAILS),
+    *of_tails(TAILS),
     *checks.cautions(FIT.held_out.assign(pit=0 * FIT.held_out["pit"]))[:1],
-    *checks.of_breaks([Break(0, 0, 1.0, 9.0)], np.array(["A"]), Dates(np.arange(1))),
-    *checks.of_drift({"mean": 0}, followed=False),
+    *of_breaks([Break(0, 0, 1.0, 9.0)], np.array(["A"]), Dates(np.arange(1))),
+    *of_drift({"mean": 0}, followed=False),
 ]
 LESSER = [
     *Choice(ModelSpec("sites", family="student"), 0.1, 0.01, 5).advice,
     *advice_by_variable({"skewness": ShapeCheck(1, 0, 0, True)}),
-    *checks.of_drift({"mean": 0}, followed=True),
+    *of_drift({"mean": 0}, followed=True),
     checks.no_instrument_error(""),
 ]
 

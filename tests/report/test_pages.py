@@ -17,8 +17,8 @@ from scipy.sparse import diags_array
 import bayes_reperr
 from bayes_reperr import innovations
 from bayes_reperr.inference import sparse
-from bayes_reperr.inference.observation.sparse_covariance import covariance_among
-from bayes_reperr.inference.results.cautions import Caution
+from bayes_reperr.inference.evaluation.cautions import Caution
+from bayes_reperr.inference.sparse_covariance import covariance_among
 from bayes_reperr.report import innovations as diagnosis_report
 from bayes_reperr.report.page import render
 

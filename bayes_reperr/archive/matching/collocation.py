@@ -12,19 +12,18 @@ from bayes_reperr.archive.matching import plausibility
 from bayes_reperr.archive.matching.cells import Survey, usable_cells, within_reach, without_gaps
 from bayes_reperr.archive.matching.pairing import Archive, check_length
 from bayes_reperr.archive.matching.screening import screened
-from bayes_reperr.archive.matching.times import TimeMatching, usual_step
+from bayes_reperr.archive.matching.times import TimeMatching
 from bayes_reperr.archive.matching.unit_mistakes import check_units
 from bayes_reperr.archive.notes import Notes
-from bayes_reperr.archive.reports import Reports
+from bayes_reperr.archive.observed_variable import ObservedVariable
 from bayes_reperr.archive.series.gaps import from_neighbours, mean_of_present
-from bayes_reperr.archive.series.streams import columns, gathered, some_rows
+from bayes_reperr.archive.series.streams import columns, gathered
 from bayes_reperr.archive.series.zeros import has_zeros
 from bayes_reperr.archive.space.grid import Cells
 from bayes_reperr.archive.space.interpolation import interpolate
 from bayes_reperr.archive.space.network import SiteNetwork, operator_within
 from bayes_reperr.archive.space.points import Points
 from bayes_reperr.archive.space.sites import Sites
-from bayes_reperr.archive.units import convert, convertible, is_amount_of
 from bayes_reperr.errors import InputError, listing
 
 REACH = 4.0
@@ -32,14 +31,19 @@ REACH = 4.0
 
 
 def with_field(
-    reports: Reports, forecast: Field, matching: TimeMatching, notes: Notes, *, wild: bool
+    reports: ObservedVariable,
+    forecast: Field,
+    matching: TimeMatching,
+    notes: Notes,
+    *,
+    has_outliers: bool,
 ) -> tuple[Archive, SiteNetwork]:
     """Pair reports with a gridded forecast, in the units of the reports.
 
-    With `wild`, gross errors are expected, and so are not taken for a mistake in the units.
+    With `has_outliers`, gross errors are expected, and so are not taken for a mistake in the units.
     """
-    if units := units_against(reports, forecast, notes):
-        forecast = forecast.in_units(units, notes)
+    if reports.units:
+        forecast = forecast.in_units(reports.units, notes)
     dates = reports.dates, forecast.dates
     reports, in_forecast = _on_its_times(reports, forecast.dates, matching, notes)
     notes.add(len(forecast.dates) - len(in_forecast), "forecast dates", "without observations")
@@ -67,11 +71,16 @@ def with_field(
         covered = there.inside & (there.displacement <= REACH * grid.spacing)
         shift[date, site] = np.where(covered, np.bincount(change.row, amounts, len(away)), np.nan)
     archive, network = _collocated(reports, sites, states, coarse, Hf, shift, notes)
-    return _judged(replace(archive, units=forecast.units), network, wild, notes)
+    return _judged(replace(archive, units=forecast.units), network, has_outliers, notes)
 
 
 def with_columns(
-    reports: Reports, forecasts: Reports, matching: TimeMatching, notes: Notes, *, wild: bool
+    reports: ObservedVariable,
+    forecasts: ObservedVariable,
+    matching: TimeMatching,
+    notes: Notes,
+    *,
+    has_outliers: bool,
 ) -> tuple[Archive, SiteNetwork]:
     """Pair reports with forecasts at their sites. The forecast state is then at the sites."""
     if not np.isin(forecasts.names, reports.names).any():
@@ -84,7 +93,9 @@ def with_columns(
     states = forecasts.arranged(reports.names)[in_forecast]
     identity = eye_array(len(sites), format="csr")
     archive, network = _collocated(reports, sites, states, sites.as_cells(), identity, 0.0, notes)
-    archive, network = _judged(replace(archive, units=forecasts.units), network, wild, notes)
+    archive, network = _judged(
+        replace(archive, units=forecasts.units), network, has_outliers, notes
+    )
 
     states = archive.forecast[:, np.isin(sites.names, network.sites.names)]
     states = _filled(states, archive.fine.points)
@@ -122,8 +133,8 @@ def at_sites(archive: Archive, network: SiteNetwork) -> tuple[Archive, SiteNetwo
 
 
 def _on_its_times(
-    reports: Reports, dates: Dates, matching: TimeMatching, notes: Notes
-) -> tuple[Reports, np.ndarray]:
+    reports: ObservedVariable, dates: Dates, matching: TimeMatching, notes: Notes
+) -> tuple[ObservedVariable, np.ndarray]:
     matched, positions = matching.reports(reports, dates, notes)
     lost = reports.names[~pd.Index(reports.names).isin(matched.names)]
     notes.add(len(lost), "sites", f"left with no observations: {listing(lost)}")
@@ -132,7 +143,7 @@ def _on_its_times(
 
 
 def _collocated(
-    reports: Reports,
+    reports: ObservedVariable,
     sites: Sites,
     states: np.ndarray,
     coarse: Cells,
@@ -176,12 +187,20 @@ def _collocated(
 
 
 def _judged(
-    archive: Archive, network: SiteNetwork, wild: bool, notes: Notes
+    archive: Archive, network: SiteNetwork, has_outliers: bool, notes: Notes
 ) -> tuple[Archive, SiteNetwork]:
     observed = archive.truth
     interpolated = archive.forecast @ network.forecast_operator.T
     names = network.sites.names
-    check_series(observed, interpolated, archive.dates, archive.units, names, notes, wild=wild)
+    check_series(
+        observed,
+        interpolated,
+        archive.dates,
+        archive.units,
+        names,
+        notes,
+        has_outliers=has_outliers,
+    )
     return archive, network
 
 
@@ -193,53 +212,25 @@ def check_series(
     names: np.ndarray,
     notes: Notes,
     *,
-    wild: bool,
+    has_outliers: bool,
 ) -> None:
     """Look in (dates, sites) for running totals, other units, and wrong dates or places."""
-    sound = to_judge(observed, forecast, wild=wild)
+    sound = to_judge(observed, forecast, has_outliers=has_outliers)
     plausibility.check_accumulation(observed, forecast, notes)
     check_units(sound, forecast, units, names, notes)
     plausibility.check_relation(sound, forecast, dates, notes)
 
 
-def to_judge(observed: np.ndarray, forecast: np.ndarray, *, wild: bool) -> np.ndarray:
-    """The reports in which to look for a mistake. If `wild`, the furthest fifth are blanked."""
+def to_judge(observed: np.ndarray, forecast: np.ndarray, *, has_outliers: bool) -> np.ndarray:
+    """Those in which to look for a mistake. If it `has_outliers`, the furthest fifth are NaN."""
     misses = observed - forecast
     if not np.nanstd(misses):
         raise InputError(
             "The observations equal the forecast but for a constant. Check the columns."
         )
     misses = np.abs(misses)
-    return np.where(misses <= np.nanquantile(misses, 0.8), observed, np.nan) if wild else observed
-
-
-def as_rate(units: str, wanted: str, dates: Dates) -> str:
-    """A daily amount is a rate per day, where it is to be held against a rate."""
-    daily = dates.calendar != "steps" and abs(usual_step(dates) - 1) < 0.01
-    return f"{units}/day" if daily and is_amount_of(units, wanted) else units
-
-
-def units_against(reports: Reports, forecast: Field, notes: Notes) -> str:
-    """Those of the reports, or nothing if they are the forecast's.
-
-    Reports that state none are taken as mm/day if they are far from a forecast's water flux, but
-    near it in those units.
-    """
-    if reports.units:
-        units = as_rate(reports.units, forecast.units, reports.dates)
-        if units == reports.units:
-            return units
-    else:
-        units = "mm/day"
-        if not convertible(forecast.units, units):
-            return ""
-        factor = convert(np.ones(1), forecast.units, units, "the forecast")[0]
-        modelled = np.nanmean(some_rows(forecast.series))
-        measured = reports.rows["value"].mean()
-        if factor < 1000 or not measured / 3 < factor * modelled < 3 * measured:
-            return ""
-    why = (
-        f"taken to be in {units}, not {reports.units or forecast.units}; --obs-units says otherwise"
+    return (
+        np.where(misses <= np.nanquantile(misses, 0.8), observed, np.nan)
+        if has_outliers
+        else observed
     )
-    notes.add(len(reports), "observations", why)
-    return units

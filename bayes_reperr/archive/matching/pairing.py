@@ -85,8 +85,6 @@ def pair(
 ) -> Archive:
     """Check that the two fields belong together. Only the truth's gaps can be kept."""
     forecast = forecast.in_units(truth.units, notes)
-    _check_coordinates(truth, forecast)
-    forecast = forecast.in_distance_units(truth.grid.geometry.units)
     _check_grids(truth.grid, forecast.grid)
     in_truth, in_forecast = matching.fields(truth.dates, forecast.dates, notes)
     notes.add(len(forecast.dates) - len(in_truth), "forecast dates", "absent from the truth")
@@ -144,17 +142,6 @@ def _judge(archive: Archive, notes: Notes) -> None:
     plausibility.check_accumulation(observed, interpolated, notes)
     check_units(observed, interpolated, archive.units, None, notes)
     plausibility.check_relation(observed, interpolated, archive.dates, notes)
-
-
-def _check_coordinates(truth: Field, forecast: Field) -> None:
-    fine = truth.grid.geometry
-    coarse = forecast.grid.geometry
-    if fine.names != coarse.names:
-        mapping = ", or give the plane a grid mapping" if fine.spherical or coarse.spherical else ""
-        raise InputError(
-            f"The truth is on {', '.join(fine.names)} but the forecast is on "
-            f"{', '.join(coarse.names)}. Give both the same kind of coordinates{mapping}."
-        )
 
 
 def _check_grids(fine: Grid, coarse: Grid) -> None:

@@ -8,7 +8,7 @@ import pandas as pd
 from bayes_reperr.archive.dates import Dates
 from bayes_reperr.archive.io.dates import later
 from bayes_reperr.archive.notes import Notes
-from bayes_reperr.archive.reports import Reports
+from bayes_reperr.archive.observed_variable import ObservedVariable
 from bayes_reperr.errors import InputError
 
 USUAL_TOLERANCE = 15
@@ -33,8 +33,8 @@ class TimeMatching:
         return self._paired(dates, forecast, date, np.arange(len(date)), "observations", notes)[:2]
 
     def reports(
-        self, reports: Reports, forecast: Dates, notes: Notes
-    ) -> tuple[Reports, np.ndarray]:
+        self, reports: ObservedVariable, forecast: Dates, notes: Notes
+    ) -> tuple[ObservedVariable, np.ndarray]:
         """Those that have a forecast, at its times; and the positions of those times in it."""
         rows, partners, offsets = self._paired(
             reports.dates, forecast, reports.date, reports.site, "observations", notes

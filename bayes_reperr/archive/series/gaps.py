@@ -24,6 +24,11 @@ def mean_of_present(values: np.ndarray) -> np.ndarray:
     return np.where(counts > 0, sums / counts.clip(1), sums.sum() / max(counts.sum(), 1))
 
 
+def mean_where_present(values: np.ndarray) -> np.ndarray:
+    """`mean_of_present`, with NaN for a column that has no values."""
+    return np.where(np.isfinite(values).any(axis=0), mean_of_present(values), np.nan)
+
+
 def variance_of_present(values: np.ndarray, prior_dates: float = 0.0) -> np.ndarray:
     """Unbiased variances, which shrink toward their median as if it rested on `prior_dates`."""
     freedom = (np.isfinite(values).sum(axis=0) - 1).clip(0)

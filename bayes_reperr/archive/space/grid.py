@@ -127,6 +127,10 @@ class Cells:
         points = self.points
         return self.sources or [Cells.scattered(points[i].flat) for i in points.by_layer.values()]
 
+    def leading(self, count: int) -> "Cells":
+        """Its first layers."""
+        return Cells.stacked(self.parts[:count], self.layers[:count]) if self.layers else self
+
     @cached_property
     def stencil(self) -> tuple[np.ndarray, np.ndarray]:
         """Distances and indices of each cell itself, and of its two nearest for each dimension.

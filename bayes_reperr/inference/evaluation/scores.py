@@ -1,6 +1,7 @@
 """Proper scores of predictions, and their summary over held-out dates."""
 
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 import xarray as xr
@@ -42,12 +43,7 @@ class Scores:
 def totals(held_out: xr.Dataset) -> xr.DataArray:
     """The sums over each date's reports that the scores are means of, (time, total)."""
 
-    def by_date(values: xr.DataArray) -> xr.DataArray:
-        if "site" in values.dims:
-            return values.sum("site")
-        sums = np.bincount(held_out["date"], values.fillna(0), held_out.sizes["time"])
-        return xr.DataArray(sums, dims="time")
-
+    by_date = partial(sum_by_date, held_out)
     sums = {
         "log_score": held_out["log_score"],
         "scored": held_out["count"],
@@ -57,6 +53,14 @@ def totals(held_out: xr.Dataset) -> xr.DataArray:
         "reports": by_date(held_out["pit"].notnull()),
     }
     return xr.Dataset(sums).to_dataarray("total").transpose("time", "total")
+
+
+def sum_by_date(held_out: xr.Dataset, values: xr.DataArray) -> xr.DataArray:
+    """Of values by time and site, or along the held-out observations. NaN counts as zero."""
+    if "site" in values.dims:
+        return values.sum("site")
+    sums = np.bincount(held_out["date"], values.fillna(0), held_out.sizes["time"])
+    return xr.DataArray(sums, dims="time")
 
 
 def joint_log_score(errors: np.ndarray, covariance: np.ndarray) -> np.ndarray:
@@ -119,3 +123,10 @@ def differences(method: xr.Dataset, reference: xr.Dataset) -> dict[str, float]:
             change /= Scores.of(method).rmse + Scores.of(reference).rmse
         found[f"{name}_difference"], found[f"{name}_error"] = change.tolist()
     return found
+
+
+AIDED = "with_reports"
+"""Names the scores of the fit, given the reports before each date."""
+
+
+METHODS = ("fit", "practice")

@@ -13,7 +13,7 @@ import scipy
 from bayes_reperr.archive.series.gaps import mean_of_present
 from bayes_reperr.archive.series.zeros import has_zeros
 from bayes_reperr.errors import listing
-from bayes_reperr.inference.results.cautions import Caution
+from bayes_reperr.inference.evaluation.cautions import Caution
 from bayes_reperr.theory.linalg import square_root
 
 _REPLICATES = 199

@@ -13,7 +13,7 @@ from bayes_reperr.archive.space.grid import Cells
 from bayes_reperr.archive.space.layers import describing
 from bayes_reperr.archive.space.points import Points
 from bayes_reperr.inference.families.family import Family, Part
-from bayes_reperr.inference.models.protocol import Parameters
+from bayes_reperr.inference.sampling.target import Parameters
 
 
 def _by_member(method: str) -> Any:

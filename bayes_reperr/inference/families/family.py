@@ -17,7 +17,7 @@ from scipy.special import ndtr
 from bayes_reperr.archive.matching.pairing import Archive
 from bayes_reperr.archive.notes import Notes
 from bayes_reperr.archive.space.points import Points
-from bayes_reperr.inference.models.protocol import Parameters
+from bayes_reperr.inference.sampling.target import Parameters
 from bayes_reperr.theory.linalg import Array
 
 HERMITE_ORDER = 17

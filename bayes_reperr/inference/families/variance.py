@@ -15,7 +15,7 @@ from scipy.sparse import csr_array, eye_array
 
 from bayes_reperr.archive.space.grid import Cells
 from bayes_reperr.inference import sparse
-from bayes_reperr.inference.spec import SPREAD
+from bayes_reperr.inference.families.registry import SPREAD
 from bayes_reperr.theory.linalg import row_norms, square_root
 
 _LARGEST_LEVEL = 3.0

@@ -5,7 +5,6 @@ from collections.abc import Sequence
 import jax
 import numpy as np
 
-from bayes_reperr.inference.models.protocol import Parameters
 from bayes_reperr.inference.sampling.density import (
     Density,
     Evidence,
@@ -16,7 +15,7 @@ from bayes_reperr.inference.sampling.density import (
     whitening,
 )
 from bayes_reperr.inference.sampling.sampler import Samples, completed, sample
-from bayes_reperr.inference.sampling.target import Target
+from bayes_reperr.inference.sampling.target import Parameters, Target
 
 
 def draws_near(

@@ -66,3 +66,7 @@ class Target:
     """Sites that count for convergence but are too large to keep, such as latent states."""
     dims: Mapping[str, tuple[str, ...]] = field(default_factory=dict)
     coords: Mapping[str, Any] = field(default_factory=dict)
+
+
+Parameters = Mapping[str, np.ndarray]
+"""One draw of what NUTS samples."""

@@ -5,7 +5,7 @@ linear and Gaussian once the hidden values are known, u is drawn exactly. Otherw
 elliptical slice step (Murray et al. 2010) about that Gaussian. All dates and chains move at once.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.special import ndtr, ndtri
@@ -14,7 +14,7 @@ from bayes_reperr.archive.dates import Dates
 from bayes_reperr.inference.evaluation.scores import without_absent
 from bayes_reperr.inference.families.family import normal_log_density
 from bayes_reperr.inference.families.positive import Censored
-from bayes_reperr.inference.observation.family import Centre, FamilyObservations
+from bayes_reperr.inference.predictive.family import Centre, FamilyPredictive
 from bayes_reperr.inference.sampling.target import CHAINS
 from bayes_reperr.theory.linalg import row_norms
 
@@ -25,7 +25,7 @@ _SHRINKS = 6
 
 @dataclass(frozen=True, eq=False)
 class FamilyStates:
-    observations: FamilyObservations
+    observations: FamilyPredictive
     root: np.ndarray
     """Of the transformed state's background covariance, (M, any)."""
     sites: np.ndarray
@@ -35,7 +35,7 @@ class FamilyStates:
 
     @classmethod
     def climatological(
-        cls, observations: FamilyObservations, forecast: np.ndarray, dates: Dates, sites: np.ndarray
+        cls, observations: FamilyPredictive, forecast: np.ndarray, dates: Dates, sites: np.ndarray
     ) -> "FamilyStates":
         """With the moments of these forecasts as the background.
 
@@ -53,9 +53,10 @@ class FamilyStates:
         return cls(observations, sd[:, None] * root, sites, mean)
 
     @property
-    def floor(self) -> float:
-        """The least that the transformed state can be."""
-        return 0 if isinstance(self.observations.errors.family, Censored) else -np.inf
+    def floor(self) -> np.ndarray:
+        """The least that the transformed state can be. It broadcasts to the cells."""
+        censors = self.observations.errors.family.of_forecast.each(lambda family: family.censors)
+        return np.where(censors, 0, -np.inf)
 
     def climatology(self, dates: Dates) -> np.ndarray:
         return np.tile(self.mean, (len(dates), 1)) + self.observations.latent.seasons(dates)
@@ -92,7 +93,7 @@ class FamilyStates:
             chain.step(adapt=step < 0)
             if step >= 0 and step % _THINNING == 0:
                 kept.append(prior + chain.u @ self.root.T)
-        return self.observations.errors.family.restore(np.stack(kept, axis=1))
+        return self.observations.errors.family.of_forecast.restore(np.stack(kept, axis=1))
 
     @property
     def covariance(self) -> np.ndarray:
@@ -114,7 +115,8 @@ class _Chain:
         rng: np.random.Generator,
     ) -> None:
         self._law = law
-        self._errors = law.observations.errors
+        errors = law.observations.errors
+        self._errors = replace(errors, family=errors.family[law.sites])
         self._rng = rng
         self._prior = prior
         centre = law.centre(prior, dates)
@@ -173,7 +175,9 @@ class _Chain:
             own = latent[..., site]
             precision = np.where(self._present[:, site], row[:, site], 1)
             given = own - (row * latent).sum(axis=2) / precision, precision**-0.5
-            own[:] = errors.family.latent(seen[..., site], doubt[..., site], *given, self._rng)
+            own[:] = errors.family[site].latent(
+                seen[..., site], doubt[..., site], *given, self._rng
+            )
         self._values = mean + errors.from_latent(latent, sd, spread)
 
     def _excess(self, u: np.ndarray) -> np.ndarray:

@@ -30,6 +30,8 @@ class Held:
     times: int = 0
     stacked: bool = False
     """Whether any one file has several levels."""
+    is_field: bool = False
+    """Whether it is among what looks most like a field in some file, unlike a mask beside that."""
 
     def files_at(self, level: float | None) -> list[Opened] | None:
         """A level in hPa also finds one in Pa. A variable at the surface is at any level."""
@@ -58,17 +60,27 @@ def contents(files: list[Opened], select: Mapping[str, object]) -> dict[str, Hel
         flags = " ".join(str(array.attrs.get("ancillary_variables", "")) for array in numeric)
         for array in numeric:
             plain = array.ndim > 1 and array.name not in flags.split()
-            if not (plain or any(array is one for one in widest)):
+            is_field = any(array is other for other in widest)
+            if not (plain or is_field) or _is_deselected(array, numeric, select):
                 continue
             held = found.setdefault(str(array.name or ""), Held())
             levels, units = _levels(array, select)
             for level in levels:
                 held.files.setdefault(level, list(mesh)).append(file)
-            times = valid_times(array, file.attrs, file.name, Notes())
+            times = valid_times(array, file.attrs, file.name, Notes()) if held.times < 2 else None
+            held.is_field |= is_field
             held.stacked |= len(levels) > 1
             held.level_units = held.level_units or units
             held.times = max(held.times, 0 if times is None else times.size, len(held.files[level]))
     return found
+
+
+def _is_deselected(
+    array: xr.DataArray, arrays: list[xr.DataArray], select: Mapping[str, object]
+) -> bool:
+    """A GRIB file may hold a variable on several kinds of level, of which `select` names one."""
+    kinds = {key for other in arrays if other.name == array.name for key in other.coords}
+    return bool((kinds - set(array.coords)) & set(select))
 
 
 def pressure_units(levels: list[float]) -> str:

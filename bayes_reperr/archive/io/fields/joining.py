@@ -11,7 +11,7 @@ from bayes_reperr.archive.io.fields.slices import Slices
 from bayes_reperr.archive.notes import Notes
 from bayes_reperr.archive.series.streams import first_row, joined
 from bayes_reperr.archive.units import size_of_unit
-from bayes_reperr.errors import InputError, SeveralLayers
+from bayes_reperr.errors import InputError
 
 _ROUGHEST_PACKING = 1e-3
 """As a share of a slice's range. Two runs of a model differ by far more."""
@@ -42,7 +42,7 @@ def check_alike(parts: Sequence[Field], role: str) -> None:
         }
         if differing := [what for what, differs in differences.items() if differs]:
             what = differing[0]
-            raise (SeveralLayers if what == "levels" else InputError)(
+            raise InputError(
                 f"{first.sources[0]} and {part.sources[0]} have different {what}. The {role} "
                 "files must differ only in their dates."
             )

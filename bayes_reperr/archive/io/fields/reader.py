@@ -1,7 +1,6 @@
 """Read one gridded quantity from one or many files."""
 
 from collections.abc import Iterable
-from contextlib import ExitStack
 from dataclasses import replace
 from functools import partial
 
@@ -20,7 +19,7 @@ from bayes_reperr.archive.io.fields.selection import (
     member_axis,
 )
 from bayes_reperr.archive.io.fields.slices import Slices, slices_of
-from bayes_reperr.archive.io.files import Opened, Source, open_source
+from bayes_reperr.archive.io.files import Opened
 from bayes_reperr.archive.notes import Notes
 from bayes_reperr.archive.series.streams import combined
 from bayes_reperr.errors import InputError, listing
@@ -31,21 +30,13 @@ _MOST_HELD = 2**25
 _DATES_SAMPLED = 3
 
 
-def read_field(
-    source: Source, role: str, selection: Selection, notes: Notes, *, streamed: bool = False
-) -> Field:
-    """Read the selected part of a source. `role` is its name in messages and in options.
-
-    With `streamed`, the values stay in their files if they are many, or if a cluster is in use.
-    """
-    with ExitStack() as stack:
-        return from_files(open_source(source, role, stack), role, selection, notes, streamed)
-
-
 def from_files(
     files: list[Opened], role: str, selection: Selection, notes: Notes, streamed: bool = False
 ) -> Field:
-    """`read_field`, of files that are open."""
+    """The selected part of some open files. `role` is their name in messages and in options.
+
+    With `streamed`, the values stay in their files if they are many, or if a cluster is in use.
+    """
     if not (selection.statistic and (members := selections_of_members(files, selection))):
         if selection.statistic == "spread":
             raise InputError(

@@ -16,7 +16,7 @@ from bayes_reperr.archive.io.fields.times import states_time
 from bayes_reperr.archive.io.files import Opened
 from bayes_reperr.archive.space.points import Points
 from bayes_reperr.archive.units import same
-from bayes_reperr.errors import InputError, SeveralLayers, listing
+from bayes_reperr.errors import InputError, listing
 
 MEMBER_NAMES = ("member", "members", "number", "realization", "ensemble", "ens", "ensemble_member")
 
@@ -26,8 +26,6 @@ class Selection:
     """Which part of a source to read."""
 
     variable: str | None = None
-    or_only_field: bool = False
-    """Whether a file's only field will do, whatever its name."""
     level: float | None = None
     select: Mapping[str, object] = field(default_factory=dict)
     """Values of other dimensions, such as an ensemble member or a forecast step."""
@@ -81,15 +79,13 @@ def choose_variable(
     wanted = selection.variable
     numeric, widest = fields_of(file, wanted)
     found = widest if wanted is None else [a for a in numeric if a.name == wanted]
-    if not found and selection.or_only_field and len(widest) == 1:
-        found = widest
     if len(found) > 1 and len({a.name for a in found}) == 1:  # GRIB, on several kinds of level.
         found = [_on_chosen_levels(found, selection, file.name)]
     if len(found) != 1:
         problem = (
             "several variables" if found else f"no variable '{wanted}'" if wanted else "no field"
         )
-        raise (SeveralLayers if found else InputError)(
+        raise InputError(
             f"{file.name} has {problem}. It holds: {listing((a.name for a in widest), 20)}. "
             f"Choose one, or several as A,B, with --var or --{role}-var."
         )

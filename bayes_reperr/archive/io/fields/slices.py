@@ -28,7 +28,7 @@ from bayes_reperr.archive.io.files import Opened, readable
 from bayes_reperr.archive.notes import OUTSIDE_PERIOD, Notes
 from bayes_reperr.archive.quantity import Quantity, is_vertical
 from bayes_reperr.archive.series.streams import Stream, mapped
-from bayes_reperr.errors import InputError, SeveralLayers
+from bayes_reperr.errors import InputError
 
 _VALID = "valid time"
 """A name that no file uses."""
@@ -136,7 +136,7 @@ def _ambiguity(array: xr.DataArray, others: list, name: str) -> str:
             f"with --level, or with --select {dim}=VALUE."
         )
         if is_vertical(array, dim):
-            raise SeveralLayers(several)
+            raise InputError(several)
         return several
     dims = [dim for dim in array[_VALID].dims if array.sizes[dim] > 1]
     if len(dims) < 2:

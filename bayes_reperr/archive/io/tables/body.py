@@ -8,6 +8,7 @@ from functools import lru_cache
 import numpy as np
 import pandas as pd
 
+from bayes_reperr.archive.io.tables.cells import all_as_text
 from bayes_reperr.archive.io.tables.table import MISSING
 from bayes_reperr.archive.io.tables.text import Rows
 from bayes_reperr.archive.notes import Notes
@@ -22,13 +23,14 @@ _RULE = re.compile(r"(```|~~~)\w*|[-=:+]*(---|===)[-=:+]*|\(\d+ rows\)")
 _SUMMARY = r"(?i)(grand )?(totals?|sum|summe|gesamt|mean|average|count):?"
 
 
-def read_body(
-    header: list[str], rows: Rows, name: str, notes: Notes
-) -> tuple[pd.DataFrame, dict[str, str]]:
-    """The cells by line number, and by header any units that stand above them."""
-    cells = _without_totals(_cells(header, rows, name, notes), name, notes)
-    first = [re.sub(r"^[(\[](.*)[)\]]$", r"\1", cell) for cell in cells.iloc[0]]
-    words = _words_over_numbers(first, cells.iloc[1:100])
+def read_body(cells: pd.DataFrame, name: str, notes: Notes) -> tuple[pd.DataFrame, dict[str, str]]:
+    """Those that are rows; and by header, any units that stand above them."""
+    if not len(cells):
+        raise InputError(f"{name} has a header but no rows.")
+    cells = _without_totals(cells, name, notes)
+    opening = all_as_text(cells.iloc[:100])
+    first = [re.sub(r"^[(\[](.*)[)\]]$", r"\1", cell) for cell in opening.iloc[0]]
+    words = _words_over_numbers(first, opening.iloc[1:])
     if not words:
         return cells, {}
     strange = not any(is_unit(word) or " since " in word for word in words)
@@ -36,16 +38,16 @@ def read_body(
     return cells.iloc[1:], dict(zip(map(str, cells), first, strict=True))
 
 
-def _cells(header: list[str], rows: Rows, name: str, notes: Notes) -> pd.DataFrame:
-    header = [_clean(cell) for cell in header]
+def text_cells(header: list[str], rows: Rows, name: str, notes: Notes) -> pd.DataFrame:
+    header = [clean(cell) for cell in header]
     width = max(i for i, cell in enumerate(header, start=1) if cell)
     body = list[str]()
     lines = array("q")
     skipped = 0
     rules = 0
-    clean = lru_cache(2**18)(_clean)  # Equal cells then share one string, which saves most memory.
+    cached = lru_cache(2**18)(clean)  # Equal cells then share one string, which saves most memory.
     for line, cells in rows:
-        row = list(map(clean, cells))
+        row = list(map(cached, cells))
         if not any(row):
             continue
         if row[:width] == header[:width] or (row[0].startswith("#") and not any(row[1:])):
@@ -62,8 +64,6 @@ def _cells(header: list[str], rows: Rows, name: str, notes: Notes) -> pd.DataFra
             lines.append(line)
     notes.add(skipped, f"lines of {name}", "comments or repeats of the header")
     notes.add(rules, f"lines of {name}", "rules or fences around the table")
-    if not body:
-        raise InputError(f"{name} has a header but no rows.")
     table = np.array(body, dtype=object).reshape(-1, width)
     return pd.DataFrame(table, np.array(lines), header[:width], dtype=object, copy=False)
 
@@ -74,7 +74,9 @@ def _with_whole_times(row: list[str]) -> list[str]:
 
 
 def _without_totals(cells: pd.DataFrame, name: str, notes: Notes) -> pd.DataFrame:
-    while len(cells) > 1 and _sums_up(last := cells.iloc[-1], cells.iloc[:-1]):
+    while len(cells) > 1 and _sums_up(
+        last := all_as_text(cells.iloc[-1:]).iloc[0], cells.iloc[:-1]
+    ):
         notes.add(1, f"lines of {name}", f"a closing row '{next(filter(None, last))}', left out")
         cells = cells.iloc[:-1]
     return cells
@@ -83,7 +85,10 @@ def _without_totals(cells: pd.DataFrame, name: str, notes: Notes) -> pd.DataFram
 def _sums_up(last: pd.Series, above: pd.DataFrame) -> bool:
     """A spreadsheet's closing row has a label, and either unusual gaps or a column's sum."""
     label = next(filter(None, last))
-    if not re.fullmatch(_SUMMARY, label) or label in above.to_numpy():
+    if not re.fullmatch(_SUMMARY, label):
+        return False
+    above = all_as_text(above)
+    if label in above.to_numpy():
         return False
     if ((last.to_numpy() == "") & ((above.to_numpy() != "").mean(axis=0) > 0.5)).any():
         return True
@@ -114,7 +119,7 @@ def _words_over_numbers(first: list[str], below: pd.DataFrame) -> list[str]:
     ]
 
 
-def _clean(cell: str) -> str:
+def clean(cell: str) -> str:
     if cell.isascii():
         return cell.strip()
     return unicodedata.normalize("NFC", cell.replace("\u00a0", " ").replace("\u200b", "")).strip()

@@ -5,6 +5,7 @@ from dataclasses import replace
 
 import pandas as pd
 
+from bayes_reperr.archive.io.tables.cells import all_as_text
 from bayes_reperr.archive.io.tables.table import Table
 from bayes_reperr.archive.notes import Notes
 from bayes_reperr.errors import InputError, listing
@@ -33,10 +34,14 @@ def joined(tables: Sequence[Table], notes: Notes) -> Table:
         parts = [part.loc[:, part.columns != ""] for part in parts]
         if not all(part.columns.is_unique for part in parts):
             raise InputError(f"The headers of {name} differ, and repeat a name. Make them alike.")
+    if not all(part.dtypes.equals(parts[0].dtypes) for part in parts):
+        parts = [all_as_text(part) for part in parts]
     cells = pd.concat(parts)
     partial = [header for header in cells if not all(header in part for part in parts)]
     notes.add(len(partial), f"columns of {name}", f"empty for some files: {listing(partial)}")
-    return replace(first, cells=cells.fillna(""), name=name, units=units, starts=starts)
+    return replace(
+        first, cells=cells.fillna(dict.fromkeys(partial, "")), name=name, units=units, starts=starts
+    )
 
 
 def _check_alike(first: Table, other: Table, units: dict[str, str]) -> None:

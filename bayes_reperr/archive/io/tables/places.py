@@ -78,6 +78,13 @@ def site_facts(
     return facts
 
 
+def places_in(tables: Sequence[Table], geometry: Geometry) -> Points:
+    """Those of all the rows that have one."""
+    facts = pd.concat([site_facts(table, geometry, (), Notes()) for table in tables])
+    rows = facts.reindex(columns=list(geometry.names)).dropna()
+    return Points(geometry, rows.to_numpy(dtype=float))
+
+
 def instrument_errors(table: Table) -> pd.Series:
     if not table.has("instrument_sd"):
         return pd.Series(np.nan, table.cells.index)
@@ -92,8 +99,8 @@ def coordinate(table: Table, axis: str, geometry: Geometry) -> pd.Series:
     if not geometry.spherical:
         alike = convertible(stated, geometry.units)
         return table.numbers(axis) * (size_of_unit(stated, geometry.units) if alike else 1)
-    text = table.text(axis)
-    if re.search(r"[NSEW°º:]| (?<=\d )\d\d?\b", "\n".join(text.unique())):
+    text = table.cells_of(axis)
+    if text.dtype == object and re.search(r"[NSEW°º:]| (?<=\d )\d\d?\b", "\n".join(text.unique())):
         decimal = {cell: _in_degrees(cell, table.options.decimal) for cell in text.unique()}
         table = table.rewritten(text.map(decimal))
     degrees = table.numbers(axis)
@@ -107,24 +114,32 @@ def coordinate(table: Table, axis: str, geometry: Geometry) -> pd.Series:
 
 
 def from_list(names: pd.Series, listed: pd.DataFrame, source: str, notes: Notes) -> pd.DataFrame:
-    """The row of `once_each` for each name, or NaN. A spreadsheet may have cut leading zeros."""
+    """The row of `once_each` for each name, or NaN."""
+    as_listed = respelled(names, listed.index, source, notes)
+    if not as_listed.isin(listed.index).any():
+        raise InputError(
+            f"The sites of the observations ({listing(names.unique(), 3)}) are none of those in "
+            f"{source} ({listing(listed.index, 3)}). Spell them alike."
+        )
+    return listed.reindex(as_listed).set_axis(names.index)
+
+
+def respelled(names: pd.Series, known: pd.Index, source: str, notes: Notes) -> pd.Series:
+    """As `source` spells them, if that differs only in case or in a spreadsheet's lost zeros."""
 
     def bare(name: str) -> str:
         return re.sub(r"^0*(\d+)(\.0)?$", r"\1", name).casefold()
 
-    loose = pd.Series(listed.index, listed.index.map(bare))
-    loose = loose[~loose.index.duplicated(keep=False)]
-    known = {n: n if n in listed.index else loose.get(bare(n)) for n in names.unique()}
-    if not any(known.values()):
-        raise InputError(
-            f"The sites of the observations ({listing(known, 3)}) are none of those in {source} "
-            f"({listing(listed.index, 3)}). Spell them alike."
-        )
-    respelled = [f"{name} as {found}" for name, found in known.items() if found not in (None, name)]
-    notes.add(
-        len(respelled), "sites", f"found in {source} by another spelling: {listing(respelled, 3)}"
-    )
-    return listed.reindex(names.map(known)).set_axis(names.index)
+    by_bare_name = pd.Series(known, known.map(bare))
+    by_bare_name = by_bare_name[~by_bare_name.index.duplicated(keep=False)]
+    spelling = {
+        name: name if name in known else by_bare_name.get(bare(name), name)
+        for name in names.unique()
+    }
+    changes = [f"{name} as {spelt}" for name, spelt in spelling.items() if spelt != name]
+    why = f"found in {source} by another spelling: {listing(changes, 3)}"
+    notes.add(len(changes), "sites", why)
+    return names.map(spelling).astype(object)
 
 
 def _in_degrees(cell: str, mark: str | None) -> str:

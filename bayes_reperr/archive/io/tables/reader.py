@@ -6,20 +6,26 @@ from contextlib import contextmanager
 from contextvars import ContextVar
 from functools import partial
 from importlib.util import find_spec
-from itertools import chain, islice
+from itertools import islice
 from os import PathLike
 from pathlib import Path
+from typing import Any, TypeAlias
 from urllib.parse import unquote
 
-import numpy as np
 import pandas as pd
 import xarray as xr
 
 from bayes_reperr.archive.io.files import expand, is_netcdf, readable
 from bayes_reperr.archive.io.names import key_of
 from bayes_reperr.archive.io.tables import station_files, text
-from bayes_reperr.archive.io.tables.body import read_body
+from bayes_reperr.archive.io.tables.body import read_body, text_cells
 from bayes_reperr.archive.io.tables.columns import USUAL_NAMES, locate, no_column, offers
+from bayes_reperr.archive.io.tables.frames import (
+    has_types,
+    rows_as_text,
+    typed_cells,
+    with_index_as_columns,
+)
 from bayes_reperr.archive.io.tables.joining import joined
 from bayes_reperr.archive.io.tables.table import OneTable, Table, TableOptions, TableSource
 from bayes_reperr.archive.io.tables.text import Rows
@@ -28,6 +34,8 @@ from bayes_reperr.archive.limits import check_site_count
 from bayes_reperr.archive.notes import Notes
 from bayes_reperr.errors import InputError, listing, missing_extra
 
+Readings: TypeAlias = Callable[[], Iterable[Rows]]
+"""Gives the rows of some text, under each way in which that might be split."""
 _HEADER_WITHIN = 100
 _BATCH = 100_000
 _SUFFIXES = {".csv", ".tsv", ".txt", ".xlsx", ".parquet", ".pq"}
@@ -57,6 +65,27 @@ def is_table(source: object) -> bool:
     return isinstance(source, pd.DataFrame)
 
 
+def parts_of(source: Any) -> list[Any]:
+    """Each of a source's files or objects, with patterns expanded."""
+    parts: list[Any] = []
+    for item in source if isinstance(source, list | tuple) else [source]:
+        parts += expand(Path(item).expanduser()) if isinstance(item, str | PathLike) else [item]
+    return parts
+
+
+def station_variables(source: OneTable) -> list[str]:
+    """Those that a station file measures. Any other table gives none."""
+    name = source_name(source)
+    if isinstance(source, xr.Dataset):
+        return station_files.measured_variables(source, name)
+    if is_table(source) or not isinstance(source, Path) or source.is_dir():
+        return []
+    content = text.read_bytes(source)
+    if not is_netcdf(content):
+        return []
+    return station_files.measured_variables(station_files.opened(content, name), name)
+
+
 def read_table(
     source: TableSource,
     required: Sequence[str],
@@ -69,9 +98,7 @@ def read_table(
 
     A station file gives the first of the `variables` that it has, or else its only one.
     """
-    parts: list[OneTable] = []
-    for item in source if isinstance(source, list | tuple) else [source]:
-        parts += expand(Path(item).expanduser()) if isinstance(item, str | PathLike) else [item]
+    parts = parts_of(source)
     if not parts:
         raise InputError("No table was given.")
     kept = _READ.get()
@@ -84,9 +111,7 @@ def read_table(
             own = Notes()
             known[key] = _one(part, required, options, own, otherwise, variables), own
         tables.append(known[key][0])
-        notes.extend(known[key][1])
-        for caution in known[key][1].cautions:
-            notes.caution(caution)
+        notes.absorb(known[key][1])
     return joined(tables, notes)
 
 
@@ -99,9 +124,42 @@ def _one(
     variables: Sequence[str],
 ) -> Table:
     name = source_name(source)
-    readings, units = _readings(source, options, variables, notes)
-    closest: tuple[list[str], list[str]] = (list(required), [])
-    for wanted in (required, *otherwise):
+    content = _content(source, options, variables, notes)
+    units = _stated_units(content) if isinstance(content, pd.DataFrame) else {}
+    cells, wanted = _cells(content, [required, *otherwise], options, name, notes)
+    cells, stated = read_body(cells, name, notes)
+    table = by_its_date(Table(cells, name, options, {**units, **stated}), notes)
+    _note_choices(table, wanted, notes)
+    return table
+
+
+def _cells(
+    content: pd.DataFrame | Readings,
+    choices: Sequence[Sequence[str]],
+    options: TableOptions,
+    name: str,
+    notes: Notes,
+) -> tuple[pd.DataFrame, Sequence[str]]:
+    """Those under the first header that has one of these sets of columns; and that set."""
+    if not isinstance(content, pd.DataFrame):
+        return _under_a_header(content, choices, options, name, notes)
+    frame = with_index_as_columns(content)
+    header = list(map(str, frame))
+    for wanted in choices:
+        if has_types(frame) and all(offers(column, header, options.columns) for column in wanted):
+            return typed_cells(frame), wanted
+    return _under_a_header(lambda: [rows_as_text(frame)], choices, options, name, notes)
+
+
+def _under_a_header(
+    readings: Readings,
+    choices: Sequence[Sequence[str]],
+    options: TableOptions,
+    name: str,
+    notes: Notes,
+) -> tuple[pd.DataFrame, Sequence[str]]:
+    closest: tuple[list[str], list[str]] = (list(choices[0]), [])
+    for wanted in choices:
         for rows in map(iter, readings()):
             above = 0
             for _, header in islice(rows, _HEADER_WITHIN):
@@ -109,12 +167,9 @@ def _one(
                 if not absent:
                     notes.add(above, f"lines of {name}", "above the header")
                     body = _within_limit(rows, header, options) if options.limits_sites else rows
-                    cells, stated = read_body(header, body, name, notes)
-                    table = by_its_date(Table(cells, name, options, {**units, **stated}), notes)
-                    _note_choices(table, wanted, notes)
-                    return table
+                    return text_cells(header, body, name, notes), wanted
                 above += any(header)
-                if wanted is required and (len(absent) < len(closest[0]) or not any(closest[1])):
+                if wanted is choices[0] and (len(absent) < len(closest[0]) or not any(closest[1])):
                     closest = (absent, header)
     raise no_column(name, *closest)
 
@@ -133,34 +188,37 @@ def _within_limit(rows: Rows, header: list[str], options: TableOptions) -> Rows:
         yield line, cells
 
 
-def _readings(
+def _content(
     source: OneTable, options: TableOptions, variables: Sequence[str], notes: Notes
-) -> tuple[Callable[[], Iterable[Rows]], Mapping[str, str]]:
-    """The rows under each way in which the source might be read, and any units that it states."""
+) -> pd.DataFrame | Readings:
     name = source_name(source)
     variables = [options.columns.get("value", ""), *variables]
     if isinstance(source, pd.DataFrame):
-        frame = source
-    elif isinstance(source, xr.Dataset):
-        frame = station_files.flattened(source, variables, name, notes)
-    elif not isinstance(source, str | PathLike):
+        return source
+    if isinstance(source, xr.Dataset):
+        return station_files.flattened(source, variables, name, notes)
+    if not isinstance(source, str | PathLike):
         raise InputError(f"A table must be a path, a data frame or a Dataset, not {type(source)}.")
-    elif Path(source).is_dir():
-        frame = _partitioned(Path(source))
-    elif is_netcdf(content := text.read_bytes(Path(source))):
-        frame = station_files.read(content, variables, name, notes)
-    elif content.startswith(b"PAR1"):
-        frame = _parquet(content, name)
-    elif text.is_workbook(content, name):
-        return partial(text.sheets, content, name), {}
-    else:
-        decoded = text.decode(content, options.encoding, name)
-        if not decoded.strip("\ufeff \t\r\n"):
-            raise InputError(f"{name} is empty. Copy or export it again.")
-        return partial(text.splittings, decoded, name), {}
+    if Path(source).is_dir():
+        return _partitioned(Path(source))
+    content = text.read_bytes(Path(source))
+    if is_netcdf(content):
+        return station_files.flattened(station_files.opened(content, name), variables, name, notes)
+    if content.startswith(b"PAR1"):
+        return _parquet(content, name)
+    if text.is_workbook(content, name):
+        return partial(text.sheets, content, name)
+    decoded = text.decode(content, options.encoding, name)
+    if not decoded.strip("\ufeff \t\r\n"):
+        raise InputError(f"{name} is empty. Copy or export it again.")
+    return partial(text.splittings, decoded, name)
+
+
+def _stated_units(frame: pd.DataFrame) -> dict[str, str]:
+    """By header."""
     units = frame.attrs.get("units", {})
     by_header = units if isinstance(units, Mapping) else {"value": units}
-    return lambda: [_as_text(frame)], {str(k): str(v) for k, v in by_header.items()}
+    return {str(header): str(stated) for header, stated in by_header.items()}
 
 
 def _parquet(content: bytes, name: str) -> pd.DataFrame:
@@ -187,32 +245,6 @@ def _partitioned(folder: Path) -> pd.DataFrame:
     if not frames:
         raise InputError(f"{folder} is a folder with no Parquet files. Name the files in it.")
     return pd.concat(frames)
-
-
-def _as_text(frame: pd.DataFrame) -> Iterator[tuple[int, list[str]]]:
-    levels = [level for level in frame.index.names if level and level not in frame]
-    if not levels and isinstance(frame.index, pd.DatetimeIndex) and not frame.index.name:
-        frame, levels = (
-            frame.rename_axis("timestamp"),
-            ["timestamp"] if not offers("time", list(map(str, frame)), {}) else [],
-        )
-    frame = frame.reset_index(levels) if levels else frame
-
-    def written(column: pd.Series) -> list[str]:
-        codes, distinct = pd.factorize(column if column.dtype != object else column.map(_plain))
-        # Single precision is written as briefly as it was meant: 6.1, and not 6.099999904.
-        values = distinct.to_numpy() if column.dtype.kind == "f" else distinct
-        return np.array([*map(str, values), ""], dtype=object)[codes].tolist()
-
-    parts = (frame.iloc[start : start + _BATCH] for start in range(0, len(frame), _BATCH))
-    rows = (zip(*(written(column) for _, column in p.items()), strict=True) for p in parts)
-    return enumerate(chain([list(map(str, frame))], map(list, chain.from_iterable(rows))), 1)
-
-
-def _plain(cell: object) -> object:
-    if isinstance(cell, bytes):
-        return cell.decode(errors="replace")
-    return cell if pd.api.types.is_scalar(cell) else str(cell)
 
 
 def _note_choices(table: Table, columns: Sequence[str], notes: Notes) -> None:

@@ -8,11 +8,12 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
+from bayes_reperr.archive.io.tables.cells import all_as_text, as_text
 from bayes_reperr.archive.io.tables.columns import USUAL_NAMES, locate, no_column
 from bayes_reperr.archive.io.tables.levels import varies_at_a_site, with_stated_level
 from bayes_reperr.archive.io.tables.table import Table
 from bayes_reperr.archive.notes import Notes
-from bayes_reperr.errors import InputError, SeveralLayers, listing
+from bayes_reperr.errors import InputError, listing
 
 _IN_A_NAME = r"(?i)(?<![^\W_]){}(?=$|[\W_]|h\d{{4}})"
 """A site in a file's name, as in obs_03772.csv or NDBC's 41001h2020.txt."""
@@ -32,7 +33,7 @@ def with_values(
     if sites and not any(map(table.has, ("site", "lat", "x"))):
         table = _named_by_file(table, sites, notes)
     if valued:
-        table.text("value")
+        table.cells_of("value")
         return table
     named = [
         i for name in variables if (i := locate("value", headers, {"value": name})) is not None
@@ -44,24 +45,8 @@ def with_values(
     return table.taking("value", found[0])
 
 
-def one_quantity(
-    table: Table,
-    variables: Sequence[str],
-    level: float | None,
-    select: Mapping[str, object],
-    notes: Notes,
-) -> Table:
-    """The rows that `select` chooses, of the first of these variables, at this level."""
-    table = selected_rows(table, select, notes)
-    if table.has("variable") and len(held := table.text("variable").unique()) > 1:
-        found = [name for name in variables[:1] if name in held]
-        if not found:
-            raise SeveralLayers(
-                f"{table.name} has several variables: {listing(held, 20)}. Choose one with --var, "
-                "and the forecast's with --forecast-var if its name differs."
-            )
-        table = _rows_with(table, "variable", found[0], notes)
-
+def at_one_level(table: Table, level: float | None, notes: Notes) -> Table:
+    """The rows of one variable at this level. If none is chosen, no site may have several."""
     # A pressure or a depth may be a measurement, so that only --level makes levels of them.
     levelled = table if table.has("level") else None
     if levelled is None and level is not None:
@@ -76,7 +61,7 @@ def _one_level(table: Table, level: float | None, notes: Notes) -> Table:
     if level is not None:
         return _rows_with(table, "level", f"{level:.10g}", notes)
     if varies_at_a_site(table):
-        raise SeveralLayers(
+        raise InputError(
             f"{table.name} has several levels at one site: {listing(levels.unique(), 12)}. "
             "Choose one with --level."
         )
@@ -129,7 +114,9 @@ def _unknown(table: Table) -> list[str]:
     return [
         header
         for i, header in enumerate(headers)
-        if i not in known and header and table.cells.iloc[:200, i].str.match(r"[-+]?[\d.]").any()
+        if i not in known
+        and header
+        and as_text(table.cells.iloc[:200, i]).str.match(r"[-+]?[\d.]").any()
     ]
 
 
@@ -156,7 +143,11 @@ def _melted(table: Table, wide: list[str], notes: Notes) -> Table:
         len(unlisted), f"columns of {table.name}", f"not listed as sites: {listing(unlisted)}"
     )
     kept = [header for header in table.cells if header not in (*wide, *unlisted)]
-    cells = table.cells.melt(kept, wide, "site", "value").astype(object)
+    is_typed = all(table.cells[header].dtype.kind in "fiu" for header in wide)
+    cells = (table.cells if is_typed else all_as_text(table.cells)).melt(
+        kept, wide, "site", "value"
+    )
+    cells = cells.astype({"site": object} if is_typed else object)
     units = {table.units.get(header, "") for header in wide}
     if any(units):
         cells["units"] = cells["site"].map(table.units).astype(object)

@@ -21,19 +21,23 @@ from bayes_reperr.archive.io.files import check_whole, readable
 from bayes_reperr.archive.io.tables.columns import locate
 from bayes_reperr.archive.notes import Notes
 from bayes_reperr.archive.quantity import Quantity
-from bayes_reperr.errors import InputError, SeveralLayers, listing
+from bayes_reperr.errors import InputError, listing
 
+_METADATA = ("site", "elevation", "level", "qc")
 _ROLES = ("timeseries_id", "trajectory_id")
 """A profile's identifier names one ascent, and not a site."""
 
 
-def read(content: bytes, variables: Sequence[str], name: str, notes: Notes) -> pd.DataFrame:
+def opened(content: bytes, name: str) -> xr.Dataset:
     with readable(name), warnings.catch_warnings(action="ignore"):
         check_whole(content)
         store = xr.backends.NetCDF4DataStore(netCDF4.Dataset(name, memory=content))
         with xr.open_dataset(store, decode_times=False, decode_timedelta=False) as dataset:
-            dataset.load()
-    return flattened(dataset, variables, name, notes)
+            return dataset.load()
+
+
+def measured_variables(dataset: xr.Dataset, name: str) -> list[str]:
+    return [str(array.name) for array in _measurements(_unragged(dataset, name))]
 
 
 def flattened(
@@ -99,31 +103,34 @@ def _unragged(dataset: xr.Dataset, name: str) -> xr.Dataset:
     return dataset
 
 
-def _chosen(dataset: xr.Dataset, variables: Sequence[str], name: str) -> xr.DataArray:
+def _measurements(dataset: xr.Dataset) -> list[xr.DataArray]:
+    """The arrays of numbers that run along time, and are neither coordinates nor flags."""
     arrays = [dataset[key] for key in dataset.variables]
-    flags = {k for a in arrays for k in str(a.attrs.get("ancillary_variables", "")).split()}
-    measured = [
-        a
-        for a in dataset.data_vars.values()
-        if a.dtype.kind in "fiu"
-        and not (
-            places.states_place(a)
-            or times.states_time(a)
-            or {"cf_role", "positive", "axis"} & a.attrs.keys()
-        )
-        and not (a.name in flags or "flag_meanings" in a.attrs or str(a.name).endswith("_bnds"))
-        and not any(locate(c, [str(a.name)], {}) == 0 for c in ("site", "elevation", "level", "qc"))
-        and not str(a.name).lower().endswith(("_qc", "_flag"))
-    ]
-    dims = {dim for a in arrays if times.states_time(a) for dim in a.dims}
-    if not dims:
-        return next((a for a in arrays if places.states_place(a)), arrays[0]).reset_coords(
-            drop=True
-        )
-    measured = [a for a in measured if dims & set(a.dims)]
+    flags = {key for a in arrays for key in str(a.attrs.get("ancillary_variables", "")).split()}
+    time_dims = {dim for array in arrays if times.states_time(array) for dim in array.dims}
+
+    def is_measurement(array: xr.DataArray) -> bool:
+        name = str(array.name)
+        has_a_role = bool({"cf_role", "positive", "axis", "flag_meanings"} & array.attrs.keys())
+        is_coordinate = places.states_place(array) or times.states_time(array)
+        is_ancillary = name in flags or name.lower().endswith(("_qc", "_flag", "_bnds"))
+        is_metadata = any(locate(column, [name], {}) == 0 for column in _METADATA)
+        return not (has_a_role or is_coordinate or is_ancillary or is_metadata)
+
+    numeric = (array for array in dataset.data_vars.values() if array.dtype.kind in "fiu")
+    return [array for array in numeric if time_dims & set(array.dims) and is_measurement(array)]
+
+
+def _chosen(dataset: xr.Dataset, variables: Sequence[str], name: str) -> xr.DataArray:
+    """The first of the `variables` that is measured, or the only one. A list of sites has none."""
+    arrays = [dataset[key] for key in dataset.variables]
+    if not any(array.dims for array in arrays if times.states_time(array)):
+        place = next((array for array in arrays if places.states_place(array)), arrays[0])
+        return place.reset_coords(drop=True)
+    measured = _measurements(dataset)
     named = [a for wanted in (*variables, "value") for a in measured if a.name == wanted]
     if not named and len(measured) != 1:
-        raise (SeveralLayers if measured else InputError)(
+        raise InputError(
             f"{name} has {'several variables' if measured else 'no observations'}. It holds: "
             f"{listing((a.name for a in measured or arrays), 20)}. Choose one with --var."
         )

@@ -1,4 +1,4 @@
-"""A table as text under its own header, and the turning of that text into numbers."""
+"""A table under its own header, and the turning of its text into numbers."""
 
 import re
 from collections.abc import Mapping, Sequence
@@ -12,6 +12,7 @@ import pandas as pd
 import xarray as xr
 
 from bayes_reperr.archive.io.names import key_of
+from bayes_reperr.archive.io.tables.cells import as_text
 from bayes_reperr.archive.io.tables.columns import USUAL_NAMES, annotation, locate, no_column
 from bayes_reperr.errors import InputError, NoUsableRows, listing
 
@@ -55,7 +56,7 @@ class TableOptions:
 
 @dataclass(frozen=True, eq=False)
 class Table:
-    """Stripped text under the file's own header, indexed by line number."""
+    """Stripped text, or a frame's numbers and times, under its own header and by line number."""
 
     cells: pd.DataFrame
     name: str
@@ -103,7 +104,7 @@ class Table:
         return replace(self, cells=cells)
 
     def header(self, column: str) -> str:
-        return str(self.text(column).name)
+        return str(self.cells_of(column).name)
 
     def annotation(self, column: str) -> str:
         """What is stated beside a column's name, which is most often its units."""
@@ -114,6 +115,10 @@ class Table:
         return locate(column, list(self.cells), self.options.columns) is not None
 
     def text(self, column: str) -> pd.Series:
+        cells = self.cells_of(column)
+        return cells if cells.dtype == object else as_text(cells)
+
+    def cells_of(self, column: str) -> pd.Series:
         """A standard column, or any other by its own name."""
         position = locate(column, list(self.cells), self.options.columns)
         if position is None:
@@ -132,6 +137,10 @@ class Table:
 
     def plain_numbers(self, column: str) -> pd.Series | None:
         """The quick way to `numbers`, for a column that is written as a program writes them."""
+        cells = self.cells_of(column)
+        if cells.dtype.kind in "fiu" and not np.isinf(cells).any():
+            numbers = cells.to_numpy(dtype=float)
+            return pd.Series(np.where(numbers == -9999, np.nan, numbers), cells.index)
         text = self.text(column)
         codes, distinct = pd.factorize(text)
         if self.options.decimal == "," or not _PLAIN.fullmatch("\0".join(distinct)):
@@ -181,7 +190,10 @@ class Table:
         if not written.str.contains(",").any():
             return "."
         doubtful = r"[+-]?[1-9]\d{0,2}[.,]\d{3}"
-        for cells in (written, pd.Series(pd.unique(self.cells.to_numpy().ravel()), dtype=object)):
+        every = pd.unique(
+            self.cells.loc[:, (self.cells.dtypes == "O").to_numpy()].to_numpy().ravel()
+        )
+        for cells in (written, pd.Series(every, dtype=object)):
             telling = cells[~cells.str.fullmatch(doubtful)]
             commas = telling.str.fullmatch(r"[+-]?(\d+|\d{1,3}(\.\d{3})+),\d+([eE][+-]?\d+)?").sum()
             points = telling.str.fullmatch(r"[+-]?(\d+|\d{1,3}(,\d{3})+)\.\d+([eE][+-]?\d+)?").sum()

@@ -9,6 +9,7 @@ import pandas as pd
 
 from bayes_reperr.archive.io import dates
 from bayes_reperr.archive.io.names import key_of
+from bayes_reperr.archive.io.tables.cells import as_text
 from bayes_reperr.archive.io.tables.table import Table
 from bayes_reperr.archive.notes import Notes
 from bayes_reperr.errors import InputError
@@ -49,6 +50,8 @@ def read_times(table: Table, calendar: str, notes: Notes) -> np.ndarray:
 
 
 def _times(table: Table, calendar: str, notes: Notes) -> np.ndarray:
+    if calendar != "360_day" and _holds_utc_seconds(table):
+        return table.cells_of("time").to_numpy("M8[s]")
     codes, distinct = pd.factorize(_written(table))
     text = _decoded(pd.Series(distinct, dtype=object), table, calendar, notes)
     zone = _zone(table, text, notes)
@@ -64,6 +67,15 @@ def _times(table: Table, calendar: str, notes: Notes) -> np.ndarray:
             problem = f"is not a date ({error}). Write it as 1996-02-28 12:00, or with +01:00."
             table.refuse(codes == index, "time", problem)
     return dates.as_array(times, calendar)[codes]
+
+
+def _holds_utc_seconds(table: Table) -> bool:
+    """Whether the column of times has that type, and nothing else bears on its meaning."""
+    times = table.cells_of("time")
+    if times.dtype.kind != "M" or table.has("hour") or table.has("zone"):
+        return False
+    is_whole = bool((times == times.dt.floor("s")).all())
+    return is_whole and _zone(table, as_text(times.iloc[:1]), Notes()) is UTC
 
 
 def by_its_date(table: Table, notes: Notes) -> Table:

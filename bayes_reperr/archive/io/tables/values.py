@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from bayes_reperr.archive.io.codes import is_code, isolated_codes, spelled
+from bayes_reperr.archive.io.tables.cells import all_as_text
 from bayes_reperr.archive.io.tables.table import MISSING, Table
 from bayes_reperr.archive.notes import Notes
 from bayes_reperr.archive.units import convert, is_unit, same, size_of_unit
@@ -32,11 +33,12 @@ class Measured(NamedTuple):
 
 def measured(table: Table, column: str, notes: Notes) -> Measured:
     """Any cell without a digit stands for a missing value, but for a trace, which is zero."""
-    text = table.text(column)
-    what = f"cells of '{table.header(column)}' in {table.name}"
     plain = table.plain_numbers(column)
     if plain is not None:
-        return Measured(plain, *2 * [pd.Series("", text.index, object, text.name)])
+        empty = pd.Series("", plain.index, object, table.header(column))
+        return Measured(plain, empty, empty)
+    text = table.text(column)
+    what = f"cells of '{table.header(column)}' in {table.name}"
     codes, distinct = pd.factorize(text)
     cells = pd.Series(distinct, dtype=object)
     counts = np.bincount(codes)
@@ -134,7 +136,8 @@ def _has_quality_codes(cells: pd.Series, table: Table) -> bool:
         return False
     padded = r"(\+|-?0)\d{2,5},[0-9A-Z]"
     return cells.str.len().nunique() == 1 and bool(
-        cells.str.fullmatch(padded).any() or table.cells.iloc[0].str.fullmatch(padded).any()
+        cells.str.fullmatch(padded).any()
+        or all_as_text(table.cells.iloc[:1]).iloc[0].str.fullmatch(padded).any()
     )
 
 

@@ -1,1 +1,0 @@
-"""Several variables and levels: each layer is read and judged by itself, and then stacked."""

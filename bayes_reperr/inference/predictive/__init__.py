@@ -1,0 +1,1 @@
+"""The distribution of the observations at some sites, given the forecast."""

@@ -1,1 +1,0 @@
-"""A finished fit: its record, its checks, its words and its files."""

@@ -1,0 +1,182 @@
+"""The law of the errors in time: fitted to an archive's, and used to predict those of any dates."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from itertools import islice
+
+import numpy as np
+
+from bayes_reperr.archive.dates import Dates
+from bayes_reperr.archive.series.cycles import Cycles, resolved_cycles
+from bayes_reperr.inference.sampling.records import evenly
+from bayes_reperr.inference.temporal.archived import Archived
+from bayes_reperr.inference.temporal.clock import Clock
+from bayes_reperr.inference.temporal.kalman import Dynamics
+from bayes_reperr.inference.temporal.modes import Modes, relative_to
+from bayes_reperr.inference.temporal.moments import Moments
+from bayes_reperr.inference.temporal.persistence import Persistence
+from bayes_reperr.inference.temporal.running import present_variance
+from bayes_reperr.inference.temporal.seasons import Regressors, SeasonalMean, SeasonalSize
+from bayes_reperr.inference.temporal.tile import STEP_SLACK, Series, Step, Tile
+
+_FILTER_BUDGET, _FILTERED_DATES = 1e5, (100, 2500)
+"""The dates times the sites that the filter takes of an archive, within these bounds on dates."""
+_LEAST_SIZE = 0.3
+"""Of a mode in the archive that it was fitted to, as a share of its size on new dates."""
+_LAPSE = 30
+"""Without reports, the archive's last errors count as so many steps older. That keeps the present
+bias, and leaves out the last days' weather."""
+_MOST_AT_ONCE = 2**23
+"""Entries of the tiles' covariances."""
+
+
+@dataclass(frozen=True, eq=False)
+class TemporalModel:
+    """error = seasonal mean + seasonal size x the modes of each tile, which a filter follows."""
+
+    clock: Clock
+    cycles: Cycles
+    regressors: Regressors
+    size: SeasonalSize
+    tiles: Sequence[Tile]
+    noise: np.ndarray
+    """The variance of any instrument error that the archive lacked, (sites,)."""
+    present: np.ndarray
+    """Each tile's variance at the archive's end, over its mean."""
+
+    @classmethod
+    def of(
+        cls, archive: Archived, noise: np.ndarray, seed: int, *, remembering: bool = True
+    ) -> "TemporalModel":
+        """Only later dates and earlier reports need `remembering`, which is most of the cost."""
+        dates, anomalies, errors, present, modes, posterior, *_ = archive
+        clock = Clock.of(dates)
+        cycles = Cycles.over(resolved_cycles(dates), dates)
+        harmonics = cycles.terms(dates)
+        rng = np.random.default_rng([seed, 12])
+        regressors = Regressors.over(archive, harmonics)
+        seasonal = regressors.seasonal(anomalies, harmonics)
+        groups = regressors.groups(len(cycles))
+
+        # A slow error can pass for a season, and a season for a slow error, so the two take turns.
+        rest = errors
+        laws = posterior.central(archive.evidence, rng)
+        for _ in range(2 if len(cycles) else 1):
+            frequencies = posterior.frequencies
+            steady = 1 - laws.drifting_share(posterior.span)
+            power = steady[:, None] * frequencies.power(laws)
+            means = []
+            for one in modes:
+                left = power[one.bands] * _sizes(one, rest)[:, None].clip(1e-3) ** 2
+                means.append(SeasonalMean.of(seasonal, groups, errors, one, frequencies, left))
+            rest = errors - _seasonal_mean(seasonal, modes, means)
+            size = SeasonalSize.of(harmonics, rest)
+            rest /= size(harmonics)
+            own = [_without_seasons(one, errors, rest) for one in modes]
+            laws = posterior.central(
+                archive._replace(errors=rest, tiles=own).as_if_held_out().evidence, rng
+            )
+
+        patterns = anomalies @ regressors.patterns
+        observed = np.where(present, rest, np.nan)
+        series = Series(clock.times(dates), patterns, seasonal, observed)
+        series = series.on(_filtered_dates(*errors.shape))
+        tiles = []
+        for one, mean in zip(own, means, strict=True):
+            dynamics = Dynamics.of(laws.at(one.bands), posterior.span)
+            tile = Tile.unseen(one, dynamics, series.times[-1])._replace(seasons=mean)
+            sizes = _sizes(one, rest).clip(_LEAST_SIZE, 1)
+            tiles.append(tile.through(series, sizes) if remembering else tile)
+        now = np.array([present_variance(one.amplitudes(rest)) for one in own])
+        return cls(clock, cycles, regressors, size, tiles, noise, now)
+
+    @classmethod
+    def unseen(
+        cls, persistence: Persistence, modes: Sequence[Modes], noise: np.ndarray
+    ) -> "TemporalModel":
+        """For sites of which the archive's errors are not known: no seasons, and no memory."""
+        (clock, span, laws, *_), none = persistence, np.zeros((0, len(noise)))
+        tiles = [Tile.unseen(one, Dynamics.of(laws.at(one.bands), span), span) for one in modes]
+        return cls(
+            clock,
+            Cycles((), np.zeros(0), np.zeros((0, 0))),
+            Regressors(persistence.patterns[:0].T, np.zeros((1, 0))),
+            SeasonalSize(none, np.zeros((2, len(noise))), 0 * noise),
+            tiles,
+            noise,
+            np.ones(len(tiles)),
+        )
+
+    @property
+    def end(self) -> float:
+        """The archive's last time."""
+        return float(self.tiles[0].memory.latest.time)
+
+    def seasons(self, dates: Dates, anomalies: np.ndarray) -> tuple[np.ndarray, ...]:
+        """The regressors of the seasonal mean, that mean, and the seasonal size."""
+        harmonics = self.cycles.terms(dates)
+        seasonal = self.regressors.seasonal(anomalies, harmonics)
+        modes, means = zip(*((tile.modes, tile.seasons) for tile in self.tiles), strict=True)
+        return seasonal, _seasonal_mean(seasonal, modes, means), self.size(harmonics)
+
+    def moments(
+        self, dates: Dates, anomalies: np.ndarray, errors: np.ndarray | None = None
+    ) -> Iterator[tuple[slice, Moments]]:
+        """Of the errors, a run of dates at a time. Each date is given the `errors` before it."""
+        seasonal, mean, size = self.seasons(dates, anomalies)
+        modes = [tile.modes for tile in self.tiles]
+        rest = np.full_like(mean, np.nan) if errors is None else (errors - mean) / size
+        series = Series(
+            self.clock.times(dates), anomalies @ self.regressors.patterns, seasonal, rest
+        )
+
+        runs = [self._steps(index, series, aided=errors is not None) for index in range(len(modes))]
+        length = max(1, _MOST_AT_ONCE // sum(one.root.size for one in modes))
+        for start in range(0, len(dates), length):
+            rows = slice(start, start + length)
+            parts = [list(islice(run, length)) for run in runs]
+            found = Moments.of([one.sites for one in modes], parts)
+            yield rows, found.within(mean[rows], size[rows])
+
+    def _steps(self, index: int, series: Series, *, aided: bool) -> Iterator[Step]:
+        """Later dates go on from the archive's end. Others must not, and start from climatology."""
+        tile = self.tiles[index]
+        later = series.times > self.end + STEP_SLACK
+        noise = self.noise[tile.modes.sites]
+        if aided:
+            yield from tile.steps(series.on(~later), tile.afresh(series, self.end), noise)
+            yield from tile.steps(series.on(later), tile.memory, noise)
+            return
+        for date in np.flatnonzero(~later)[:, None]:
+            one = series.on(date)
+            yield from tile.unaided(one, tile.afresh(one, self.end), noise, np.eye(len(noise)))
+        lapsed = tile.memory._replace(belief=tile.memory.belief.after(_LAPSE, tile.dynamics))
+        shape = self.present[index] * lapsed.running.change
+        yield from tile.unaided(series.on(later), lapsed, noise, shape)
+
+
+def _seasonal_mean(
+    regressors: np.ndarray, modes: Sequence[Modes], means: Sequence[SeasonalMean]
+) -> np.ndarray:
+    order = np.argsort(np.concatenate([one.sites for one in modes]))
+    return regressors @ np.hstack([mean.coefficients for mean in means])[:, order]
+
+
+def _without_seasons(modes: Modes, before: np.ndarray, after: np.ndarray) -> Modes:
+    """The covariance changes as the archive's sums of products do, once a prior is added."""
+    prior = len(modes.sites) / 2 * np.eye(len(modes.sites))
+    sums = [(u := modes.amplitudes(errors)).T @ u + prior for errors in (before, after)]
+    return Modes.of(modes.sites, modes.root @ relative_to(*sums) @ modes.root.T)
+
+
+def _sizes(modes: Modes, errors: np.ndarray) -> np.ndarray:
+    """The root mean square of each mode's band."""
+    squares = (modes.amplitudes(errors) ** 2).mean(axis=0)
+    return np.sqrt(np.bincount(modes.bands, squares) / np.bincount(modes.bands))[modes.bands]
+
+
+def _filtered_dates(dates: int, sites: int) -> np.ndarray:
+    """As many as the budget allows: the latest, and a quarter spread over those before."""
+    count = int(np.clip(_FILTER_BUDGET / sites, *_FILTERED_DATES))
+    older = max(dates - 3 * count // 4, 1)
+    return np.r_[evenly(count // 4, older), older:dates]

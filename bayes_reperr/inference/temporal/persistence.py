@@ -1,0 +1,176 @@
+"""How the errors of the operators persist, and what that does to the posterior at one time.
+
+The regressions at one time count every mode's dates alike. The mean and the variance of a slow
+mode are less sure than their posterior says, and those of a quick one more. So each draw's
+departure from the centre is resized, mode by mode, to what a draw of the laws in time implies. This
+is the open-faced sandwich of Shaby (2014). The centre of the leading modes' variances moves too.
+"""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+from scipy.linalg import block_diag
+
+from bayes_reperr.inference.temporal.archived import Archived
+from bayes_reperr.inference.temporal.clock import Clock
+from bayes_reperr.inference.temporal.modes import Among, Modes, matrix_function
+from bayes_reperr.inference.temporal.spectrum import Laws
+from bayes_reperr.inference.temporal.window import ErrorProcess
+
+_MOST_PATTERNS = 100
+_LEADING = 4
+_MOST_LOST = 0.5
+"""Of a variance, to the archive's own mean."""
+
+
+class Widths(NamedTuple):
+    """Deviations under the laws in time, over those of the regressions. Each is by draw first."""
+
+    of_mean: np.ndarray
+    """By band."""
+    of_slopes: np.ndarray
+    """By band and by pattern of the forecast."""
+    of_covariance: np.ndarray
+    """By pair of bands."""
+    allowance: np.ndarray
+    """How far each band's log variance exceeds the archive's, for its degrees of freedom."""
+    allowance_made: np.ndarray
+    """The same, as the regressions have made it."""
+    effective_dates: np.ndarray
+
+    def at(self, draw: int) -> "Widths":
+        return Widths(*(array[draw % len(array)] for array in self))
+
+    def mean(self, departure: np.ndarray, tiles: Sequence[Modes]) -> np.ndarray:
+        return _scaled(departure, tiles, self.of_mean)
+
+    def slopes(
+        self, departure: np.ndarray, tiles: Sequence[Modes], persistence: "Persistence"
+    ) -> np.ndarray:
+        patterns = persistence.patterns
+        weights = persistence.weights
+        on_patterns = (departure / np.where(weights, weights, np.inf)) @ patterns.T
+        return departure + _scaled(on_patterns, tiles, self.of_slopes - 1) @ (patterns * weights)
+
+    def change(
+        self, departure: np.ndarray, tile: Modes, found: np.ndarray | None, rng: np.random.Generator
+    ) -> np.ndarray:
+        """B, for which B R B' is a draw R resized. `departure` is that of its block.
+
+        The prior has pulled on each mode as if it were worth the regressions' dates. As far as that
+        was wrong, the centre moves to the covariance `found` in the archive, and any information
+        that was left unused narrows the draws. That is too noisy beyond the leading modes.
+        """
+        widths = self.of_covariance[np.ix_(tile.bands, tile.bands)]
+        count = len(tile.sites)
+        own = tile.inverse @ departure @ tile.inverse.T
+        white = (widths - 1).clip(0) * own + np.diag(
+            self.allowance[tile.bands] - self.allowance_made
+        )
+        if found is not None:
+            leading = np.arange(count) < _LEADING
+            pull = tile.inverse @ found @ tile.inverse.T
+            np.fill_diagonal(pull, np.log(pull.diagonal().clip(0.1)) + self.allowance_made)
+            misjudged = (1 - np.minimum(widths, 1 / widths) ** 2) * (leading | leading[:, None])
+            unused = misjudged * (widths < 1)
+            noise = rng.standard_normal(own.shape)
+            spread = widths * np.sqrt(unused / 2 / self.effective_dates)
+            white += misjudged * pull - unused * own + spread * (noise + noise.T)
+        return tile.root @ matrix_function(np.exp, white / 2) @ tile.inverse
+
+
+class Persistence(NamedTuple):
+    """Of the errors of H G_p and the bias, which hold any seasons and any drift."""
+
+    clock: Clock
+    span: float
+    """The archive's, in steps."""
+    laws: Laws
+    """The central one of each band."""
+    draws: Laws
+    widths: Widths
+    patterns: np.ndarray
+    """The forecast's leading modes, (patterns, M)."""
+    weights: np.ndarray | float = 1.0
+    """Of the cells in those."""
+
+    @classmethod
+    def of(
+        cls,
+        archive: Archived,
+        effective_dates: float,
+        mean_variance: float,
+        seed: int,
+    ) -> "Persistence":
+        """The two numbers are what the regressions took the archive to be worth."""
+        posterior = archive.posterior
+        dates = len(archive.dates)
+        evidence = archive.evidence
+        rng = np.random.default_rng([seed, 11])
+        frequencies = posterior.frequencies
+        draws = posterior.draws(evidence, rng)
+        power = frequencies.stationary_power(draws)
+        power *= 1 - draws.drifting_share(posterior.span)[..., None]
+
+        series, _, patterns = archive.forecast_modes
+        kept = slice(_MOST_PATTERNS)
+        of_mean = power[..., 0] / dates
+        of_slopes = power @ frequencies.found_power(series[:, kept]).T / dates
+        of_products = power * frequencies.counts @ power.mT / dates**2
+        widths = Widths(
+            np.sqrt(of_mean / mean_variance),
+            np.sqrt(of_slopes * effective_dates).clip(1),
+            np.sqrt(of_products * effective_dates),
+            of_products.diagonal(0, 1, 2) - np.log1p(-of_mean.clip(max=_MOST_LOST)),
+            np.full(len(power), 1 / effective_dates - np.log1p(-mean_variance)),
+            np.full(len(power), effective_dates),
+        )
+        clock = Clock.of(archive.dates)
+        laws = posterior.central(evidence, rng)
+        return cls(clock, posterior.span, laws, draws, widths, patterns[kept], archive.weights)
+
+    def correlations(self, tiles: Sequence[Modes], lags: np.ndarray, draw: int) -> np.ndarray:
+        """Of each site's error with itself so many steps later, (lags, sites)."""
+        shares, scales = self._parts(self.draws.at(draw % len(self.draws.drift)))
+        by_band = (shares * np.exp(-lags[:, None, None] / scales)).sum(axis=-1)
+        found = np.zeros((len(lags), sum(len(tile.sites) for tile in tiles)))
+        for tile in tiles:
+            weights = tile.root**2 / (tile.root**2).sum(axis=1, keepdims=True)
+            found[:, tile.sites] = by_band[:, tile.bands] @ weights.T
+        return found
+
+    def process(self, tiles: Sequence[Modes], among: Among, noise: np.ndarray) -> ErrorProcess:
+        """For the sites of these tiles, in ascending order. `noise` is any further white variance.
+
+        The modes of different tiles are correlated. Their symmetric root mixes them the least.
+        """
+        sites = np.concatenate([tile.sites for tile in tiles])
+        root = block_diag(*(tile.root for tile in tiles))
+        if len(tiles) > 1:
+            inverse = block_diag(*(tile.inverse for tile in tiles))
+            joint = inverse @ among(sites) @ inverse.T
+            root = root @ matrix_function(lambda values: np.sqrt(values.clip(0)), joint)
+        root = root[np.argsort(sites)]
+        bands = np.concatenate([tile.bands for tile in tiles])
+        shares, scales = self._parts(self.laws.at(bands))
+        white = root * (1 - shares.sum(axis=1)) @ root.T + np.diag(noise[np.sort(sites)])
+        modes, parts = shares.nonzero()
+        return ErrorProcess(
+            white, root[:, modes] * np.sqrt(shares[modes, parts]), scales[modes, parts]
+        )
+
+    def _parts(self, laws: Laws) -> tuple[np.ndarray, np.ndarray]:
+        """Shares and time scales, with the drift as a part that is as quick as the walk."""
+        drifting = laws.drifting_share(self.span)[..., None]
+        return (
+            np.concatenate([(1 - drifting) * laws.shares, drifting], axis=-1),
+            np.concatenate([laws.scales, np.full_like(drifting, self.span / 3)], axis=-1),
+        )
+
+
+def _scaled(values: np.ndarray, tiles: Sequence[Modes], factors: np.ndarray) -> np.ndarray:
+    scaled = np.empty_like(values)
+    for tile in tiles:
+        scaled[tile.sites] = tile.root @ (factors[tile.bands] * (tile.inverse @ values[tile.sites]))
+    return scaled

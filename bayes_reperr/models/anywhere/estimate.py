@@ -1,0 +1,107 @@
+"""All that a fit to reports anywhere keeps, in order to predict and to be updated."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+from scipy.sparse import csr_array, triu
+
+from bayes_reperr.archive.forecasts import climate
+from bayes_reperr.archive.forecasts.climate import Climate
+from bayes_reperr.archive.observations import Observations
+from bayes_reperr.inference import sparse
+from bayes_reperr.inference.families.error_model import as_attrs, from_attrs
+from bayes_reperr.models.anywhere.design import PARTS, Design
+from bayes_reperr.models.anywhere.network import Network, as_dataset, as_frame
+from bayes_reperr.models.anywhere.posterior import Coefficients, KernelPosterior
+from bayes_reperr.models.anywhere.sums import Sums
+
+
+@dataclass(frozen=True, eq=False)
+class KernelEstimate:
+    law: KernelPosterior
+    sums: dict[str, Sums]
+    """By part."""
+    squares: np.ndarray
+    """`Moments.totals`."""
+    dispersion: float
+    """As `Terms.dispersion` gives it."""
+    network: Network
+    usual: pd.DataFrame
+    """Today's practice, as `held_out.usual_errors` gives it."""
+    climates: list[Climate]
+    tabled: bool
+    """Whether the forecast comes as a table."""
+    listed: Observations | None = None
+    """Sites that the user has named, in the place of the archive's stations."""
+
+    @property
+    def sites(self) -> Observations:
+        return self.listed or self.network.stations
+
+    def to_tree(self) -> xr.DataTree:
+        law = self.law
+        groups: dict[str, xr.Dataset | xr.DataTree] = {
+            "model": xr.Dataset(
+                {"design": ("byte", np.frombuffer(law.design.to_json().encode(), "u1"))},
+                attrs={"tabled": int(self.tabled), "dispersion": self.dispersion},
+            ),
+            "moments": xr.Dataset({"totals": (("window", "variable", "total"), self.squares)}),
+            "network": self.network.to_tree(),
+            "usual": as_dataset(self.usual),
+            "climates": climate.to_tree(self.climates),
+        }
+        for part, (mean, departures, sd) in zip(PARTS, law.parts, strict=True):
+            information, pull, root = self.sums[part]
+            own = {
+                "mean": ("coefficient", mean),
+                "departures": (("coefficient", "draw"), departures),
+                "sd": ("group", sd),
+                "pull": ("coefficient", pull),
+                "root": (("row", "coefficient"), root),
+            }
+            groups[part] = xr.Dataset(own).assign(
+                sparse.to_variables("information", triu(information, format="csr"))
+            )
+        if self.listed:
+            groups["listed"] = as_dataset(self.listed.rows)
+        for index, family in enumerate(law.families):
+            groups[f"family{index}"] = xr.Dataset(attrs=as_attrs(family))
+        return xr.DataTree.from_dict(groups)
+
+    @classmethod
+    def from_tree(cls, stored: xr.DataTree) -> "KernelEstimate":
+        groups = stored.children
+        model = groups["model"].dataset
+        parts = {part: groups[part].to_dataset() for part in PARTS}
+        design = Design.from_json(model["design"].values.tobytes().decode())
+        families = (from_attrs(groups[f"family{i}"].attrs) for i in range(len(design.variables)))
+        each = (
+            Coefficients(*(own[name].values for name in Coefficients._fields))
+            for own in parts.values()
+        )
+        return cls(
+            KernelPosterior(design, tuple(families), *each),
+            {
+                part: Sums(
+                    _whole(sparse.from_variables("information", own)),
+                    own["pull"].values,
+                    own["root"].values,
+                )
+                for part, own in parts.items()
+            },
+            groups["moments"].dataset["totals"].values,
+            float(model.attrs["dispersion"]),
+            network := Network.from_tree(groups["network"], design),
+            as_frame(groups["usual"].to_dataset()),
+            climate.from_tree(groups["climates"]),
+            bool(model.attrs["tabled"]),
+            network.latest.holding(as_frame(groups["listed"].to_dataset()))
+            if "listed" in groups
+            else None,
+        )
+
+
+def _whole(upper: csr_array) -> csr_array:
+    return csr_array(upper + triu(upper, 1).T)

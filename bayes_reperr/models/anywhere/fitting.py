@@ -1,0 +1,193 @@
+"""From reports anywhere to a finished fit."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+
+import numpy as np
+import xarray as xr
+
+from bayes_reperr.archive.observations import Observations
+from bayes_reperr.archive.space.layers import common_units
+from bayes_reperr.archive.training.matchups import Matchups
+from bayes_reperr.inference.evaluation import checks
+from bayes_reperr.inference.evaluation.scores import METHODS, Scores
+from bayes_reperr.inference.families.registry import AUTO
+from bayes_reperr.inference.record import FitRecord, Provenance
+from bayes_reperr.inference.sampling.records import evenly
+from bayes_reperr.inference.sampling.sampler import Samples, sample
+from bayes_reperr.inference.sampling.target import Target
+from bayes_reperr.inference.sampling.tree import to_tree
+from bayes_reperr.inference.summary import Sizes, Summary, versions
+from bayes_reperr.models.anywhere import choice, findings, held_out, hierarchy
+from bayes_reperr.models.anywhere.design import PARTS, Design
+from bayes_reperr.models.anywhere.estimate import KernelEstimate
+from bayes_reperr.models.anywhere.hierarchy import Hierarchy
+from bayes_reperr.models.anywhere.latent import checked, families_for, transformed
+from bayes_reperr.models.anywhere.moments import doubt
+from bayes_reperr.models.anywhere.network import Network
+from bayes_reperr.models.anywhere.operators import MOST_DENSE, operators
+from bayes_reperr.models.anywhere.posterior import Coefficients, KernelPosterior
+from bayes_reperr.models.anywhere.search import Mode, Start, find_mode, searched
+from bayes_reperr.models.spec import ANYWHERE, ModelSpec
+
+_DRAWS = 400
+
+
+def fit_reports(spec: ModelSpec, collocated: Matchups, provenance: Provenance) -> FitRecord:
+    """Find the mode, sample about it, and score the model on held-out times."""
+    reports, climates, _, tabled = collocated
+    seed = provenance.seed
+    if AUTO in spec.families:
+        spec, finding = choice.choose(spec, reports, seed)
+        settings = provenance.settings | {"family": spec.family}
+        provenance = replace(provenance, settings=settings, choice=finding)
+    if spec.sparse:
+        why = f"not needed, since the {ANYWHERE} model's R is sparse past {MOST_DENSE} sites"
+        provenance.notes.add(1, "options", f"--sparse is {why}")
+    families = families_for(spec, reports)
+    reports = checked(families, reports, provenance.notes)
+    design, mode = searched(spec, families, reports, seed)
+    scored = held_out.cross_validate(design, mode, reports, seed)
+    squares = mode.terms.moments.totals
+    law, samples = sampled(design, mode, reports, squares, seed)
+    sums = {part: one.sums for part, one in mode.hierarchies.items()}
+    usual = held_out.usual_errors(reports)
+    fit = KernelEstimate(
+        law, sums, squares, mode.dispersion, Network.of(reports, design), usual, climates, tabled
+    )
+    return _finished(fit, mode, samples, reports, scored, provenance, None)
+
+
+def updated(
+    earlier: FitRecord, fit: KernelEstimate, reports: Observations, provenance: Provenance
+) -> FitRecord:
+    """With later reports. They are scored first, by the fit that has not seen them."""
+    old = fit.law
+    seed = provenance.seed
+    fold = int(earlier.held_out["fold"].max()) + 1
+    scored = held_out.predictions(old, fit.usual, reports, fold, reports)
+    latent = transformed(old.families, reports)
+    design = old.design.extended(latent)
+    mode = find_mode(design, latent, _continued(fit, design), seed, fresh=False)
+    squares = np.concatenate([fit.squares, mode.terms.moments.totals])
+    law, samples = sampled(design, mode, reports, squares, seed)
+    sums = {part: one.sums for part, one in mode.hierarchies.items()}
+    network = fit.network.extended(Network.of(reports, design))
+    fit = replace(fit, law=law, sums=sums, squares=squares, network=network, listed=None)
+    scored = held_out.joined([earlier.held_out, scored])
+    return _finished(fit, mode, samples, reports, scored, provenance, earlier.summary)
+
+
+def _continued(fit: KernelEstimate, design: Design) -> Start:
+    """Groups keep their coefficients, and any new ones come after those."""
+    hierarchies = {}
+    points = {}
+    for part, known in zip(PARTS, fit.law.parts, strict=True):
+        groups = design.groups[part]
+        empty = Hierarchy.empty(groups)
+        index = {group[:3]: i for i, group in enumerate(groups)}
+        old = fit.law.design.groups[part]
+        own = [index[group[:3]] for group in old]
+        positions = np.concatenate(
+            [groups[i].columns.start + np.arange(g.size) for i, g in zip(own, old, strict=True)]
+        )
+        sd = empty.sd.copy()
+        points[part] = np.zeros(len(empty.sums.pull))
+        sd[own] = known.sd
+        points[part][positions] = known.mean
+        hierarchies[part] = empty.given(fit.sums[part].within(positions, len(points[part])), sd)
+    return Start(hierarchies, points, fit.law.families, near=True, dispersion=fit.dispersion)
+
+
+def sampled(
+    design: Design, mode: Mode, reports: Observations, squares: np.ndarray, seed: int
+) -> tuple[KernelPosterior, Samples]:
+    """NUTS draws the groups' deviations, and the coefficients follow from those exactly."""
+    parts: Mapping[str, Hierarchy] = {
+        part: one for part, one in mode.hierarchies.items() if one.sampled
+    }
+    target = Target(
+        hierarchy.model,
+        {part: one.collapsed for part, one in parts.items()},
+        "the effects' deviations",
+        dims={f"{part}_sd": (f"{part}_effect",) for part in parts},
+        coords={
+            f"{part}_effect": [design.label(one.groups[i]) for i in one.sampled]
+            for part, one in parts.items()
+        },
+    )
+    samples = sample(target, seed=seed)
+    found = []
+    for index, (part, one) in enumerate(mode.hierarchies.items()):
+        drawn = (
+            np.concatenate(samples.draws[f"{part}_sd"]) if one.sampled else np.zeros((_DRAWS, 0))
+        )
+        sd = one.sd.copy()
+        sd[one.sampled] = np.sqrt((drawn**2).mean(axis=0))
+        mean, draws = one.draws(
+            drawn[evenly(_DRAWS, len(drawn))], np.random.default_rng([seed, 23, index])
+        )
+        found.append(Coefficients(mean, draws - mean[:, None], sd))
+    law = KernelPosterior(design, mode.latent.families, *found)
+    normal = np.random.default_rng([seed, 25]).standard_normal((len(design.variables), _DRAWS))
+    return law.held_in_size(
+        transformed(law.families, reports), doubt(squares)[:, None] * normal
+    ), samples
+
+
+def _finished(
+    fit: KernelEstimate,
+    mode: Mode,
+    samples: Samples,
+    reports: Observations,
+    scored: xr.Dataset,
+    provenance: Provenance,
+    earlier: Summary | None,
+) -> FitRecord:
+    """`reports` are those that the `earlier` fit lacked."""
+    law = fit.law
+    stations = fit.sites
+    tree = to_tree([samples])
+    dates = reports.dates
+    found = operators(fit, provenance.seed)
+    if gross := findings.gross_reports(mode, reports):
+        tree["reports"] = gross
+    scores = {method: Scores.of(scored.sel(predictor=method)) for method in METHODS}
+    times = len(dates)
+    count = len(reports)
+    period = str(dates)
+    if earlier:
+        times = times + earlier.sizes.dates
+        count = count + earlier.sizes.reports
+        period = f"{earlier.period.partition(' to ')[0]} to {period.rpartition(' to ')[2]}"
+    cells = sum(len(one.grid.points) for one in fit.climates)
+    summary = Summary(
+        model=ANYWHERE,
+        description="a Gaussian process whose bias, size and length vary smoothly",
+        units=common_units(law.design.variables),
+        period=period,
+        sizes=Sizes(times, float(times), 0, cells, len(stations), count),
+        inputs=provenance.inputs,
+        settings=provenance.settings,
+        seed=provenance.seed,
+        versions=versions(),
+        dropped=list(provenance.notes),
+        diagnostics=samples.diagnostics,
+        held_out=scores,
+        failures=findings.failures(mode, samples, found, scores["fit"]),
+        cautions=[*provenance.notes.cautions, *findings.cautions(fit), *checks.cautions(scored)],
+        drift={},
+        family=provenance.settings["family"],
+        gaussian=all(family.name == "gaussian" for family in law.families),
+        sparse="site_rank" in found,
+        approximations=[
+            *findings.approximations(fit, updated=bool(earlier)),
+            *provenance.approximations,
+        ],
+        forward={
+            str(name): Scores.of_totals(scored["forward"].sel(forward_predictor=name))
+            for name in scored["forward_predictor"].values
+        },
+        choice=provenance.choice,
+    )
+    return FitRecord(found, tree, scored, summary, fit)

@@ -1,0 +1,187 @@
+"""Predict each block of time without its own reports, beside today's practice."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+from scipy.spatial import KDTree
+
+from bayes_reperr.archive.observations import Observations
+from bayes_reperr.inference.evaluation.scores import AIDED, METHODS, POINT_MASS, totals
+from bayes_reperr.inference.families.family import Family, normal_log_density
+from bayes_reperr.inference.families.positive import Censored
+from bayes_reperr.inference.predictive.family import sequential
+from bayes_reperr.models.anywhere.design import Design
+from bayes_reperr.models.anywhere.latent import transformed
+from bayes_reperr.models.anywhere.margins import Margins
+from bayes_reperr.models.anywhere.posterior import Coefficients, KernelPosterior
+from bayes_reperr.models.anywhere.prediction import Prediction
+from bayes_reperr.models.anywhere.search import Mode
+from bayes_reperr.progress import stage
+
+MOST_SCORED, MOST_JOINT = 8000, 300
+"""Reports in one block of time; and in one joint density, where latent values may be hidden."""
+_DRAWS = 200
+_FEWEST_REPORTS = 5
+
+
+def cross_validate(design: Design, mode: Mode, reports: Observations, seed: int) -> xr.Dataset:
+    """The last block follows all the others, so it is also scored given the reports before it."""
+    found = []
+    count = mode.fold.max() + 1
+    with stage("Scoring held-out dates", count) as advance:
+        for fold in range(count):
+            train = reports.where(mode.fold != fold)
+            test = reports.where(mode.fold == fold)
+            law = without_block(design, mode, fold, seed)
+            past = reports if fold == count - 1 else None
+            law = law.held_in_size(transformed(law.families, train))
+            found.append(predictions(law, usual_errors(train), test, fold, past))
+            advance(1)
+    return joined(found)
+
+
+def without_block(design: Design, mode: Mode, fold: int, seed: int) -> KernelPosterior:
+    """For the times of that block, which it takes to be later than its own."""
+    rng = np.random.default_rng([seed, 21, fold])
+    parts = []
+    for part, whole in mode.hierarchies.items():
+        rest = whole.given(mode.terms.total(part, mode.dispersion, fold).about(mode.points[part]))
+        normal = rng.standard_normal((len(rest.mean), _DRAWS))
+        parts.append(Coefficients(rest.mean, rest.departures(normal), rest.sd))
+    last = float(mode.window[mode.fold < fold].max(initial=-np.inf))
+    design = replace(design, effects=[replace(one, last_day=last) for one in design.effects])
+    return KernelPosterior(design, mode.latent.families, *parts)
+
+
+def predictions(
+    law: KernelPosterior,
+    usual: pd.DataFrame,
+    test: Observations,
+    fold: int,
+    past: Observations | None,
+) -> xr.Dataset:
+    """What held_out.nc holds of one block. Practice has the `usual_errors` of the other reports."""
+    test = test.where(_some(test))
+    date = np.unique(test["window"], return_inverse=True)[1]
+    scored = {
+        "fit": scores(Prediction.of(law, test), date),
+        "practice": _practice(law, usual, test, date),
+    }
+    given = xr.Dataset(
+        {
+            "observed": ("report", test["value"]),
+            "interpolated": ("report", test["forecast"]),
+            "count": ("time", np.bincount(date)),
+            "fold": ("time", np.full(date.max() + 1, fold)),
+        },
+        {
+            "time": test.dates.values,
+            "date": ("report", date, {"long_name": "position along time"}),
+            "platform": ("report", test["site"].astype(object)),
+            **test.coordinates("report"),
+        },
+        {POINT_MASS: 1} if any(family.censors for family in law.families) else {},
+    )
+    found = given.assign(
+        xr.concat(list(scored.values()), "predictor").assign_coords(predictor=list(METHODS))
+    )
+    if past is None:
+        return found
+    if not any(family.hides for family in law.families):
+        before = pd.Series(test["day"]).groupby(date).transform("min").to_numpy()
+        scored[AIDED] = scores(Prediction.of(law, test, past, before), date)
+    forward = xr.concat([totals(given.assign(one)) for one in scored.values()], "forward_predictor")
+    return found.assign(forward=forward.assign_coords(forward_predictor=list(scored)))
+
+
+def joined(blocks: Sequence[xr.Dataset]) -> xr.Dataset:
+    """One after the other in time. Only the last keeps its forward scores."""
+    starts = np.cumsum([0, *(one.sizes["time"] for one in blocks)])
+    plain = [one.drop_dims(["forward_predictor", "total"], errors="ignore") for one in blocks]
+    by_report = [
+        one.drop_dims("time").assign_coords(date=one["date"].variable + start)
+        for one, start in zip(plain, starts, strict=False)
+    ]
+    by_time = xr.concat([one.drop_dims("report") for one in plain], "time")
+    return by_time.assign(xr.concat(by_report, "report").data_vars).assign(
+        forward=blocks[-1]["forward"]
+    )
+
+
+def scores(prediction: Prediction, date: np.ndarray) -> xr.Dataset:
+    """The log score is that of all the reports of a date together."""
+    reports = prediction.reports
+    families = prediction.law.families
+    errors, log_slope, doubt = prediction.alone.latent(reports["value"])
+    if any(family.hides for family in families):
+        density = np.zeros(len(errors))
+        rng = np.random.default_rng(0)
+        for (_, variable), own in reports.rows.groupby([date, "variable"]).indices.items():
+            own = own[KDTree(prediction.errors.marks.place[own]).indices]
+            for rows in np.array_split(own, -(-len(own) // MOST_JOINT)):
+                block = errors[None, rows], doubt[None, rows], prediction.errors.among(rows[None])
+                density[rows] = sequential(families[variable], *block, rng)[0] / len(rows)
+    else:
+        of_past, W = prediction.whitening(date)
+        density = normal_log_density(
+            (of_past + W @ errors) / W.diagonal(), 0 * errors, 1 / W.diagonal()
+        )
+    return _judged(prediction.margins, reports, density + log_slope, date)
+
+
+def usual_errors(reports: Observations) -> pd.DataFrame:
+    """The mean and the variance of the innovations, by platform and for each whole variable."""
+    rows = reports.rows[["variable", "site"]].assign(
+        innovation=reports["value"] - reports["forecast"]
+    )
+    rows = pd.concat([rows[rows["site"] != ""], rows.assign(site="")])
+    found = (
+        rows.groupby(["variable", "site"])["innovation"].agg(["count", "mean", "var"]).reset_index()
+    )
+    enough = (found["count"] >= _FEWEST_REPORTS) & (found["var"] > 0)
+    return found[enough].drop(columns="count")
+
+
+def usual_at(usual: pd.DataFrame, reports: Observations) -> pd.DataFrame:
+    """Each report's row of the `usual_errors`: its platform's, or else its variable's."""
+    keys = reports.rows[["variable", "site"]]
+    return keys.merge(usual, "left").fillna(keys.assign(site="").merge(usual, "left"))
+
+
+def _practice(
+    law: KernelPosterior, usual: pd.DataFrame, test: Observations, date: np.ndarray
+) -> xr.Dataset:
+    """Where the fit gives zero a probability, practice must too."""
+    # A variable may have reports in the held-out block alone.
+    found = usual_at(usual, test).fillna(usual_at(usual_errors(test), test.assign(site="")))
+    families = [Censored(power=1) if one.censors else Family() for one in law.families]
+    moments = test["forecast"] + found["mean"].to_numpy(), np.sqrt(found["var"].to_numpy())
+    margins = Margins.of(families, test["variable"], *moments)
+    density = np.zeros(len(test))
+    errors, _, doubt = margins.latent(test["value"])
+    rng = np.random.default_rng(0)
+    for family, own in zip(families, test.by_variable, strict=True):
+        density[own] = family.observe(
+            errors[own], doubt[own], 0 * errors[own], margins.sd[own], rng
+        )[1]
+    return _judged(margins, test, density, date)
+
+
+def _judged(
+    margins: Margins, reports: Observations, density: np.ndarray, date: np.ndarray
+) -> xr.Dataset:
+    (mean, sd, *_), (pit, crps) = margins.describe([0.5]), margins.judge(reports["value"])
+    each: Mapping[str, np.ndarray] = {"mean": mean, "sd": sd, "pit": pit, "crps": crps}
+    found = xr.Dataset({name: ("report", values) for name, values in each.items()})
+    return found.assign(log_score=("time", -np.bincount(date, density)))
+
+
+def _some(reports: Observations) -> np.ndarray:
+    """Evenly spaced windows, and a random part of those if they are too large even so."""
+    window = np.unique(reports["window"], return_inverse=True)[1]
+    stride = min(-(-len(reports) // MOST_SCORED), (window.max() + 2) // 2)
+    chosen = np.flatnonzero((window.max() - window) % stride == 0)
+    return np.sort(np.random.default_rng(0).permutation(chosen)[:MOST_SCORED])

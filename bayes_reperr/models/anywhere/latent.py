@@ -1,0 +1,165 @@
+"""The Gaussian values behind reports of any family."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Self
+
+import numpy as np
+import scipy
+from scipy.optimize import minimize
+from scipy.sparse import csr_array
+
+from bayes_reperr.archive.notes import Notes
+from bayes_reperr.archive.observations import USUAL, Observations
+from bayes_reperr.inference.families.error_model import family_named
+from bayes_reperr.inference.families.family import Family
+from bayes_reperr.inference.families.student import Student
+from bayes_reperr.models.spec import ModelSpec
+
+_SWEEPS = 20
+_MOST_JUDGED = 50_000
+
+
+def by_family(
+    families: Sequence[Family],
+    variable: np.ndarray,
+    step: Callable[..., np.ndarray],
+    *arrays: np.ndarray,
+) -> np.ndarray:
+    """`step(family, *arrays)` on the rows of each variable."""
+    found = np.zeros(arrays[0].shape)
+    for index, family in enumerate(families):
+        own = variable == index
+        found[own] = step(family, *(array[own] for array in arrays))
+    return found
+
+
+def families_for(spec: ModelSpec, reports: Observations) -> list[Family]:
+    each = zip(reports.variables, reports.by_variable, strict=True)
+    return [
+        family_named(spec.family_of(one.variable))().suited_to(reports["value"][own])
+        for one, own in each
+    ]
+
+
+def checked(families: Sequence[Family], reports: Observations, notes: Notes) -> Observations:
+    """Refuse values and forecasts outside their family's range."""
+    for name, role in (("value", "observations"), ("forecast", "forecast")):
+        if name in reports.rows:
+            step = partial(_checked, role=role, notes=notes)
+            reports = reports.assign(
+                **{name: by_family(families, reports["variable"], step, reports[name])}
+            )
+    return reports
+
+
+def _checked(family: Family, values: np.ndarray, role: str, notes: Notes) -> np.ndarray:
+    return family.checked(values, role, notes)
+
+
+def transformed(families: Sequence[Family], reports: Observations) -> Observations:
+    """On the families' scales, where an instrument error in the reports' units means nothing."""
+    variable = reports["variable"]
+    names = [n for n in ("value", "forecast", USUAL + "forecast") if n in reports.rows]
+    found = {
+        n: by_family(families, variable, lambda f, x: f.transform(x), reports[n]) for n in names
+    }
+    scaled = np.array([bool(family.scale) for family in families])[variable]
+    return reports.assign(**found, instrument_sd=np.where(scaled, np.nan, reports["instrument_sd"]))
+
+
+@dataclass(frozen=True, eq=False)
+class Latent:
+    """All arrays are along the reports, on the families' scales."""
+
+    families: tuple[Family, ...]
+    variable: np.ndarray
+    seen: np.ndarray
+    values: np.ndarray
+    """As `seen`, but with a draw in the place of whatever a report hides."""
+    hidden_share: np.ndarray
+    """How often each was hidden, in the last sweeps."""
+
+    @classmethod
+    def of(
+        cls, families: Sequence[Family], reports: Observations, mean: np.ndarray, sd: np.ndarray
+    ) -> Self:
+        """Gross errors start at three deviations from a first guess at the mean."""
+        seen = reports["value"]
+        variable = reports["variable"]
+        gross = np.array([family.hides and not family.censors for family in families])[variable]
+        values = np.where(gross, seen.clip(mean - 3 * sd, mean + 3 * sd), seen)
+        return cls(tuple(families), variable, seen, values, 0 * seen)
+
+    @property
+    def hides(self) -> bool:
+        return any(family.hides for family in self.families)
+
+    def errors(self, mean: np.ndarray, sd: np.ndarray) -> np.ndarray:
+        """Those of the latent values, whose means and deviations these are."""
+        standard = (self.values - mean) / sd
+        return sd * by_family(self.families, self.variable, lambda f, x: f.relax(x)[0], standard)
+
+    def with_tails(self, mean: np.ndarray, sd: np.ndarray) -> Self:
+        """With each Student's degrees of freedom at their mode, given the errors one by one."""
+        standard = (self.seen - mean) / sd
+        families = [
+            Student(_freedom(standard[self.variable == index])) if family.stretches else family
+            for index, family in enumerate(self.families)
+        ]
+        return replace(self, families=tuple(families))
+
+    def drawn(
+        self, mean: np.ndarray, sd: np.ndarray, whitening: csr_array, rng: np.random.Generator
+    ) -> Self:
+        """After some Gibbs sweeps over the hidden values.
+
+        Each residual is split at random among the values that it is of. Given those pieces, the
+        values are independent, so one sweep draws them all at once.
+        """
+        rows = [np.flatnonzero(self.variable == index) for index in range(len(self.families))]
+        misses = self.seen - mean
+        z = self.errors(mean, sd)
+        hidden = 0 * mean
+        families = [
+            f.widened(misses[own], sd[own]) for f, own in zip(self.families, rows, strict=True)
+        ]
+        doubt = [
+            f.doubt(self.seen[own], misses[own]) for f, own in zip(families, rows, strict=True)
+        ]
+        sizes = abs(whitening)
+        ones = np.ones(len(z))
+        totals = sizes @ ones
+        precision = totals @ sizes
+        term = np.arange(len(z)).repeat(np.diff(whitening.indptr))
+        shares = sizes.data / totals[term]
+        for _ in range(_SWEEPS):
+            pieces = np.sqrt(shares) * rng.standard_normal(len(shares))
+            excess = whitening @ z + np.bincount(term, pieces)
+            pull = np.bincount(whitening.indices, np.sign(whitening.data) * totals[term] * pieces)
+            centre = z + (pull - excess @ whitening) / precision
+            for index, own in enumerate(rows):
+                family = families[index]
+                if family.hides:
+                    given = misses[own], doubt[index], centre[own], precision[own] ** -0.5
+                    z[own] = family.latent(*given, rng)
+                    hidden[own] += (hides := z[own] != misses[own]) / _SWEEPS
+                    families[index] = family.given_hidden(hides, rng)
+        hiding = np.array([family.hides for family in families])[self.variable]
+        values = np.where(hiding, mean + z, self.seen)
+        return replace(self, families=tuple(families), values=values, hidden_share=hidden)
+
+
+def _freedom(errors: np.ndarray) -> float:
+    """Under the prior of `families.margins`, and with a free scale."""
+    errors = errors[:: 1 + len(errors) // _MOST_JUDGED]
+
+    def cost(logs: np.ndarray) -> float:
+        prior = ((logs[0] - np.log(8)) / 1.5) ** 2 / 2
+        return float(
+            prior - scipy.stats.t.logpdf(errors, 2 + np.exp(logs[0]), 0, np.exp(logs[1])).sum()
+        ) / len(errors)
+
+    found = minimize(cost, [np.log(8), 0], method="L-BFGS-B", bounds=[(-3, 6), (-5, 5)], tol=1e-12)
+    return float(2 + np.exp(found.x[0]))

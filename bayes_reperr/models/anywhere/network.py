@@ -1,0 +1,147 @@
+"""What a fit remembers of where its reports came from."""
+
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from bayes_reperr.archive.notes import Notes
+from bayes_reperr.archive.observations import COVARIATE, Observations
+from bayes_reperr.archive.space.points import Points
+from bayes_reperr.errors import listing
+from bayes_reperr.models.anywhere.design import Design
+
+_KEYS = ["variable", "site", "kind", "level"]
+SAME_PLACE = 0.002
+_NEARBY = 0.25
+"""As shares of the usual distance between reports."""
+_FEWEST_RETURNS = 3
+_MOST_PLACES = 50_000
+
+
+@dataclass(frozen=True, eq=False)
+class Network:
+    latest: Observations
+    """The last report of each platform, and of each kind without names, with no value.
+
+    The column `fixed` marks stations, which have a row for each level that they return to.
+    """
+    visited: Observations
+    """The places of each variable's reports, or a sample of them."""
+    spacing: float
+
+    @classmethod
+    def of(cls, reports: Observations, design: Design) -> Self:
+        axes = list(reports.geometry.names)
+        distance = reports.geometry.distance
+        rows = reports.rows[[*_KEYS, "day", "instrument_sd", *axes, *reports.named(COVARIATE)]]
+        last = rows.groupby("site")[axes].transform("last").to_numpy()
+        stays = pd.Series(distance(reports.points.positions, last) <= _NEARBY * design.spacing)
+        fixed = (stays.groupby(rows["site"]).transform("mean") >= 0.9) & (rows["site"] != "")
+        returns = rows.groupby(_KEYS, dropna=False)["day"].transform("size") >= _FEWEST_RETURNS
+        fixed &= returns | rows["level"].isna()
+        rows = rows.assign(fixed=fixed, level=rows["level"].where(fixed))
+        visited = reports.rows[["variable", *axes]].drop_duplicates()
+        return cls(reports.holding(_last(rows)), reports.holding(_some(visited)), design.spacing)
+
+    def extended(self, later: Self) -> Self:
+        visited = _some(self.visited.joined(later.visited).rows.drop_duplicates())
+        latest = _last(self.latest.joined(later.latest).rows)
+        return type(self)(self.latest.holding(latest), self.visited.holding(visited), self.spacing)
+
+    @property
+    def stations(self) -> Observations:
+        found = self.latest.where(self.latest["fixed"])
+        return found.holding(found.rows.drop_duplicates(["variable", "site", "level"], keep="last"))
+
+    def completed(self, reports: Observations, notes: Notes) -> Observations:
+        """With the kinds, covariates and instrument errors that the rows lack.
+
+        A row that has a station's name, and is far from it, counts as from a new one.
+        """
+        site = reports["site"].astype(object)
+        stations = self.stations
+        if len(stations):
+            unplaced = reports.assign(**dict.fromkeys(reports.geometry.names, np.nan))
+            home = unplaced.at_stations_of(stations)
+            away = reports.points.distance(home.points) > 4 * _NEARBY * self.spacing
+            moved = np.unique(site[away])
+            notes.add(
+                len(moved),
+                "stations",
+                f"far from the fit's, and so taken for new: {listing(moved)}",
+            )
+            site[away] += " (moved)"
+        columns = ["kind", "instrument_sd", *self.latest.named(COVARIATE)]
+        rows = reports.rows.assign(site=site).reindex(
+            columns=list(dict.fromkeys([*reports.rows, *columns]))
+        )
+        named = (
+            self.latest.rows[self.latest["site"] != ""]
+            .groupby(["variable", "site"])[columns]
+            .last()
+        )
+        own = rows[["variable", "site"]].join(named, ["variable", "site"])[columns]
+        rows["kind"] = rows["kind"].mask(rows["kind"] == "", own["kind"].fillna(""))
+        rows = rows.fillna(own)
+        for keys in (["variable", "kind"], ["variable"]):
+            usual = self.latest.rows.groupby(keys)["instrument_sd"].median()
+            rows = rows.fillna({"instrument_sd": rows[keys].join(usual, keys)["instrument_sd"]})
+        return reports.holding(rows)
+
+    def remoteness(self, reports: Observations) -> tuple[np.ndarray, np.ndarray]:
+        """The distance to the archive's reports of the same variable, and whether that is far.
+
+        Far is three times as far as all but a hundredth of those lie from the next.
+        """
+        distance = np.zeros(len(reports))
+        far = np.zeros(len(reports), bool)
+        for own, known in zip(reports.by_variable, self.visited.by_variable, strict=True):
+            places: Points = self.visited.points[known]
+            distance[own] = reports.points[own].nearest(places)[0][:, 0]
+            gaps = np.percentile(places.nearest(places, 2)[0][:, -1], 99)
+            far[own] = distance[own] > 3 * max(gaps, self.spacing)
+        return distance, far
+
+    def note_the_remote(self, reports: Observations, what: str, notes: Notes) -> np.ndarray:
+        """Caution if any is far from all data, and give the distances."""
+        distance, far = self.remoteness(reports)
+        if far.any():
+            notes.caution(
+                f"{far.sum()} {what} are far from all the data of the fit, by up to "
+                f"{distance.max():.4g} {reports.geometry.units}. They get the archive's usual bias "
+                "and error, with wider intervals that no data can check."
+            )
+        return distance
+
+    def to_tree(self) -> xr.DataTree:
+        parts = {"latest": self.latest, "visited": self.visited}
+        return xr.DataTree.from_dict({name: as_dataset(one.rows) for name, one in parts.items()})
+
+    @classmethod
+    def from_tree(cls, stored: xr.DataTree, design: Design) -> Self:
+        parts = (as_frame(stored.children[name].to_dataset()) for name in ("latest", "visited"))
+        latest, visited = (Observations(rows, design.geometry, design.variables) for rows in parts)
+        return cls(latest, visited, design.spacing)
+
+
+def as_dataset(rows: pd.DataFrame) -> xr.Dataset:
+    """The columns' names are the user's, which NetCDF may not allow as those of variables."""
+    each = enumerate(rows.items())
+    return xr.Dataset(
+        {f"column{i}": ("row", np.asarray(x), {"name": name}) for i, (name, x) in each}
+    )
+
+
+def as_frame(stored: xr.Dataset) -> pd.DataFrame:
+    return pd.DataFrame({one.attrs["name"]: one.values for one in stored.values()})
+
+
+def _last(rows: pd.DataFrame) -> pd.DataFrame:
+    return rows.groupby(_KEYS, dropna=False).last().reset_index()
+
+
+def _some(rows: pd.DataFrame) -> pd.DataFrame:
+    return rows.sample(frac=1, random_state=0).groupby("variable").head(_MOST_PLACES)

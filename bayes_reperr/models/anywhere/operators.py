@@ -1,0 +1,249 @@
+"""What operators.nc holds of a fit to reports anywhere: maps, and the operators at its stations."""
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+from scipy.sparse import csr_array, hstack
+
+from bayes_reperr.archive.forecasts import sampling
+from bayes_reperr.archive.observations import Observations
+from bayes_reperr.archive.space.grid import Cells, Grid
+from bayes_reperr.archive.space.layers import Layer, common_units, describing
+from bayes_reperr.inference import sparse
+from bayes_reperr.inference.intervals import PROBABILITY, Interval
+from bayes_reperr.inference.quantities import variable, with_interval, with_mixed_units
+from bayes_reperr.models.anywhere import neighbours
+from bayes_reperr.models.anywhere.estimate import KernelEstimate
+from bayes_reperr.models.anywhere.latent import transformed
+from bayes_reperr.models.anywhere.posterior import Drawn
+from bayes_reperr.models.anywhere.prediction import NEIGHBOURS
+from bayes_reperr.threads import in_parallel
+
+MOST_DENSE = 1000
+"""With more stations, matrices between them are sparse factors."""
+_MOST_DENSE_ENTRIES = 4_000_000
+_MAP_POINTS = 8000
+_FEWEST_MAP_POINTS = 800
+_ROWS_AT_ONCE = 500
+_CHANGES = sampling.OWN[3:]
+"""The mean field is smoother than any forecast, so its gradient gives way to the usual one."""
+_NAMES = {
+    "bias": "bias_offset",
+    "representation_sd": "representation_sd",
+    "correlation_length": "correlation_length",
+}
+
+
+def operators(fit: KernelEstimate, seed: int) -> xr.Dataset:
+    law = fit.law
+    variables = fit.law.design.variables
+    stations = fit.sites
+    scales = [
+        (one.variable, f.scale) for one, f in zip(variables, law.families, strict=True) if f.scale
+    ]
+    units = "1" if scales else common_units(variables)
+    attrs: dict[str, object] = {
+        "credible_interval": PROBABILITY,
+        "draws": law.bias.departures.shape[1],
+    }
+    if scales:
+        attrs["scale"] = "; ".join(
+            scale + (f" for {name}" if len(variables) > 1 else "") for name, scale in scales
+        )
+    each = (
+        (f, words, getattr(f, name)) for f in law.families for name, words in f.parameters.items()
+    )
+    if words := " ".join(f"The {f.name} family's {words} {value:.3g}." for f, words, value in each):
+        attrs["family"] = words
+    if fit.listed:
+        attrs["new_sites"] = 1
+    found = _maps(fit, units, seed)
+    if len(stations):
+        found = xr.merge([found, _at_stations(fit, stations, units, seed)])
+    return with_mixed_units(found.assign_attrs(attrs))
+
+
+def site_labels(stations: Observations) -> dict[str, xr.Variable]:
+    """As in any joint fit, a site is one variable at one level of a station."""
+    labels = stations.coordinates("site")
+    names = stations["name" if "name" in stations.rows else "site"].astype(object)
+    if "variable" not in labels:
+        return labels | {"site": xr.Variable("site", names)}
+    each = zip(names, labels["variable"].values, stations["level"], strict=True)
+    sites = [
+        f"{name}:{Layer(own, level=None if np.isnan(x) else x).label}" for name, own, x in each
+    ]
+    return labels | {
+        "site": xr.Variable("site", np.array(sites, dtype=object)),
+        "station": xr.Variable("site", names),
+    }
+
+
+def layers_of(fit: KernelEstimate) -> pd.DataFrame:
+    """The `variable` and the `level` of each that the forecast has."""
+    held = [one.layer for one in fit.climates]
+    each = enumerate(fit.law.design.variables)
+    found = [(index, held[own].level) for index, one in each for own in describing(held, one)]
+    return pd.DataFrame(found, columns=["variable", "level"]).astype({"level": float})
+
+
+def _in_the_mean(fit: KernelEstimate, reports: Observations) -> Observations:
+    """At the archive's mean forecast, at no time in particular, and on the families' scales."""
+    reports = reports.assign(day=0.0, window=np.inf)
+    if fit.tabled:  # Its mean is known at the stations alone. A NaN stands for the usual one.
+        forecast = np.zeros(len(reports))
+        for own, one in zip(reports.by_variable, fit.climates, strict=True):
+            distance, cell = (x[:, 0] for x in one.grid.nearest(reports.points[own], 1))
+            forecast[own] = np.where(distance == 0, one.mean[cell], np.nan)
+        reports = reports.assign(forecast=forecast)
+    else:
+        known = reports.rows.filter(like="covariate ")
+        reports = sampling.sampled(reports, [one.layer_field for one in fit.climates])[0]
+        reports = sampling.with_usual(reports.holding(reports.rows.fillna(known)), fit.climates)
+    return transformed(fit.law.families, reports)
+
+
+def _intervals(
+    fit: KernelEstimate, reports: Observations, seed: int, *, typical: bool
+) -> dict[str, Interval]:
+    tails = (1 - PROBABILITY) / 2, (1 + PROBABILITY) / 2
+    reports = reports.holding(reports.rows.drop(columns=["day", *_CHANGES], errors="ignore"))
+
+    def of_run(start: int) -> np.ndarray:
+        rng = np.random.default_rng([seed, 22, start])
+        rows = np.arange(len(reports))[start : start + _ROWS_AT_ONCE]
+        drawn = np.array(fit.law.drawn(reports.where(rows), rng, typical=typical))
+        return np.array([drawn.mean(axis=-1), *np.quantile(drawn, tails, axis=-1)])
+
+    found = np.concatenate(
+        list(in_parallel(of_run, range(0, len(reports), _ROWS_AT_ONCE))), axis=-1
+    )
+    return {name: Interval(*found[:, index]) for index, name in enumerate(Drawn._fields)}
+
+
+def _maps(fit: KernelEstimate, units: str, seed: int) -> xr.Dataset:
+    """On a regular lattice over the forecast's domain, for a typical platform."""
+    design = fit.law.design
+    layers = layers_of(fit)
+    lattice = _lattice(fit.climates[0].grid, max(_MAP_POINTS // len(layers), _FEWEST_MAP_POINTS))
+    places = pd.DataFrame(lattice.points.positions, columns=design.geometry.names)
+    rows = layers.merge(places, "cross").assign(site="", kind="", instrument_sd=np.nan)
+    reports = _in_the_mean(fit, Observations(rows, design.geometry, design.variables))
+    dims = ["map_layer", *(f"map_{name}" for name in places)]
+    shape = (len(layers), *lattice.shape)
+
+    arrays = {
+        "far_from_data_map": variable(
+            "far_from_data", fit.network.remoteness(reports)[1].astype("i1"), "1"
+        )
+    }
+    for name, interval in _intervals(fit, reports, seed, typical=True).items():
+        own = design.geometry.units if name == "correlation_length" else units
+        each = with_interval(_NAMES[name], interval, own)
+        arrays |= {key.replace(_NAMES[name], f"{name}_map"): one for key, one in each.items()}
+    labels = {
+        f"map_{name}": xr.Variable(
+            f"map_{name}", axis, lattice.points.coordinates("cell")[name].attrs
+        )
+        for name, axis in zip(places, _axes(lattice), strict=True)
+    }
+    for name in ("variable", "units"):
+        texts = [getattr(design.variables[index], name) for index in layers["variable"]]
+        labels[f"map_{name}"] = xr.Variable("map_layer", np.array(texts, dtype=object))
+    labels["map_level"] = xr.Variable("map_layer", layers["level"].to_numpy())
+    return xr.Dataset(
+        {name: (dims, x.values.reshape(shape), x.attrs) for name, x in arrays.items()}, labels
+    )
+
+
+def _lattice(grid: Grid, count: int) -> Grid:
+    """The centres of about so many equal parts of the box that holds a grid."""
+    positions = grid.unwrapped(grid.points.positions)
+    low = positions.min(axis=0)
+    span = np.ptp(positions, axis=0)
+    step = (span[span > 0].prod() / count) ** (1 / max((span > 0).sum(), 1))
+    counts = (span / step).round().astype(int).clip(1 + (span > 0), count)
+    ends = low + span / counts / 2, low + span - span / counts / 2
+    return Grid.from_axes(grid.geometry, list(map(np.linspace, *ends, counts)))
+
+
+def _axes(lattice: Grid) -> list[np.ndarray]:
+    return [np.unique(axis) for axis in lattice.points.positions.T]
+
+
+def _at_stations(fit: KernelEstimate, stations: Observations, units: str, seed: int) -> xr.Dataset:
+    reports = _in_the_mean(fit, stations)
+    design = fit.law.design
+    arrays = {
+        "instrument_sd": variable("instrument_sd", np.nan_to_num(reports["instrument_sd"]), units)
+    }
+    for name, interval in _intervals(fit, reports, seed, typical=False).items():
+        own = design.geometry.units if name == "correlation_length" else units
+        arrays |= with_interval(_NAMES[name], interval, own)
+    labels = site_labels(stations)
+    labels["site_"] = xr.Variable("site_", labels["site"].values)
+    found = xr.Dataset(
+        arrays | _covariances(fit, reports.assign(**dict.fromkeys(_CHANGES, np.nan)), units), labels
+    )
+    if fit.tabled or any(family.scale for family in fit.law.families):
+        return found
+    return xr.merge([found, _linear(fit, reports, units)])
+
+
+def _covariances(fit: KernelEstimate, reports: Observations, units: str) -> dict[str, xr.Variable]:
+    errors = fit.law.errors(reports)
+    design = fit.law.design
+    found = {}
+    scale = np.sqrt(fit.law.inflation(reports))
+    every = np.arange(len(reports))
+    rank = neighbours.ranks(errors.marks, 0 * every)
+    for name in ("Rf", "R_predictive"):
+
+        def among(blocks: np.ndarray, predictive: bool = name != "Rf") -> np.ndarray:
+            own = scale[blocks]
+            return np.asarray(
+                own[..., None] * errors.among(blocks, predictive=predictive) * own[..., None, :]
+            )
+
+        if len(reports) <= MOST_DENSE:
+            found[name] = variable(name, among(every), units)
+            continue
+        blocks = neighbours.conditioning(
+            errors.marks, 0 * every, rank, design.spacing / design.distance, NEIGHBOURS
+        )
+        found |= sparse.to_variables(
+            f"{name}_whitening", neighbours.whitening(among, blocks, len(every))
+        )
+        found[f"{name}_diagonal"] = variable(
+            f"{name}_diagonal", among(every[:, None]).ravel(), units
+        )
+        found["site_rank"] = variable("site_rank", rank, units)
+    return found
+
+
+def _linear(fit: KernelEstimate, reports: Observations, units: str) -> xr.Dataset:
+    """Plain interpolation and the corrected operator, on the cells that they use."""
+    climates = [one for one in fit.climates if one.layer.role in ("forecast", "predictor")]
+    layer_fields = [one.layer_field for one in climates]
+    slopes = {
+        "Hf": {"forecast": np.ones(len(reports))},
+        "HGp": fit.law.sensitivities(reports.holding(reports.rows.drop(columns="day"))),
+    }
+    each = {name: sampling.operators(reports, layer_fields, own, 0) for name, own in slopes.items()}
+    used = [
+        np.unique(np.r_[plain.indices, own.indices])
+        for plain, own in zip(*each.values(), strict=True)
+    ]
+    parts = [Cells(one.grid, own) for one, own in zip(climates, used, strict=True)]
+    cells = Cells.stacked(parts, [one.layer for one in climates])
+    mean = np.concatenate([one.mean[own] for one, own in zip(climates, used, strict=True)])
+    found = {"forecast_mean": variable("forecast_mean", mean, units)}
+    for name, layers in each.items():
+        matrix: csr_array = hstack(
+            [one[:, own] for one, own in zip(layers, used, strict=True)], "csr"
+        )
+        if np.prod(matrix.shape) <= _MOST_DENSE_ENTRIES:
+            found[name] = variable(name, matrix.toarray(), units)
+        else:
+            found |= sparse.to_variables(f"{name}_sparse", matrix)
+    return xr.Dataset(found, cells.coordinates("coarse_cell"))

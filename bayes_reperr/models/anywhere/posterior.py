@@ -1,0 +1,232 @@
+"""The posterior of the coefficients, and the Gaussian law that it gives to any reports."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from bayes_reperr.archive.observations import COVARIATE, Observations
+from bayes_reperr.inference.families.family import Family
+from bayes_reperr.inference.sampling.records import evenly
+from bayes_reperr.models.anywhere import kernel
+from bayes_reperr.models.anywhere.design import PARTS, Design, Matrices
+from bayes_reperr.models.anywhere.effects import BROAD, WINDOW
+from bayes_reperr.models.anywhere.kernel import ASPECTS, Marks
+
+_REMOTE_LENGTH = 4.0
+"""In the design's distances: that over which the bias is alike, where no report has been."""
+_BIAS = "bias"
+_NUDGE = 1e-3
+_DRAWS_OF_SIZE = 100
+_REPORTS_OF_SIZE = 2000
+
+
+class Coefficients(NamedTuple):
+    """Those of one part."""
+
+    mean: np.ndarray
+    departures: np.ndarray
+    """Draws less the mean, (coefficients, draws)."""
+    sd: np.ndarray
+    """The prior deviation of each group."""
+
+
+class Drawn(NamedTuple):
+    """What the law says of single reports, each (reports, draws)."""
+
+    bias: np.ndarray
+    representation_sd: np.ndarray
+    correlation_length: np.ndarray
+
+
+@dataclass(frozen=True, eq=False)
+class Errors:
+    """The latent errors of some reports about their `mean`, with all that is uncertain in it.
+
+    The fields after `unit` are in multiples of that.
+    """
+
+    mean: np.ndarray
+    unit: np.ndarray
+    marks: Marks
+    aspects: np.ndarray
+    shared: np.ndarray
+    factor: np.ndarray
+    """A root of the bias's posterior covariance."""
+    stranger: np.ndarray
+    """The deviation of the bias of a platform that the fit has not seen."""
+    remote: np.ndarray
+    """The same for a place or a kind of instrument."""
+
+    @cached_property
+    def sd(self) -> np.ndarray:
+        of_bias = (self.factor**2).sum(axis=1) + self.stranger**2 + self.remote**2
+        return np.asarray(
+            self.unit
+            * np.sqrt(kernel.variance(self.aspects, self.shared) + self.marks.noise + of_bias)
+        )
+
+    def among(self, blocks: np.ndarray, *, predictive: bool = True) -> np.ndarray:
+        """The covariances within each row of positions. They are R_f's, unless `predictive`."""
+
+        def outer(each: np.ndarray, how: np.ufunc = np.multiply) -> np.ndarray:
+            return np.asarray(how(each[..., :, None], each[..., None, :]))
+
+        marks = self.marks.at(blocks)
+        found = kernel.covariance(self.aspects[blocks], self.shared, marks)
+        if predictive:
+            factor = self.factor[blocks]
+            axes = np.moveaxis(marks.place, -1, 0)
+            distance = np.sqrt(sum(outer(axis, np.subtract) ** 2 for axis in axes))
+            unseen = outer(self.stranger[blocks]) * outer(marks.platform, np.equal)
+            unseen += outer(self.remote[blocks]) * np.exp(-distance / _REMOTE_LENGTH)
+            found += factor @ np.swapaxes(factor, -1, -2) + unseen * outer(marks.variable, np.equal)
+        return np.asarray(found * outer(self.unit[blocks]))
+
+
+@dataclass(frozen=True, eq=False)
+class KernelPosterior:
+    """It takes reports on their families' scales."""
+
+    design: Design
+    families: tuple[Family, ...]
+    bias: Coefficients
+    covariance: Coefficients
+
+    @property
+    def parts(self) -> tuple[Coefficients, ...]:
+        return self.bias, self.covariance
+
+    def held_in_size(
+        self, reports: Observations, logs: np.ndarray | float = 0.0
+    ) -> "KernelPosterior":
+        """The centre and every draw get one mean variance over some of the archive's reports.
+
+        It is the centre's, plus the bias's posterior variance, which the fitted bias has taken out
+        of the errors. The search holds the draws only to first order, and a part whose log is in
+        doubt would swell them. The `logs`, (variables, draws), then resize the draws further.
+        """
+        mean, departures, _ = self.covariance
+        design = self.design
+        some = reports.where(evenly(_REPORTS_OF_SIZE, len(reports)))
+        bases = design.bases(some)
+        points = np.c_[mean, mean[:, None] + departures]
+        shared = points[design.columns("shared")].T
+        absorbed = design.bias(bases, self.bias.departures) ** 2
+        each = np.stack([bases[one] @ points[design.columns(one)] for one in ASPECTS], axis=-1)
+        variances = kernel.variance(each, shared)
+        further = np.zeros((len(design.variables), len(shared)))
+        further[:, 1:] = logs
+        shares = np.array([kernel.scaled(0 * each[0, 0], np.ones(1), one)[0] for one in shared])
+        for group in (one for one in design.groups["covariance"] if one.name == "constant"):
+            own = some["variable"] == group.variable
+            if own.any():
+                total = variances[own].mean(axis=0)
+                change = (
+                    further[group.variable] + np.log((total[0] + absorbed[own].mean()) / total) / 2
+                )
+                points[group.columns] += shares[:, ASPECTS.index(group.aspect)] * change
+        held = self.covariance._replace(mean=points[:, 0], departures=points[:, 1:] - points[:, :1])
+        return replace(self, covariance=held)
+
+    def errors(self, reports: Observations) -> Errors:
+        """Their size is its root mean square over the posterior, which is taken as lognormal."""
+        matrices = self.design.matrices(reports)
+        design = self.design
+        mean, departures, _ = self.covariance
+        points = np.c_[mean, mean[:, None] + departures[:, :_DRAWS_OF_SIZE]]
+        shared = points[design.columns("shared")].T
+        of_bias = design.bias(matrices.bases, self.bias.departures)
+        each = np.stack([matrices.bases[a] @ points[design.columns(a)] for a in ASPECTS], axis=-1)
+        doubt = np.log(kernel.variance(each[:, 1:], shared[1:])).var(axis=1) / 4
+        unseen = np.column_stack([self._unseen(matrices, a, lambda _: True) for a in ASPECTS])
+        stranger = self._unseen(matrices, _BIAS, lambda name: "platform" in name)
+        return Errors(
+            self._mean(reports, design.bias(matrices.bases, self.bias.mean)),
+            design.each("unit", reports),
+            design.marks(reports),
+            kernel.scaled(kernel.averaged(each[:, 0], unseen, shared[0]), doubt, shared[0]),
+            shared[0],
+            of_bias / np.sqrt(of_bias.shape[1]),
+            np.sqrt(stranger + self._of_unknown_covariates(reports)),
+            np.sqrt(self._unseen(matrices, _BIAS, lambda name: "platform" not in name)),
+        )
+
+    def drawn(self, reports: Observations, rng: np.random.Generator, *, typical: bool) -> Drawn:
+        """For `typical` reports, the size is a root mean square over platforms."""
+        matrices = self.design.matrices(reports, typical=typical)
+        design = self.design
+
+        def averaged(name: str) -> bool:
+            return name == WINDOW or (typical and "place" not in name)
+
+        def draws(aspect: str) -> np.ndarray:
+            if aspect == _BIAS:
+                found = design.bias(matrices.bases, self.bias.mean[:, None] + self.bias.departures)
+            else:
+                own = design.columns(aspect)
+                mean, departures, _ = self.covariance
+                found = matrices.bases[aspect] @ (mean[own, None] + departures[own])
+            unseen = self._unseen(matrices, aspect, lambda name: not averaged(name))
+            return np.asarray(found + np.sqrt(unseen)[:, None] * rng.standard_normal(found.shape))
+
+        own = design.columns("shared")
+        shared = self.covariance.mean[own] + self.covariance.departures[own].T
+        variances = np.column_stack([self._unseen(matrices, name, averaged) for name in ASPECTS])
+        aspects = np.stack(list(map(draws, ASPECTS)), axis=-1)
+        aspects = kernel.averaged(aspects, variances[:, None], shared)
+        centre, unit = (design.each(name, reports)[:, None] for name in ("centre", "unit"))
+        return Drawn(
+            centre + unit * draws(_BIAS),
+            unit * np.sqrt(self.inflation(reports)[:, None] * kernel.variance(aspects, shared)),
+            design.distance * kernel.correlation_length(aspects, shared),
+        )
+
+    def mean(self, reports: Observations) -> np.ndarray:
+        return self._mean(reports, self.design.bias(self.design.bases(reports), self.bias.mean))
+
+    def sensitivities(self, reports: Observations) -> dict[str, np.ndarray]:
+        """The change of the mean with each column that comes from the forecast or a predictor."""
+        found = dict[str, np.ndarray]()
+        mean = self.mean(reports)
+        for effects in self.design.effects:
+            for name in {"forecast", *effects.regressors} & {*reports.rows} - found.keys():
+                step = _NUDGE * effects.scalings.get(name, [0, effects.unit])[1]
+                found[name] = (
+                    self.mean(reports.assign(**{name: reports[name] + step})) - mean
+                ) / step
+        return found
+
+    def inflation(self, reports: Observations) -> np.ndarray:
+        """The variance of each report's error, where its latent one has a variance of one."""
+        return np.array([one.hermite @ one.hermite for one in self.families])[reports["variable"]]
+
+    def _mean(self, reports: Observations, bias: np.ndarray) -> np.ndarray:
+        centre, unit = (self.design.each(name, reports) for name in ("centre", "unit"))
+        return np.asarray(reports["forecast"] + centre + unit * bias)
+
+    def _unseen(self, matrices: Matrices, aspect: str, chosen: Callable[[str], bool]) -> np.ndarray:
+        """The prior variance of the chosen effects, so far as they have no coefficients."""
+        found = np.zeros(matrices.bases[BROAD].shape[0])
+        aspects = PARTS["bias"] if aspect == _BIAS else [aspect]
+        for part, own in zip(PARTS, self.parts, strict=True):
+            for group, sd in zip(self.design.groups[part], own.sd, strict=True):
+                if group.aspect in aspects and chosen(group.name) and group[:3] in matrices.unseen:
+                    rows, share = matrices.unseen[group[:3]]
+                    found[rows] += sd**2 * share
+        return found
+
+    def _of_unknown_covariates(self, reports: Observations) -> np.ndarray:
+        """The variance that they leave in the bias. A known platform's own bias has taken it up."""
+        found = np.zeros(len(reports))
+        for group in (one for one in self.design.groups["bias"] if one.name == "covariates"):
+            effects = self.design.effects[group.variable]
+            new = (reports["variable"] == group.variable) & ~reports.rows["site"].isin(
+                effects.platforms
+            )
+            for name, slope in zip(effects.covariates, self.bias.mean[group.columns], strict=True):
+                if name.startswith(COVARIATE):
+                    found += slope**2 * np.asarray(new & np.isnan(reports.rows.get(name, np.nan)))
+        return found

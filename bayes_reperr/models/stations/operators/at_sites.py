@@ -1,0 +1,175 @@
+"""Push posterior draws through the closed forms, and gather the results in one dataset."""
+
+from collections import defaultdict
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+import xarray as xr
+
+from bayes_reperr.archive.space.network import SiteNetwork
+from bayes_reperr.inference.intervals import PROBABILITY, Accumulator
+from bayes_reperr.inference.quantities import variable, with_interval
+from bayes_reperr.inference.sampling.target import CHAINS, Parameters
+from bayes_reperr.models.stations.estimate import Estimate
+from bayes_reperr.models.stations.gaussian import PredictiveSum, centre_of, cycle_of
+from bayes_reperr.models.stations.operators.average import Average
+from bayes_reperr.models.stations.operators.lags import LAGS, error_process, lag_axis
+from bayes_reperr.models.stations.sites.model import representation_error
+from bayes_reperr.progress import stage
+from bayes_reperr.theory import ObservationLaw, forecast_terms
+from bayes_reperr.threads import in_parallel
+
+_TRACED = ("representation_sd", "bias_offset")
+"""The quantities whose draws go into the posterior."""
+
+
+def site_operators(
+    estimate: Estimate,
+    parameters: Sequence[Parameters],
+    network: SiteNetwork,
+    seed: int,
+    average: Average | None = None,
+) -> tuple[xr.Dataset, xr.Dataset]:
+    """Means and intervals of everything that depends on the sites, and the draws of a few."""
+    Hf = network.forecast_operator.toarray()
+    errors = estimate.errors
+    given = np.diag(network.sites.instrument_sd**2)
+    added = np.diag(estimate.added_noise(network))
+    if not average and (estimate.persistence or errors.stretches):
+        average = Average.of(estimate, parameters, network, seed)
+
+    def evaluate(index: int) -> tuple[ObservationLaw, np.ndarray, dict[str, np.ndarray]]:
+        if average and estimate.persistence:
+            law = _resized(estimate, parameters, average, index, seed)
+            Ri = given
+        else:
+            draw = estimate.draw(parameters, index, seed)
+            inferred = draw.inferred_noise if estimate.kind == "reports" else None
+            law = draw.observed_by(network.truth_operator)
+            Ri = given if inferred is None else given + inferred
+        latent = law.representation_error + Ri
+        if average and errors.stretches:
+            # An instrument error that the archive lacks must come out of the stretch as it went in.
+            own = added / errors.inflation(parameters[index])
+            latent = latent - added
+            usual = average.error.sd[average.shown] ** 2
+            factor = np.sqrt(errors.widening(latent.diagonal().clip(1e-150) / usual))
+            error = errors.covariance(np.outer(factor, factor) * latent + own, parameters[index])
+            law = law._replace(representation_error=error - Ri)
+            latent = latent + own
+        terms = forecast_terms(law, Hf, Ri)
+        return (
+            law,
+            latent,
+            {
+                "instrument_sd": np.sqrt(Ri.diagonal()),
+                "Rf": terms.observation_error,
+                "Rf_star": terms.effective_error,
+                "representation_sd": np.sqrt(law.representation_error.diagonal().clip(0)),
+                "HGp": law.corrected_operator,
+                "bias_offset": centre_of(law, estimate) - Hf @ estimate.forecast_mean,
+                "bias_slope": terms.bias_slope,
+                "expected_innovation": terms.expected_innovation,
+                "Pf": terms.forecast_covariance,
+                "Pfb": terms.forecast_bias_covariance,
+                "Pbb": terms.bias_covariance,
+                "G2": terms.forecast_gain,
+            },
+        )
+
+    sums = defaultdict[str, Accumulator](Accumulator)
+    predictive = PredictiveSum(estimate, network)
+    with stage("Deriving the operators", len(parameters)) as advance:
+        for law, latent, values in in_parallel(evaluate, range(len(parameters))):
+            predictive.add(law, latent)
+            for name, value in values.items():
+                sums[name].add(value)
+            advance(1)
+
+    observations = predictive.observations()
+    assert observations.leverage
+    fixed = {"R_predictive": observations.covariance, **observations.leverage.arrays}
+    if estimate.errors.stretches:
+        fixed["R_latent"] = fixed["R_predictive"]
+        fixed["R_predictive"] = fixed["R_latent"] + sums["Rf"].mean - predictive.mean_error
+    operators, traces = as_datasets(estimate, network, fixed, sums, len(parameters), average)
+    if estimate.persistence:
+        process = error_process(estimate, operators, network)
+        lagged = np.array([process.lagged(lag) for lag in LAGS])
+        operators["Rf_lagged"] = variable("Rf_lagged", lagged, estimate.model_units)
+    return operators, traces
+
+
+def _resized(
+    estimate: Estimate, parameters: Sequence[Parameters], average: Average, draw: int, seed: int
+) -> ObservationLaw:
+    """For the errors' persistence. Only a model of the sites themselves has any known noise."""
+    assert estimate.persistence
+    H = average.network.truth_operator
+    shown = average.shown
+    law = (
+        average.laws[draw]
+        if draw < len(average.laws)
+        else estimate.draw(parameters, draw, seed).observed_by(H)
+    )
+    centre, operator = average.resized_mean(
+        centre_of(law, estimate), law.corrected_operator, estimate.persistence, draw
+    )
+    noise_sd = H @ estimate.noise_sd
+    whole = law.representation_error + np.diag(noise_sd**2)
+    change = np.zeros_like(law.representation_error)
+    tiles = average.resizing(lambda sites: whole[np.ix_(sites, sites)], estimate.persistence, draw)
+    for sites, _, own in tiles:
+        change[np.ix_(sites, sites)] = own
+    error = change @ whole @ change.T
+    if noise_sd.any():
+        error = representation_error(np.linalg.cholesky(error), noise_sd)
+    return law._replace(
+        observation_mean=(centre + operator @ (law.forecast_mean - estimate.forecast_mean))[shown],
+        corrected_operator=operator[shown],
+        representation_error=(error + error.T)[shown][:, shown] / 2,
+    )
+
+
+def as_datasets(
+    estimate: Estimate,
+    network: SiteNetwork,
+    fixed: dict[str, np.ndarray],
+    sums: Mapping[str, Accumulator],
+    draws: int,
+    average: Average | None,
+) -> tuple[xr.Dataset, xr.Dataset]:
+    """The operators, with intervals for the `sums`; and the draws of a few."""
+    sites = network.sites
+    Hf = network.forecast_operator.toarray()
+    fixed = fixed | {"Hf": Hf, "forecast_mean": estimate.forecast_mean}
+    labels: dict[str, object] = {
+        **sites.coordinates,
+        "site_": sites.names,
+        **estimate.coarse.coordinates("coarse_cell"),
+    }
+    if estimate.cycles.names:
+        fixed["bias_cycle"] = cycle_of(sums["HGp"].mean, estimate, network)
+        fixed["term_mean"] = estimate.cycles.centre
+        labels["term"] = estimate.cycles.labels
+    if average and (persistence := estimate.persistence):
+        sums = {**sums, "lag_correlation": Accumulator()}
+        labels["lag"] = lag_axis(persistence)
+        archived = average.error.sd[average.shown] ** 2
+        share = archived / (archived + estimate.added_noise(network))
+        for draw in range(draws):
+            correlations = persistence.correlations(average.tiles, LAGS, draw)
+            sums["lag_correlation"].add(share * correlations[:, average.shown])
+    variables = {
+        name: variable(name, values, estimate.model_units) for name, values in fixed.items()
+    }
+    for name, total in sums.items():
+        variables |= with_interval(name, total.interval(), estimate.model_units)
+
+    dims = ("chain", "draw", "site")
+    shape = (CHAINS, -1, len(sites))
+    traces = {name: (dims, sums[name].draws.reshape(shape)) for name in _TRACED}
+    attrs: dict[str, object] = {"credible_interval": PROBABILITY, "draws": draws}
+    if scale := estimate.errors.family.scale:
+        attrs["scale"] = scale
+    return xr.Dataset(variables, labels, attrs), xr.Dataset(traces, {"site": sites.names})

@@ -1,0 +1,204 @@
+"""Draw the rest of the `sites` model, given the shared parameters that NUTS samples.
+
+The standardised latent innovation d at each site and date is
+
+    d = bias / scale + r        whiten r = forcing x + independent N(0, 1)
+
+where x holds what is used of the forecast. A sweep draws the regressions, the biases and their
+prior, and then whatever of d the reports leave unknown. Sites with few reports predict no other, so
+their gaps integrate out.
+"""
+
+from collections.abc import Sequence
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+from scipy.sparse import csr_array
+from scipy.sparse.linalg import splu
+
+from bayes_reperr.inference.families.family import Family
+from bayes_reperr.inference.families.hidden import Hidden
+from bayes_reperr.inference.families.positive import draw_below
+from bayes_reperr.inference.regression.blocks import Block, Sums, as_matrix, as_whitening
+from bayes_reperr.inference.regression.conjugate import Regressions
+from bayes_reperr.inference.sampling.latent_values import site_by_site, softest
+from bayes_reperr.inference.sampling.target import Parameters
+from bayes_reperr.inference.sparse import rows_over, whitening
+from bayes_reperr.models.stations.sites.series import SiteSeries, State
+
+
+class Regression(NamedTuple):
+    whiten: csr_array
+    forcing: csr_array
+
+    @classmethod
+    def of(cls, weights: csr_array, sd: np.ndarray) -> "Regression":
+        sites = len(sd)
+        return cls(whitening(weights[:, :sites], sd), rows_over(weights[:, sites:], sd))
+
+
+class Chain:
+    """It offers what `sampling.target.Conditionals` asks for.
+
+    The block must be that of the state. A sweep visits only the dates that have latent values, and
+    takes the others from their sums.
+    """
+
+    def __init__(
+        self, series: SiteSeries, block: Block, state: State, rng: np.random.Generator
+    ) -> None:
+        self._whole = series
+        self._start = state
+        self._block = block
+        self._rng = rng
+        self._series = series.unsettled_part
+        self._state = state.on(series.unsettled)
+        self._hidden = series.hidden
+        self._softest = np.empty(0)
+        self._buffer = np.asfortranarray(self._state.table(self._series))
+        self._dates, self._means = block.means(state.table(series), series.counted)
+        self._means += state.offsets(series, block)
+        if earlier := series.earlier:
+            totals = self._dates[:, None] * self._means + earlier.dates[:, None] * earlier.means
+            self._dates = self._dates + earlier.dates
+            self._means = totals / self._dates.clip(1e-9)[:, None]
+
+    @property
+    def data(self) -> Regressions:
+        return self._block.data
+
+    @property
+    def state(self) -> State:
+        innovations = self._start.innovations.copy()
+        innovations[self._whole.unsettled] = self._state.innovations
+        return State(innovations, self._state.biases)
+
+    def sweep(self, parameters: Parameters) -> None:
+        series = self._series
+        block = self._block
+        rng = self._rng
+        self._coefficients, self._sd = coefficients, sd = block.draw(parameters, rng)
+        self._whiten = as_whitening(coefficients, block.regressors, sd, series.scale)
+
+        innovations, biases = self._state
+        explained = ((coefficients - block.centre) * self._means[:, :-1]).sum(axis=1)
+        means = (self._means[:, -1] - explained) / sd - self._whiten @ biases.values
+        counts = self._dates / (block.mean_variance * self._dates.max())
+        biases = biases.given_residuals(self._whiten, counts, counts * means, series.layers, rng)
+        biases = biases.with_new_prior(series.covariates, series.scale, series.layers, rng)
+        self._state = State(innovations, biases)
+        if not series.has_latent_values:
+            return
+
+        table = self._table()
+        weights = as_matrix(coefficients, block.regressors, table.shape[1])
+        white = series.counted * (table[:, : len(sd)] - (weights @ table.T).T) / sd
+        self._state = State(self._latent(innovations.copy("F"), white), biases)
+        sums = self._sums()
+        sums = self._whole.earlier.joined(sums) if self._whole.earlier else sums
+        self._block = block.with_gram(sums.gram)
+        self._means = sums.means
+
+    def _table(self) -> np.ndarray:
+        """The state's, without copying the forcing again."""
+        self._buffer[:, : len(self._series.scale)] = self._state.residuals(self._series)
+        return self._buffer
+
+    def _sums(self) -> Sums:
+        """Of the dates at hand."""
+        if not self._series.has_latent_values:
+            return self._settled
+        own = self._state.sums(self._series, self._block, self._table())
+        return own if self._series is self._whole else self._settled.joined(own)
+
+    @cached_property
+    def _settled(self) -> Sums:
+        dates = ~self._whole.unsettled
+        return self._start.on(dates).sums(self._whole.on(dates), self._block)
+
+    def expected_sums(self, parameters: Sequence[Parameters]) -> tuple[Block, Sums, np.ndarray]:
+        """The block, and its sums over all dates, averaged over a sweep for each of these draws.
+        The last says which sites are well observed.
+
+        A gap's drawn value is no news, so a site's sums count by the share that it reported.
+        """
+        series = self._whole
+        each = []
+        for own in parameters if series.has_latent_values else parameters[:1]:
+            self.sweep(own)
+            each.append(self._sums())
+        sums = Sums(*(np.mean(part, axis=0) for part in zip(*each[len(each) // 4 :], strict=True)))
+        sums = sums.scaled(series.present.sum(axis=0).clip(1e-9) / sums.dates.clip(1e-9))
+        dates = series.earlier.dates.max() if series.earlier else len(series.present)
+        sums = series.earlier.joined(sums) if series.earlier else sums
+        return self._block.with_sums(sums, dates), sums, series.well_observed
+
+    def watched(self) -> dict[str, np.ndarray]:
+        sites = self._whole.watched
+        biases = self._state.biases
+        units = 1.0 * (np.arange(len(self._sd))[:, None] == sites)
+        root = splu(self._whiten.T, "NATURAL", diag_pivot_thresh=0).solve(units)
+        family = self._hidden.family if self._hidden else Family()
+        return {
+            "watched_Rf": (root**2).sum(axis=0),
+            "watched_bias": biases.values[sites],
+            "bias_prior_sd": np.sqrt(np.ravel(biases.prior_variance)[0]),
+            **{name: np.asarray(getattr(family, name)) for name in family.conjugate},
+        }
+
+    def recorded(self) -> dict[str, np.ndarray]:
+        return {
+            "coefficients": self._coefficients.astype(np.float32),
+            "residual_sd": self._sd,
+            "bias": self._state.biases.values,
+        }
+
+    def averaged(self) -> dict[str, np.ndarray]:
+        if not self._hidden:
+            return {}
+        hides = self._state.innovations != self._hidden.seen
+        return {"hidden_share": np.where(self._series.present, hides, np.nan)}
+
+    def _latent(self, innovations: np.ndarray, white: np.ndarray) -> np.ndarray:
+        series = self._series
+        hidden = self._hidden
+        rng = self._rng
+        if hidden:
+
+            def move(site: int, pull: np.ndarray, sd: np.ndarray) -> np.ndarray:
+                values = innovations[:, site]
+                drawn = hidden.draw(site, values + pull, sd, rng)
+                drawn = np.where(series.present[:, site], drawn, values)
+                change = drawn - values
+                values[:] = drawn
+                return change
+
+            white = site_by_site(white, self._whiten, series.counted, move)
+            if series.bounded.any():
+                self._together(hidden, innovations, white)
+            if hidden.family.conjugate:
+                hides = (innovations != hidden.seen)[series.present]
+                self._hidden = hidden._replace(family=hidden.family.given_hidden(hides, rng))
+        return (
+            innovations + series.gaps.draw(white, self._whiten, rng) if series.gaps else innovations
+        )
+
+    def _together(self, hidden: Hidden, innovations: np.ndarray, white: np.ndarray) -> None:
+        """Raise or lower all of a date's bounded values at once, in place."""
+        series = self._series
+        if not self._softest.size:
+            free = series.counted & ~series.present | series.bounded
+            self._softest = np.asfortranarray(softest(self._whiten, series.counted, free))
+        shape = self._softest
+        slack = hidden.seen - innovations
+        limited = series.bounded & (shape > 0)
+        room = np.divide(slack, shape, np.full_like(shape, np.inf), where=limited).min(axis=1)
+        effect = series.counted * (self._whiten @ shape.T).T
+        dates = np.isfinite(room)
+        precision = (effect**2).sum(axis=1)[dates]
+        pull = (effect * white).sum(axis=1)[dates]
+        step = np.zeros((len(room), 1))
+        step[dates, 0] = draw_below(room[dates], -pull / precision, precision**-0.5, self._rng)
+        innovations += step * shape
+        white += step * effect

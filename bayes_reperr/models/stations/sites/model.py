@@ -1,0 +1,273 @@
+"""The `sites` model: the innovations given the forecast, site by site (HN section 5).
+
+Each site's innovation y - H_f x_f is regressed on those of its nearest earlier sites and on the
+forecast, so that the fit shrinks toward plain interpolation. This gives H G_p, the bias and R_f
+without a true attractor or a map.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+from functools import partial
+from typing import Any, NamedTuple, Self
+
+import numpy as np
+import xarray as xr
+from scipy.linalg import solve_triangular
+from scipy.sparse import csr_array, vstack
+
+from bayes_reperr.archive.matching.pairing import Archive
+from bayes_reperr.archive.series.gaps import mean_of_present
+from bayes_reperr.inference import sparse
+from bayes_reperr.inference.regression.blocks import Block, as_matrix
+from bayes_reperr.inference.sampling.records import evenly
+from bayes_reperr.inference.sampling.target import Parameters, Target
+from bayes_reperr.inference.sparse_covariance import SparseCovariance
+from bayes_reperr.inference.terms.forecast import forecast_regressors
+from bayes_reperr.models.stations.protocol import Addition
+from bayes_reperr.models.stations.sites.biases import Biases, design
+from bayes_reperr.models.stations.sites.climatology import Climatology
+from bayes_reperr.models.stations.sites.gibbs import Chain, Regression
+from bayes_reperr.models.stations.sites.series import SiteSeries, State
+from bayes_reperr.models.stations.sites.sums import Remembered, target
+from bayes_reperr.theory import ObservationLaw
+from bayes_reperr.theory.linalg import row_norms
+
+_DIMS = {
+    "order": "site",
+    "scale": "site",
+    "noise_sd": "site",
+    "regressors": "site regressor",
+    "table": "date series",
+    "covariates": "site covariate",
+}
+_DATES_KEPT = 200
+_unknown = partial(np.zeros, (0, 0))
+SPARSE = ("interpolation", "shared_slope", "features")
+
+
+class Conditional(NamedTuple):
+    """The reports given the forecast, with no matrix of sites by sites."""
+
+    centre: np.ndarray
+    """Their mean when the forecast is at its own."""
+    operator: np.ndarray
+    covariance: SparseCovariance
+
+
+@dataclass(frozen=True, eq=False)
+class SitesDraw:
+    law: ObservationLaw
+    inferred_noise = None
+
+    def observed_by(self, truth_operator: csr_array) -> ObservationLaw:
+        """The operator is the identity, since the fine cells are the sites."""
+        return self.law
+
+
+@dataclass(frozen=True, eq=False)
+class SitesModel:
+    """The posterior holds whole draws of the regressions. This says what they are of and on."""
+
+    order: np.ndarray
+    """The archive's position of each site of the regressions."""
+    scale: np.ndarray
+    """What each site's innovations were divided by, in that order."""
+    regressors: np.ndarray
+    noise_sd: np.ndarray
+    interpolation: csr_array
+    shared_slope: csr_array
+    """The part of the bias's slope that was taken out of the innovations beforehand."""
+    features: csr_array
+    """From forecast anomalies to the forcing of the regressions."""
+    forecast: Climatology
+    effective_dates: float
+    mean_variance: float
+    """The variance of a series' mean, as a share of the series' own variance."""
+    targets: Sequence[Target] = ()
+    remarks: Sequence[str] = ()
+    approximations: Sequence[str] = ()
+    table: np.ndarray = field(default_factory=_unknown)
+    """Some dates of the series that the regressions are of and on."""
+    covariates: np.ndarray = field(default_factory=_unknown)
+    """In the order of the regressions, (sites, any), with NaN where they are not known."""
+    remembered: Remembered | None = None
+    """These three are stored from format 5 on."""
+
+    @property
+    def description(self) -> str:
+        return "the innovations given the forecast, from sparse regressions"
+
+    @property
+    def blocks(self) -> list[Block]:
+        return [self.remembered.block] if self.remembered else []
+
+    def draw(self, parameters: Parameters, rng: np.random.Generator) -> SitesDraw:
+        regression, bias = self.regression(parameters, rng)
+        rank = np.argsort(self.order)
+        inverse = solve_triangular(regression.whiten.toarray(), np.eye(len(rank)), lower=True)
+        root = (self.scale[:, None] * inverse)[rank]
+        operator = (
+            self.interpolation + self.shared_slope + root @ (regression.forcing @ self.features)
+        )
+        mean = self.forecast.mean
+        F = self.forecast.draw_root(rng)
+        shift = F @ rng.normal(0, self.mean_variance**0.5, F.shape[1])
+        return SitesDraw(
+            ObservationLaw(
+                mean + shift,
+                F,
+                self.interpolation @ mean + bias[rank] + operator @ shift,
+                operator,
+                representation_error(root, self.noise_sd),
+            )
+        )
+
+    def conditional(self, regression: Regression, bias: np.ndarray) -> Conditional:
+        rank = np.argsort(self.order)
+        covariance = SparseCovariance(sparse.columns_over(regression.whiten, self.scale), rank)
+        slope = covariance.solve((regression.forcing @ self.features).toarray())[rank]
+        centre = self.interpolation @ self.forecast.mean + bias[rank]
+        return Conditional(centre, slope + (self.interpolation + self.shared_slope), covariance)
+
+    def regression(
+        self, parameters: Parameters, rng: np.random.Generator
+    ) -> tuple[Regression, np.ndarray]:
+        """The regressions and the biases, in their own order."""
+        columns = len(self.order) + self.features.shape[0]
+        weights = as_matrix(parameters["coefficients"].astype(float), self.regressors, columns)
+        return Regression.of(weights, parameters["residual_sd"]), parameters["bias"]
+
+    def with_sums(self, parameters: Sequence[Parameters], seed: int) -> Self:
+        rest = self.targets[0].rest
+        chain = rest and rest(np.random.default_rng([seed, 14]))
+        assert isinstance(chain, Chain)
+        return replace(self, remembered=Remembered(*chain.expected_sums(parameters)))
+
+    def extended(self, addition: Addition) -> Self:
+        """The new dates' gaps are drawn under the posterior so far, and then only sums are left."""
+        archive, _, earlier, parameters, seed = addition
+        model = self._with_sites(addition)
+        weight = self.effective_dates / earlier
+        assert model.remembered
+        order = model.order
+        scale = model.scale
+        sites = len(model.order)
+        forecast = model.forecast.extended(archive.forecast, earlier, weight)
+        step = forecast.mean - model.forecast.mean
+        anomalies = archive.forecast - forecast.mean
+        change = np.r_[(model.shared_slope @ step)[order] / scale, -(model.features @ step)]
+        block, sums, well = model.remembered.shifted(change)
+
+        baseline = archive.forecast @ model.interpolation.T + anomalies @ model.shared_slope.T
+        innovations = (archive.truth - baseline)[:, order]
+        forcing = anomalies @ model.features.T
+        known = np.mean([own["bias"] for own in parameters], axis=0)
+        bias = np.r_[known, mean_of_present(innovations)[len(known) :]]
+        present = np.isfinite(innovations)
+        biases = Biases(bias, bias, (100 * scale.max()) ** 2)
+        facts = design(model.covariates), well, None, sums, archive.fine.points[order].layer
+        series = SiteSeries(present, forcing, scale, *facts)
+        state = State(np.where(present, innovations, bias), biases)
+        both = sums.joined(state.sums(series, block))
+        block = block.with_sums(both, both.dates.max())
+        chain = Chain(series, block, state, np.random.default_rng([seed, 14]))
+        block, sums, _ = remembered = Remembered(*chain.expected_sums(parameters))
+
+        older = model.table + np.r_[0 * scale, change[sites:]]
+        table = chain.state.table(series)
+        series = replace(series, present=present[:0], forcing=forcing[:0], earlier=sums)
+        state = State(innovations[:0], chain.state.biases)
+        return replace(
+            model,
+            forecast=forecast,
+            effective_dates=float(block.data.count.max()),
+            mean_variance=block.mean_variance,
+            targets=[target(series, block, state, order, len(archive.coarse))],
+            table=some_dates(np.r_[older, table[: 1 + len(older) * len(table) // earlier]]),
+            remembered=remembered,
+        )
+
+    def _with_sites(self, addition: Addition) -> Self:
+        """A new site's slopes centre on plain interpolation."""
+        (archive, network, *_), old = addition, len(self.order)
+        new = len(archive.fine) - old
+        if not new:
+            return self
+        assert self.remembered
+        block = self.remembered.block
+        order = np.r_[self.order, old : old + new]
+        counts = dict(
+            zip(block.group_names[1:], block.data.groups.sum(axis=0)[1:].astype(int), strict=True)
+        )
+        terms = forecast_regressors(
+            archive.coarse, self.forecast.root.T, archive.fine.points[old:], counts
+        )
+        remembered = self.remembered.with_sites(
+            archive.fine.points[order], np.hstack([*terms[1].values()])
+        )
+        given = covariates_of(archive)[old:]
+        covariates = np.full((new, self.covariates.shape[1]), np.nan)
+        return replace(
+            self,
+            order=order,
+            scale=np.pad(self.scale, (0, new), "median"),
+            regressors=remembered.block.regressors,
+            noise_sd=archive.noise_sd,
+            interpolation=network.forecast_operator,
+            shared_slope=vstack([self.shared_slope, 0 * network.forecast_operator[old:]], "csr"),
+            table=np.insert(self.table, [old] * new, 0, axis=1),
+            covariates=np.r_[
+                self.covariates, given if given.shape == covariates.shape else covariates
+            ],
+            remembered=remembered,
+        )
+
+    def to_tree(self) -> xr.DataTree:
+        names = [name for name in _DIMS if self.remembered or name not in ("table", "covariates")]
+        variables = {name: xr.Variable(_DIMS[name].split(), getattr(self, name)) for name in names}
+        for name in SPARSE:
+            variables |= sparse.to_variables(name, getattr(self, name))
+        variables["forecast_mean"] = xr.Variable("coarse_cell", self.forecast.mean)
+        variables["forecast_root"] = xr.Variable(("coarse_cell", "root_column"), self.forecast.root)
+        attrs = {name: getattr(self, name) for name in ("effective_dates", "mean_variance")}
+        parts = {"/": xr.Dataset(variables, attrs=attrs | {"dates": self.forecast.dates})}
+        parts |= {"sums": self.remembered.to_dataset()} if self.remembered else {}
+        return xr.DataTree.from_dict(parts)
+
+    @classmethod
+    def from_tree(cls, stored: xr.DataTree) -> Self:
+        dataset = stored.dataset
+        attrs = stored.attrs
+        mean = dataset["forecast_mean"].values
+        root = dataset["forecast_root"].values
+        arrays: dict[str, Any] = {name: dataset[name].values for name in _DIMS if name in dataset}
+        if sums := stored.children.get("sums"):
+            arrays["remembered"] = Remembered.from_dataset(sums.to_dataset(inherit=False))
+        return cls(
+            **arrays | {name: sparse.from_variables(name, dataset) for name in SPARSE},
+            forecast=Climatology(mean, root, float(attrs["dates"])),
+            effective_dates=float(attrs["effective_dates"]),
+            mean_variance=float(attrs["mean_variance"]),
+        )
+
+
+def covariates_of(archive: Archive) -> np.ndarray:
+    return np.zeros((len(archive.fine), 0)) if archive.covariates is None else archive.covariates
+
+
+def some_dates(table: np.ndarray) -> np.ndarray:
+    return table[evenly(_DATES_KEPT, len(table))]
+
+
+def representation_error(root: np.ndarray, noise_sd: np.ndarray) -> np.ndarray:
+    """R_f - R_i for R_f = root root', which is first raised wherever it falls short of R_i.
+
+    In coordinates that make R_f the identity, each eigenvalue below R_i's is raised to it. That is
+    the likeliest covariance, for data with covariance R_f, among those that hold the instrument's.
+    """
+    error = root @ root.T - np.diag(noise_sd**2)
+    if not noise_sd.any() or np.linalg.eigvalsh(error / np.outer(*2 * [row_norms(root)]))[0] >= 0:
+        return error
+    axes, shares, _ = np.linalg.svd(np.linalg.solve(root, np.diag(noise_sd)))
+    rest = root @ axes * np.sqrt((1 - shares**2).clip(0))
+    return rest @ rest.T

@@ -1,0 +1,149 @@
+"""A fit at fixed sites answers for other places through this model, fitted to the same archive."""
+
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from bayes_reperr.archive.forecasts import sampling
+from bayes_reperr.archive.forecasts.climate import Climate
+from bayes_reperr.archive.forecasts.tabled import at_places
+from bayes_reperr.archive.io.fields.field import Field
+from bayes_reperr.archive.layer_fields import LayerField
+from bayes_reperr.archive.notes import Notes
+from bayes_reperr.archive.observations import COVARIATE, Observations
+from bayes_reperr.archive.series.streams import Stream
+from bayes_reperr.archive.space.grid import Cells
+from bayes_reperr.archive.space.layers import Layer, in_level_units
+from bayes_reperr.archive.training.matchups import Matchups, check_enough
+from bayes_reperr.errors import InputError
+from bayes_reperr.inference.record import FitRecord, Provenance
+from bayes_reperr.models.anywhere.fitting import fit_reports
+from bayes_reperr.models.spec import ANYWHERE, ModelSpec
+from bayes_reperr.models.stations.fitted import StationFit
+from bayes_reperr.models.stations.sites.model import SitesModel
+
+MOST_REPORTS = 60_000
+"""The archive's latest dates are used, up to about so many."""
+
+
+def fit_surrogate(fit: StationFit) -> FitRecord:
+    """From what the result folder keeps: the values at the sites, and the forecast near them."""
+    if fit.has_new_sites:
+        raise InputError(
+            "This fit was moved to other sites, and keeps no values at those, so it answers only "
+            "at them and at its forecast's times. Use the original fit."
+        )
+    if "derived" in fit.layout.roles:
+        raise InputError(
+            "This fit has an --operator, which the anywhere model cannot take, so it answers only "
+            "at its own sites and its forecast's times."
+        )
+    if "forecast" not in fit.held_out:
+        raise InputError(
+            "This result folder does not keep its archive's forecasts, so it answers only at its "
+            "own sites. Fit the archive again."
+        )
+    summary = fit.summary
+    settings = fit.summary.settings
+    present = np.isfinite(fit.held_out["observed"].values)
+    first = int((present.sum(axis=1)[::-1].cumsum() > MOST_REPORTS).sum())
+    reports = _reports(
+        fit, present & (np.arange(len(present)) >= min(first, len(present) - 10))[:, None]
+    )
+    check_enough(reports)
+    if tabled := fit.estimate.kind == "columns":
+        each = zip(reports.variables, reports.by_variable, strict=True)
+        climates = [
+            at_places(Layer(one.source, "forecast", units=one.units), reports.where(own))
+            for one, own in each
+        ]
+    else:
+        layer_fields = _sheets(fit)
+        reports, moments = sampling.sampled(reports, layer_fields)
+        climates = [
+            Climate.of(layer, field.grid, own)
+            for (layer, field), own in zip(layer_fields, moments, strict=True)
+        ]
+        # The folder lacks the farther cells that those would need.
+        reports = reports.holding(reports.rows.drop(columns=list(sampling.OWN[1:])))
+        reports = sampling.with_usual(reports.where(np.isfinite(reports["forecast"])), climates)
+    options: dict[str, Any] = {"family": settings["family"], "variance": []}
+    spec = ModelSpec(ANYWHERE, cycles=settings["cycles"], **options)
+    origin = f"the archive is the last {len(reports)} values at the sites of a {summary.model} fit"
+    if fit.estimate.added_noise(fit.network).any():
+        origin += ", with simulated instrument errors"
+    provenance = Provenance(
+        ANYWHERE, summary.inputs, settings | options, Notes(), summary.seed, [origin]
+    )
+    return fit_reports(spec, Matchups(reports, climates, summary.inputs, tabled), provenance)
+
+
+def _reports(fit: StationFit, used: np.ndarray) -> Observations:
+    estimate = fit.estimate
+    sites = fit.network.sites
+    _, observed, _, dates = fit.archive
+    name = str(fit.summary.inputs["forecast"]["variable"])
+    own = (fit.summary.inputs.get("obs") or fit.summary.inputs["truth"])["variable"] or name
+    layers = estimate.fine.layers or (Layer(own, units=estimate.units, source=name),)
+    variables = {one.variable: one for one in layers[::-1]}
+    names = list(dict.fromkeys(one.variable for one in layers))
+    table = pd.DataFrame(sites.points.positions, columns=sites.points.geometry.names)
+    table = table.assign(kind="", site="", variable=0, level=np.nan, **_covariates(fit))
+    table["instrument_sd"] = sites.instrument_sd
+    for index, rows in sites.points.by_layer.items():
+        layer = layers[index]
+        stated = variables[layers[index].variable].level_units
+        level = in_level_units(np.array([layer.level], dtype=float), layer.level_units, stated)[0]
+        table.loc[rows, ["variable", "level"]] = names.index(layer.variable), level
+        table.loc[rows, "site"] = sites.stations(index).names
+    date, site = np.nonzero(used)
+    rows = table.iloc[site].assign(
+        time=dates.values[date], day=dates.days[date], window=dates.days[date]
+    )
+    # A field's values lack the instrument's error.
+    noise = np.sqrt(estimate.added_noise(fit.network))[site]
+    values = observed[used] + noise * np.random.default_rng([fit.summary.seed, 24]).normal(
+        size=len(site)
+    )
+    rows = rows.assign(value=values, forecast=fit.archive.interpolated[used])
+    return Observations(
+        rows.reset_index(drop=True),
+        estimate.coarse.grid.geometry,
+        tuple(variables[name] for name in names),
+    )
+
+
+def _covariates(fit: StationFit) -> dict[str, np.ndarray]:
+    """The folder has their values, but their names only if the options settle those."""
+    model = fit.estimate.model
+    names = fit.summary.settings["covariates"] or ["elevation"]
+    if (
+        not isinstance(model, SitesModel)
+        or "predictors" in fit.summary.inputs
+        or model.covariates.shape[1:] != (len(names),)
+    ):
+        return {}
+    values = model.covariates[np.argsort(model.order)].T
+    return {COVARIATE + name: own for name, own in zip(names, values, strict=True)}
+
+
+def _sheets(fit: StationFit) -> list[LayerField]:
+    cells = fit.estimate.coarse
+    _, _, states, dates = fit.archive
+    found = []
+    name = str(fit.summary.inputs["forecast"]["variable"])
+    units = fit.estimate.units
+    layers = cells.layers or (Layer(name, "forecast", units=units),)
+    for layer, part, own in zip(layers, cells.parts, cells.points.by_layer.values(), strict=True):
+        read = partial(_on_the_grid, part, states[:, own])
+        whole = Stream(read, np.arange(len(dates)), len(part.grid.points))
+        found.append(LayerField(layer, Field(whole, dates, part.grid, layer.units, ("the fit",))))
+    return [layer_field for layer_field in found if layer_field.layer.role != "spread"]
+
+
+def _on_the_grid(cells: Cells, states: np.ndarray, dates: np.ndarray) -> np.ndarray:
+    whole = np.full((len(dates), len(cells.grid.points)), np.nan)
+    whole[:, cells.index] = states[dates]
+    return whole

@@ -1,0 +1,86 @@
+"""Join the law of the observations at one time to the law of its errors in time."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+
+import numpy as np
+
+from bayes_reperr.archive.dates import Dates
+from bayes_reperr.archive.matching.site_archive import SiteArchive
+from bayes_reperr.archive.series.gaps import by_layer
+from bayes_reperr.inference.predictive.family import FamilyPredictive
+from bayes_reperr.inference.predictive.gaussian import GaussianPredictive
+from bayes_reperr.inference.predictive.protocol import Predictive
+from bayes_reperr.inference.temporal.archived import Archived
+from bayes_reperr.inference.temporal.model import TemporalModel
+from bayes_reperr.inference.temporal.modes import tiled
+from bayes_reperr.models.stations.estimate import Estimate
+
+
+def archived(
+    estimate: Estimate, latent: GaussianPredictive, archive: SiteArchive, seed: int
+) -> Archived:
+    """The archive's errors under the law that was fitted to it."""
+    network, observed, forecast, dates = archive
+    rng = np.random.default_rng([seed, 10])
+    observations = FamilyPredictive(latent, estimate.errors)
+    state = estimate.errors.family.of_forecast.transform(forecast)
+    assert latent.leverage
+    slopes = (
+        np.mean(latent.leverage.share / (1 - latent.leverage.share))
+        * estimate.model.effective_dates
+    )
+    tiles = tiled(network.sites.points, latent.among)
+    errors = observations.latent_errors(observed, forecast, dates, [t.sites for t in tiles], rng)
+    anomalies = latent.anomalies(state, dates)
+    found = Archived.of(dates, anomalies, errors, tiles, float(slopes), rng)
+    cells = estimate.coarse.points
+    if not cells.layers:
+        return found
+    counted = ~cells.each("informs").astype(bool)
+    return found._replace(
+        weights=counted / by_layer(lambda own: own.std() or 1.0, anomalies, cells)
+    )
+
+
+def bias_in_time(
+    observations: Predictive, law: TemporalModel | None, forecast: np.ndarray, dates: Dates
+) -> np.ndarray | float:
+    """What the season and the present bias add to each expected observation, as in `predict`.
+
+    It is (dates, sites), on the scale of any transform; or zero, for a fit without a law in time.
+    """
+    if law is None:
+        return 0.0
+    parts = in_parts(observations, law, forecast, dates)
+    return np.vstack(
+        [FamilyPredictive.of(own).median_shift(forecast[rows], dates[rows]) for rows, own in parts]
+    )
+
+
+def in_parts(
+    observations: Predictive,
+    law: TemporalModel | None,
+    forecast: np.ndarray,
+    dates: Dates,
+    reports: np.ndarray | None = None,
+) -> Iterator[tuple[slice, Predictive]]:
+    """Runs of dates, each with a law that is for those dates alone.
+
+    Each date is given the `reports`, (dates, sites), that came before it.
+    """
+    if law is None or not law.clock.can_place(dates):
+        yield slice(None), observations
+        return
+    whole = FamilyPredictive.of(observations)
+    errors = None
+    latent = whole.latent
+    state = whole.errors.family.of_forecast.transform(forecast)
+    if reports is not None:
+        tiles = [tile.modes.sites for tile in law.tiles]
+        rng = np.random.default_rng(0)
+        errors = whole.latent_errors(reports, forecast, dates, tiles, rng)
+        errors /= latent.widening(state, dates)
+    for rows, moments in law.moments(dates, latent.anomalies(state, dates), errors):
+        own = replace(latent, moments=moments)
+        yield rows, own if whole.errors.gaussian else replace(whole, latent=own)

@@ -1,0 +1,1 @@
+"""A finished fit as users see it: its public face, its words and its files."""
