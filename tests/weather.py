@@ -47,7 +47,7 @@ def check_fields(truth=FINE, forecast=COARSE, **options):
     return bayes_reperr.check(truth=truth, forecast=forecast, **{"sites": SITES} | options)
 
 
-def check_reports(obs, forecast=COARSE, **options):
+def check_observations(obs, forecast=COARSE, **options):
     return bayes_reperr.check(obs=obs, forecast=forecast, **{"obs_units": "degC"} | options)
 
 

@@ -16,7 +16,7 @@ from bayes_reperr.inference.families.student import Student
 from bayes_reperr.inference.predictive.family import FamilyPredictive
 from bayes_reperr.inference.predictive.gaussian import DensePredictive
 from bayes_reperr.inference.predictive.mixture import MixturePredictive
-from bayes_reperr.inference.states.blue_loss import StateLaw, analyses, loss_table
+from bayes_reperr.inference.states.blue_loss import StateSampler, analyses, loss_table
 from bayes_reperr.inference.states.family_chain import FamilyStates
 from bayes_reperr.inference.states.mixture_draws import MixtureStates
 from bayes_reperr.models.stations.mixture.components import gaussian_sum, normal_cloud
@@ -25,7 +25,7 @@ from bayes_reperr.systems import NonGaussianSystem, folded, two_regimes
 DATES, INSTRUMENT_SD = Dates(np.arange(3000)), 0.5
 
 
-def tails(inverse_freedom: float) -> StateLaw:
+def tails(inverse_freedom: float) -> StateSampler:
     """Three sites see one value of unit variance, with independent t errors."""
     none, zeros = Cycles.over((), DATES), np.zeros(3)
     latent = DensePredictive(zeros, np.ones((3, 1)), zeros[:1], none, np.zeros((3, 0)), np.eye(3))
@@ -34,7 +34,7 @@ def tails(inverse_freedom: float) -> StateLaw:
     return FamilyStates(predictor, np.eye(1), np.arange(3), zeros[:1])
 
 
-def observed(system: NonGaussianSystem, width: float) -> StateLaw:
+def observed(system: NonGaussianSystem, width: float) -> StateSampler:
     """Both true values are observed. With a linear map, a width of one is exact."""
     centres = normal_cloud(512, 2) if width < 1 else np.zeros((1, 2))
     joint = gaussian_sum(
@@ -51,7 +51,7 @@ STUDIES = {
 }
 
 
-def loss(law: StateLaw) -> dict[str, float]:
+def loss(law: StateSampler) -> dict[str, float]:
     rng = np.random.default_rng(0)
     states = analyses(law, *law.simulate(DATES, rng), DATES, np.zeros((len(DATES), 0)), rng)
     (_, error), (_, score), (_, cover) = loss_table(states).iterrows()

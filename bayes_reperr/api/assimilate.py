@@ -1,4 +1,4 @@
-"""Analyse reports with a fit."""
+"""Analyse observations with a fit."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace

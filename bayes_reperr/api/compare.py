@@ -89,7 +89,7 @@ def _described(fit: Fit) -> str:
 def _aligned(held_out: list[xr.Dataset], names: list[str]) -> list[xr.Dataset]:
     """On the common dates, where all must have predicted the same values."""
     if any("report" in one.dims for one in held_out):
-        return _of_the_same_reports(held_out, names)
+        return _of_the_same_observations(held_out, names)
     times = reduce(np.intersect1d, [one["time"].values for one in held_out])
     first = held_out[0]
     if len(times) < 5:
@@ -113,7 +113,7 @@ def _aligned(held_out: list[xr.Dataset], names: list[str]) -> list[xr.Dataset]:
     return aligned
 
 
-def _of_the_same_reports(held_out: list[xr.Dataset], names: list[str]) -> list[xr.Dataset]:
+def _of_the_same_observations(held_out: list[xr.Dataset], names: list[str]) -> list[xr.Dataset]:
     """On the dates at which all scored the same observations, by any names and in any order."""
     floor = 0 if any(POINT_MASS in scored.attrs for scored in held_out) else -np.inf
     sums = [_sums_by_date(scored, floor) for scored in held_out]

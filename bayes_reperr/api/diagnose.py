@@ -14,7 +14,7 @@ from bayes_reperr.inference.sparse_covariance import covariance_among
 from bayes_reperr.innovations import Diagnosis, Innovations, diagnosis, read
 from bayes_reperr.innovations.readers.dart_state import StateVariables
 from bayes_reperr.innovations.reading import Sources, in_windows
-from bayes_reperr.innovations.study import FittedError, Study
+from bayes_reperr.innovations.study import DiagnosisPlan, FittedError
 from bayes_reperr.input_files import InputFiles
 from bayes_reperr.output import Location, OutputFolder
 from bayes_reperr.progress import showing
@@ -82,7 +82,7 @@ def diagnose(
         destination = OutputFolder(
             out, diagnosis.own_files, overwrite=overwrite, inputs=inputs.paths
         )
-    study = Study(
+    study = DiagnosisPlan(
         by=[by] if isinstance(by, str) else by,
         only=only,
         layers=layers,

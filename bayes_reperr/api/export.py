@@ -6,7 +6,7 @@ from functools import partial
 from os import PathLike
 from pathlib import Path
 
-from bayes_reperr.api.export_reports import export_reports
+from bayes_reperr.api.export_observations import export_observations
 from bayes_reperr.api.folders import files_of, opened
 from bayes_reperr.api.options import (
     CommandInput,
@@ -87,7 +87,7 @@ def export(
     protected = inputs.files(source_files, background_error).paths
     if obs is not None:
         assert not isinstance(fit, Diagnosis)
-        return export_reports(fit, inputs, options, protected)
+        return export_observations(fit, inputs, options, protected)
     if to == "csv" and not isinstance(fit, Diagnosis):
         return _operators(fit, out, overwrite, protected)
     destination = OutputFile(out, overwrite=overwrite, inputs=protected)

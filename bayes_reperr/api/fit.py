@@ -130,7 +130,7 @@ def fit(
         decimal: The table's decimal mark.
 
     Running and output:
-        out: A folder for the result and its observation. By default, nothing is written.
+        out: A folder for the result and its report. By default, nothing is written.
         overwrite: Replace an earlier result in `out`.
         seed: The same seed gives the same result.
         scheduler: The address of a Dask scheduler. By default, any active client is used.

@@ -35,7 +35,7 @@ class FitRequest:
     truth: Source | None
     obs: TableSource | None
     sites: TableSource | None
-    reading: ReadOptions
+    options: ReadOptions
     spec: ModelSpec
     predictors: Source | None = None
     operator: OperatorSource | None = None
@@ -65,13 +65,13 @@ class FitRequest:
             return {name: given[name] for name in names if name in given}
 
         table = TableOptions(**among([field.name for field in fields(TableOptions)]))
-        reading = ReadOptions(**among([field.name for field in fields(ReadOptions)]), table=table)
+        options = ReadOptions(**among([field.name for field in fields(ReadOptions)]), table=table)
         spec = ModelSpec.of(given.get("model"), reports="obs" in given, **among(_OF_THE_MODEL))
-        spec.check_options(reports="obs" in given, noisy=reading.truth_noise_sd > 0)
+        spec.check_options(reports="obs" in given, noisy=options.truth_noise_sd > 0)
         truth, obs, sites = map(given.get, ("truth", "obs", "sites"))
         predictors = or_none(given.get("predictors"))
         others = predictors, given.get("operator"), "model" not in given
-        return cls(forecast, truth, obs, sites, reading, spec, *others)
+        return cls(forecast, truth, obs, sites, options, spec, *others)
 
     @property
     def files(self) -> InputFiles:
@@ -86,13 +86,13 @@ class FitRequest:
         """What a summary records."""
         of_model = {name: getattr(self.spec, name) for name in _OF_THE_MODEL if name != "sparse"}
         map = self.spec.map
-        of_reading = asdict(replace(self.reading, around=None))
+        of_reading = asdict(replace(self.options, around=None))
         del of_reading["around"], of_reading["table"]["limits_sites"]
         return of_reading | of_model | {"map": getattr(map, "__name__", map and str(map))}
 
     def read(self, notes: Notes) -> TrainingData:
         operators = load_operators(self.operator)
-        forecast = ForecastSources(self.forecast, self.reading, self.predictors, operators)
+        forecast = ForecastSources(self.forecast, self.options, self.predictors, operators)
         sources = TrainingSources(forecast, self.truth, self.obs, self.sites)
         return training.read(self.spec, sources, notes, by_default=self.by_default)
 

@@ -68,7 +68,7 @@ def simulate(
 
     truth, forecast = chosen.simulate(dates, seed=seed, lag_one=lag_one)
     obs = chosen.reports(truth, seed=seed)
-    if truth_noise_sd:  # The reports are of the truth without it.
+    if truth_noise_sd:  # The observations are of the truth without it.
         truth, _ = chosen.simulate(dates, seed=seed, lag_one=lag_one, truth_noise_sd=truth_noise_sd)
     if destination:
         with destination.writing() as folder:

@@ -38,7 +38,7 @@ def vertical_axes(
     summary: Summary,
     inputs: CommandInput,
     observations: Mapping[str, Table],
-    reading: ReadOptions,
+    options: ReadOptions,
 ) -> dict[str, VerticalAxis]:
     """By observed variable. A fit does not keep the datum, so the forecast or the table must say.
 
@@ -49,9 +49,9 @@ def vertical_axes(
     forecasts = []
     in_fields = {}
     if not layout.is_tabled:
-        in_fields = _in_fields(layers, cast(Source, inputs.forecast), reading)
+        in_fields = _in_fields(layers, cast(Source, inputs.forecast), options)
     elif not (observations and same_source(inputs.forecast, inputs.obs)):
-        forecasts.append(reading.whole_table(reading.as_table(inputs.forecast), [], [], Notes()))
+        forecasts.append(options.whole_table(options.as_table(inputs.forecast), [], [], Notes()))
     recorded = [] if has_levels else _recorded(summary)
 
     axes = {}
@@ -62,8 +62,8 @@ def vertical_axes(
         if column[0].level is not None:
             axes[variable] = in_field if in_field.levels else _as_fitted(column, tables)
             continue
-        stated = [in_field, *(_in_table(table, variable, reading) for table in tables)]
-        axes[variable] = _of_one_level(stated, recorded, was_chosen=reading.level is not None)
+        stated = [in_field, *(_in_table(table, variable, options) for table in tables)]
+        axes[variable] = _of_one_level(stated, recorded, was_chosen=options.level is not None)
     return axes
 
 
@@ -85,15 +85,15 @@ def _of_one_level(
 
 
 def _in_fields(
-    layers: Sequence[Layer], forecast: Source, reading: ReadOptions
+    layers: Sequence[Layer], forecast: Source, options: ReadOptions
 ) -> dict[str, VerticalAxis]:
     """Of the variables that the files hold, as against those that an operator derives."""
     sources = {
-        layer.variable: reading.forecast_var or layer.source or layer.variable for layer in layers
+        layer.variable: options.forecast_var or layer.source or layer.variable for layer in layers
     }
     axes = {}
     with ExitStack() as stack:
-        files = GriddedSource(forecast, "forecast", reading, stack, Notes())
+        files = GriddedSource(forecast, "forecast", options, stack, Notes())
         for variable, source in sources.items():
             if len(sources) == len(files.held) == 1:
                 source = files.only()
@@ -107,18 +107,18 @@ def _in_fields(
     return axes
 
 
-def _in_table(table: Table, variable: str, reading: ReadOptions) -> VerticalAxis:
-    table = selected_rows(table, reading.select, Notes())
+def _in_table(table: Table, variable: str, options: ReadOptions) -> VerticalAxis:
+    table = selected_rows(table, options.select, Notes())
     if table.has("variable") and (is_own := table.text("variable") == variable).any():
         table = table.where(is_own)
-    for header in filter(is_named_for_levels, reading.select.keys() & set(table.cells)):
+    for header in filter(is_named_for_levels, options.select.keys() & set(table.cells)):
         table = table.taking("level", header)
-    levelled = with_stated_level(table, reading.level)
+    levelled = with_stated_level(table, options.level)
     if not levelled:
         return VerticalAxis()
     levels = levelled.numbers("level").dropna().unique().tolist()
-    if reading.level in levels:
-        levels = [reading.level]
+    if options.level in levels:
+        levels = [options.level]
     axis = VerticalAxis(tuple(levels), level_units(levelled), datum_named(levelled.header("level")))
     return VerticalAxis() if len(levels) > 1 and axis.may_be_at_surface else axis
 

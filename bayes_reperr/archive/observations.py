@@ -34,7 +34,7 @@ class Origin(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Observations:
-    """One row for each report, or for each that is to be predicted."""
+    """One row for each observation, or for each that is to be predicted."""
 
     rows: pd.DataFrame
     """The columns are the axes of the geometry, any covariates and regressors, and these:
@@ -149,7 +149,7 @@ class Observations:
 
     @property
     def dates(self) -> Dates:
-        """The time of the first report in each window."""
+        """The time of the first observation in each window."""
         order = np.lexsort((self["day"], self["window"]))
         return Dates(self["time"][order[np.unique(self["window"][order], return_index=True)[1]]])
 

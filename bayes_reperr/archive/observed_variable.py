@@ -1,4 +1,4 @@
-"""Reports as a long table, which holds stations, gaps and moving platforms alike."""
+"""Observations as a long table, which holds stations, gaps and moving platforms alike."""
 
 from dataclasses import dataclass, field, replace
 from functools import cached_property
@@ -55,7 +55,7 @@ class ObservedVariable:
 
     @property
     def points(self) -> Points:
-        """Where each report was made."""
+        """Where each observation was made."""
         assert self.geometry is not None
         return Points(self.geometry, self.rows[list(self.geometry.names)].to_numpy(dtype=float))
 

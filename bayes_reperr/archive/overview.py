@@ -35,7 +35,7 @@ class Overview:
     pairs: xr.Dataset
     """`observed` and the interpolated `forecast`, (time, site), in the forecast's units.
 
-    For reports anywhere, they run along `report`.
+    For observations anywhere, they run along `report`.
     """
     mean_latitude: float | None
     """Of the sites, in degrees. It is None on a plane that is not tied to the Earth."""
@@ -78,34 +78,38 @@ class Overview:
         return cls(pairs, latitude, understood, notes.cautions, _sentences(notes), archive.coarse)
 
     @classmethod
-    def of_reports(cls, found: Matchups, notes: Notes) -> "Overview":
-        """Each platform counts as a site, and so does each place of a report without a name."""
-        reports, climates, inputs, _ = found
-        fitted = reports.variables
-        values = np.array([reports["value"], reports["forecast"]])
+    def of_matchups(cls, found: Matchups, notes: Notes) -> "Overview":
+        """Each platform counts as a site, and so does each place of an observation without a name."""
+        observations, climates, inputs, _ = found
+        fitted = observations.variables
+        values = np.array([observations["value"], observations["forecast"]])
         shown = tuple(replace(one, units=one.native_units or one.units) for one in fitted)
-        for layer, units, own in zip(fitted, shown, reports.by_variable, strict=True):
+        for layer, units, own in zip(fitted, shown, observations.by_variable, strict=True):
             values[:, own] = convert(values[:, own], layer.units, units.units, "the values")
-        axes = list(reports.geometry.names)
+        axes = list(observations.geometry.names)
         attrs = {"units": common_units(shown)}
-        places = reports.rows[axes].where(reports.rows["site"] == "").assign(site=reports["site"])
+        places = (
+            observations.rows[axes]
+            .where(observations.rows["site"] == "")
+            .assign(site=observations["site"])
+        )
         site = places.groupby(list(places), dropna=False).ngroup().to_numpy()
-        date = np.unique(reports["window"], return_inverse=True)[1]
-        labels = {"date": date, "site": site, "layer": reports["variable"]}
+        date = np.unique(observations["window"], return_inverse=True)[1]
+        labels = {"date": date, "site": site, "layer": observations["variable"]}
         pairs = xr.Dataset(
             {"observed": ("report", values[0], attrs), "forecast": ("report", values[1], attrs)},
             {
-                "time": reports.dates.values,
-                **replace(reports, variables=shown).coordinates("report"),
+                "time": observations.dates.values,
+                **replace(observations, variables=shown).coordinates("report"),
             },
         ).assign_coords({name: ("report", own) for name, own in labels.items()})
-        latitude = float(reports.rows.groupby(site)[axes[0]].mean().mean())
-        named = len(set(reports["site"]) - {""})
+        latitude = float(observations.rows.groupby(site)[axes[0]].mean().mean())
+        named = len(set(observations["site"]) - {""})
         understood = [
             *(_source(_ROLES[role], inputs[role] or {}) for role in _ROLES if role in inputs),
-            f"The {len(reports)} observations lie in {reports.points.extent}, and around "
-            f"{date.max() + 1} times, {reports.dates}. They come from {named} named platforms, and "
-            f"{(reports['site'] == '').sum()} have no name. The anywhere model would be fitted.",
+            f"The {len(observations)} observations lie in {observations.points.extent}, and around "
+            f"{date.max() + 1} times, {observations.dates}. They come from {named} named platforms, and "
+            f"{(observations['site'] == '').sum()} have no name. The anywhere model would be fitted.",
             *(
                 _how_far(
                     pairs.isel(report=own),
@@ -113,13 +117,13 @@ class Overview:
                     layer.units,
                     layer.variable * (len(fitted) > 1),
                 )
-                for layer, units, own in zip(fitted, shown, reports.by_variable, strict=True)
+                for layer, units, own in zip(fitted, shown, observations.by_variable, strict=True)
             ),
         ]
         cells = Cells(climates[0].grid, np.flatnonzero(np.isfinite(climates[0].mean)))
         return cls(
             pairs,
-            latitude if reports.geometry.spherical else None,
+            latitude if observations.geometry.spherical else None,
             understood,
             notes.cautions,
             _sentences(notes),

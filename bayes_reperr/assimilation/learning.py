@@ -1,7 +1,7 @@
 """A Kalman filter that refines the observations' bias and their R from its own innovations.
 
 The bias is a random walk at the end of the state vector (Dee 2005). R follows the expected square
-of the white error given each cycle's reports, which is the online EM of Cappe and Moulines (2009).
+of the white error given each cycle's observations, which is the online EM of Cappe and Moulines (2009).
 """
 
 from collections.abc import Sequence

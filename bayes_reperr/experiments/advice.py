@@ -28,10 +28,10 @@ class Background(NamedTuple):
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Advice:
-    """For a system that interpolates plainly, and is given reports corrected at its background."""
+    """For a system that interpolates plainly, and is given observations corrected at its background."""
 
     options: pd.DataFrame
-    """For each way of using the reports: any `distance`, the `reports` left, the usual `inflation`
+    """For each way of using the observations: any `distance`, the `observations` left, the usual `inflation`
     of their own error variances, and the `share` that it keeps of the full gain."""
     variances: pd.DataFrame
     """For each fixed site, or else each variable: its own `variance`, its `inflation`, and their
@@ -41,7 +41,7 @@ class Advice:
     distance_units: str
     background: str
     _system: ObservingSystem
-    """The reports that it was worked out on."""
+    """The observations that it was worked out on."""
 
     @classmethod
     def of(cls, system: ObservingSystem, background: Background, groups: pd.DataFrame) -> Self:

@@ -1,6 +1,6 @@
 """The expected error of one analysis that interpolates plainly, under a fit's law.
 
-The reports have been corrected at the background, so their innovations are H G_p e + error, where
+The observations have been corrected at the background, so their innovations are H G_p e + error, where
 e is the background's error. The gain is formed from H_f and whatever R the system is given.
 """
 
@@ -14,11 +14,11 @@ from bayes_reperr.models.linear import ObservingSystem
 from bayes_reperr.theory import kalman
 
 INFLATIONS = (1.0, 25.0)
-"""No report is trusted beyond its own error. None is switched off, since others may be absent."""
+"""No observation is trusted beyond its own error. None is switched off, since others may be absent."""
 
 
 class Expected(NamedTuple):
-    """Each matrix is between reports. G is H_f, H is H G_p, and W weighs the cells."""
+    """Each matrix is between observations. G is H_f, H is H G_p, and W weighs the cells."""
 
     assumed: np.ndarray
     """G B G'."""
@@ -52,7 +52,7 @@ class Expected(NamedTuple):
         return self._share_and_slope(R)[0]
 
     def inflation(self, group: np.ndarray) -> tuple[np.ndarray, float]:
-        """The best factor on each report's own variance, alike within a group; and its share."""
+        """The best factor on each observation's own variance, alike within a group; and its share."""
         variances = self.error.diagonal()
         logs = np.zeros(len(group))
 

@@ -1,4 +1,4 @@
-"""A Kalman filter in which the treatment of the reports may change from one time to the next."""
+"""A Kalman filter in which the treatment of the observations may change from one time to the next."""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -11,8 +11,8 @@ from bayes_reperr.models.linear import Batch, Matrix, Period, dense
 from bayes_reperr.theory import kalman
 
 
-class Use(NamedTuple):
-    """How a method takes the reports of one batch."""
+class ObservationUse(NamedTuple):
+    """How a method takes the observations of one batch."""
 
     operator: Matrix
     offset: np.ndarray
@@ -20,15 +20,15 @@ class Use(NamedTuple):
     tangent: Matrix
     """The operator that the gain is formed from."""
     combine: csr_array
-    """From the reports to what is assimilated."""
+    """From the observations to what is assimilated."""
     error: np.ndarray
-    """The variances of what is assimilated, or the covariance of all the reports."""
+    """The variances of what is assimilated, or the covariance of all the observations."""
     loadings: np.ndarray | None = None
     """On what the period's errors carry, which then joins the state."""
 
 
-Method = Callable[[Batch, np.ndarray], Use]
-"""The second argument marks the reports that it may assimilate."""
+Method = Callable[[Batch, np.ndarray], ObservationUse]
+"""The second argument marks the observations that it may assimilate."""
 
 
 class Run(NamedTuple):
@@ -37,9 +37,9 @@ class Run(NamedTuple):
     variances: np.ndarray
     """Those that the filter claims for its analyses. These three are (dates, cells)."""
     residuals: list[np.ndarray]
-    """Each report less the method's operator and bias at the analysis."""
+    """Each observation less the method's operator and bias at the analysis."""
     surprises: list[np.ndarray]
-    """The same, less also what the assimilated reports say of its error."""
+    """The same, less also what the assimilated observations say of its error."""
 
 
 def cycled(
@@ -78,9 +78,9 @@ def cycled(
 
 
 def _analysis(
-    P: np.ndarray, H: Matrix, use: Use, innovations: np.ndarray
+    P: np.ndarray, H: Matrix, use: ObservationUse, innovations: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The increment, its covariance, and the estimate of each report's white error."""
+    """The increment, its covariance, and the estimate of each observation's white error."""
     combine = use.combine
     diagonal = use.error.ndim == 1
     if not combine.shape[0]:

@@ -15,7 +15,7 @@ _JITTER = 1e-6
 
 
 class CorrelationFunction(NamedTuple):
-    """It joins only the reports of one layer, and has no uncorrelated part."""
+    """It joins only the observations of one layer, and has no uncorrelated part."""
 
     name: str
     length: float
@@ -30,7 +30,7 @@ class CorrelationFunction(NamedTuple):
 
 
 def fitted_functions(system: ObservingSystem) -> list[CorrelationFunction]:
-    """By least squares. There are none unless some layer has reports at two places."""
+    """By least squares. There are none unless some layer has observations at two places."""
     places = places_of(system)
     sd = np.sqrt(system.error.diagonal())
     distance = cdist(places, places)

@@ -1,4 +1,4 @@
-"""The treatments of the reports that an experiment compares."""
+"""The treatments of the observations that an experiment compares."""
 
 from collections.abc import Callable
 from functools import cache
@@ -9,7 +9,7 @@ from scipy.sparse import csr_array
 
 from bayes_reperr.experiments import thinning
 from bayes_reperr.experiments.advice import Advice
-from bayes_reperr.experiments.filtering import Method, Use
+from bayes_reperr.experiments.filtering import Method, ObservationUse
 from bayes_reperr.experiments.functions import CorrelationFunction
 from bayes_reperr.inference.temporal.augmented import AugmentedErrors
 from bayes_reperr.models.linear import Batch, ObservingSystem
@@ -38,7 +38,7 @@ def interpolating(reduction: thinning.Reduction = thinning.thinned, distance: fl
         scaled = combine * np.sqrt(system.innovation_variance / system.error.diagonal())[rows]
         return combine, (scaled * (scaled @ system.error[np.ix_(rows, rows)])).sum(axis=1)
 
-    def use(batch: Batch, usable: np.ndarray) -> Use:
+    def use(batch: Batch, usable: np.ndarray) -> ObservationUse:
         combine, variances = reduced(batch.system, batch.rows[usable].astype(int).tobytes())
         return _plainly(batch, combine if usable.all() else combine @ _all(usable), variances)
 
@@ -48,7 +48,7 @@ def interpolating(reduction: thinning.Reduction = thinning.thinned, distance: fl
 def interpolating_with(covariance: Callable[[ObservingSystem], np.ndarray]) -> Method:
     covariance = cache(covariance)
 
-    def use(batch: Batch, usable: np.ndarray) -> Use:
+    def use(batch: Batch, usable: np.ndarray) -> ObservationUse:
         error = covariance(batch.system)[np.ix_(batch.rows, batch.rows)]
         return _plainly(batch, _all(usable), error)
 
@@ -71,55 +71,61 @@ def innovation_covariance(climate: np.ndarray, system: ObservingSystem) -> np.nd
 
 
 def exported(advice: Advice) -> Method:
-    """The reports are corrected at each background, and then taken with plain interpolation."""
+    """The observations are corrected at each background, and then taken with plain interpolation."""
     inflation = advice.variances["inflation"].to_numpy()
 
-    def use(batch: Batch, usable: np.ndarray) -> Use:
+    def use(batch: Batch, usable: np.ndarray) -> ObservationUse:
         variances = (batch.variances * inflation[batch.system.group[batch.rows]])[usable]
-        return Use(batch.operator, batch.offset, batch.interpolation, _all(usable), variances)
+        return ObservationUse(
+            batch.operator, batch.offset, batch.interpolation, _all(usable), variances
+        )
 
     return use
 
 
 def exported_correlated(function: CorrelationFunction) -> Method:
-    def use(batch: Batch, usable: np.ndarray) -> Use:
+    def use(batch: Batch, usable: np.ndarray) -> ObservationUse:
         sd = np.sqrt(batch.variances)
         error = np.outer(sd, sd) * function.among(batch.system, batch.rows)
-        return Use(batch.operator, batch.offset, batch.interpolation, _all(usable), error)
+        return ObservationUse(
+            batch.operator, batch.offset, batch.interpolation, _all(usable), error
+        )
 
     return use
 
 
-def corrected_diagonal(batch: Batch, usable: np.ndarray) -> Use:
+def corrected_diagonal(batch: Batch, usable: np.ndarray) -> ObservationUse:
     H = batch.operator
-    return Use(H, batch.offset, H, _all(usable), batch.variances[usable])
+    return ObservationUse(H, batch.offset, H, _all(usable), batch.variances[usable])
 
 
-def corrected(batch: Batch, usable: np.ndarray) -> Use:
+def corrected(batch: Batch, usable: np.ndarray) -> ObservationUse:
     H = batch.operator
-    return Use(H, batch.offset, H, _all(usable), batch.scaled(batch.system.error))
+    return ObservationUse(H, batch.offset, H, _all(usable), batch.scaled(batch.system.error))
 
 
 def persistent(carried: AugmentedErrors) -> Method:
-    def use(batch: Batch, usable: np.ndarray) -> Use:
+    def use(batch: Batch, usable: np.ndarray) -> ObservationUse:
         H = batch.operator
         loadings = batch.pooled_size[:, None] * carried.loadings[batch.rows]
-        return Use(H, batch.offset, H, _all(usable), batch.scaled(carried.process.white), loadings)
+        return ObservationUse(
+            H, batch.offset, H, _all(usable), batch.scaled(carried.process.white), loadings
+        )
 
     return use
 
 
 def inflated(method: Method, factor: float) -> Method:
-    def use(batch: Batch, usable: np.ndarray) -> Use:
+    def use(batch: Batch, usable: np.ndarray) -> ObservationUse:
         own = method(batch, usable)
         return own._replace(error=factor * own.error)
 
     return use
 
 
-def _plainly(batch: Batch, combine: csr_array, error: np.ndarray) -> Use:
+def _plainly(batch: Batch, combine: csr_array, error: np.ndarray) -> ObservationUse:
     H = batch.interpolation
-    return Use(H, batch.system.mean_innovation[batch.rows], H, combine, error)
+    return ObservationUse(H, batch.system.mean_innovation[batch.rows], H, combine, error)
 
 
 def _all(usable: np.ndarray) -> csr_array:

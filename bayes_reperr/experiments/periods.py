@@ -18,7 +18,7 @@ from bayes_reperr.models.linear import Period
 from bayes_reperr.results.fit import Fit
 
 LARGEST = 5000
-"""Cells of the state, and reports of one time. The filter's matrices are dense."""
+"""Cells of the state, and observations of one time. The filter's matrices are dense."""
 _FEWEST_DATES = 2
 
 
@@ -89,11 +89,11 @@ def _new(fit: Fit, dates: Dates, reported: np.ndarray, notes: Notes) -> np.ndarr
     return np.asarray(new)
 
 
-def _check_size(cells: int, reports: int) -> None:
-    if max(cells, reports) > LARGEST:
+def _check_size(cells: int, observations: int) -> None:
+    if max(cells, observations) > LARGEST:
         raise InputError(
             f"An experiment takes up to {LARGEST} cells, and as many observations at a time. These "
-            f"have {cells} and {reports}. Fit and test a smaller region, or fewer variables and "
+            f"have {cells} and {observations}. Fit and test a smaller region, or fewer variables and "
             "levels."
         )
-    memory.require(24 * max(cells, reports) ** 2, "This filter", "Use a smaller region.")
+    memory.require(24 * max(cells, observations) ** 2, "This filter", "Use a smaller region.")

@@ -13,7 +13,7 @@ from bayes_reperr.archive.dates import Dates
 from bayes_reperr.archive.series.serial import persistence
 from bayes_reperr.experiments.advice import Advice
 from bayes_reperr.experiments.methods import MEANINGS
-from bayes_reperr.experiments.study import HINDSIGHT, RIVAL
+from bayes_reperr.experiments.study import BASELINE, HINDSIGHT
 from bayes_reperr.records import strict_json
 
 _RESAMPLES = 2000
@@ -27,7 +27,7 @@ class Experiment:
     """Filters that were cycled on dates which a fit has not seen."""
 
     by_date: xr.Dataset
-    """Mean squared errors by method and time, and sums of squares at the withheld reports."""
+    """Mean squared errors by method and time, and sums of squares at the withheld observations."""
     advice: Advice
     """That which the exported forms follow."""
     units: str
@@ -60,7 +60,7 @@ class Experiment:
         tail = ndtr(stdtrit(blocks - 1, 0.05) * np.sqrt(blocks / (blocks - 1)))
         for name, values in {
             "analysis_rmse": analysis,
-            "gain": 1 - analysis / analysis[found.indexes["method"].get_loc(RIVAL)],
+            "gain": 1 - analysis / analysis[found.indexes["method"].get_loc(BASELINE)],
             "withheld_rmse": root_mean("withheld_surprises", withheld),
             "withheld_residual_rmse": root_mean("withheld_residuals", withheld),
         }.items():
@@ -75,7 +75,9 @@ class Experiment:
         """The dates in one block: five times as many as the full gain stays correlated over."""
         analysis = self.by_date["analysis"]
         days = Dates(self.by_date["time"].values).days
-        gain = (analysis.sel({"method": RIVAL}) - analysis.sel({"method": "full"})).values[:, None]
+        gain = (analysis.sel({"method": BASELINE}) - analysis.sel({"method": "full"})).values[
+            :, None
+        ]
         gain = gain - gain.mean()
         lasting = persistence(gain, gain, days).mean if len(days) >= _FEW_DATES else 1.0
         longest = max(len(days) // _FEWEST_BLOCKS, 1)
@@ -100,7 +102,7 @@ class Experiment:
         def error(rmse: float) -> str:
             return f"{rmse:.3g} {self.units}".strip()
 
-        def against_the_rival(name: str) -> str:
+        def against_the_baseline(name: str) -> str:
             gain, *ends = 100 * table.loc[name, ["gain", "gain_lower", "gain_upper"]]
             low, high = sorted(np.sign(gain) * np.array(ends))
             return (
@@ -110,14 +112,14 @@ class Experiment:
 
         found = [
             f"Over {len(dates)} dates, {dates}, a tuned diagonal R gives an analysis error of "
-            f"{error(table['analysis_rmse'][RIVAL])}. The whole fit gives "
-            f"{against_the_rival('full')}.",
+            f"{error(table['analysis_rmse'][BASELINE])}. The whole fit gives "
+            f"{against_the_baseline('full')}.",
             "A system that keeps its interpolation and its diagonal R, and takes the exported "
-            f"observations, gets {against_the_rival('exported')}.",
+            f"observations, gets {against_the_baseline('exported')}.",
             f"Climatology alone gives {error(self.climatology_rmse)}. Tuned in hindsight, on these "
             f"very dates, the diagonal R would give {error(self.hindsight_rmse)}.",
         ]
-        if self.hindsight_rmse < (1 - _MISTUNED) * table["analysis_rmse"][RIVAL]:
+        if self.hindsight_rmse < (1 - _MISTUNED) * table["analysis_rmse"][BASELINE]:
             found.append(
                 "The rivals' tuning did not carry over to these dates, which flatters the fit."
             )
@@ -145,7 +147,7 @@ class Experiment:
             return {
                 "treatment": MEANINGS[str(row.name)],
                 "error": f"{row['analysis_rmse']:#.3g}",
-                "gain (%)": f"{gain:.1f} [{low:.1f}, {high:.1f}]" if row.name != RIVAL else "",
+                "gain (%)": f"{gain:.1f} [{low:.1f}, {high:.1f}]" if row.name != BASELINE else "",
                 "withheld": f"{row['withheld_residual_rmse']:#.3g}".replace("nan", ""),
                 "best guess": f"{row['withheld_rmse']:#.3g}".replace("nan", ""),
                 "tuned to": tuning * bool(row["inflation"] > 0),

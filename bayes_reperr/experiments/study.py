@@ -17,7 +17,7 @@ from bayes_reperr.models.linear import Batch, ObservingSystem, Period
 from bayes_reperr.progress import stage
 from bayes_reperr.threads import in_parallel
 
-RIVAL = "tuned_diagonal"
+BASELINE = "tuned_diagonal"
 HINDSIGHT = "hindsight"
 _INFLATIONS = (0.02, 2000.0)
 _TUNING_BUDGET, _TUNING_DATES = 5e9, (4, 400)
@@ -74,7 +74,7 @@ class Study:
         def given(method: Method) -> Callable[[], Tuned]:
             return lambda: Tuned(np.nan, np.nan, np.nan, method)
 
-        yield RIVAL, lambda: self._rival
+        yield BASELINE, lambda: self._baseline
         yield "tuned_thinning", partial(self._at_the_best_distance, thinning.thinned)
         yield "tuned_superobs", partial(self._at_the_best_distance, thinning.superobbed)
         for covariance in (methods.effective_error, methods.innovation_covariance):
@@ -90,7 +90,7 @@ class Study:
         yield HINDSIGHT, partial(self._tuned, methods.interpolating(), self.scored)
 
     @cached_property
-    def _rival(self) -> Tuned:
+    def _baseline(self) -> Tuned:
         return self._tuned(methods.interpolating(), self.tuning)
 
     def _tuned(self, method: Method, trial: Trial, distance: float = np.nan) -> Tuned:
@@ -105,13 +105,13 @@ class Study:
         return Tuned(found.fun, factor, distance, methods.inflated(method, factor))
 
     def _at_the_best_distance(self, reduction: thinning.Reduction) -> Tuned:
-        """Each has an inflation of its own. At zero, the reports are left alone."""
+        """Each has an inflation of its own. At zero, the observations are left alone."""
         busiest = max(self.tuning.period.batches, key=lambda batch: len(batch.rows))
         distances = thinning.distances(busiest.system)
         tried = (
             self._tuned(methods.interpolating(reduction, x), self.tuning, x) for x in distances
         )
-        return min([*tried, self._rival._replace(distance=0.0)], key=lambda one: one.loss)
+        return min([*tried, self._baseline._replace(distance=0.0)], key=lambda one: one.loss)
 
     def _scores(self, tuned: Tuned) -> xr.Dataset:
         period = self.scored.period
@@ -138,7 +138,7 @@ class Study:
         return found.assign(inflation=tuned.inflation, distance=tuned.distance)
 
     def _withheld(self, system: ObservingSystem) -> np.ndarray:
-        """Each report's weight if it is withheld, as all at its place then are; or else zero."""
+        """Each observation's weight if it is withheld, as all at its place then are; or else zero."""
         place = np.unique(system.points.positions, axis=0, return_inverse=True)[1].ravel()
         order = np.random.default_rng([self.seed, 30]).permutation(place.max() + 1)
         chosen = order[place] < min(np.ceil(_WITHHELD * len(order)), len(order) - 1)

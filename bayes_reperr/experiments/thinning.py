@@ -1,4 +1,4 @@
-"""Thinning and superobbing, each as a sparse matrix from the reports to what is assimilated."""
+"""Thinning and superobbing, each as a sparse matrix from the observations to what is assimilated."""
 
 from collections.abc import Callable
 
@@ -19,7 +19,7 @@ def thinned(places: np.ndarray, layer: np.ndarray, distance: float) -> csr_array
 
 
 def superobbed(places: np.ndarray, layer: np.ndarray, distance: float) -> csr_array:
-    """Each report that thinning keeps is averaged with those that lie nearest to it."""
+    """Each observation that thinning keeps is averaged with those that lie nearest to it."""
     _, member, counts = np.unique(
         _centres(places, layer, distance), return_inverse=True, return_counts=True
     )
@@ -45,7 +45,7 @@ def places_of(system: ObservingSystem) -> np.ndarray:
 
 
 def _centres(places: np.ndarray, layer: np.ndarray, distance: float) -> np.ndarray:
-    """For each report, the nearest that a sweep across the domain keeps."""
+    """For each observation, the nearest that a sweep across the domain keeps."""
     found = np.arange(len(places))
     for own in (np.flatnonzero(layer == one) for one in np.unique(layer) if distance):
         tree = KDTree(places[own])

@@ -30,7 +30,7 @@ class Corrected(NamedTuple):
     observed            what was reported
     background          the forecast, plainly interpolated
     correction          the fit's mean less the background, which is to be subtracted
-    variance            that of the report's error
+    variance            that of the observation's error
     advised_variance    that for a diagonal R
     """
     advice: "Advice"

@@ -1,4 +1,4 @@
-"""Write corrected reports as an IODA file."""
+"""Write corrected observations as an IODA file."""
 
 from pathlib import Path
 

@@ -15,7 +15,7 @@ def between_layers(operators: xr.Dataset, name: str = "Rf") -> np.ndarray:
 
 
 def between_variables(operators: xr.Dataset, name: str) -> xr.DataArray:
-    """Within the reports of one station and level. Variables on a single level count as at one."""
+    """Within the observations of one station and level. Variables on a single level count as at one."""
     codes, variables = pd.factorize(operators["variable"].values)
     levels = np.nan_to_num(operators["level"].values, nan=np.inf)
     places = pd.MultiIndex.from_arrays([operators["station"].values, levels]).factorize()[0]

@@ -9,7 +9,7 @@ from bayes_reperr.archive.units import squared
 from bayes_reperr.inference.intervals import PROBABILITY, Interval
 
 
-class Quantity(NamedTuple):
+class OperatorEntry(NamedTuple):
     dims: str
     power: int
     """Of the archive's units."""
@@ -17,50 +17,66 @@ class Quantity(NamedTuple):
 
 
 QUANTITIES = {
-    "Rf": Quantity("site site_", 2, "observation error covariance seen by the forecast"),
-    "R_predictive": Quantity("site site_", 2, "Rf plus the uncertainty of the operator"),
-    "Rf_lagged": Quantity("lag site site_", 2, "covariance of errors that are some steps apart"),
-    "lag_correlation": Quantity("lag site", 0, "correlation of a site's errors some steps apart"),
-    "Rf_diagonal": Quantity("site", 2, "variances in Rf"),
-    "R_predictive_diagonal": Quantity("site", 2, "variances in R_predictive"),
-    "R_latent_diagonal": Quantity("site", 2, "variances in R_latent"),
-    "operator_share": Quantity("site", 0, "share of R_predictive that is due to uncertain slopes"),
-    "leverage": Quantity("coarse_cell coarse_cell_", -2, "measure of an unusual forecast"),
-    "site_rank": Quantity("site", 0, "place in the order that makes the sparse factors triangular"),
-    "R_latent": Quantity("site site_", 2, "R_predictive of the family's latent Gaussian values"),
-    "Rf_average": Quantity(
+    "Rf": OperatorEntry("site site_", 2, "observation error covariance seen by the forecast"),
+    "R_predictive": OperatorEntry("site site_", 2, "Rf plus the uncertainty of the operator"),
+    "Rf_lagged": OperatorEntry(
+        "lag site site_", 2, "covariance of errors that are some steps apart"
+    ),
+    "lag_correlation": OperatorEntry(
+        "lag site", 0, "correlation of a site's errors some steps apart"
+    ),
+    "Rf_diagonal": OperatorEntry("site", 2, "variances in Rf"),
+    "R_predictive_diagonal": OperatorEntry("site", 2, "variances in R_predictive"),
+    "R_latent_diagonal": OperatorEntry("site", 2, "variances in R_latent"),
+    "operator_share": OperatorEntry(
+        "site", 0, "share of R_predictive that is due to uncertain slopes"
+    ),
+    "leverage": OperatorEntry("coarse_cell coarse_cell_", -2, "measure of an unusual forecast"),
+    "site_rank": OperatorEntry(
+        "site", 0, "place in the order that makes the sparse factors triangular"
+    ),
+    "R_latent": OperatorEntry(
+        "site site_", 2, "R_predictive of the family's latent Gaussian values"
+    ),
+    "Rf_average": OperatorEntry(
         "site site_", 2, "mean over the forecast's states of Rf given the state"
     ),
-    "H": Quantity("site fine_cell", 0, "interpolation of the truth"),
-    "Rf_star": Quantity("site site_", 2, "effective error covariance under plain interpolation"),
-    "representation_sd": Quantity("site", 1, "standard deviation of the representation error"),
-    "correlation_length": Quantity(
+    "H": OperatorEntry("site fine_cell", 0, "interpolation of the truth"),
+    "Rf_star": OperatorEntry(
+        "site site_", 2, "effective error covariance under plain interpolation"
+    ),
+    "representation_sd": OperatorEntry("site", 1, "standard deviation of the representation error"),
+    "correlation_length": OperatorEntry(
         "site", 1, "distance at which the correlated error falls to 1/e"
     ),
-    "far_from_data": Quantity("site", 0, "1 where no observation of the archive is near"),
-    "instrument_sd": Quantity("site", 1, "standard deviation of the instrument error"),
-    "Hf": Quantity("site coarse_cell", 0, "plain interpolation"),
-    "HGp": Quantity("site coarse_cell", 0, "corrected observation operator"),
-    "forecast_mean": Quantity("coarse_cell", 1, "mean forecast of the archive"),
-    "bias_offset": Quantity("site", 1, "bias of plain interpolation at the mean forecast"),
-    "bias_slope": Quantity("site coarse_cell", 0, "change of that bias with the forecast"),
-    "bias_cycle": Quantity("site term", 1, "change of that bias with each harmonic"),
-    "term_mean": Quantity("term", 0, "mean of each harmonic over the archive"),
-    "expected_innovation": Quantity("site", 1, "climatological mean of the innovation"),
-    "Pf": Quantity("coarse_cell coarse_cell_", 2, "climatological covariance of the forecast"),
-    "Pfb": Quantity("coarse_cell site", 2, "covariance of the forecast with the bias"),
-    "Pbb": Quantity("site site_", 2, "covariance of the bias"),
-    "G2": Quantity("coarse_cell site", 0, "gain for an analysis from climatology"),
-    "S": Quantity("coarse_cell fine_cell", 0, "map from the truth to the forecast"),
-    "S_rows": Quantity("example fine_cell", 0, "the rows of S for a few coarse cells"),
-    "map_offset": Quantity("coarse_cell", 1, "offset of the map"),
-    "Q": Quantity("coarse_cell coarse_cell_", 2, "covariance of the map noise"),
-    "map_noise_sd": Quantity("coarse_cell", 1, "standard deviation of the map noise"),
-    "truth_mean": Quantity("fine_cell", 1, "climatological mean of the truth"),
-    "Pt": Quantity("fine_cell fine_cell_", 2, "climatological covariance of the truth"),
-    "unresolved_sd": Quantity("fine_cell", 1, "standard deviation of the truth given the forecast"),
-    "truth_spectrum": Quantity("wavenumber", 2, "variance of each orthonormal mode of the truth"),
-    "transfer": Quantity("wavenumber", 0, "share of a wave's amplitude that the map keeps"),
+    "far_from_data": OperatorEntry("site", 0, "1 where no observation of the archive is near"),
+    "instrument_sd": OperatorEntry("site", 1, "standard deviation of the instrument error"),
+    "Hf": OperatorEntry("site coarse_cell", 0, "plain interpolation"),
+    "HGp": OperatorEntry("site coarse_cell", 0, "corrected observation operator"),
+    "forecast_mean": OperatorEntry("coarse_cell", 1, "mean forecast of the archive"),
+    "bias_offset": OperatorEntry("site", 1, "bias of plain interpolation at the mean forecast"),
+    "bias_slope": OperatorEntry("site coarse_cell", 0, "change of that bias with the forecast"),
+    "bias_cycle": OperatorEntry("site term", 1, "change of that bias with each harmonic"),
+    "term_mean": OperatorEntry("term", 0, "mean of each harmonic over the archive"),
+    "expected_innovation": OperatorEntry("site", 1, "climatological mean of the innovation"),
+    "Pf": OperatorEntry("coarse_cell coarse_cell_", 2, "climatological covariance of the forecast"),
+    "Pfb": OperatorEntry("coarse_cell site", 2, "covariance of the forecast with the bias"),
+    "Pbb": OperatorEntry("site site_", 2, "covariance of the bias"),
+    "G2": OperatorEntry("coarse_cell site", 0, "gain for an analysis from climatology"),
+    "S": OperatorEntry("coarse_cell fine_cell", 0, "map from the truth to the forecast"),
+    "S_rows": OperatorEntry("example fine_cell", 0, "the rows of S for a few coarse cells"),
+    "map_offset": OperatorEntry("coarse_cell", 1, "offset of the map"),
+    "Q": OperatorEntry("coarse_cell coarse_cell_", 2, "covariance of the map noise"),
+    "map_noise_sd": OperatorEntry("coarse_cell", 1, "standard deviation of the map noise"),
+    "truth_mean": OperatorEntry("fine_cell", 1, "climatological mean of the truth"),
+    "Pt": OperatorEntry("fine_cell fine_cell_", 2, "climatological covariance of the truth"),
+    "unresolved_sd": OperatorEntry(
+        "fine_cell", 1, "standard deviation of the truth given the forecast"
+    ),
+    "truth_spectrum": OperatorEntry(
+        "wavenumber", 2, "variance of each orthonormal mode of the truth"
+    ),
+    "transfer": OperatorEntry("wavenumber", 0, "share of a wave's amplitude that the map keeps"),
 }
 
 _FREE_OF_UNITS = (

@@ -87,7 +87,7 @@ class SparseCovariance:
 
     @cached_property
     def _blocks(self) -> dict[bytes, np.ndarray]:
-        """Those that `among` has given, since a law in time asks for the same ones repeatedly."""
+        """Those that `among` has given, since a temporal model asks for the same ones repeatedly."""
         return {}
 
     @cached_property

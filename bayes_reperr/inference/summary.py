@@ -27,7 +27,7 @@ class Sizes:
     coarse_cells: int
     sites: int
     reports: int = 0
-    """For a fit to reports anywhere, whose `sites` are only its fixed stations."""
+    """For a fit to observations anywhere, whose `sites` are only its fixed stations."""
 
 
 @dataclass(frozen=True)
@@ -63,7 +63,7 @@ class Summary:
     approximations: list[str] = field(default_factory=list)
     """Each way in which the result is not the exact posterior of its model."""
     forward: dict[str, Scores] = field(default_factory=dict)
-    """On dates after all those of the training. "with_reports" is given the earlier reports."""
+    """On dates after all those of the training. "with_reports" is given the earlier observations."""
     breaks: dict[str, str] = field(default_factory=dict)
     """The sites whose error jumps, each with the first date after the jump."""
     choice: str = ""

@@ -7,7 +7,7 @@ MOST_SHOWN = 4
 
 
 def by_variable(dataset: xr.Dataset) -> dict[str, xr.Dataset]:
-    """The sites or reports of each. A fit of one layer has them all under an empty name."""
+    """The sites or observations of each. A fit of one layer has them all under an empty name."""
     if "variable" not in dataset.coords:
         return {"": dataset}
     (dim,) = dataset["variable"].dims

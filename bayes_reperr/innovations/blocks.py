@@ -1,6 +1,6 @@
 """Intervals by the block jackknife: each estimate is made again without each block in turn.
 
-Neighbouring reports share their errors, so resampling single ones would give intervals that are far
+Neighbouring observations share their errors, so resampling single ones would give intervals that are far
 too narrow. Throughout, a leading axis holds the value from all blocks and then those replicates.
 """
 
@@ -81,7 +81,7 @@ def ratio(top: np.ndarray, bottom: np.ndarray) -> np.ndarray:
 
 
 def _areas(places: np.ndarray) -> np.ndarray:
-    """Halve each area across its longest side. Reports from one place stay together."""
+    """Halve each area across its longest side. Observations from one place stay together."""
     labels = np.zeros(len(places), dtype=int)
     for _ in range(_HALVINGS):
         halves = np.zeros(len(places), dtype=bool)

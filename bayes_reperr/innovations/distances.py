@@ -102,7 +102,7 @@ def binned(
     if not np.ndim(total):
         return None
     packed = np.asarray(total)
-    sums = pairs.Sums.unpacked(leaving_out(packed[0], packed[1:]), 1 if beams is None else 2)
+    sums = pairs.PairSums.unpacked(leaving_out(packed[0], packed[1:]), 1 if beams is None else 2)
     if (sums.pairs[0] >= _FEWEST_PAIRS).sum() < 3 or sums.pairs[0].sum() < 20 * _FEWEST_PAIRS:
         return None
 
@@ -135,7 +135,7 @@ def binned(
     return Binned(covariance, variance, distance, sums.pairs[0].astype(int), edges, horizontal)
 
 
-def _solved(sums: pairs.Sums) -> np.ndarray:
+def _solved(sums: pairs.PairSums) -> np.ndarray:
     """NaN where a bin has too few pairs, or its beams cannot tell the two parts apart."""
     sound = sums.pairs >= _FEWEST_PAIRS / 2
     sound &= np.linalg.eigvalsh(sums.normal)[..., 0] > 1e-4 * sums.pairs

@@ -1,4 +1,4 @@
-"""Covariances between the channels, or between the variables, of one report."""
+"""Covariances between the channels, or between the variables, of one observation."""
 
 from collections.abc import Iterator, Mapping
 
@@ -15,7 +15,7 @@ from bayes_reperr.innovations.repair import Repair
 
 CHANNEL_COUNT = "instrument_channels"
 """The attribute of a matrix that counts all its instrument's channels, where the files did."""
-_FEWEST_REPORTS = 10
+_FEWEST_OBSERVATIONS = 10
 
 
 def matrices(
@@ -25,7 +25,7 @@ def matrices(
     repair: Repair,
     notes: Notes,
 ) -> Iterator[tuple[str, xr.Dataset]]:
-    """A report is whatever shares a time, a place and a level."""
+    """An observation is whatever shares a time, a place and a level."""
     place = ["cycle", "time", "site", "level", *(geometry.names if geometry else ())]
     by_channel = rows["channel"].notna()
     for key, part in rows[by_channel].groupby(["variable", "type"], observed=True):
@@ -65,19 +65,19 @@ def _linked(
     rows = rows.assign(**departures, **{dim: labels})
     ob, oa = (rows.pivot(index="report", columns=dim, values=v) for v in ("innovation", "residual"))
     present = ob.notna().to_numpy(dtype=float)
-    sets, label = connected_components(present.T @ present >= _FEWEST_REPORTS)
+    sets, label = connected_components(present.T @ present >= _FEWEST_OBSERVATIONS)
     for columns in (ob.columns[label == one] for one in range(sets) if (label == one).sum() > 1):
         why = "with another at the same time and place, so left out of the matrices"
         notes.add(doubled.sum(), f"observations by {dim}", why)
         doubled = doubled[:0]
         seen = ob[columns].dropna(how="all")
-        reports = rows.drop_duplicates("report").set_index("report").loc[seen.index]
-        found = _matrix(seen, oa.loc[seen.index, columns], blocks_of(reports, geometry), dim)
+        observations = rows.drop_duplicates("report").set_index("report").loc[seen.index]
+        found = _matrix(seen, oa.loc[seen.index, columns], blocks_of(observations, geometry), dim)
         yield _repaired(found, dim, repair, notes) if "R_raw" in found else found
 
 
 def _matrix(ob: pd.DataFrame, oa: pd.DataFrame, blocks: Blocks, dim: str) -> xr.Dataset:
-    """Each entry uses the reports that have both of its labels."""
+    """Each entry uses the observations that have both of its labels."""
     present = ob.notna().to_numpy(dtype=float)
     b, a = ((d - d.mean()).fillna(0).to_numpy() for d in (ob, oa))
 
@@ -91,7 +91,7 @@ def _matrix(ob: pd.DataFrame, oa: pd.DataFrame, blocks: Blocks, dim: str) -> xr.
     def with_innovation(left: np.ndarray) -> np.ndarray:
         means = ratio(summed(left, present) * summed(present, b), count)
         return np.where(
-            count[0] >= _FEWEST_REPORTS, ratio(summed(left, b) - means, count - 1), np.nan
+            count[0] >= _FEWEST_OBSERVATIONS, ratio(summed(left, b) - means, count - 1), np.nan
         )
 
     found = {"innovation_covariance": with_innovation(b)}

@@ -39,7 +39,7 @@ class Cloud(NamedTuple):
         return Cloud(self.places[rows], beams, [f[rows] for f in self.fields], self.blocks[rows])
 
 
-class Sums(NamedTuple):
+class PairSums(NamedTuple):
     """The first axis has the total and then, for each block, the pairs with an end in it."""
 
     pairs: np.ndarray
@@ -51,7 +51,7 @@ class Sums(NamedTuple):
     """(1 + blocks, bins, parts, fields)."""
 
     @classmethod
-    def unpacked(cls, packed: np.ndarray, parts: int) -> "Sums":
+    def unpacked(cls, packed: np.ndarray, parts: int) -> "PairSums":
         """From what `exact` and `gridded` give, (1 + blocks, bins, quantities)."""
         normal, products = np.split(packed[..., 2:], [parts**2], axis=2)
         shape = (*packed.shape[:2], parts, -1)

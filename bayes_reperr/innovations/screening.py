@@ -35,13 +35,13 @@ def screened(rows: pd.DataFrame, name: str, bias: str, outliers: float, notes: N
     shift = (2 * rows["nyquist"] * folds).fillna(0)
     rows = rows.assign(innovation=rows["innovation"] - shift, residual=rows["residual"] - shift)
 
-    reports = _alike(rows, "site")["innovation"].transform("size")
-    reports = reports.where(rows["site"] != "", 0)
+    observations = _alike(rows, "site")["innovation"].transform("size")
+    observations = observations.where(rows["site"] != "", 0)
     if bias == "auto":
-        repeated = reports.median() >= 2 * _FEWEST_AT_A_SITE and rows["cycle"].nunique() >= 10
+        repeated = observations.median() >= 2 * _FEWEST_AT_A_SITE and rows["cycle"].nunique() >= 10
         bias = "site" if repeated else "mean"
     if bias == "site":
-        few = reports < _FEWEST_AT_A_SITE
+        few = observations < _FEWEST_AT_A_SITE
         notes.add(few.sum(), what, "from sites with too few to show a bias, so not paired")
         rows = rows[~few]
     if outliers and len(rows):

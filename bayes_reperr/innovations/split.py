@@ -34,7 +34,7 @@ _FEWEST_BLOCKS = 8
 PARTS = ("bias", "observation_error", "predictability_error", "model_error", "background_error")
 
 
-class Moments(NamedTuple):
+class InnovationMoments(NamedTuple):
     """In units of the innovations' variance, and of the farthest distance."""
 
     observed: Array
@@ -61,7 +61,7 @@ class Split:
     ensemble: bool
     fitted: bool
 
-    def __call__(self, data: Moments) -> None:
+    def __call__(self, data: InnovationMoments) -> None:
         def part(name: str, share: Array) -> None:
             numpyro.deterministic(name, share * data.variance)
 
@@ -90,7 +90,7 @@ class Split:
         misfit = ((data.whiten @ (data.observed - expected)) ** 2).sum()
         numpyro.factor("moments", -data.blocks / 2 * jnp.log1p(misfit / (data.blocks - 1)))
 
-    def _shape(self, data: Moments) -> Array:
+    def _shape(self, data: InnovationMoments) -> Array:
         """A wind is the sum of a field without divergence and one without rotation."""
         r = data.distance / numpyro.sample("relative_length", LogNormal(np.log(0.15), 1))
         plain, transverse = (part(r, jnp.exp) for part in CORRELATIONS[self.correlation])
@@ -134,7 +134,7 @@ def summarised(draws: xr.DataTree) -> dict[str, float]:
     return found
 
 
-def moments_of(binned: Binned, length: float, fit_doubt: float) -> Moments | None:
+def moments_of(binned: Binned, length: float, fit_doubt: float) -> InnovationMoments | None:
     total = binned.variance["innovation"][0]
     blocks = len(binned.variance["innovation"]) - 1
     sound = np.flatnonzero(np.isfinite(binned.covariance["innovation"]).all(axis=(0, 2)))
@@ -156,7 +156,7 @@ def moments_of(binned: Binned, length: float, fit_doubt: float) -> Moments | Non
     bias = np.array([bias[0], np.sqrt((blocks - 1) * bias[1:].var()) + 1e-4])
     numbers = (np.float64(x) for x in (blocks, fit_doubt, total))
     given = observed[0], ensemble[0], fitted[0], whiten, averaging, distance
-    return Moments(*given, np.float64(binned.horizontal), bias, *numbers)
+    return InnovationMoments(*given, np.float64(binned.horizontal), bias, *numbers)
 
 
 def _rings(binned: Binned, sound: np.ndarray, length: float) -> np.ndarray:

@@ -36,7 +36,7 @@ class FittedError(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Study:
+class DiagnosisPlan:
     """Each field is the argument of `diagnose` with the same name."""
 
     by: Sequence[str] | None

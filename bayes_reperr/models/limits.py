@@ -30,9 +30,9 @@ def check_memory(fine: int, coarse: int, sites: int, *, by_modes: bool = False) 
     )
 
 
-def check_memory_anywhere(reports: int) -> None:
+def check_memory_anywhere(observations: int) -> None:
     memory.require(
-        700 * reports,
-        f"A fit of {reports} observations",
+        700 * observations,
+        f"A fit of {observations} observations",
         "Fit a shorter period with --start and --end, and add the rest with update.",
     )

@@ -1,4 +1,4 @@
-"""A fit's law for some reports, as a filter needs it: Gaussian, and linear in the state."""
+"""A fit's law for some observations, as a filter needs it: Gaussian, and linear in the state."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
@@ -21,13 +21,13 @@ _PATCH = 600
 
 @dataclass(frozen=True, eq=False)
 class ObservingSystem:
-    """A fixed network, or the moving reports of one time."""
+    """A fixed network, or the moving observations of one time."""
 
     points: Points
     layer: np.ndarray
-    """Only reports of one layer are thinned against each other, or averaged."""
+    """Only observations of one layer are thinned against each other, or averaged."""
     group: np.ndarray
-    """Reports of one group share their inflation. It counts fixed sites, or else variables."""
+    """Observations of one group share their inflation. It counts fixed sites, or else variables."""
     interpolation: Matrix
     """H_f."""
     operator: Matrix
@@ -66,7 +66,7 @@ class Linearisation(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Batch:
-    """The reports of one time. Every array runs over those alone."""
+    """The observations of one time. Every array runs over those alone."""
 
     system: ObservingSystem
     rows: np.ndarray
@@ -103,12 +103,12 @@ class Batch:
         return (np.bincount(layer, self.size) / np.bincount(layer).clip(1))[layer]
 
     def scaled(self, covariance: np.ndarray) -> np.ndarray:
-        """From a usual one between all the system's reports, to this time's between these."""
+        """From a usual one between all the system's observations, to this time's between these."""
         return covariance[np.ix_(self.rows, self.rows)] * np.outer(*2 * [self.pooled_size])
 
 
 class Period(NamedTuple):
-    """Some dates, with the forecast attractor's state and the reports on each."""
+    """Some dates, with the forecast attractor's state and the observations on each."""
 
     dates: Dates
     states: np.ndarray

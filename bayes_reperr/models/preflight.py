@@ -40,7 +40,7 @@ MOST_CELLS = 10_000
 _FEW_CELLS = 500
 """A forecast with fewer is left to the exact checks of memory, which come later."""
 _MOST_MOVING, _FAR = 0.1, 0.02
-"""The share of the reports that may have moved, by more than this share of the domain's size."""
+"""The share of the observations that may have moved, by more than this share of the domain's size."""
 _FEWEST_UNNAMED = 50
 _FEWEST_OFFSETS = 12
 _CLOCK = ("time", "start", "lead", "year", "month", "day", "day_of_year", "hour", "minute")
@@ -49,18 +49,18 @@ _NOWHERE = Points(SPHERE, np.zeros((0, 2)))
 
 @dataclass(frozen=True, eq=False)
 class Preflight:
-    reading: ReadOptions
+    options: ReadOptions
     forecast: Source | None
     """None for a table."""
     truth: Source | None
     table: Table | None
-    """The reports."""
+    """The observations."""
     listed: Table | None
 
     @classmethod
     def of(
         cls,
-        reading: ReadOptions,
+        options: ReadOptions,
         forecast: Source | TableSource,
         truth: Source | None,
         obs: TableSource | None,
@@ -69,7 +69,7 @@ class Preflight:
     ) -> "Preflight":
         """With `may_move`, the anywhere model may yet be chosen, which has no limit on sites."""
         table = None
-        gridded = None if reading.as_table(forecast) else cast(Source, forecast)
+        gridded = None if options.as_table(forecast) else cast(Source, forecast)
         if obs is not None:
             size = sum(part.stat().st_size for part in parts_of(obs) if isinstance(part, Path))
             memory.require(
@@ -77,20 +77,20 @@ class Preflight:
                 "Reading these observations",
                 "Give fewer files, and add the rest with update.",
             )
-            is_limited = not may_move and not _drops_rows(reading)
-            limited = replace(reading, table=replace(reading.table, limits_sites=is_limited))
+            is_limited = not may_move and not _drops_rows(options)
+            limited = replace(options, table=replace(options.table, limits_sites=is_limited))
             try:
                 sites = [] if listed is None else listed.text("site").tolist()
-                table = limited.whole_table(obs, list(reading.variables), sites, Notes())
+                table = limited.whole_table(obs, list(options.variables), sites, Notes())
             except TooLarge:
                 raise
             except InputError:
                 table = None
-        return cls(reading, gridded, truth, table, listed)
+        return cls(options, gridded, truth, table, listed)
 
     @cached_property
     def places(self) -> Points | None:
-        """The distinct ones of the reports, if the tables give them."""
+        """The distinct ones of the observations, if the tables give them."""
         if self.table is None:
             return None
         with suppress(InputError, KeyError):
@@ -101,7 +101,7 @@ class Preflight:
         return None
 
     def why_anywhere(self) -> str:
-        """Why the sites model is no match for these reports; or nothing."""
+        """Why the sites model is no match for these observations; or nothing."""
         with suppress(InputError):
             if self._move():
                 return "the observations move"
@@ -161,9 +161,9 @@ class Preflight:
     def _fall_between_times(self) -> bool:
         """At all sorts of times. Those on a regular clock are paired where they match."""
         assert self.table
-        reading = self.reading
+        options = self.options
         visits = self._visits
-        if reading.match_days or reading.time_tolerance is not None or not len(visits):
+        if options.match_days or options.time_tolerance is not None or not len(visits):
             return False
         if visits["time"].nunique() < 3 * visits.groupby("site").size().max():
             return False
@@ -183,10 +183,10 @@ class Preflight:
     def _site_count(self) -> int:
         """That of the named sites which will be fitted; or zero, if options may yet drop some."""
         table = self.table or self.listed
-        reading = self.reading
+        options = self.options
         if table is None or not table.has("site"):
             return 0
-        is_cut = _drops_rows(reading) or (table.has("variable") and reading.variables)
+        is_cut = _drops_rows(options) or (table.has("variable") and options.variables)
         return 0 if self.table and is_cut else int(table.text("site").nunique())
 
     @cached_property
@@ -219,12 +219,12 @@ class Preflight:
         """The layers that the first file has, of the variables that are to be fitted."""
         if source is None:
             return []
-        reading = replace(self.reading, start=None, end=None)
+        options = replace(self.options, start=None, end=None)
         with suppress(InputError), ExitStack() as stack:
             files = GriddedSource(
-                parts_of(source)[: None if whole else 1], role, reading, stack, Notes()
+                parts_of(source)[: None if whole else 1], role, options, stack, Notes()
             )
-            wanted = {*reading.variables, *reading.variables.values()}
+            wanted = {*options.variables, *options.variables.values()}
             if not wanted and self.table and self.table.has("variable"):
                 wanted = set(self.table.text("variable").unique())
             names = [name for name in files.held if name in wanted] or [files.only()]
@@ -242,8 +242,8 @@ class Preflight:
         return []
 
 
-def _drops_rows(reading: ReadOptions) -> bool:
-    return bool(reading.select or reading.start or reading.end or reading.level is not None)
+def _drops_rows(options: ReadOptions) -> bool:
+    return bool(options.select or options.start or options.end or options.level is not None)
 
 
 def _count(fields: list[Field]) -> int:

@@ -38,7 +38,7 @@ class ModelEntry(NamedTuple):
 
 
 ANYWHERE = "anywhere"
-"""The model of reports that need not return to a place. `models.anywhere` has it."""
+"""The model of observations that need not return to a place. `models.anywhere` has it."""
 MODELS = {
     "grid": ModelEntry("grid", field=True, exact=True, layers=True),
     "sites": ModelEntry("sites.reducer", at_sites=True, layers=True),
@@ -217,18 +217,18 @@ class ModelSpec:
                     for source in sources:
                         check(archive.forecast[:, cells[source]], "forecast", own)
 
-    def check_reports(self, reports: Observations) -> None:
-        """The same for reports anywhere."""
-        check_cycles(self.cycles, reports.dates)
-        if "gradient" in self.variance and not reports.named(REGRESSOR):
+    def check_observations(self, observations: Observations) -> None:
+        """The same for observations anywhere."""
+        check_cycles(self.cycles, observations.dates)
+        if "gradient" in self.variance and not observations.named(REGRESSOR):
             raise InputError("--variance gradient needs a gridded forecast. Use --variance level.")
-        self._check_names(reports.variables)
-        for layer, own in zip(reports.variables, reports.by_variable, strict=True):
+        self._check_names(observations.variables)
+        for layer, own in zip(observations.variables, observations.by_variable, strict=True):
             if check := _check_of(self.family_of(layer.variable)):
                 with Notes().about(layer.variable or "the observations"):
-                    values = reports["value"][own]
+                    values = observations["value"][own]
                     check(values, "observations", values)
-                    check(reports["forecast"][own], "forecast", values)
+                    check(observations["forecast"][own], "forecast", values)
 
     def _check_names(self, layers: Sequence[Layer]) -> None:
         variables = dict.fromkeys(layer.variable for layer in layers)

@@ -35,7 +35,7 @@ class TrainingData(NamedTuple):
     def overview(self, notes: Notes) -> Overview:
         if isinstance(self.data, SiteData):
             return Overview.of(*self.data, notes)
-        return Overview.of_reports(self.data, notes)
+        return Overview.of_matchups(self.data, notes)
 
     def fit(self, provenance: Provenance) -> FitRecord:
         """Only this loads JAX, so bad input has been refused before that wait."""
@@ -43,9 +43,9 @@ class TrainingData(NamedTuple):
             from bayes_reperr.models.stations.fitting import fit_archive
 
             return fit_archive(self.spec, self.data.archive, self.data.network, provenance)
-        from bayes_reperr.models.anywhere.fitting import fit_reports
+        from bayes_reperr.models.anywhere.fitting import fit_matchups
 
-        return fit_reports(self.spec, self.data, provenance)
+        return fit_matchups(self.spec, self.data, provenance)
 
 
 def read(
@@ -95,7 +95,7 @@ def _read(
         return SiteData(archive, network, inputs)
     if spec.name == ANYWHERE:
         matchups = training.anywhere(sources.obs, forecast, notes, spec.needs, listed)
-        spec.check_reports(matchups.observations)
+        spec.check_observations(matchups.observations)
         check_memory_anywhere(len(matchups.observations))
         return matchups
     data = training.at_sites(sources.obs, forecast, notes, spec.needs, listed)

@@ -137,8 +137,8 @@ def _where(held_out: xr.Dataset, operators: xr.Dataset) -> csr_array:
     if "site" in observed.dims:
         positions = np.arange(1, observed.size + 1).reshape(observed.shape)
         return csr_array((positions * observed.notnull().values).T)
-    reports = _labels(held_out, "platform").assign(date=held_out["date"].values)
+    observations = _labels(held_out, "platform").assign(date=held_out["date"].values)
     sites = _labels(operators, "site").reset_index(names="site")
-    found = reports.reset_index(names="report").merge(sites).drop_duplicates(["site", "date"])
+    found = observations.reset_index(names="report").merge(sites).drop_duplicates(["site", "date"])
     shape = len(sites), held_out.sizes["time"]
     return csr_array((found["report"] + 1, (found["site"], found["date"])), shape).sorted_indices()

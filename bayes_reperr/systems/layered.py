@@ -52,7 +52,7 @@ class LayeredSystem:
         )
 
     def closed_forms(self) -> ClosedForms:
-        """The exact answers, for reports without instrument error."""
+        """The exact answers, for observations without instrument error."""
         H, Hf, Ri = self.horizontal.network
         each = np.eye(len(self._scale))
         network = Network(np.kron(each, H), np.kron(each, Hf), np.kron(each, 0 * Ri))

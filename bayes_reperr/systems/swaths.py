@@ -20,9 +20,9 @@ _WHITE = 0.2
 
 @dataclass(frozen=True, eq=False)
 class Swaths:
-    """A forecast every six hours, and reports of it from swaths, stations or drifting buoys.
+    """A forecast every six hours, and observations of it from swaths, stations or drifting buoys.
 
-    A report is the interpolated forecast, plus a `bias`, plus `slope` times the forecast's anomaly,
+    An observation is the interpolated forecast, plus a `bias`, plus `slope` times the forecast's anomaly,
     plus an error with the covariance `Rf`. That error is a sum of travelling waves.
     """
 
@@ -77,7 +77,7 @@ class Swaths:
         return xr.DataArray(values, labels, tuple(labels), "t", {"units": "degC"})
 
     def swaths(self, count: int) -> pd.DataFrame:
-        """So many reports on each pass, which crosses the domain in the hours after a forecast."""
+        """So many observations on each pass, which crosses the domain in the hours after a forecast."""
         rng = np.random.default_rng([self.seed, 1])
         shape = (self.times - 1, count)
         north = np.sort(rng.random(shape))

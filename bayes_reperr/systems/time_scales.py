@@ -18,7 +18,7 @@ _BIAS = 0.3
 class SharedAndLocal:
     """Sites on a line, whose error is one that all share plus one of their own.
 
-    Each is an autoregression. The reports are 0.8 of the interpolated forecast plus a bias.
+    Each is an autoregression. The observations are 0.8 of the interpolated forecast plus a bias.
     """
 
     sites: int = 30
@@ -43,7 +43,7 @@ class SharedAndLocal:
         return float((self.lagged(0)[0, 0] + 2 * (1 - lags / dates) @ covariances) / dates)
 
     def expected(self, forecast: np.ndarray) -> np.ndarray:
-        """The reports' mean, given forecasts (..., cells)."""
+        """The observations' mean, given forecasts (..., cells)."""
         return _BIAS * np.cos(3 * self.positions) + _SLOPE * forecast @ self.interpolation.T
 
     def bias(self, forecast: np.ndarray) -> np.ndarray:
@@ -55,7 +55,7 @@ class SharedAndLocal:
         return (1 - np.abs(self.positions[:, None] - _CELLS)).clip(0)
 
     def simulate(self, dates: int, seed: int = 0) -> tuple[xr.DataArray, np.ndarray]:
-        """A daily forecast, and the reports, (dates, sites)."""
+        """A daily forecast, and the observations, (dates, sites)."""
         rng = np.random.default_rng(seed)
         root = np.linalg.cholesky(4 * np.exp(-np.abs(_CELLS[:, None] - _CELLS) / 2))
         states = red_noise(rng, dates, len(root), _LAG_ONE) @ root.T
@@ -65,10 +65,10 @@ class SharedAndLocal:
         forecast = xr.DataArray(states, coords, ("time", "x"), "state")
         return forecast, self.expected(states) + shared + local
 
-    def table(self, forecast: xr.DataArray, reports: np.ndarray) -> pd.DataFrame:
-        """With a row for each report that is not NaN."""
+    def table(self, forecast: xr.DataArray, observations: np.ndarray) -> pd.DataFrame:
+        """With a row for each observation that is not NaN."""
         places = pd.DataFrame(
             {"site": [f"S{i:03}" for i in range(self.sites)], "x": self.positions}
         )
         rows = pd.DataFrame({"time": forecast["time"].values}).merge(places, how="cross")
-        return rows.assign(value=reports.ravel()).dropna()
+        return rows.assign(value=observations.ravel()).dropna()

@@ -64,7 +64,7 @@ class Sampled(NamedTuple):
     def variance_of(cls, draws: np.ndarray) -> "Sampled":
         """Winsorised at four deviations, which lowers a Gaussian's variance by only 0.01%.
 
-        A few draws of a law in time allow a slow error, and lie far out. One of them could double
+        A few draws of a temporal model allow a slow error, and lie far out. One of them could double
         the standard error of the plain variance, so that a wrong width would pass.
         """
         squares = (draws - draws.mean()) ** 2

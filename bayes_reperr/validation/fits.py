@@ -136,7 +136,7 @@ def _errors(seed: int) -> np.ndarray:
 
 
 def _fit(errors: np.ndarray, seed: int, family: str = "gaussian") -> Inferred:
-    """Of reports that have these errors about their mean given the forecast."""
+    """Of observations that have these errors about their mean given the forecast."""
     truth, forecast = _SYSTEM.simulate(_DATES, seed=seed)
     obs = _SYSTEM.reports(truth).assign(value=(_expected(forecast) + errors).ravel()).dropna()
     archive, network, _ = training.at_sites(obs, ForecastSources(forecast), notes := Notes())
@@ -165,7 +165,7 @@ def _checks(
 
 
 def _least_variances(present: np.ndarray) -> tuple[float, float]:
-    """Cramer and Rao's bounds for the first site's R_f and mean, from reports on these dates."""
+    """Cramer and Rao's bounds for the first site's R_f and mean, from observations on these dates."""
     rows, columns = np.tril_indices(_SITES)
     changes = np.eye(_SITES)[rows, :, None] * np.eye(_SITES)[columns, None, :]
     changes = np.maximum(changes, changes.mT)

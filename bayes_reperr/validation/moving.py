@@ -40,15 +40,15 @@ def moving(seed: int) -> Iterator[Check]:
     of_stations = _of_stations(system, fixed, reading, seed)
 
     sources = ForecastSources(system.forecast, reading)
-    reports, climates, *_ = training.anywhere(system.swaths(_EACH_PASS), sources, Notes())
-    design, mode = searched(ModelSpec(ANYWHERE), [Family()], reports, seed)
-    law, samples = sampled(design, mode, reports, mode.terms.moments.totals, seed)
+    observations, climates, *_ = training.anywhere(system.swaths(_EACH_PASS), sources, Notes())
+    design, mode = searched(ModelSpec(ANYWHERE), [Family()], observations, seed)
+    law, samples = sampled(design, mode, observations, mode.terms.moments.totals, seed)
     yield convergence("swaths, the effects' deviations", samples)
     rows = fixed[: len(lat)].assign(
         variable=0, site="", kind="", level=np.nan, instrument_sd=system.instrument_sd
     )
     places = GriddedForecast([one.layer_field for one in climates], reading.matching).at(
-        reports.holding(rows), Notes()
+        observations.holding(rows), Notes()
     )[0]
     places = with_usual(places, climates).assign(window=np.inf, **dict.fromkeys(OWN[3:], np.nan))
     bias = law.drawn(places, np.random.default_rng(seed), typical=True).bias

@@ -36,7 +36,7 @@ _FIRST = np.arange(1)
 
 
 class _Problem(NamedTuple):
-    """Two independent truths: one seen through a report, and one through its forecast."""
+    """Two independent truths: one seen through an observation, and one through its forecast."""
 
     report: float
     forecast: float
@@ -45,7 +45,7 @@ class _Problem(NamedTuple):
 def _sample(
     system: NonGaussianSystem, problem: _Problem, name: str, seed: int
 ) -> tuple[np.ndarray, np.ndarray, Check]:
-    """x_f given the report, and the observed true value given the forecast."""
+    """x_f given the observation, and the observed true value given the forecast."""
     weights, means, covariances = system.truth
     whiten = np.linalg.inv(np.linalg.cholesky(covariances))
     heights = np.log(weights * np.linalg.det(whiten))

@@ -35,7 +35,7 @@ def _latent_truth(problem: _Problem) -> None:
 
 
 def _posterior(system: GaussianSystem, observed: np.ndarray, seed: int) -> Samples:
-    """Each row of `observed` is one report from every site, of the same truth."""
+    """Each row of `observed` is one observation from every site, of the same truth."""
     H, _, Ri = system.network
     law = system.attractors
     times = len(observed)

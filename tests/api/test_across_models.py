@@ -101,7 +101,8 @@ def test_observations_anywhere_are_analysed_under_their_family():
     family = Student(3.0)
     estimate = gaussian._estimate
     heavy = replace(
-        gaussian, _estimate=replace(estimate, law=replace(estimate.law, families=(family,)))
+        gaussian,
+        _estimate=replace(estimate, posterior=replace(estimate.posterior, families=(family,))),
     )
     background = FIELD[:1]
     rows = pd.DataFrame(
@@ -159,9 +160,7 @@ def test_the_stations_of_a_fit_anywhere_give_a_treatment_and_a_diagnosis_its_ope
             arrays["H"] @ FIELD[0].values.ravel()[cells_of(arrays["cells"])] + arrays["offset"]
         )
     assert_allclose(expected, bayes_reperr.predict(fit, FIELD[:1])["mean"][0], atol=1e-5)
-    rows = pd.DataFrame(
-        {"site": sites, "cycle": 0, "x": [0.0, 1.0], "innovation": 0.0}
-    )
+    rows = pd.DataFrame({"site": sites, "cycle": 0, "x": [0.0, 1.0], "innovation": 0.0})
     names, root, _ = _fitted_error(fit, Innovations.of(rows))
     assert_allclose(
         root @ root.T, fit.operators["R_predictive"].sel(site=names, site_=names.values)

@@ -20,7 +20,7 @@ from weather import (
     assert_fields,
     assert_reports,
     check_fields,
-    check_reports,
+    check_observations,
 )
 
 SCALES = {"K": (1, 0), "degC": (1, -273.15), "degF": (1.8, -459.67), "0.1 degC": (10, -2731.5)}
@@ -151,6 +151,6 @@ def test_reports(drawn, save):
         save(table, obs := Path(folder, "obs.xlsx"))
         if listed is not None:
             save(listed, listed := Path(folder, "sites.xlsx"))
-        found = check_reports(obs, sites=listed, obs_units=None)
+        found = check_observations(obs, sites=listed, obs_units=None)
     assert_reports(found, missing, atol=1e-4)
     assert found.pairs["site"].values.tolist() == SITES["site"].tolist()

@@ -16,7 +16,7 @@ from weather import (
     SITES,
     at_sites,
     check_fields,
-    check_reports,
+    check_observations,
     saved,
 )
 
@@ -92,7 +92,7 @@ def test_fit_is_given_what_check_shows_and_is_cautioned_first(monkeypatch):
 )
 def test_wrong_dates_and_scrambled_cells_are_cautioned_of(forecast, caution):
     assert caution in " ".join(check_fields(forecast=forecast).cautions)
-    assert caution in " ".join(check_reports(REPORTS, forecast).cautions)
+    assert caution in " ".join(check_observations(REPORTS, forecast).cautions)
 
 
 def test_a_shared_season_does_not_hide_wrong_dates():
@@ -103,18 +103,18 @@ def test_a_shared_season_does_not_hide_wrong_dates():
 
 def test_the_page_keeps_names_as_text(tmp_path):
     stuck = REPORTS.assign(value=REPORTS["value"].mask(REPORTS.index.isin(range(2, 60, 5)), 3))
-    check_reports(stuck.replace("K9", "<b>$x^$"), out=tmp_path / "page.html")
+    check_observations(stuck.replace("K9", "<b>$x^$"), out=tmp_path / "page.html")
     page = (tmp_path / "page.html").read_text(encoding="utf-8")
     assert (page.count("<img"), page.count("&lt;b&gt;$x^$"), page.count("<b>")) == (2, 1, 0)
     with pytest.raises(InputError, match="--overwrite"):
-        check_reports(REPORTS, out=tmp_path / "page.html")
+        check_observations(REPORTS, out=tmp_path / "page.html")
 
 
 def test_it_refuses_what_a_model_or_a_family_would():
     with pytest.raises(InputError, match="lognormal family takes only positive"):
-        check_reports(REPORTS, family="lognormal")
+        check_observations(REPORTS, family="lognormal")
     with pytest.raises(InputError, match="needs a fine field"):
-        check_reports(REPORTS, model="grid")
+        check_observations(REPORTS, model="grid")
     gappy = FINE.where(np.random.default_rng(0).random(FINE.shape) > 0.2)
     with pytest.raises(InputError, match="scattered gaps"):
         check_fields(gappy)

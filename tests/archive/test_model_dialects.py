@@ -13,7 +13,7 @@ from weather import (
     SITES,
     assert_fields,
     check_fields,
-    check_reports,
+    check_observations,
     said,
     saved,
 )
@@ -77,7 +77,7 @@ def test_a_false_origin_beside_coordinates_in_kilometres(form):
     field = (weather + plane["x"] / 100 + 0 * plane["y"]).assign_attrs(KELVINS)
     x, _ = pyproj.Proj(crs)(SITES["lon"].values, SITES["lat"].values)
     expected = weather.values[:, None] + x / 1e5
-    assert_allclose(check_reports(REPORTS, field).pairs["forecast"], expected, atol=1e-3)
+    assert_allclose(check_observations(REPORTS, field).pairs["forecast"], expected, atol=1e-3)
 
 
 def test_select_chooses_among_files_and_among_times():

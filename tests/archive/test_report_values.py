@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
-from weather import COARSE, DATES, REPORTS, SITES, assert_reports, check_reports, said, saved
+from weather import COARSE, DATES, REPORTS, SITES, assert_reports, check_observations, said, saved
 
 import bayes_reperr
 from bayes_reperr import InputError
@@ -54,32 +54,32 @@ TIMES = {
 
 @pytest.mark.parametrize("way", TIMES)
 def test_each_way_of_stating_the_time(tmp_path, way):
-    assert_reports(check_reports(saved(UNTIMED.assign(**TIMES[way]), tmp_path / "a.csv")))
+    assert_reports(check_observations(saved(UNTIMED.assign(**TIMES[way]), tmp_path / "a.csv")))
 
 
 def test_a_local_time_needs_its_zone():
     local = shifted(-300).rename(columns={"time": "time (local)"})
     with pytest.raises(InputError, match="--timezone"):
-        check_reports(local)
-    assert_reports(check_reports(local, timezone="America/New_York"))
+        check_observations(local)
+    assert_reports(check_observations(local, timezone="America/New_York"))
 
 
 def test_reports_a_few_minutes_off_are_paired_and_noted():
-    found = check_reports(shifted(np.resize([-10, -4, 0, 3, 12, 7], len(REPORTS))))
+    found = check_observations(shifted(np.resize([-10, -4, 0, 3, 12, 7], len(REPORTS))))
     assert_reports(found)
     assert "up to 12 minutes from the forecast's time" in said(found)
 
 
 def test_the_tolerance_can_be_set():
     with pytest.raises(InputError, match=r"25 minutes apart.*--time-tolerance 25"):
-        check_reports(shifted(25))
-    assert_reports(check_reports(shifted(25), time_tolerance=25))
+        check_observations(shifted(25))
+    assert_reports(check_observations(shifted(25), time_tolerance=25))
     with pytest.raises(InputError, match="7 minutes apart"):
-        check_reports(shifted(-7), time_tolerance=0)
+        check_observations(shifted(-7), time_tolerance=0)
 
 
 def test_the_nearest_of_several_reports_is_taken():
-    found = check_reports(
+    found = check_observations(
         pd.concat([shifted(-9).assign(value=VALUE + 1), shifted(2)]), time_tolerance=10
     )
     assert_reports(found)
@@ -87,7 +87,7 @@ def test_the_nearest_of_several_reports_is_taken():
 
 
 def test_a_site_that_always_reports_between_the_times_is_cautioned_of():
-    found = check_reports(shifted(40 * (REPORTS["site"] == "K9")))
+    found = check_observations(shifted(40 * (REPORTS["site"] == "K9")))
     assert "40 minutes" in found.cautions[0]
     assert "left with no observations: K9" in said(found)
 
@@ -95,16 +95,16 @@ def test_a_site_that_always_reports_between_the_times_is_cautioned_of():
 def test_places_from_a_second_table():
     unplaced = REPORTS.drop(columns=["lat", "lon"])
     with pytest.raises(InputError, match=r"no column for lat, lon.*--sites"):
-        check_reports(unplaced)
+        check_observations(unplaced)
     more = pd.concat([SITES[::-1], pd.DataFrame({"site": ["far"], "lat": [0], "lon": [0]})])
-    assert_reports(check_reports(unplaced, sites=more))
-    assert_reports(check_reports(unplaced, sites=SITES.replace("03772", "3772")))
-    assert "lacks them: z" in said(check_reports(unplaced, sites=SITES[:-1]))
+    assert_reports(check_observations(unplaced, sites=more))
+    assert_reports(check_observations(unplaced, sites=SITES.replace("03772", "3772")))
+    assert "lacks them: z" in said(check_observations(unplaced, sites=SITES[:-1]))
 
 
 def test_a_column_for_each_site():
     wide = REPORTS.pivot(index="time", columns="site", values="value").reset_index()
-    assert_reports(check_reports(wide, sites=SITES))
+    assert_reports(check_observations(wide, sites=SITES))
 
 
 @pytest.mark.parametrize(
@@ -120,7 +120,7 @@ def test_a_column_for_each_site():
 )
 def test_each_way_of_stating_a_place(places):
     listed = pd.DataFrame({"site": SITES["site"], **places})
-    assert_reports(check_reports(REPORTS.drop(columns=["lat", "lon"]).merge(listed)))
+    assert_reports(check_observations(REPORTS.drop(columns=["lat", "lon"]).merge(listed)))
 
 
 UNITS = {
@@ -145,13 +145,13 @@ UNITS = {
 
 @pytest.mark.parametrize("way", UNITS)
 def test_each_way_of_stating_the_units(tmp_path, way):
-    assert_reports(check_reports(saved(UNITS[way], tmp_path / "a.csv"), obs_units=None))
+    assert_reports(check_observations(saved(UNITS[way], tmp_path / "a.csv"), obs_units=None))
 
 
 def test_the_option_outranks_the_table_but_not_in_silence():
-    found = check_reports(REPORTS.assign(units="degF"))
+    found = check_observations(REPORTS.assign(units="degF"))
     assert "states the units 'degF'" in found.cautions[0]
-    assert found.mean_innovation == pytest.approx(check_reports(REPORTS).mean_innovation)
+    assert found.mean_innovation == pytest.approx(check_observations(REPORTS).mean_innovation)
 
 
 @pytest.mark.parametrize(
@@ -159,24 +159,26 @@ def test_the_option_outranks_the_table_but_not_in_silence():
 )
 def test_a_wrong_unit_is_refused_with_the_right_one(values, units):
     with pytest.raises(InputError, match=f'--obs-units "{units}"'):
-        check_reports(REPORTS.assign(value=values))
-    assert_reports(check_reports(REPORTS.assign(value=values), obs_units=units))
+        check_observations(REPORTS.assign(value=values))
+    assert_reports(check_observations(REPORTS.assign(value=values), obs_units=units))
 
 
 def test_one_site_in_other_units_is_named():
-    found = check_reports(REPORTS.assign(value=VALUE.mask(REPORTS["site"] == "K9", FAHRENHEIT)))
+    found = check_observations(
+        REPORTS.assign(value=VALUE.mask(REPORTS["site"] == "K9", FAHRENHEIT))
+    )
     assert "K9 in degF" in found.cautions[0]
 
 
 def test_knots_for_metres_a_second_are_cautioned_of():
     wind = (COARSE - 265).assign_attrs(units="m s-1")
-    found = check_reports(REPORTS.assign(value=1.944 * (VALUE + 8.15)), wind, obs_units=None)
+    found = check_observations(REPORTS.assign(value=1.944 * (VALUE + 8.15)), wind, obs_units=None)
     assert "in knot" in found.cautions[0]
 
 
 @pytest.mark.parametrize("mark", ["M", "MM", "***", "n.a.", "#DIV/0!", "-999", "999.9", "-99.99"])
 def test_marks_for_a_missing_value(mark):
-    found = check_reports(REPORTS.assign(value=VALUE.astype(str).mask(MARKED, mark)))
+    found = check_observations(REPORTS.assign(value=VALUE.astype(str).mask(MARKED, mark)))
     assert_reports(found, SOME)
     assert f"(4): taken as missing: {mark}" in said(found)
 
@@ -184,7 +186,7 @@ def test_marks_for_a_missing_value(mark):
 def test_a_trace_is_zero():
     rain, amounts = (COARSE - 281).clip(0).assign_attrs(units="mm"), (VALUE - 7.85).clip(0).round(1)
     table = REPORTS.assign(value=amounts.astype(str).mask(MARKED, "T"))
-    found = check_reports(table, rain, obs_units="mm")
+    found = check_observations(table, rain, obs_units="mm")
     assert_allclose(found.pairs["observed"].values.ravel(), amounts.mask(MARKED, 0))
 
 
@@ -199,22 +201,24 @@ FLAGS = {
 
 @pytest.mark.parametrize("way", FLAGS)
 def test_flagged_reports_are_left_out_and_counted(way):
-    found = check_reports(REPORTS.assign(**FLAGS[way]))
+    found = check_observations(REPORTS.assign(**FLAGS[way]))
     assert_reports(found, SOME)
     assert "(4): left out for their quality flag" in said(found)
 
 
 def test_flags_whose_meaning_is_unclear_need_the_option():
     table = REPORTS.assign(qc=np.where(MARKED, 4, 1 + REPORTS.index % 2))
-    found = check_reports(table)
+    found = check_observations(table)
     assert (found.reports, "--qc-pass" in found.cautions[0]) == (320, True)
-    assert_reports(check_reports(table, qc_pass=["1", "2"]), SOME)
+    assert_reports(check_observations(table, qc_pass=["1", "2"]), SOME)
 
 
 def test_a_value_and_its_quality_code_in_one_cell():
     cells = (10 * VALUE).round().astype(int).map("{:+05d}".format) + np.where(MARKED, ",7", ",5")
     cells[7] = "+9999,9"
-    assert_reports(check_reports(REPORTS.assign(value=cells), obs_units="0.1 degC"), [7, *SOME])
+    assert_reports(
+        check_observations(REPORTS.assign(value=cells), obs_units="0.1 degC"), [7, *SOME]
+    )
 
 
 @pytest.mark.parametrize("code", [-999.9, -999, 9999, -99999])
@@ -229,7 +233,7 @@ def test_a_code_does_not_enter_a_covariate(code):
 @pytest.mark.parametrize("value", [0.0, 7.3])
 def test_a_stuck_sensor_is_named_with_its_dates(value):
     stuck = (REPORTS["site"] == "K9") & TIME.between("2020-02-25", "2020-02-28")
-    found = check_reports(REPORTS.assign(value=VALUE.mask(stuck, value)))
+    found = check_observations(REPORTS.assign(value=VALUE.mask(stuck, value)))
     assert_reports(found, np.flatnonzero(stuck))
     assert f"K9 (13): stuck at {value:g}, and left out: 2020-02-25 to 2020-02-28" in said(found)
 
@@ -238,25 +242,27 @@ def test_dry_spells_and_coarse_readings_are_not_stuck():
     dry = COARSE.where(COARSE["time"] < DATES[40], 270)
     rain = (dry - 281).clip(0).assign_attrs(units="mm")
     amounts = (VALUE - 7.85).clip(0).where(DATES[40] > TIME, 0)
-    assert check_reports(REPORTS.assign(value=amounts), rain, obs_units="mm").reports == 320
-    assert check_reports(REPORTS.assign(value=(VALUE / 8).round() * 8)).reports == 320
+    assert check_observations(REPORTS.assign(value=amounts), rain, obs_units="mm").reports == 320
+    assert check_observations(REPORTS.assign(value=(VALUE / 8).round() * 8)).reports == 320
 
 
 def test_one_station_under_two_names_counts_once():
-    found = check_reports(pd.concat([REPORTS, REPORTS[REPORTS["site"] == "z"].assign(site="zz")]))
+    found = check_observations(
+        pd.concat([REPORTS, REPORTS[REPORTS["site"] == "z"].assign(site="zz")])
+    )
     assert_reports(found)
     assert "zz with z" in said(found)
 
 
 def test_one_variable_and_one_level_are_chosen():
     table = pd.concat([REPORTS.assign(variable="t2"), REPORTS.assign(variable="td", value=0)])
-    assert_reports(check_reports(table))
+    assert_reports(check_observations(table))
     with pytest.raises(InputError, match="several variables: a, td"):
-        check_reports(table.replace("t2", "a"))
+        check_observations(table.replace("t2", "a"))
     table = pd.concat([REPORTS.assign(level=2), REPORTS.assign(level=10, value=VALUE - 1)])
     with pytest.raises(InputError, match=r"several levels.*--level"):
-        check_reports(table)
-    assert_reports(check_reports(table, level=2))
+        check_observations(table)
+    assert_reports(check_observations(table, level=2))
 
 
 def test_the_false_zeros_of_two_real_stations_are_named(real_data):
@@ -272,14 +278,18 @@ def test_the_false_zeros_of_two_real_stations_are_named(real_data):
 
 def test_a_flag_to_pass_may_be_written_as_the_table_has_it():
     flagged = REPORTS.assign(qc=np.where(MARKED, "3.0", "1.0"))
-    assert_reports(check_reports(flagged, qc_pass=["1.0"]), SOME)
+    assert_reports(check_observations(flagged, qc_pass=["1.0"]), SOME)
 
 
 def test_the_dry_days_of_a_gauge_that_moved_stay_dry():
     rain = (COARSE - 281).clip(0).assign_attrs(units="mm")
     obs = REPORTS.assign(value=(VALUE - 8).clip(0))
     obs.loc[(obs["site"] == "K9") & (DATES[40] > TIME), "lon"] += 0.3
-    found = check_reports(obs, rain, obs_units="mm", model="sites").pairs["observed"].values.ravel()
+    found = (
+        check_observations(obs, rain, obs_units="mm", model="sites")
+        .pairs["observed"]
+        .values.ravel()
+    )
     assert found.min() == 0
     assert not found[obs["value"] == 0].any()
     assert not np.allclose(found, obs["value"])

@@ -11,7 +11,7 @@ from weather import (
     REPORTS,
     SITES,
     assert_reports,
-    check_reports,
+    check_observations,
     said,
     saved,
 )
@@ -90,20 +90,20 @@ def profiles():
 @pytest.mark.parametrize("kind", ["NETCDF4", "NETCDF3_CLASSIC"])
 @pytest.mark.parametrize("layout", [orthogonal, incomplete, contiguous, indexed, trajectories])
 def test_each_layout(tmp_path, layout, kind):
-    found = check_reports(saved(layout(), tmp_path / "a.nc", format=kind), obs_units=None)
+    found = check_observations(saved(layout(), tmp_path / "a.nc", format=kind), obs_units=None)
     assert_reports(found, ABSENT)
     assert found.pairs["site"].values.tolist() == SITES["site"].tolist()
 
 
 def test_points_are_sites_by_their_places(tmp_path):
-    assert_reports(check_reports(saved(points(), tmp_path / "a.nc"), obs_units=None), ABSENT)
+    assert_reports(check_observations(saved(points(), tmp_path / "a.nc"), obs_units=None), ABSENT)
 
 
 def test_profiles_need_a_level(tmp_path):
     path = saved(profiles(), tmp_path / "a.nc")
     with pytest.raises(InputError, match=r"several levels.*--level"):
-        check_reports(path)
-    assert_reports(check_reports(path, level=2), ABSENT)
+        check_observations(path)
+    assert_reports(check_observations(path, level=2), ABSENT)
 
 
 def test_a_file_s_own_flags_and_ranges_are_applied(tmp_path):
@@ -115,7 +115,7 @@ def test_a_file_s_own_flags_and_ranges_are_applied(tmp_path):
     meanings = {"flag_values": [1, 4], "flag_meanings": "good_data bad_data"}
     data["checked"] = (("time", "station"), flags, meanings)
     data["temp"].attrs = CELSIUS | {"ancillary_variables": "checked", "valid_max": 60.0}
-    found = check_reports(saved(data, tmp_path / "a.nc"))
+    found = check_observations(saved(data, tmp_path / "a.nc"))
     assert_reports(found, [*ABSENT, 20, 21])
     assert "bad_data" in said(found)
 
@@ -123,24 +123,24 @@ def test_a_file_s_own_flags_and_ranges_are_applied(tmp_path):
 def test_one_of_several_variables_is_chosen():
     data = orthogonal().assign(dew=lambda d: d["temp"] - 3)
     with pytest.raises(InputError, match=r"several variables.*temp, dew.*--var"):
-        check_reports(data)
-    assert_reports(check_reports(data, var="temp"), ABSENT)
+        check_observations(data)
+    assert_reports(check_observations(data, var="temp"), ABSENT)
 
 
 def test_a_grid_or_a_cut_file_is_refused(tmp_path):
     with pytest.raises(InputError, match=r"gridded field.*--truth"):
-        check_reports(saved(FINE, tmp_path / "grid.nc"))
+        check_observations(saved(FINE, tmp_path / "grid.nc"))
     path = saved(contiguous(), tmp_path / "a.nc", format="NETCDF3_CLASSIC")
     path.write_bytes(path.read_bytes()[:-300])
     with pytest.raises(InputError, match="truncated"):
-        check_reports(path)
+        check_observations(path)
 
 
 def test_parquet(tmp_path, monkeypatch):
     zoned = pd.DatetimeIndex(REPORTS["time"], tz="UTC").tz_convert("Asia/Tokyo")
     table = REPORTS.astype({"value": "f4", "site": "category"}).assign(time=zoned).set_index("time")
     table.to_parquet(tmp_path / "a.parquet")
-    assert_reports(check_reports(tmp_path / "a.parquet"))
+    assert_reports(check_observations(tmp_path / "a.parquet"))
     monkeypatch.setattr(reader, "find_spec", lambda name: None)
     with pytest.raises(InputError, match="'parquet' extra"):
-        check_reports(tmp_path / "a.parquet")
+        check_observations(tmp_path / "a.parquet")

@@ -12,7 +12,7 @@ from weather import (
     assert_fields,
     assert_reports,
     check_fields,
-    check_reports,
+    check_observations,
     said,
 )
 
@@ -70,7 +70,7 @@ def test_a_first_site_in_degrees_and_minutes_is_no_row_of_units(tmp_path):
 
 def test_an_empty_file_is_called_so(tmp_path):
     with pytest.raises(InputError, match="is empty"):
-        check_reports(written(tmp_path, "\n"))
+        check_observations(written(tmp_path, "\n"))
 
 
 @pytest.mark.parametrize(
@@ -86,19 +86,23 @@ def test_an_empty_file_is_called_so(tmp_path):
     ],
 )
 def test_more_ways_to_state_the_time(columns):
-    assert_reports(check_reports(REPORTS.drop(columns="time").assign(**columns)))
+    assert_reports(check_observations(REPORTS.drop(columns="time").assign(**columns)))
 
 
 def test_spaces_may_part_both_the_cells_and_the_time(tmp_path):
     rows = (f'{r.time} "{r.site}" {r.lat} {r.lon} {r.value}\n' for r in REPORTS.itertuples())
-    assert_reports(check_reports(written(tmp_path, "time site lat lon value\n" + "".join(rows))))
+    assert_reports(
+        check_observations(written(tmp_path, "time site lat lon value\n" + "".join(rows)))
+    )
 
 
 def test_the_elements_and_flags_of_ghcn():
     wide = REPORTS.assign(value_ATTRIBUTES=["H,,S"] * 319 + [",I,E"])
-    assert_reports(check_reports(wide), missing=[319])
+    assert_reports(check_observations(wide), missing=[319])
     long = REPORTS.rename(columns={"value": "DATA_VALUE"}).assign(ELEMENT="TAVG")
-    assert_reports(check_reports([long, long.assign(ELEMENT="PRCP", DATA_VALUE=0)], var="TAVG"))
+    assert_reports(
+        check_observations([long, long.assign(ELEMENT="PRCP", DATA_VALUE=0)], var="TAVG")
+    )
 
 
 def test_a_buoy_with_dimensions_of_one_and_flags_named_for_its_variable():
@@ -107,4 +111,4 @@ def test_a_buoy_with_dimensions_of_one_and_flags_named_for_its_variable():
         {"t2": (dims, values), "qc_t2": (dims, np.arange(64).reshape(values.shape) // 63)},
         {"time": DATES, "lat": [51.0], "lon": [-0.25]},
     )
-    assert_allclose(check_reports(buoy).pairs["observed"][:, 0], OBSERVED[:63, 2] + 273.15)
+    assert_allclose(check_observations(buoy).pairs["observed"][:, 0], OBSERVED[:63, 2] + 273.15)

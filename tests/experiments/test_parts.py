@@ -21,7 +21,7 @@ from bayes_reperr.experiments.expected import INFLATIONS, Expected
 from bayes_reperr.experiments.filtering import cycled
 from bayes_reperr.experiments.functions import fitted_functions
 from bayes_reperr.experiments.result import Experiment
-from bayes_reperr.inference.temporal.augmented import AugmentedErrors, Timing
+from bayes_reperr.inference.temporal.augmented import AugmentedErrors, LaggedRegression
 from bayes_reperr.inference.temporal.window import ErrorProcess
 from bayes_reperr.models.linear import Batch, ObservingSystem, Period
 
@@ -68,7 +68,9 @@ def test_the_filter_is_the_kalman_filter_with_gaps_in_time_and_in_the_reports(pe
     observed[[7, 8, 20]] = np.nan
     times = np.flatnonzero(np.isfinite(observed).any(axis=1))
     process = ErrorProcess(0.3 * R, np.linalg.cholesky(0.7 * R), np.full(6, 4.0))
-    carried = AugmentedErrors(process, Timing(np.eye(4, 2), np.zeros((6, 4))), np.zeros((30, 4)))
+    carried = AugmentedErrors(
+        process, LaggedRegression(np.eye(4, 2), np.zeros((6, 4))), np.zeros((30, 4))
+    )
     method = methods.persistent(carried) if persisting else methods.corrected
     first = {
         "centre": A @ dynamics.centre,
@@ -87,7 +89,7 @@ def test_the_filter_is_the_kalman_filter_with_gaps_in_time_and_in_the_reports(pe
 def test_white_errors_with_a_timing_are_a_regression_on_two_states():
     """Against least squares over the whole series, whose last state is the filter's."""
     dynamics, rng, dates = learnt(300, lambda x: A @ x), np.random.default_rng(6), 5
-    timing = Timing(rng.normal(size=(4, 2)), rng.normal(size=(6, 4)))
+    timing = LaggedRegression(rng.normal(size=(4, 2)), rng.normal(size=(6, 4)))
     usual, observed = rng.normal(size=(dates, 4)), rng.normal(size=(dates, 6))
     carried = AugmentedErrors(ErrorProcess(R, np.zeros((6, 0)), np.zeros(0)), timing, usual)
     run = cycled(

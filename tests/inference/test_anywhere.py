@@ -31,7 +31,7 @@ from bayes_reperr.models.anywhere.hierarchy import Hierarchy
 from bayes_reperr.models.anywhere.latent import families_for
 from bayes_reperr.models.anywhere.prediction import Prediction
 from bayes_reperr.models.anywhere.search import searched
-from bayes_reperr.models.anywhere.sums import Sums
+from bayes_reperr.models.anywhere.sums import Quadratic
 from bayes_reperr.models.spec import ModelSpec
 from bayes_reperr.systems import Swaths
 
@@ -110,7 +110,7 @@ def test_with_all_neighbours_the_likelihood_is_the_exact_one(monkeypatch):
         return sum(map(lambda x, C: multivariate_normal.logpdf(x, cov=C), z[blocks], matrices(at)))
 
     terms = found.terms(np.c_[z, 0 * z], point)
-    W, sums = terms.whitening, Sums.total(terms.blocks["covariance"])
+    W, sums = terms.whitening, Quadratic.total(terms.blocks["covariance"])
     density = np.log(W.diagonal() / np.sqrt(2 * np.pi)).sum() - ((W @ z) ** 2).sum() / 2
     assert density == pytest.approx(exact(point))
     slope = (exact(point + 1e-5 * step) - exact(point - 1e-5 * step)) / 2e-5
@@ -138,7 +138,7 @@ def test_draws_of_the_coefficients_have_the_exact_moments():
     rng = np.random.default_rng(0)
     groups = [Group("", 0, "", slice(0, 3), None), Group("", 0, "", slice(3, 8), 2.0)]
     X, root = rng.normal(size=(6, 8)), rng.normal(size=(2, 8))
-    sums = Sums(csr_array(X.T @ X), rng.normal(size=8), root)
+    sums = Quadratic(csr_array(X.T @ X), rng.normal(size=8), root)
     exact = np.linalg.inv(X.T @ X + root.T @ root + np.diag([4] * 3 + [0.25] * 5))
     mean, draws = Hierarchy(groups, sums, np.array([9, 2.0])).draws(np.full((4000, 1), 0.5), rng)
     assert_allclose(mean, exact @ sums.pull)

@@ -11,7 +11,7 @@ from scipy.stats import multivariate_normal
 
 import bayes_reperr
 from bayes_reperr.archive.notes import Notes
-from bayes_reperr.archive.space.modes import Axis, Modes, cropped, modes_of
+from bayes_reperr.archive.space.modes import Axis, FourierModes, cropped, modes_of
 from bayes_reperr.models.stations.spectral.reducer import SpectralReducer
 from bayes_reperr.systems import example_c
 from bayes_reperr.theory import observation_law
@@ -30,7 +30,7 @@ PARAMETERS = {
 @given(st.lists(st.integers(2, 7), min_size=1, max_size=2), st.booleans(), st.floats(-1, 1))
 def test_the_transform_is_orthonormal(sizes, periodic, shift):
     modes, identity = (
-        Modes(tuple(Axis(n, 3.0, periodic, shift) for n in sizes)),
+        FourierModes(tuple(Axis(n, 3.0, periodic, shift) for n in sizes)),
         np.eye(np.prod(sizes)),
     )
     basis = modes.analyse(identity)
@@ -40,8 +40,10 @@ def test_the_transform_is_orthonormal(sizes, periodic, shift):
 
 @given(st.lists(st.integers(2, 9), min_size=1, max_size=2), st.booleans(), st.data())
 def test_the_shortcuts_agree_with_the_whole_transform(sizes, periodic, data):
-    fine = Modes(tuple(Axis(n, 3.0 + i, periodic, 0.4) for i, n in enumerate(sizes)))
-    coarse = Modes(tuple(a._replace(size=data.draw(st.integers(1, a.size))) for a in fine.axes))
+    fine = FourierModes(tuple(Axis(n, 3.0 + i, periodic, 0.4) for i, n in enumerate(sizes)))
+    coarse = FourierModes(
+        tuple(a._replace(size=data.draw(st.integers(1, a.size))) for a in fine.axes)
+    )
     rows, resolved = np.random.default_rng(0).normal(size=(3, np.prod(sizes))), coarse.among(fine)
     amplitudes, long = fine.analyse(rows), fine.holding(resolved)
     is_long = np.isin(np.arange(rows.shape[1]), long.among(fine))

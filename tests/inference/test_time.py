@@ -14,12 +14,12 @@ from bayes_reperr.inference.evaluation.scores import joint_log_score
 from bayes_reperr.inference.temporal import modes, storage
 from bayes_reperr.inference.temporal.archived import Archived
 from bayes_reperr.inference.temporal.breaks import breaks
-from bayes_reperr.inference.temporal.kalman import Belief, ByMode, Dynamics, ObservedErrors
+from bayes_reperr.inference.temporal.kalman import Belief, ByMode, ErrorDynamics, ObservedErrors
 from bayes_reperr.inference.temporal.model import TemporalModel
 from bayes_reperr.inference.temporal.modes import Modes
-from bayes_reperr.inference.temporal.moments import Moments
+from bayes_reperr.inference.temporal.moments import ErrorMoments
 from bayes_reperr.inference.temporal.running import Running
-from bayes_reperr.inference.temporal.spectrum import Frequencies, Laws
+from bayes_reperr.inference.temporal.spectrum import Frequencies, Spectra
 from bayes_reperr.inference.temporal.window import ErrorProcess, Window
 from bayes_reperr.systems.gaussian import red_noise
 from bayes_reperr.systems.time_scales import SharedAndLocal
@@ -53,7 +53,7 @@ def moments(law, dates, anomalies, errors=None):
 
 def test_the_expected_power_is_that_of_dense_matrices():
     """Exactly in the bins of one cosine, but for the interpolation between time scales."""
-    law = Laws(np.array([0.3, 0.5]), np.array([1.5, 20.0]), np.array(0.01))
+    law = Spectra(np.array([0.3, 0.5]), np.array([1.5, 20.0]), np.array(0.01))
     lags, frequencies = abs(UNEVEN[:, None] - UNEVEN), Frequencies.of(UNEVEN)
     dense = 0.2 * (lags == 0) + 0.3 * np.exp(-lags / 1.5) + 0.5 * np.exp(-lags / 20)
     cosines = dct(np.eye(len(UNEVEN)), axis=0, norm="ortho")
@@ -69,11 +69,11 @@ def test_the_expected_power_is_that_of_dense_matrices():
 def test_the_filter_is_the_conditional_law_of_the_joint_gaussian(complete):
     """It follows the modes one by one through the first dates, so long as they are complete."""
     rng, times = np.random.default_rng(0), np.array([0, 1, 1.5, 4, 30, 31.0])
-    laws = Laws(
+    laws = Spectra(
         rng.dirichlet([2] * 3, 3)[:, :2], rng.uniform(1, 20, (3, 2)), np.array([0.1, 0, 0.02])
     )
     dynamics, root, lags = (
-        Dynamics.of(laws, 0),
+        ErrorDynamics.of(laws, 0),
         rng.normal(size=(3, 3)),
         abs(times[:, None] - times),
     )
@@ -137,7 +137,7 @@ def test_a_window_solves_as_its_matrix_does():
 def test_tiles_join_into_one_law_whose_density_is_the_score():
     rng, tiles = np.random.default_rng(0), [np.array([0, 2, 3]), np.array([1, 4])]
     usual, now = np.cov(rng.normal(size=(5, 9))), np.cov(rng.normal(size=(5, 9)))
-    found = Moments.of(tiles, [[(0 * sites, now[np.ix_(sites, sites)])] for sites in tiles])
+    found = ErrorMoments.of(tiles, [[(0 * sites, now[np.ix_(sites, sites)])] for sites in tiles])
     whole = found.covariances(np.arange(5), usual)[0]
     for sites, (correlation,) in zip(tiles, found.correlations, strict=True):
         sd = np.sqrt(usual.diagonal()[sites])

@@ -8,7 +8,7 @@ import pytest
 from builders import STORED
 from matplotlib.figure import Figure
 from numpy.testing import assert_allclose
-from weather import COARSE, OBSERVED, REPORTS, SITES, at_sites, check_reports
+from weather import COARSE, OBSERVED, REPORTS, SITES, at_sites, check_observations
 
 import bayes_reperr
 from bayes_reperr import InputError, innovations, plots
@@ -47,7 +47,7 @@ def test_a_plot_draws_on_the_given_axes_or_says_what_it_needs(name):
 
 
 def test_the_plots_of_input_show_its_values():
-    found = check_reports(REPORTS)
+    found = check_observations(REPORTS)
     dots = plots.innovation_map(found, Figure().subplots()).collections[0]
     assert_allclose(dots.get_offsets(), SITES[["lon", "lat"]])
     assert_allclose(dots.get_array(), (OBSERVED + 273.15 - at_sites(COARSE)).mean(axis=0))

@@ -20,7 +20,7 @@ _PRIOR_DATES = 5
 
 
 @dataclass(frozen=True, eq=False)
-class Moments:
+class CellMoments:
     """Those of each cell over some dates. They add."""
 
     count: np.ndarray
@@ -31,18 +31,18 @@ class Moments:
     """(some dates, the `sampled_cells`)."""
 
     @classmethod
-    def of(cls, values: np.ndarray) -> "Moments":
+    def of(cls, values: np.ndarray) -> "CellMoments":
         """Of one date."""
         sample = values[None, sampled_cells(len(values))]
         return cls(1 * np.isfinite(values), np.nan_to_num(values), np.zeros(len(values)), sample)
 
-    def __add__(self, other: "Moments") -> "Moments":
+    def __add__(self, other: "CellMoments") -> "CellMoments":
         count = self.count + other.count
         step = other.mean - self.mean
         move = step * other.count / count.clip(1)
         squares = self.squares + other.squares + self.count * step * move
         sample = np.r_[self.sample, other.sample]
-        return Moments(
+        return CellMoments(
             count, self.mean + move, squares, sample[:: 1 + (len(sample) > DATES_SAMPLED)]
         )
 
@@ -57,9 +57,9 @@ class Climate(NamedTuple):
     sample: np.ndarray
 
     @classmethod
-    def of(cls, layer: Layer, grid: Grid, moments: Moments | None) -> "Climate":
+    def of(cls, layer: Layer, grid: Grid, moments: CellMoments | None) -> "Climate":
         """On few dates, each cell's variance leans on the field's."""
-        moments = moments or Moments.of(np.full(len(grid.points), np.nan))
+        moments = moments or CellMoments.of(np.full(len(grid.points), np.nan))
         freedom = (moments.count - 1).clip(0)
         empty = np.where(moments.count > 0, 0, np.nan)
         pooled = moments.squares.sum() / max(freedom.sum(), 1)

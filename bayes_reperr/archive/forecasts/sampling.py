@@ -1,4 +1,4 @@
-"""Interpolate gridded fields to reports, in space, level and time, one date after another."""
+"""Interpolate gridded fields to observations, in space, level and time, one date after another."""
 
 from collections import defaultdict
 from collections.abc import Sequence
@@ -10,7 +10,7 @@ from scipy.sparse import csr_array
 
 from bayes_reperr import cluster
 from bayes_reperr.archive.dates import Dates, nearest_among
-from bayes_reperr.archive.forecasts.climate import Climate, Moments
+from bayes_reperr.archive.forecasts.climate import CellMoments, Climate
 from bayes_reperr.archive.forecasts.stencil import PROBES, Stencil
 from bayes_reperr.archive.io.dates import later
 from bayes_reperr.archive.io.fields.field import Field
@@ -24,7 +24,7 @@ from bayes_reperr.archive.space.points import Points
 from bayes_reperr.errors import InputError
 
 OWN = ("forecast", *(REGRESSOR + probe for probe in PROBES[1:]))
-"""The columns that a report takes from its own variable, one for each probe."""
+"""The columns that an observation takes from its own variable, one for each probe."""
 _LONGEST_GAP = 1.5
 """In the forecast's usual steps. Nothing is interpolated across a longer one."""
 _MINUTE = 1 / 1440
@@ -37,13 +37,13 @@ Shares = dict[str, tuple[int, np.ndarray]]
 
 
 def in_windows(
-    reports: Observations, dates: Dates, matching: TimeMatching, notes: Notes
+    observations: Observations, dates: Dates, matching: TimeMatching, notes: Notes
 ) -> Observations:
-    """With the forecast's time that is nearest to each. `matching` may move a report to it."""
-    days = days_of(reports["time"])
+    """With the forecast's time that is nearest to each. `matching` may move an observation to it."""
+    days = days_of(observations["time"])
     known = dates.days
     if dates.timeless:
-        return reports.assign(day=days, window=days)
+        return observations.assign(day=days, window=days)
     window = known[nearest_among(known, days)]
     near = np.abs(window - days) <= (matching.tolerance or 0) * _MINUTE + _SAME_TIME
     if matching.by_day:
@@ -55,8 +55,8 @@ def in_windows(
     if moved := (np.abs(moves) > _SAME_TIME).sum():
         why = f"moved to the forecast's time, by up to {np.abs(moves).max() / _MINUTE:.3g} minutes"
         notes.add(moved, "observations", why)
-        reports = reports.assign(time=later(reports["time"], 86400 * moves))
-    return reports.assign(day=days + moves, window=window)
+        observations = observations.assign(time=later(observations["time"], 86400 * moves))
+    return observations.assign(day=days + moves, window=window)
 
 
 def time_weights(days: np.ndarray, dates: Dates) -> csr_array:
@@ -82,10 +82,10 @@ def time_weights(days: np.ndarray, dates: Dates) -> csr_array:
     return found
 
 
-def shares_of(reports: Observations, layer_fields: Sequence[LayerField]) -> list[Shares]:
-    """What each layer gives to the reports.
+def shares_of(observations: Observations, layer_fields: Sequence[LayerField]) -> list[Shares]:
+    """What each layer gives to the observations.
 
-    A variable with levels is taken at the report's own. For a report without one, each of its
+    A variable with levels is taken at the observation's own. For an observation without one, each of its
     levels is a regressor.
     """
     layers = [layer_field.layer for layer_field in layer_fields]
@@ -95,9 +95,9 @@ def shares_of(reports: Observations, layer_fields: Sequence[LayerField]) -> list
         columns[layer.field].append(index)
 
     def give(index: int, name: str, probe: int, rows: np.ndarray, weights: object) -> None:
-        found[index].setdefault(name, (probe, np.zeros(len(reports), "f4")))[1][rows] = weights
+        found[index].setdefault(name, (probe, np.zeros(len(observations), "f4")))[1][rows] = weights
 
-    for variable, rows in zip(reports.variables, reports.by_variable, strict=True):
+    for variable, rows in zip(observations.variables, observations.by_variable, strict=True):
         own = describing(layers, variable)
         spread = describing(layers, variable, spread=True)
         for column in columns.values():
@@ -110,7 +110,7 @@ def shares_of(reports: Observations, layer_fields: Sequence[LayerField]) -> list
                 for index in column:
                     give(index, prefix + layers[index].label, 0, rows, 1)
                 continue
-            weights = _at_levels(levels, reports["level"][rows], variable, hold=column != own)
+            weights = _at_levels(levels, observations["level"][rows], variable, hold=column != own)
             names = OWN if column == own else ["spread" if column == spread else ""]
             for index, each in zip(column, weights.T, strict=True):
                 for probe, name in enumerate(names):
@@ -119,19 +119,19 @@ def shares_of(reports: Observations, layer_fields: Sequence[LayerField]) -> list
 
 
 def sampled(
-    reports: Observations, layer_fields: Sequence[LayerField]
-) -> tuple[Observations, list[Moments | None]]:
+    observations: Observations, layer_fields: Sequence[LayerField]
+) -> tuple[Observations, list[CellMoments | None]]:
     """With the forecast and all that goes with it, and the moments of each layer's dates.
 
     The forecast is NaN if any part of that is unknown. Only the dates that are needed are read.
     """
-    totals = defaultdict[str, np.ndarray](lambda: np.zeros(len(reports)))
-    taken = defaultdict[str, np.ndarray](lambda: np.zeros(len(reports), bool))
+    totals = defaultdict[str, np.ndarray](lambda: np.zeros(len(observations)))
+    taken = defaultdict[str, np.ndarray](lambda: np.zeros(len(observations), bool))
     moments = []
-    points = reports.points
-    for (_, field), shares in zip(layer_fields, shares_of(reports, layer_fields), strict=True):
+    points = observations.points
+    for (_, field), shares in zip(layer_fields, shares_of(observations, layer_fields), strict=True):
         rows = np.flatnonzero(np.any([weights != 0 for _, weights in shares.values()], axis=0))
-        probes, of_dates = _at(field, points[rows], reports["day"][rows], OWN[0] in shares)
+        probes, of_dates = _at(field, points[rows], observations["day"][rows], OWN[0] in shares)
         moments.append(of_dates)
         for name, (probe, weights) in shares.items():
             totals[name][rows] += np.where(weights[rows] == 0, 0, weights[rows] * probes[probe])
@@ -139,37 +139,37 @@ def sampled(
     needed = [name for name in totals if not name.startswith(COVARIATE)]
     totals[OWN[0]][np.any([np.isnan(totals[name]) for name in needed], axis=0)] = np.nan
     found = {name: np.where(taken[name], values, np.nan) for name, values in totals.items()}
-    return reports.assign(**found), moments
+    return observations.assign(**found), moments
 
 
-def with_usual(reports: Observations, climates: Sequence[Climate]) -> Observations:
+def with_usual(observations: Observations, climates: Sequence[Climate]) -> Observations:
     """With what the mean fields give for the forecast and the predictors, or NaN outside them."""
     layer_fields = [one.layer_field for one in climates]
     found = dict[str, np.ndarray]()
-    for (_, field), shares in zip(layer_fields, shares_of(reports, layer_fields), strict=True):
-        values = _at(field, reports.points, np.zeros(len(reports)), rings=False)[0][0]
+    for (_, field), shares in zip(layer_fields, shares_of(observations, layer_fields), strict=True):
+        values = _at(field, observations.points, np.zeros(len(observations)), rings=False)[0][0]
         for name, (probe, weights) in shares.items():
             if not probe and (name == OWN[0] or name.startswith(REGRESSOR)):
                 found[USUAL + name] = found.get(USUAL + name, 0) + np.where(
                     weights, weights * values, 0
                 )
-    return reports.assign(**found)
+    return observations.assign(**found)
 
 
 def operators(
-    reports: Observations,
+    observations: Observations,
     layer_fields: Sequence[LayerField],
     slopes: dict[str, np.ndarray],
     date: int,
 ) -> list[csr_array]:
-    """For each layer, (reports, cells): the change of a sum of columns times their `slopes`.
+    """For each layer, (observations, cells): the change of a sum of columns times their `slopes`.
 
     The fields' values on this date say which of their cells can be used.
     """
     found = []
-    for (_, field), shares in zip(layer_fields, shares_of(reports, layer_fields), strict=True):
-        stencil = Stencil.of(field.grid, reports.points, rings=OWN[0] in shares)
-        each = np.zeros((len(stencil.probes), len(reports)))
+    for (_, field), shares in zip(layer_fields, shares_of(observations, layer_fields), strict=True):
+        stencil = Stencil.of(field.grid, observations.points, rings=OWN[0] in shares)
+        each = np.zeros((len(stencil.probes), len(observations)))
         for name in shares.keys() & slopes.keys():
             each[shares[name][0]] += shares[name][1] * slopes[name]
         own = min(date, len(field.dates) - 1)
@@ -182,7 +182,7 @@ def _share_levels(variable: Layer, other: Layer) -> bool:
 
 
 def _at_levels(column: Sequence[Layer], levels: np.ndarray, of: Layer, *, hold: bool) -> np.ndarray:
-    """(reports, layers). With `hold`, the outermost levels serve the reports beyond them."""
+    """(observations, layers). With `hold`, the outermost levels serve the observations beyond them."""
     if hold and column[0].level is not None:
         ends = np.array([column[0].level, column[-1].level])
         levels = levels.clip(*in_level_units(ends, column[0].level_units, of.level_units))
@@ -190,7 +190,7 @@ def _at_levels(column: Sequence[Layer], levels: np.ndarray, of: Layer, *, hold: 
 
 
 class _Visit(NamedTuple):
-    """A date of a field, with the reports that take a share of it."""
+    """A date of a field, with the observations that take a share of it."""
 
     date: int
     rows: np.ndarray
@@ -200,7 +200,7 @@ class _Visit(NamedTuple):
 
 def _at(
     field: Field, places: Points, days: np.ndarray, rings: bool
-) -> tuple[np.ndarray, Moments | None]:
+) -> tuple[np.ndarray, CellMoments | None]:
     weights = time_weights(days, field.dates)
     parts = (np.split(each, weights.indptr[1:-1]) for each in (weights.indices, weights.data))
     visits = [
@@ -219,7 +219,9 @@ def _at(
     return np.where(weights.sum(axis=0) > 0, total, np.nan), moments
 
 
-def _probed(field: Field, rings: bool, job: Sequence[_Visit]) -> tuple[list[np.ndarray], Moments]:
+def _probed(
+    field: Field, rings: bool, job: Sequence[_Visit]
+) -> tuple[list[np.ndarray], CellMoments]:
     found = []
     moments = None
     for date, _, _, places in job:
@@ -229,6 +231,6 @@ def _probed(field: Field, rings: bool, job: Sequence[_Visit]) -> tuple[list[np.n
             Stencil.of(field.grid, places[i : i + _PLACES_AT_ONCE], rings=rings) for i in starts
         )
         found.append(np.hstack([stencil.of_field(values) for stencil in each]))
-        moments = Moments.of(values) if moments is None else moments + Moments.of(values)
+        moments = CellMoments.of(values) if moments is None else moments + CellMoments.of(values)
     assert moments
     return found, moments

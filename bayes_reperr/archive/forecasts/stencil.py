@@ -1,4 +1,4 @@
-"""What a report takes from a field: its value there, and its detail and slope around the place."""
+"""What an observation takes from a field: its value there, and its detail and slope around the place."""
 
 from typing import NamedTuple
 

@@ -9,7 +9,12 @@ import pandas as pd
 from scipy.sparse import csr_array
 
 from bayes_reperr.archive.dates import Dates
-from bayes_reperr.archive.forecasts.climate import DATES_SAMPLED, Climate, Moments, sampled_cells
+from bayes_reperr.archive.forecasts.climate import (
+    DATES_SAMPLED,
+    CellMoments,
+    Climate,
+    sampled_cells,
+)
 from bayes_reperr.archive.forecasts.protocol import State
 from bayes_reperr.archive.io.fields.field import Field
 from bayes_reperr.archive.io.tables.levels import with_levels
@@ -182,18 +187,18 @@ def on_common_dates(parts: Sequence[tuple[Dates, np.ndarray]]) -> tuple[Dates, n
     return dates, np.hstack(blocks)
 
 
-def at_places(layer: Layer, reports: Observations) -> Climate:
-    """From the forecasts of some reports, with the places that have the most of them as cells."""
-    axes = list(reports.geometry.names)
-    rows = reports.rows.dropna(subset="forecast")
+def at_places(layer: Layer, observations: Observations) -> Climate:
+    """From the forecasts of some observations, with the places that have the most of them as cells."""
+    axes = list(observations.geometry.names)
+    rows = observations.rows.dropna(subset="forecast")
     each = rows.groupby(axes)["forecast"].agg(["count", "mean", "var"]).fillna(0)
     each = each.sample(frac=1, random_state=0).nlargest(_MOST_PLACES, "count")
     places = each.index.to_frame(index=False)
-    grid = Cells.scattered(Points(reports.geometry, places.to_numpy(dtype=float))).grid
+    grid = Cells.scattered(Points(observations.geometry, places.to_numpy(dtype=float))).grid
     some = rows.merge(places.iloc[sampled_cells(len(places))].assign(cell=lambda t: range(len(t))))
     sample = some.pivot_table("forecast", "window", "cell").to_numpy()[:DATES_SAMPLED]
     count, mean, variance = each.to_numpy().T
-    return Climate.of(layer, grid, Moments(count, mean, (count - 1) * variance, sample))
+    return Climate.of(layer, grid, CellMoments(count, mean, (count - 1) * variance, sample))
 
 
 def _looked_up(asked: pd.DataFrame, known: pd.DataFrame, axes: list[str]) -> pd.DataFrame:

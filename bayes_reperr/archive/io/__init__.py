@@ -1,1 +1,1 @@
-"""From files, however they were saved, to fields and reports."""
+"""From files, however they were saved, to fields and observations."""

@@ -31,68 +31,72 @@ REACH = 4.0
 
 
 def with_field(
-    reports: ObservedVariable,
+    observations: ObservedVariable,
     forecast: Field,
     matching: TimeMatching,
     notes: Notes,
     *,
     has_outliers: bool,
 ) -> tuple[Archive, SiteNetwork]:
-    """Pair reports with a gridded forecast, in the units of the reports.
+    """Pair observations with a gridded forecast, in the units of the observations.
 
     With `has_outliers`, gross errors are expected, and so are not taken for a mistake in the units.
     """
-    if reports.units:
-        forecast = forecast.in_units(reports.units, notes)
-    dates = reports.dates, forecast.dates
-    reports, in_forecast = _on_its_times(reports, forecast.dates, matching, notes)
+    if observations.units:
+        forecast = forecast.in_units(observations.units, notes)
+    dates = observations.dates, forecast.dates
+    observations, in_forecast = _on_its_times(observations, forecast.dates, matching, notes)
     notes.add(len(forecast.dates) - len(in_forecast), "forecast dates", "without observations")
-    plausibility.check_quantities(reports.quantity, forecast.quantity, dates, forecast.units, notes)
+    plausibility.check_quantities(
+        observations.quantity, forecast.quantity, dates, forecast.units, notes
+    )
     values = forecast.series[in_forecast]
     grid = forecast.grid
-    sites = reports.sites(notes)
+    sites = observations.sites(notes)
     survey = Survey.of(values)
     coarse = usable_cells(survey, grid, "forecast", notes)
     coarse = within_reach(coarse, sites.points, REACH * grid.spacing, "forecast", notes)
     coarse, complete = without_gaps(values, survey, coarse, "forecast", notes)
-    states = np.full((len(reports.dates), len(coarse)), np.nan)
+    states = np.full((len(observations.dates), len(coarse)), np.nan)
     states[complete] = gathered(columns(values[complete], coarse.index))
     Hf = operator_within(sites, coarse, "forecast", notes)
 
-    # A report made elsewhere keeps its departure from the forecast at its own position.
-    away = np.flatnonzero(reports.points.distance(sites.points[reports.site]) > 0)
-    date = reports.date[away]
-    site = reports.site[away]
+    # An observation made elsewhere keeps its departure from the forecast at its own position.
+    away = np.flatnonzero(observations.points.distance(sites.points[observations.site]) > 0)
+    date = observations.date[away]
+    site = observations.site[away]
     shift = np.zeros((len(states), len(sites)))
     if len(away):
-        there = interpolate(grid, coarse.index, reports.points[away])
+        there = interpolate(grid, coarse.index, observations.points[away])
         change = (Hf[site] - there.weights).tocoo()
         amounts = np.nan_to_num(change.data * states[date[change.row], change.col])
         covered = there.inside & (there.displacement <= REACH * grid.spacing)
         shift[date, site] = np.where(covered, np.bincount(change.row, amounts, len(away)), np.nan)
-    archive, network = _collocated(reports, sites, states, coarse, Hf, shift, notes)
+    archive, network = _collocated(observations, sites, states, coarse, Hf, shift, notes)
     return _judged(replace(archive, units=forecast.units), network, has_outliers, notes)
 
 
 def with_columns(
-    reports: ObservedVariable,
+    observations: ObservedVariable,
     forecasts: ObservedVariable,
     matching: TimeMatching,
     notes: Notes,
     *,
     has_outliers: bool,
 ) -> tuple[Archive, SiteNetwork]:
-    """Pair reports with forecasts at their sites. The forecast state is then at the sites."""
-    if not np.isin(forecasts.names, reports.names).any():
+    """Pair observations with forecasts at their sites. The forecast state is then at the sites."""
+    if not np.isin(forecasts.names, observations.names).any():
         raise InputError(
             f"The forecast's sites ({listing(forecasts.names, 3)}) are none of the observations' "
-            f"({listing(reports.names, 3)}). Spell them alike."
+            f"({listing(observations.names, 3)}). Spell them alike."
         )
-    reports, in_forecast = _on_its_times(reports, forecasts.dates, matching, notes)
-    sites = reports.sites(notes)
-    states = forecasts.arranged(reports.names)[in_forecast]
+    observations, in_forecast = _on_its_times(observations, forecasts.dates, matching, notes)
+    sites = observations.sites(notes)
+    states = forecasts.arranged(observations.names)[in_forecast]
     identity = eye_array(len(sites), format="csr")
-    archive, network = _collocated(reports, sites, states, sites.as_cells(), identity, 0.0, notes)
+    archive, network = _collocated(
+        observations, sites, states, sites.as_cells(), identity, 0.0, notes
+    )
     archive, network = _judged(
         replace(archive, units=forecasts.units), network, has_outliers, notes
     )
@@ -133,17 +137,17 @@ def at_sites(archive: Archive, network: SiteNetwork) -> tuple[Archive, SiteNetwo
 
 
 def _on_its_times(
-    reports: ObservedVariable, dates: Dates, matching: TimeMatching, notes: Notes
+    observations: ObservedVariable, dates: Dates, matching: TimeMatching, notes: Notes
 ) -> tuple[ObservedVariable, np.ndarray]:
-    matched, positions = matching.reports(reports, dates, notes)
-    lost = reports.names[~pd.Index(reports.names).isin(matched.names)]
+    matched, positions = matching.observations(observations, dates, notes)
+    lost = observations.names[~pd.Index(observations.names).isin(matched.names)]
     notes.add(len(lost), "sites", f"left with no observations: {listing(lost)}")
     check_length(len(positions))
     return matched, positions
 
 
 def _collocated(
-    reports: ObservedVariable,
+    observations: ObservedVariable,
     sites: Sites,
     states: np.ndarray,
     coarse: Cells,
@@ -151,16 +155,16 @@ def _collocated(
     shift: np.ndarray | float,
     notes: Notes,
 ) -> tuple[Archive, SiteNetwork]:
-    """Keep the reports that have a forecast, and the sites and dates that have such reports.
+    """Keep the observations that have a forecast, and the sites and dates that have such observations.
 
-    `shift` is the forecast at each report's site, less that at its own position.
+    `shift` is the forecast at each observation's site, less that at its own position.
     """
     interpolated = states @ Hf.T - shift
-    observed = np.where(np.isfinite(interpolated), reports.arranged(), np.nan)
+    observed = np.where(np.isfinite(interpolated), observations.arranged(), np.nan)
     notes.add(
-        len(reports) - np.isfinite(observed).sum(), "observations", "without a forecast there"
+        len(observations) - np.isfinite(observed).sum(), "observations", "without a forecast there"
     )
-    observed = screened(observed, interpolated, reports.dates, sites, notes)
+    observed = screened(observed, interpolated, observations.dates, sites, notes)
     if np.any(shift) and has_zeros(observed):  # A dry day stays dry.
         shift = np.where(observed > 0, np.maximum(shift, -observed), 0)
     observed = observed + shift
@@ -175,13 +179,13 @@ def _collocated(
     archive = Archive(
         observed[np.ix_(dates, kept)],
         states[dates],
-        reports.dates[dates],
+        observations.dates[dates],
         sites.as_cells(),
         coarse,
-        reports.units,
+        observations.units,
         sites.instrument_sd,
         "reports",
-        reports.covariates[kept],
+        observations.covariates[kept],
     )
     return archive, SiteNetwork.direct(sites, Hf[kept])
 

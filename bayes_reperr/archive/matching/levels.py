@@ -22,12 +22,14 @@ from bayes_reperr.archive.space.points import Points
 from bayes_reperr.errors import InputError, listing
 
 _RECURRING = 0.2
-"""A level at which a station reports on this share of its dates is a layer of its own."""
+"""A level at which a station observations on this share of its dates is a layer of its own."""
 
 
-def standard_levels(reports: ObservedVariable, column: Sequence[Layer], units: str) -> np.ndarray:
-    """Those that recur at a station, and those of the forecast, in the reports' units."""
-    rows = reports.rows
+def standard_levels(
+    observations: ObservedVariable, column: Sequence[Layer], units: str
+) -> np.ndarray:
+    """Those that recur at a station, and those of the forecast, in the observations' units."""
+    rows = observations.rows
     counts = rows.groupby(["site", "level"]).size()
     dates = rows.groupby("site")["time"].nunique().reindex(counts.index, level="site")
     recurring = counts.index.get_level_values("level")[counts >= _RECURRING * dates.clip(lower=10)]
@@ -42,10 +44,14 @@ def with_those_of(column: Sequence[Layer], levels: np.ndarray, units: str) -> np
 
 
 def by_level(
-    reports: ObservedVariable, levels: np.ndarray, column: Sequence[Layer], units: str, notes: Notes
+    observations: ObservedVariable,
+    levels: np.ndarray,
+    column: Sequence[Layer],
+    units: str,
+    notes: Notes,
 ) -> dict[int, ObservedVariable]:
-    """The reports that are nearest to each of these levels, at most one a station and time."""
-    own = reports.rows["level"].to_numpy()
+    """The observations that are nearest to each of these levels, at most one a station and time."""
+    own = observations.rows["level"].to_numpy()
     within = ~np.isnan(vertical_weights(column, own, units)[:, 0])
     if not within.any():
         raise InputError(
@@ -57,7 +63,7 @@ def by_level(
     axis = vertical_coordinate(levels, units)
     at = vertical_coordinate(own[within], units)
     nearest = pd.Index(axis).get_indexer(pd.Index(at), "nearest")
-    rows = reports.rows[within].assign(nearest=nearest, apart=np.abs(at - axis[nearest]))
+    rows = observations.rows[within].assign(nearest=nearest, apart=np.abs(at - axis[nearest]))
     kept = rows.sort_values("apart", kind="stable").drop_duplicates(["site", "time", "nearest"])
     notes.add(
         len(rows) - len(kept), "observations", "left out for another that is nearer to a level"
@@ -65,29 +71,33 @@ def by_level(
     why = "moved to the nearest level, keeping their departures from the forecast"
     notes.add((kept["apart"] > 1e-6).sum(), "observations", why)
     return {
-        int(index): replace(reports, rows=own.sort_index().drop(columns=["nearest", "apart"]))  # type: ignore[arg-type]
+        int(index): replace(observations, rows=own.sort_index().drop(columns=["nearest", "apart"]))  # type: ignore[arg-type]
         for index, own in kept.groupby("nearest")
     }
 
 
 def moved_to(
-    layer: Layer, reports: ObservedVariable, at: Points, state: State, rows: np.ndarray
+    layer: Layer, observations: ObservedVariable, at: Points, state: State, rows: np.ndarray
 ) -> ObservedVariable:
-    """Add the forecast at the layer's level, less that at each report's own.
+    """Add the forecast at the layer's level, less that at each observation's own.
 
-    `at` has the place of each of the reports' sites, and `rows` the state's row for each date.
+    `at` has the place of each of the observations' sites, and `rows` the state's row for each date.
     """
-    if layer.level is None or (reports.rows["level"] == layer.level).all():
-        return reports
+    if layer.level is None or (observations.rows["level"] == layer.level).all():
+        return observations
     cells = state.cells
-    own = reports.rows["level"].to_numpy()
+    own = observations.rows["level"].to_numpy()
     sources = describing(cells.layers, layer)
     column = [cells.layers[index] for index in sources]
     change = weights_at(column, layer) - vertical_weights(column, own, layer.level_units)
-    values = reports.rows["value"].to_numpy(copy=True)
+    values = observations.rows["value"].to_numpy(copy=True)
     for source, weights in zip(sources, change.T, strict=True):
         if weights.any():
             H = to_points(cells.parts[source], at).weights
             forecast = state.values[np.ix_(rows, cells.points.by_layer[source])] @ H.T
-            values += np.where(weights == 0, 0, weights * forecast[reports.date, reports.site])
-    return replace(reports, rows=reports.rows.assign(value=values)).where(np.isfinite(values))
+            values += np.where(
+                weights == 0, 0, weights * forecast[observations.date, observations.site]
+            )
+    return replace(observations, rows=observations.rows.assign(value=values)).where(
+        np.isfinite(values)
+    )

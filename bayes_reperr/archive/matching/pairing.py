@@ -20,11 +20,11 @@ from bayes_reperr.archive.space.interpolation import interpolate
 from bayes_reperr.errors import InputError, TooFewDates
 
 Kind: TypeAlias = Literal["field", "samples", "reports", "columns"]
-"""What the fine cells are: a whole field, its values at the sites, or the sites' own reports.
+"""What the fine cells are: a whole field, its values at the sites, or the sites' own observations.
 
-With "columns" they are reports, and the forecast too is given at the sites.
+With "columns" they are observations, and the forecast too is given at the sites.
 """
-REPORTED = "reports", "columns"
+OF_INSTRUMENTS = "reports", "columns"
 """The kinds whose values hold an instrument's error."""
 
 FEWEST_DATES = 30

@@ -27,47 +27,51 @@ _MOST_STATIONS = 200
 
 
 def screened(
-    reports: Observations, notes: Notes, *, has_outliers: Callable[[str], bool]
+    observations: Observations, notes: Notes, *, has_outliers: Callable[[str], bool]
 ) -> Observations:
     """Less stuck runs and copied stations. `has_outliers` is asked of each variable."""
-    rows = reports.rows.copy()
+    rows = observations.rows.copy()
     kept = np.ones(len(rows), bool)
-    for variable, members in zip(reports.variables, reports.by_variable, strict=True):
-        with notes.about(reports.subject(variable)) as variable_notes:
-            for series in _series_by_level(reports, members):
+    for variable, members in zip(observations.variables, observations.by_variable, strict=True):
+        with notes.about(observations.subject(variable)) as variable_notes:
+            for series in _series_by_level(observations, members):
                 sound = series.without_stuck_runs(variable_notes).without_copies(variable_notes)
                 kept[series.rows.index.difference(sound.rows.index)] = False
                 rows.loc[sound.rows.index, "site"] = sound.names[sound.rows["station"]]
-            remaining = reports.holding(rows.iloc[members[kept[members]]])
+            remaining = observations.holding(rows.iloc[members[kept[members]]])
             _check_for_mistakes(
                 remaining, variable, has_outliers(variable.variable), variable_notes
             )
-    return reports.holding(rows[kept])
+    return observations.holding(rows[kept])
 
 
-def without_dependent(reports: Observations, notes: Notes) -> Observations:
+def without_dependent(observations: Observations, notes: Notes) -> Observations:
     """Less any variable that is an exact function of the others."""
-    if len(reports.variables) < 2:
-        return reports
-    occasion = ["day", "level", *reports.geometry.names]
-    keys = reports.rows.groupby(occasion, dropna=False).ngroup().to_numpy()
+    if len(observations.variables) < 2:
+        return observations
+    occasion = ["day", "level", *observations.geometry.names]
+    keys = observations.rows.groupby(occasion, dropna=False).ngroup().to_numpy()
     candidates = []
-    for variable, members in zip(reports.variables, reports.by_variable, strict=True):
-        values = pd.Series(reports["value"][members], keys[members])
-        spread = float((values - reports["forecast"][members]).std(ddof=0)) or 1.0
+    for variable, members in zip(observations.variables, observations.by_variable, strict=True):
+        values = pd.Series(observations["value"][members], keys[members])
+        spread = float((values - observations["forecast"][members]).std(ddof=0)) or 1.0
         candidates.append(Values(Layer(variable.variable), values.groupby(level=0).first(), spread))
     kept = independent(candidates, notes)
-    position = pd.Index(kept).get_indexer(reports["variable"])
-    rows = reports.rows.assign(variable=position)[position >= 0].reset_index(drop=True)
-    return Observations(rows, reports.geometry, tuple(reports.variables[index] for index in kept))
+    position = pd.Index(kept).get_indexer(observations["variable"])
+    rows = observations.rows.assign(variable=position)[position >= 0].reset_index(drop=True)
+    return Observations(
+        rows, observations.geometry, tuple(observations.variables[index] for index in kept)
+    )
 
 
-def check_pooled(reports: Observations, variable: Layer, has_outliers: bool, notes: Notes) -> None:
+def check_pooled(
+    observations: Observations, variable: Layer, has_outliers: bool, notes: Notes
+) -> None:
     """The signs of a mistake that need no series: other units, and no relation to the forecast."""
-    if len(reports) < _FEWEST_JUDGED:
+    if len(observations) < _FEWEST_JUDGED:
         return
-    forecast = reports["forecast"]
-    values = to_judge(reports["value"], forecast, has_outliers=has_outliers)
+    forecast = observations["forecast"]
+    values = to_judge(observations["value"], forecast, has_outliers=has_outliers)
     check_units(values[:, None], forecast[:, None], variable.units, np.array(["all"]), notes)
     plausibility.check_explained(values, forecast, notes)
 
@@ -80,26 +84,26 @@ def _on_the_window(rows: pd.DataFrame) -> np.ndarray:
     return later(rows["time"].to_numpy(), -86400 * lateness)
 
 
-def _series_by_level(reports: Observations, members: np.ndarray) -> Iterator[StationSeries]:
-    """Of the named platforms, each at its last position. The index is that of the reports."""
-    rows = reports.rows.iloc[members]
+def _series_by_level(observations: Observations, members: np.ndarray) -> Iterator[StationSeries]:
+    """Of the named platforms, each at its last position. The index is that of the observations."""
+    rows = observations.rows.iloc[members]
     rows = rows[rows["site"] != ""]
     length = rows.groupby(["site", "level"], dropna=False)["value"].transform("size")
     for _, level in rows[length >= SHORTEST_RUN].groupby("level", dropna=False):
         level = level.sort_values(["site", "day"])
         station, names = pd.factorize(level["site"])
         date, times = pd.factorize(level["time"], sort=True)
-        last = reports.holding(level.drop_duplicates("site", keep="last"))
+        last = observations.holding(level.drop_duplicates("site", keep="last"))
         table = level[["value", "forecast"]].assign(station=station, date=date)
         yield StationSeries(table, Dates(np.asarray(times)), np.asarray(names), last.points)
 
 
 def _check_for_mistakes(
-    reports: Observations, variable: Layer, has_outliers: bool, notes: Notes
+    observations: Observations, variable: Layer, has_outliers: bool, notes: Notes
 ) -> None:
     """In the series of the fixed stations, if there are any, and in all the rest pooled."""
-    rows = reports.rows
-    axes = list(reports.geometry.names)
+    rows = observations.rows
+    axes = list(observations.geometry.names)
     positions = rows[["site", *axes]].drop_duplicates().groupby("site").size()
     fixed = positions.index[(positions <= MOST_POSITIONS) & (positions.index != "")]
     at_stations = rows[rows["site"].isin(fixed)]
@@ -122,4 +126,4 @@ def _check_for_mistakes(
             observed, forecast, dates, variable.units, names, notes, has_outliers=has_outliers
         )
     rest = rows[~rows["site"].isin(chosen["site"])]
-    check_pooled(reports.holding(rest), variable, has_outliers, notes)
+    check_pooled(observations.holding(rest), variable, has_outliers, notes)

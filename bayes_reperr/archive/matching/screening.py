@@ -1,4 +1,4 @@
-"""Take out the reports that are no measurements: codes, copies and a sensor's stuck runs.
+"""Take out the observations that are no measurements: codes, copies and a sensor's stuck runs.
 
 Arrays are (dates, sites), with NaN in gaps.
 """
@@ -14,13 +14,13 @@ from bayes_reperr.archive.space.sites import Sites
 from bayes_reperr.errors import listing
 
 _FAR, _FAR_FOR_A_CODE = 10, 3
-"""In spreads of the forecast. The second is for a code that also lies apart from the reports."""
+"""In spreads of the forecast. The second is for a code that also lies apart from the observations."""
 
 
 def screened(
     observed: np.ndarray, forecast: np.ndarray, dates: Dates, sites: Sites, notes: Notes
 ) -> np.ndarray:
-    """The reports, with NaN for those taken out. `forecast` is interpolated to the sites."""
+    """The observations, with NaN for those taken out. `forecast` is interpolated to the sites."""
     if np.isnan(observed).all():
         return observed
     observed = _without_codes(observed, forecast, notes)
@@ -64,7 +64,7 @@ def _misses(observed: np.ndarray, forecast: np.ndarray) -> np.ndarray:
     distinct, counts = np.unique(observed[present], return_counts=True)
     common = distinct[counts > counts.sum() / 100]
     plain = innovations[present & ~np.isin(observed, common[is_code(common)])]
-    usual = np.median(plain) if len(plain) else 0  # Codes may be most of the reports.
+    usual = np.median(plain) if len(plain) else 0  # Codes may be most of the observations.
     return np.asarray(np.abs(innovations - usual) / (np.nanstd(forecast) or np.inf))
 
 

@@ -50,7 +50,7 @@ def without_dependent(pieces: Sequence[Piece], notes: Notes) -> list[Piece]:
 
 
 def stacked(pieces: Sequence[Piece], state: State, matching: TimeMatching) -> Archive:
-    """On the dates that any layer of reports has, or that every layer of a field has."""
+    """On the dates that any layer of observations has, or that every layer of a field has."""
     first = pieces[0].archive
     layers = [piece.layer for piece in pieces]
     fine = Cells.stacked([piece.archive.fine for piece in pieces], layers)

@@ -32,21 +32,26 @@ class TimeMatching:
         """Of rows that are each on one of the `dates`: those that have a forecast, and which."""
         return self._paired(dates, forecast, date, np.arange(len(date)), "observations", notes)[:2]
 
-    def reports(
-        self, reports: ObservedVariable, forecast: Dates, notes: Notes
+    def observations(
+        self, observations: ObservedVariable, forecast: Dates, notes: Notes
     ) -> tuple[ObservedVariable, np.ndarray]:
         """Those that have a forecast, at its times; and the positions of those times in it."""
         rows, partners, offsets = self._paired(
-            reports.dates, forecast, reports.date, reports.site, "observations", notes
+            observations.dates,
+            forecast,
+            observations.date,
+            observations.site,
+            "observations",
+            notes,
         )
-        times = reports.rows["time"].to_numpy()[rows]
+        times = observations.rows["time"].to_numpy()[rows]
         if self.by_day:
             times = pd.Series(times).groupby(partners).transform("min").to_numpy()
         elif offsets.any():
             times = later(times, -offsets)
-        return replace(reports, rows=reports.rows.iloc[rows].assign(time=times)), np.unique(
-            partners
-        )
+        return replace(
+            observations, rows=observations.rows.iloc[rows].assign(time=times)
+        ), np.unique(partners)
 
     def _paired(
         self,
@@ -150,7 +155,7 @@ def _caution_of_lost_sites(
     exact: bool,
     notes: Notes,
 ) -> None:
-    """Of sites that report during the forecast, but always between its times."""
+    """Of sites that observation during the forecast, but always between its times."""
     during = np.abs(offsets) <= (np.nanmedian(steps) / 2 if len(steps) and not exact else -1)
     lost = np.setdiff1d(site[during], site[rows])
     if len(lost):

@@ -74,13 +74,13 @@ def check_units(
     one that states no units is never refused.
     """
     present = np.isfinite(observed)
-    reports = names is not None
+    observations = names is not None
     mistakes = list(_mistakes(units))
     if names is not None:
         present[:, _odd_sites(observed, forecast, mistakes, names, notes)] = False
     whole = _Moments.of(observed[present], forecast[present])
     best = max(mistakes, key=lambda mistake: float(whole.gain(mistake)))
-    subject = "The observations" if reports else "The truth's values"
+    subject = "The observations" if observations else "The truth's values"
     in_units = f" {units}" if units else ""
     unlike = (
         f"{subject} (mean {whole.mean[0]:.4g}, sd {whole.sd[0]:.3g}) are unlike the forecast (mean "
@@ -97,22 +97,24 @@ def check_units(
     gain = whole.gain(best)
     if gain > _LIKELY:
         remedy = (
-            f'If so, give --obs-units "{best.units}".' if reports and units else _remedy(reports)
+            f'If so, give --obs-units "{best.units}".'
+            if observations and units
+            else _remedy(observations)
         )
         message = f"{unlike} They would agree if they were in {best.words}. {remedy}"
         # A windy site can double the model's speed, but no site adds 32 or multiplies by ten.
         # Showers can be four times as wild as the model's, so the spreads must then be close.
         close = 0.6 * whole.sd[1] < best.factor * whole.sd[0]
         sure = gain > _CLEARLY and (best.offset or (close and not 1 / 4 < best.factor < 4))
-        if (sure and (reports or units)) or (reports and beyond(_REFUSED)):
+        if (sure and (observations or units)) or (observations and beyond(_REFUSED)):
             raise InputError(message)
         notes.caution(message)
-    elif reports and beyond(_REFUSED):
+    elif observations and beyond(_REFUSED):
         raise InputError(
-            f"{unlike} {_remedy(reports)} Or blank any unusual code for a missing value."
+            f"{unlike} {_remedy(observations)} Or blank any unusual code for a missing value."
         )
     elif beyond(_SUSPECT):
-        notes.caution(f"{unlike} {_remedy(reports)}")
+        notes.caution(f"{unlike} {_remedy(observations)}")
 
 
 def _spreads_in_time(observed: np.ndarray, forecast: np.ndarray, present: np.ndarray) -> np.ndarray:
@@ -121,10 +123,10 @@ def _spreads_in_time(observed: np.ndarray, forecast: np.ndarray, present: np.nda
     return np.array([np.nanstd(values - mean_of_present(values)) for values in both])
 
 
-def _remedy(reports: bool) -> str:
+def _remedy(observations: bool) -> str:
     return (
         "Check the units of both, and give those of the observations with --obs-units."
-        if reports
+        if observations
         else "Check the 'units' attribute of both."
     )
 

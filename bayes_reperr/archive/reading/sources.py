@@ -9,7 +9,7 @@ from typing import cast
 
 import numpy as np
 
-from bayes_reperr.archive.forecasts.climate import Climate, Moments
+from bayes_reperr.archive.forecasts.climate import CellMoments, Climate
 from bayes_reperr.archive.forecasts.user_operators import derived
 from bayes_reperr.archive.io.files import Source
 from bayes_reperr.archive.io.tables.reader import read_table
@@ -142,5 +142,5 @@ def as_static(layer_field: LayerField) -> LayerField:
     """A predictor that does not change, as one field that serves any time."""
     layer, field = layer_field
     values = np.fmax.reduce(field.values)
-    timeless = Climate.of(layer, field.grid, Moments.of(values)).layer_field.field
+    timeless = Climate.of(layer, field.grid, CellMoments.of(values)).layer_field.field
     return LayerField(replace(layer, role="static"), replace(timeless, projection=field.projection))

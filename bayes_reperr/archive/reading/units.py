@@ -16,16 +16,16 @@ def as_rate(units: str, wanted: str, step: float, calendar: str) -> str:
     return f"{units}/day" if daily and is_amount_of(units, wanted) else units
 
 
-def units_against(reports: ObservedVariable, forecast: Field, notes: Notes) -> str:
-    """Those of the reports, or nothing if they are the forecast's.
+def units_against(observations: ObservedVariable, forecast: Field, notes: Notes) -> str:
+    """Those of the observations, or nothing if they are the forecast's.
 
-    Reports that state none are taken as mm/day if they are far from a forecast's water flux, but
+    Observations that state none are taken as mm/day if they are far from a forecast's water flux, but
     near it in those units.
     """
-    if reports.units:
-        dates = reports.dates
-        units = as_rate(reports.units, forecast.units, usual_step(dates), dates.calendar)
-        if units == reports.units:
+    if observations.units:
+        dates = observations.dates
+        units = as_rate(observations.units, forecast.units, usual_step(dates), dates.calendar)
+        if units == observations.units:
             return units
     else:
         units = "mm/day"
@@ -33,11 +33,9 @@ def units_against(reports: ObservedVariable, forecast: Field, notes: Notes) -> s
             return ""
         factor = convert(np.ones(1), forecast.units, units, "the forecast")[0]
         modelled = np.nanmean(some_rows(forecast.series))
-        measured = reports.rows["value"].mean()
+        measured = observations.rows["value"].mean()
         if factor < 1000 or not measured / 3 < factor * modelled < 3 * measured:
             return ""
-    why = (
-        f"taken to be in {units}, not {reports.units or forecast.units}; --obs-units says otherwise"
-    )
-    notes.add(len(reports), "observations", why)
+    why = f"taken to be in {units}, not {observations.units or forecast.units}; --obs-units says otherwise"
+    notes.add(len(observations), "observations", why)
     return units

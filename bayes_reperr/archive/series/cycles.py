@@ -69,7 +69,7 @@ class Cycles:
         return np.where(present.all(axis=0), amplitudes, shrunk[..., 0].T)
 
     def reach(self, dates: Dates) -> np.ndarray:
-        """Whether the fitted cycles are at least as certain on each date as a single report."""
+        """Whether the fitted cycles are at least as certain on each date as a single observation."""
         terms = self.terms(dates)
         return np.asarray(((terms @ self.inverse) * terms).sum(axis=1) <= 1)
 

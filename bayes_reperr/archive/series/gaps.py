@@ -55,7 +55,7 @@ def robust_moments(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 
 def by_pattern(values: np.ndarray) -> list[tuple[np.ndarray, np.ndarray]]:
-    """Each set of sites that report together, as a mask, with the dates on which they do."""
+    """Each set of sites that observation together, as a mask, with the dates on which they do."""
     present = np.isfinite(values)
     dates = dict[bytes, list[int]]()
     for date in np.flatnonzero(present.any(axis=1)).tolist():

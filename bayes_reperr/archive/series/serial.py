@@ -10,7 +10,7 @@ _REACHES = (8, 40, _LONGEST_LAG)
 _MOST_SERIES = 256
 
 
-class Persistence(NamedTuple):
+class SerialCorrelation(NamedTuple):
     """Factors by which serial correlation multiplies a sampling variance."""
 
     moments: float
@@ -19,7 +19,7 @@ class Persistence(NamedTuple):
     """For a mean: (1 + r) / (1 - r)."""
 
 
-def persistence(residuals: np.ndarray, signals: np.ndarray, days: np.ndarray) -> Persistence:
+def persistence(residuals: np.ndarray, signals: np.ndarray, days: np.ndarray) -> SerialCorrelation:
     """Bartlett's factors for regressions with these residuals, (dates, series), pooled over series.
 
     A slope's variance grows with the product of the residual's and the regressor's
@@ -36,7 +36,9 @@ def persistence(residuals: np.ndarray, signals: np.ndarray, days: np.ndarray) ->
     kept = slice(len(of_residuals))
     of_signals, _ = autocorrelation(signals, days, reach)
     terms = 2 * pairs[kept] * of_residuals
-    return Persistence(1 + terms @ np.maximum(of_residuals, of_signals[kept]), 1 + terms.sum())
+    return SerialCorrelation(
+        1 + terms @ np.maximum(of_residuals, of_signals[kept]), 1 + terms.sum()
+    )
 
 
 def _about_the_true_mean(

@@ -94,7 +94,7 @@ def _leading_modes(axis: Axis, count: int) -> np.ndarray:
 
 
 @dataclass(frozen=True)
-class Modes:
+class FourierModes:
     """An orthonormal transform of flattened fields, (..., cells), to (..., modes) and back."""
 
     axes: tuple[Axis, ...]
@@ -116,13 +116,13 @@ class Modes:
         """From all the amplitudes, or from so many leading ones along each axis."""
         return self._along_axes(Axis.synthesise, amplitudes, leading or self.shape)
 
-    def holding(self, modes: np.ndarray) -> "Modes":
+    def holding(self, modes: np.ndarray) -> "FourierModes":
         """The coarsest grid's modes that include these, with a sine for each cosine."""
         counts = (int(index.max() + 1) | 1 for index in np.unravel_index(modes, self.shape))
         pairs = zip(self.axes, counts, strict=True)
-        return Modes(tuple(axis._replace(size=min(n, axis.size)) for axis, n in pairs))
+        return FourierModes(tuple(axis._replace(size=min(n, axis.size)) for axis, n in pairs))
 
-    def split(self, rows: np.ndarray, long: "Modes") -> tuple[np.ndarray, np.ndarray]:
+    def split(self, rows: np.ndarray, long: "FourierModes") -> tuple[np.ndarray, np.ndarray]:
         """The amplitudes of the long waves that `holding` gave, and the energy of the others.
 
         That has a column for each of `carriers`. It is twice as quick as squaring `analyse`.
@@ -150,7 +150,7 @@ class Modes:
         cosines = np.ix_(*((2 * abs(n) - 1).clip(0) for n in self._frequencies))
         return np.ravel_multi_index(cosines, self.shape).ravel()
 
-    def among(self, fine: "Modes") -> np.ndarray:
+    def among(self, fine: "FourierModes") -> np.ndarray:
         """Where these modes are among those of a finer grid."""
         return np.ravel_multi_index(tuple(np.indices(self.shape)), fine.shape).ravel()
 
@@ -201,7 +201,7 @@ class Modes:
         return array.reshape(*flat.shape[:-1], prod(self.shape))
 
 
-def modes_of(fine: Cells, coarse: Cells) -> tuple[Modes, Modes]:
+def modes_of(fine: Cells, coarse: Cells) -> tuple[FourierModes, FourierModes]:
     """The modes of both grids, which must be regular and cover the same domain."""
     geometry, fine_axes, coarse_axes = fine.grid.geometry, *_axes(fine, coarse)
     stretch = np.ones(len(fine_axes))
@@ -222,7 +222,7 @@ def modes_of(fine: Cells, coarse: Cells) -> tuple[Modes, Modes]:
         shift = factor * (x[0] - X[0])
         pairs.append((Axis(len(x), length, periodic, shift), Axis(len(X), length, periodic, 0.0)))
     of_fine, of_coarse = zip(*pairs, strict=True)
-    return Modes(of_fine), Modes(of_coarse)
+    return FourierModes(of_fine), FourierModes(of_coarse)
 
 
 def cropped(archive: Archive, notes: Notes) -> Archive:

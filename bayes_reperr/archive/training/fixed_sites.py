@@ -98,7 +98,7 @@ class _Pairing:
         for layer, observed in layers:
             with about_layer(layer, self.notes) as notes:
                 check_length(len(observed.dates))
-                observed, dates = matching.reports(observed, state.dates, notes)
+                observed, dates = matching.observations(observed, state.dates, notes)
                 observed = moved_to(layer, observed, observed.sites(Notes()).points, state, dates)
                 field = forecast.field_at(layer, state.dates)
                 assert field

@@ -30,11 +30,11 @@ from bayes_reperr.errors import InputError, TooFewDates
 FEWEST_WINDOWS = 3
 
 
-FEWEST_REPORTS = 50
+FEWEST_OBSERVATIONS = 50
 
 
 class Matchups(NamedTuple):
-    """What a fit to reports anywhere is made from."""
+    """What a fit to observations anywhere is made from."""
 
     observations: Observations
     climates: list[Climate]
@@ -115,11 +115,11 @@ def note_the_unpaired(rows: Observations, forecast: Forecast, what: str, notes: 
 def check_enough(observations: Observations) -> None:
     for variable, members in zip(observations.variables, observations.by_variable, strict=True):
         windows = len(np.unique(observations["window"][members]))
-        if windows < FEWEST_WINDOWS or len(members) < FEWEST_REPORTS:
+        if windows < FEWEST_WINDOWS or len(members) < FEWEST_OBSERVATIONS:
             of_variable = f" of {variable.variable}" if variable.variable else ""
             raise TooFewDates(
                 f"Too few observations{of_variable}: {len(members)} have a forecast, around "
-                f"{windows} of its times. A fit needs {FEWEST_REPORTS}, around {FEWEST_WINDOWS} or "
+                f"{windows} of its times. A fit needs {FEWEST_OBSERVATIONS}, around {FEWEST_WINDOWS} or "
                 "more. Give a longer archive."
             )
 

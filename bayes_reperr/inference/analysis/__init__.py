@@ -1,1 +1,1 @@
-"""Analyses of reports with a fit, as `assimilate` makes them in every cycle."""
+"""Analyses of observations with a fit, as `assimilate` makes them in every cycle."""

@@ -47,7 +47,7 @@ class Tapered:
     def _cross(
         self, root: np.ndarray, H: csr_array, tiles: Sequence[np.ndarray]
     ) -> Iterator[tuple[np.ndarray, ...]]:
-        """For each tile: its cells, the reports that B ties to them, and that block of B H'."""
+        """For each tile: its cells, the observations that B ties to them, and that block of B H'."""
         used = np.unique(H.indices)
         if not len(used):
             return

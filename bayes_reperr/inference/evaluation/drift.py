@@ -27,12 +27,12 @@ def drift(residuals: np.ndarray, effective_dates: float) -> dict[str, float]:
         np.add.reduceat(np.nan_to_num(values), starts)
         for values in (np.isfinite(residuals).astype(float), residuals, residuals**2)
     )
-    reports = counts.sum(axis=1, keepdims=True).clip(1)
-    common = sums.sum(axis=1, keepdims=True) / reports
+    observations = counts.sum(axis=1, keepdims=True).clip(1)
+    common = sums.sum(axis=1, keepdims=True) / observations
     series = {
         "mean": common,
         "pattern of the bias": (sums - counts * common) / np.sqrt(counts.clip(1)),
-        "size": np.log1p(squares.sum(axis=1, keepdims=True) / reports),
+        "size": np.log1p(squares.sum(axis=1, keepdims=True) / observations),
     }
     trend = np.linspace(-1, 1, blocks)
     orders = np.vstack([trend, np.random.default_rng(0).permuted([trend] * _SHUFFLES, axis=1)])

@@ -35,13 +35,18 @@ class Scores:
 
     @classmethod
     def of_totals(cls, by_date: xr.DataArray) -> "Scores":
-        log_score, scored, crps, squares, inside, reports = by_date.sum("time").values
-        means = log_score / scored, crps / reports, np.sqrt(squares / reports), inside / reports
+        log_score, scored, crps, squares, inside, observations = by_date.sum("time").values
+        means = (
+            log_score / scored,
+            crps / observations,
+            np.sqrt(squares / observations),
+            inside / observations,
+        )
         return cls(*map(float, means))
 
 
 def totals(held_out: xr.Dataset) -> xr.DataArray:
-    """The sums over each date's reports that the scores are means of, (time, total)."""
+    """The sums over each date's observations that the scores are means of, (time, total)."""
 
     by_date = partial(sum_by_date, held_out)
     sums = {
@@ -126,7 +131,7 @@ def differences(method: xr.Dataset, reference: xr.Dataset) -> dict[str, float]:
 
 
 AIDED = "with_reports"
-"""Names the scores of the fit, given the reports before each date."""
+"""Names the scores of the fit, given the observations before each date."""
 
 
 METHODS = ("fit", "practice")

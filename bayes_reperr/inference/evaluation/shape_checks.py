@@ -85,7 +85,7 @@ def shape_checks(
     return {name: ShapeCheck(*row) for name, row in zip(_MATERIAL, rows, strict=True)}
 
 
-def likely_laws(checks: dict[str, ShapeCheck], observed: np.ndarray) -> list[str]:
+def likely_families(checks: dict[str, ShapeCheck], observed: np.ndarray) -> list[str]:
     """The families, and the features of the variance, that the failed checks point to."""
     failed = {name for name, check in checks.items() if check.failed}
     if checks and has_zeros(observed):
@@ -108,7 +108,7 @@ def _has_heavy_tails(checks: dict[str, ShapeCheck]) -> bool:
 
 def advice(checks: dict[str, ShapeCheck], observed: np.ndarray) -> list[Caution]:
     """Of the failures that no family mends."""
-    if {"censored", "lognormal"} & {*likely_laws(checks, observed)}:
+    if {"censored", "lognormal"} & {*likely_families(checks, observed)}:
         return []
     failed = {name for name, check in checks.items() if check.failed}
     found = []

@@ -34,7 +34,7 @@ class ErrorModel:
 
     @property
     def stretches(self) -> bool:
-        """Whether the errors of the transformed reports differ from the latent errors."""
+        """Whether the errors of the transformed observations differ from the latent errors."""
         return self.family.stretches or self.variance is not None
 
     def seen_by(self, network: SiteNetwork) -> "ErrorModel":
@@ -50,7 +50,7 @@ class ErrorModel:
     def to_latent(
         self, errors: np.ndarray, sd: np.ndarray, spread: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:
-        """The latent errors behind those of transformed reports, and the log of their slope."""
+        """The latent errors behind those of transformed observations, and the log of their slope."""
         normal, log_slope = self.family.relax(errors / (sd * spread))
         return sd * normal, log_slope - np.log(spread)
 
@@ -63,7 +63,7 @@ class ErrorModel:
         return covariance * self.variance.overlap if self.variance else covariance
 
     def widening(self, ratios: np.ndarray) -> np.ndarray:
-        """From a draw's latent variances over the usual, a factor for the reports' covariance.
+        """From a draw's latent variances over the usual, a factor for the observations' covariance.
 
         The latent values were made with each site's deviation held at its estimate. They respond
         only in part to the true one, so a draw's departure from the usual stands for a larger one.
@@ -106,7 +106,7 @@ def from_attrs(attrs: Mapping[Any, Any]) -> Family:
 
 
 def without_instrument_error(network: SiteNetwork, family: Family, notes: Notes) -> SiteNetwork:
-    """An instrument error in the reports' own units means nothing on a transformed scale."""
+    """An instrument error in the observations' own units means nothing on a transformed scale."""
     if not family.scale:
         return network
     sites = network.sites

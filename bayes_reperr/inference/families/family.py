@@ -4,7 +4,7 @@ At each site, an observation y comes from a latent Gaussian value of mean m and 
 
     transform(y) = m + sd stretch(u)        u ~ N(0, 1), correlated between sites
 
-Some families also hide the latent value of a report: see `observe`.
+Some families also hide the latent value of an observation: see `observe`.
 """
 
 from collections.abc import Callable, Sequence
@@ -45,7 +45,7 @@ class Family:
     """Whether `observe` has anything to draw."""
     stretches: ClassVar = False
     censors: ClassVar = False
-    """Whether a report of zero has a probability, and not a density."""
+    """Whether an observation of zero has a probability, and not a density."""
 
     def __getitem__(self, sites: Any) -> "Family":
         """That of some sites. This and the next five matter where variables differ in theirs."""
@@ -80,7 +80,7 @@ class Family:
         return values
 
     def suited_to(self, observed: np.ndarray) -> Self:
-        """The family with whatever constants it takes from the reports."""
+        """The family with whatever constants it takes from the observations."""
         return self
 
     def transform(self, values: np.ndarray) -> np.ndarray:
@@ -119,11 +119,11 @@ class Family:
 
     @property
     def response(self) -> float:
-        """The change in the latent errors' log deviation, for a unit change in the reports'."""
+        """The change in the latent errors' log deviation, for a unit change in the observations'."""
         return 1.0
 
     def error_quantile(self, normal: np.ndarray, sd: np.ndarray) -> np.ndarray:
-        """The error of a transformed report that has this normal score."""
+        """The error of a transformed observation that has this normal score."""
         return sd * self.stretch(normal)
 
     def error_probability(self, errors: np.ndarray, sd: np.ndarray) -> np.ndarray:
@@ -131,7 +131,7 @@ class Family:
         return ndtr(self.relax(errors / sd)[0])
 
     def doubt(self, values: np.ndarray, errors: np.ndarray) -> np.ndarray:
-        """What `observe` needs to know of each transformed report, which has this error."""
+        """What `observe` needs to know of each transformed observation, which has this error."""
         return np.zeros_like(values)
 
     def observe(
@@ -142,9 +142,9 @@ class Family:
         sd: np.ndarray,
         rng: np.random.Generator,
     ) -> tuple[np.ndarray, np.ndarray]:
-        """Draw a latent N(mean, sd^2) value given its report; also, the report's log likelihood.
+        """Draw a latent N(mean, sd^2) value given its observation; also, the observation's log likelihood.
 
-        `seen` is the latent value that the report would imply if it hid nothing.
+        `seen` is the latent value that the observation would imply if it hid nothing.
         """
         return seen + np.zeros_like(mean), normal_log_density(seen, mean, sd)
 
@@ -160,15 +160,15 @@ class Family:
         return self.observe(seen, doubt, mean, sd, rng)[0]
 
     def bounds(self, doubt: np.ndarray) -> np.ndarray:
-        """Which reports say only that their latent values lie below `seen`."""
+        """Which observations say only that their latent values lie below `seen`."""
         return np.zeros(doubt.shape, bool)
 
     def given_hidden(self, hides: np.ndarray, rng: np.random.Generator) -> Self:
-        """A draw of the `conjugate` parameters, given which reports hide their latent values."""
+        """A draw of the `conjugate` parameters, given which observations hide their latent values."""
         return self
 
     def spoil(self, errors: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-        """The errors that reports show, where those of their latent values are these."""
+        """The errors that observations show, where those of their latent values are these."""
         return errors
 
     def margin_extra(self, forecast: np.ndarray, operator: np.ndarray) -> Array:

@@ -1,7 +1,7 @@
-"""Gross errors: each report is sound, or else uniform about its expected value.
+"""Gross errors: each observation is sound, or else uniform about its expected value.
 
 This is the mixture of variational quality control (Andersson and Jarvinen 1999). A gross report
-says nothing of its latent value, so R_f is that of the sound reports.
+says nothing of its latent value, so R_f is that of the sound observations.
 """
 
 from dataclasses import dataclass, replace
@@ -17,7 +17,7 @@ from bayes_reperr.theory.linalg import Array, namespace
 _LEAST_WIDTH = 8
 """In typical deviations. A narrower uniform could not be told from the Gaussian."""
 BEYOND = 0.01
-"""So that no report is impossible. Formats 2 and 3 stored none, and predict without it."""
+"""So that no observation is impossible. Formats 2 and 3 stored none, and predict without it."""
 SHARE_PRIOR = 1, 19
 
 

@@ -1,4 +1,4 @@
-"""Draw the latent values that a family's reports hide."""
+"""Draw the latent values that a family's observations hide."""
 
 from typing import NamedTuple
 
@@ -12,7 +12,7 @@ _SWEEPS = 20
 
 
 class Hidden(NamedTuple):
-    """Reports that may hide their latent values, (dates, sites). See `Family.observe`."""
+    """Observations that may hide their latent values, (dates, sites). See `Family.observe`."""
 
     family: Family
     seen: np.ndarray

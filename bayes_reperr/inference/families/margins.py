@@ -18,8 +18,8 @@ _EXCESS_FREEDOM, _POWER = 8.0, 0.5
 """The medians of their priors."""
 
 
-class Margins(NamedTuple):
-    """Transformed reports beside a first estimate of their means, each (dates, sites)."""
+class MarginData(NamedTuple):
+    """Transformed observations beside a first estimate of their means, each (dates, sites)."""
 
     values: Array
     present: Array
@@ -29,22 +29,22 @@ class Margins(NamedTuple):
     features: Array
     """What the variance depends on, (dates, sites, any)."""
     weight: Array
-    """What one report counts for, given its correlation with the others."""
+    """What one observation counts for, given its correlation with the others."""
     extra: Array
     """The family's own `margin_extra`."""
 
 
-_Density = Callable[[Margins, Array], Array]
-"""Samples a family's parameters, and gives the log density of each report, with this deviation."""
+_Density = Callable[[MarginData, Array], Array]
+"""Samples a family's parameters, and gives the log density of each observation, with this deviation."""
 
 
 @cache
-def margin_model(family: str) -> Callable[[Margins], None]:
+def margin_model(family: str) -> Callable[[MarginData], None]:
     """Always the same function, so that its compiled code is reused."""
     return partial(_model, _DENSITIES.get(family, _gaussian))
 
 
-def margin_start(data: Margins) -> dict[str, np.ndarray]:
+def margin_start(data: MarginData) -> dict[str, np.ndarray]:
     """Near the priors' medians, for every family. Drawing those takes seconds to compile."""
     ones = np.ones_like(data.sd)
     gross, sound = SHARE_PRIOR
@@ -59,7 +59,7 @@ def margin_start(data: Margins) -> dict[str, np.ndarray]:
     }
 
 
-def _model(density: _Density, data: Margins) -> None:
+def _model(density: _Density, data: MarginData) -> None:
     sites, features = data.features.shape[1:]
     sd = data.sd * numpyro.sample("site_scale", LogNormal().expand((1, sites)))
     if features:
@@ -69,11 +69,11 @@ def _model(density: _Density, data: Margins) -> None:
     numpyro.factor("reports", data.weight * densities.sum())
 
 
-def _gaussian(data: Margins, sd: Array) -> Array:
+def _gaussian(data: MarginData, sd: Array) -> Array:
     return norm.logpdf(data.values, data.mean, sd)
 
 
-def _student(data: Margins, sd: Array) -> Array:
+def _student(data: MarginData, sd: Array) -> Array:
     excess = numpyro.sample("excess_freedom", LogNormal(np.log(_EXCESS_FREEDOM), 1.5))
     nu = numpyro.deterministic("degrees_of_freedom", 2 + excess)
     scale = sd * nu / (nu + 1)
@@ -83,14 +83,14 @@ def _student(data: Margins, sd: Array) -> Array:
     return peak - jnp.log(scale) - (nu + 1) / 2 * jnp.log1p(squares / nu)
 
 
-def _gross(data: Margins, sd: Array) -> Array:
+def _gross(data: MarginData, sd: Array) -> Array:
     share = numpyro.sample("gross_share", Beta(*SHARE_PRIOR))
     sound = jnp.log1p(-share) + norm.logpdf(data.values, data.mean, sd)
     gross = jnp.log(share) + gross_log_density(data.values - data.mean, data.extra, BEYOND)
     return jnp.logaddexp(sound, gross)
 
 
-def _censored(data: Margins, sd: Array) -> Array:
+def _censored(data: MarginData, sd: Array) -> Array:
     """Each site's mean is refitted along with the power, in Box and Cox's normalisation."""
     current, change = data.extra
     shape = data.sd.shape

@@ -1,4 +1,4 @@
-"""Variables that cannot be negative. The forecast is transformed just as the reports are."""
+"""Variables that cannot be negative. The forecast is transformed just as the observations are."""
 
 from dataclasses import dataclass, replace
 from typing import ClassVar, Self
@@ -47,7 +47,7 @@ class Lognormal(Family):
 
 @dataclass(frozen=True)
 class Censored(Family):
-    """(y / reference)^power is Gaussian, and a report of zero stands for any value below zero."""
+    """(y / reference)^power is Gaussian, and an observation of zero stands for any value below zero."""
 
     power: float = 0.5
     reference: float = 1.0
@@ -81,7 +81,7 @@ class Censored(Family):
         return (values > 0) * np.log(self.power / self.reference * ratio ** (self.power - 1))
 
     def doubt(self, values: np.ndarray, errors: np.ndarray) -> np.ndarray:
-        """Whether the report is zero."""
+        """Whether the observation is zero."""
         return values <= 0
 
     def bounds(self, doubt: np.ndarray) -> np.ndarray:

@@ -8,7 +8,7 @@ from bayes_reperr.archive.series.zeros import ROUNDING
 from bayes_reperr.errors import InputError
 
 Check = Callable[[np.ndarray, str, np.ndarray], None]
-"""It takes values, whose they are, and some reports that show their usual size."""
+"""It takes values, whose they are, and some observations that show their usual size."""
 _ANY_VALUE = "gaussian, student and gross take any value"
 
 

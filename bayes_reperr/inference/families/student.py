@@ -59,7 +59,7 @@ class Student(Family):
     def _unit(self) -> float:
         """The scale at which `relax` has a mean slope of one.
 
-        A change in the latent mean is then the same change in the reports' centre, so that its
+        A change in the latent mean is then the same change in the observations' centre, so that its
         posterior has the right width.
         """
         return float(

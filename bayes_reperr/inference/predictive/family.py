@@ -20,11 +20,11 @@ NODES = np.linspace(-7, 7, 351)
 _WEIGHTS = softmax(-(NODES**2) / 2)
 _PARTICLES = 256
 MOST_JOINT = 1000
-"""Reports that may hide their latent values are scored so many sites at a time."""
+"""Observations that may hide their latent values are scored so many sites at a time."""
 
 
 class Centre(NamedTuple):
-    """Where the transformed reports lie, and how widely. Each broadcasts to (dates, sites)."""
+    """Where the transformed observations lie, and how widely. Each broadcasts to (dates, sites)."""
 
     mean: np.ndarray
     sd: np.ndarray
@@ -62,7 +62,7 @@ class FamilyPredictive:
         tiles: Sequence[np.ndarray],
         rng: np.random.Generator,
     ) -> np.ndarray:
-        """Any that the reports hide are drawn, given the reports of that date in the same tile."""
+        """Any that the observations hide are drawn, given the observations of that date in the same tile."""
         family = self.errors.family
         centre = self.centre(family.of_forecast.transform(forecast), dates)
         values = family.transform(observed)

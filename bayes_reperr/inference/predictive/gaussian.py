@@ -13,7 +13,7 @@ from bayes_reperr.inference.evaluation.scores import crps, joint_log_score
 from bayes_reperr.inference.predictive.leverage import Leverage
 from bayes_reperr.inference.predictive.protocol import Description, Scored
 from bayes_reperr.inference.sparse_covariance import SparseCovariance
-from bayes_reperr.inference.temporal.moments import Moments
+from bayes_reperr.inference.temporal.moments import ErrorMoments
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,7 +29,7 @@ class GaussianPredictive(ABC):
     leverage: Leverage | None = field(default=None, kw_only=True)
     forecast_cycle: np.ndarray | None = field(default=None, kw_only=True)
     """(terms, M)."""
-    moments: Moments | None = field(default=None, kw_only=True)
+    moments: ErrorMoments | None = field(default=None, kw_only=True)
     """Those of the errors on some dates. With them, the law is for those dates alone."""
 
     @property

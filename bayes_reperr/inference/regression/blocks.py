@@ -10,7 +10,7 @@ import xarray as xr
 from scipy.sparse import csr_array
 
 from bayes_reperr.archive.series.gaps import mean_of_present
-from bayes_reperr.archive.series.serial import Persistence, persistence
+from bayes_reperr.archive.series.serial import SerialCorrelation, persistence
 from bayes_reperr.archive.series.streams import Series, gathered, mapped, moments, summed
 from bayes_reperr.inference.evaluation.folds import blocks
 from bayes_reperr.inference.regression import conjugate
@@ -316,7 +316,7 @@ def _serial_correlation(
     centre: np.ndarray,
     observed: np.ndarray,
     days: np.ndarray,
-) -> tuple[Persistence, float]:
+) -> tuple[SerialCorrelation, float]:
     """That of the regressions' errors, and the number of independent dates that it leaves.
 
     A fit absorbs the persistent part of its own residuals, nearly all of it on a short archive. So

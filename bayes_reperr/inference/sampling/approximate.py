@@ -7,8 +7,8 @@ import numpy as np
 
 from bayes_reperr.inference.sampling.density import (
     Density,
-    Evidence,
     Frame,
+    TargetData,
     density_of,
     find_mode,
     find_peak,
@@ -65,7 +65,7 @@ def log_evidence(target: Target) -> float:
     """Laplace's approximation to the log marginal likelihood."""
     density, start = density_of(target)
     peak = find_peak(density, target.data, start)
-    height = -density.value_and_gradient(peak.centre, Evidence(target.data))[0]
+    height = -density.value_and_gradient(peak.centre, TargetData(target.data))[0]
     return float(height + np.linalg.slogdet(np.sqrt(2 * np.pi) * whitening(peak).root)[1])
 
 

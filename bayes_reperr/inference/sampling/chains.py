@@ -10,7 +10,7 @@ import numpy as np
 from numpyro.infer.hmc import HMCState, hmc
 from numpyro.infer.util import ParamInfo
 
-from bayes_reperr.inference.sampling.density import Density, Evidence, Frame
+from bayes_reperr.inference.sampling.density import Density, Frame, TargetData
 from bayes_reperr.inference.sampling.records import Record, evenly, stacked
 from bayes_reperr.inference.sampling.target import CHAINS, Conditionals
 from bayes_reperr.progress import stage
@@ -39,11 +39,11 @@ class Chains:
     """Several chains, with everything that they have visited."""
 
     density: Density
-    evidence: Evidence
+    evidence: TargetData
     frame: Frame
     tuning: Tuning
     rng: np.random.Generator
-    exact: Evidence | None = None
+    exact: TargetData | None = None
     """If `evidence` is only a subsample of this, a Metropolis test of each move makes up for that.
 
     It is Liu's (2001) surrogate transition, which needs one exact density for a whole trajectory.
@@ -171,7 +171,7 @@ def _metropolis(old: _Carry, new: _Carry) -> _Carry:
 def _kernel(tuning: Tuning) -> tuple[Callable[..., HMCState], Callable, Callable]:
     """Compiled functions to begin a chain, advance it by a stride, and move it on new data."""
 
-    def potential(density: Density, frame: Frame, evidence: Evidence) -> Callable:
+    def potential(density: Density, frame: Frame, evidence: TargetData) -> Callable:
         return lambda z: density.potential(frame.position(z), evidence)
 
     initialise, transition = hmc(potential_fn_gen=potential, algo="NUTS")
@@ -191,7 +191,11 @@ def _kernel(tuning: Tuning) -> tuple[Callable[..., HMCState], Callable, Callable
 
     @partial(jax.jit, static_argnums=0)
     def advance(
-        density: Density, carry: _Carry, frame: Frame, evidence: Evidence, exact: Evidence | None
+        density: Density,
+        carry: _Carry,
+        frame: Frame,
+        evidence: TargetData,
+        exact: TargetData | None,
     ) -> Any:
         def step(carry: _Carry, _: None) -> tuple[_Carry, dict[str, Any]]:
             state = transition(carry[0], model_args=(density, frame, evidence))
@@ -205,7 +209,7 @@ def _kernel(tuning: Tuning) -> tuple[Callable[..., HMCState], Callable, Callable
 
     @partial(jax.jit, static_argnums=0)
     def move(density: Density, state: HMCState, frame: Frame, data: Any) -> Any:
-        arguments = density, frame, Evidence(data)
+        arguments = density, frame, TargetData(data)
         value, gradient = jax.value_and_grad(potential(*arguments))(state.z)
         state = state._replace(potential_energy=value, z_grad=gradient)
         state = transition(state, model_args=arguments)

@@ -55,7 +55,7 @@ class Correction(NamedTuple):
         return self.slope + (1 - near**2) * (self.curvature @ (self.reach * near))
 
 
-class Evidence(NamedTuple):
+class TargetData(NamedTuple):
     """The data that a density is evaluated on, with a correction if they are only a subsample."""
 
     data: Any
@@ -74,13 +74,13 @@ class Density:
         pieces = zip(self.shapes, jax.numpy.split(x, ends[:-1]), strict=True)
         return {name: piece.reshape(shape) for (name, shape), piece in pieces}
 
-    def potential(self, x: Any, evidence: Evidence) -> Any:
+    def potential(self, x: Any, evidence: TargetData) -> Any:
         """The negative log posterior, up to a constant."""
         with TRACING:
             value = potential_energy(self.model, (evidence.data,), {}, self.unpack(x))
         return value + evidence.correction.at(x) if evidence.correction else value
 
-    def value_and_gradient(self, x: np.ndarray, evidence: Evidence) -> tuple[float, np.ndarray]:
+    def value_and_gradient(self, x: np.ndarray, evidence: TargetData) -> tuple[float, np.ndarray]:
         value, gradient = jax.device_get(self._value_and_gradient(x, evidence.data))
         if correction := evidence.correction:
             value = value + correction.at(x)
@@ -89,12 +89,12 @@ class Density:
 
     @partial(jax.jit, static_argnums=0)
     def _value_and_gradient(self, x: Any, data: Any) -> tuple[Any, Any]:
-        return jax.value_and_grad(self.potential)(x, Evidence(data))
+        return jax.value_and_grad(self.potential)(x, TargetData(data))
 
     @partial(jax.jit, static_argnums=0)
     def potentials(self, xs: Any, data: Any) -> Any:
         """At each row of `xs`."""
-        return jax.lax.map(lambda x: self.potential(x, Evidence(data)), xs)
+        return jax.lax.map(lambda x: self.potential(x, TargetData(data)), xs)
 
     @partial(jax.jit, static_argnums=0)
     def parameters(self, xs: Any, data: Any) -> dict[str, Any]:
@@ -113,7 +113,7 @@ class Density:
 
         @jax.enable_x64(True)
         def gradient(x: np.ndarray) -> np.ndarray:
-            return self.value_and_gradient(x, Evidence(data))[1]
+            return self.value_and_gradient(x, TargetData(data))[1]
 
         step = 1e-4
         slope = gradient(x)
@@ -122,11 +122,11 @@ class Density:
         changes = np.array(list(each(lambda e: gradient(x + e) - gradient(x - e), steps)))
         return Correction(x, slope, np.nan_to_num(changes + changes.T) / (4 * step))
 
-    def subsampled(self, subsample: Any, full: Correction) -> Evidence:
+    def subsampled(self, subsample: Any, full: Correction) -> TargetData:
         """A subsample as a control variate, which supplies only the terms past second order."""
         own = self.expansion(full.centre, subsample)
         difference = full.slope - own.slope, full.curvature - own.curvature
-        return Evidence(subsample, Correction(full.centre, *difference, reach=1.0))
+        return TargetData(subsample, Correction(full.centre, *difference, reach=1.0))
 
 
 def density_of(target: Target) -> tuple[Density, np.ndarray]:
@@ -155,7 +155,7 @@ def find_mode(density: Density, data: Any, frame: Frame, tolerance: float = 0.05
     """Minimise the potential from the frame's centre, to this slope in its coordinates."""
 
     def objective(z: np.ndarray) -> tuple[float, np.ndarray]:
-        value, gradient = density.value_and_gradient(frame.position(z), Evidence(data))
+        value, gradient = density.value_and_gradient(frame.position(z), TargetData(data))
         if not (np.isfinite(value) and np.isfinite(gradient).all()):
             return wall, np.zeros_like(z)
         return float(value), gradient @ frame.root

@@ -1,4 +1,4 @@
-"""Draw the values of a Gaussian law that reports leave unknown, for many dates at once.
+"""Draw the values of a Gaussian law that observations leave unknown, for many dates at once.
 
 The law is that `white`, the residuals (dates, sites) under the sparse triangle `whiten`, are
 independent and standard normal wherever they are `counted`.
@@ -26,7 +26,7 @@ _MOST_DENSE = 1500
 def site_by_site(
     white: np.ndarray, whiten: csr_array, counted: np.ndarray, move: Move
 ) -> np.ndarray:
-    """One Gibbs pass, for values that their reports hide in part. It gives the new `white`."""
+    """One Gibbs pass, for values that their observations hide in part. It gives the new `white`."""
     columns = whiten.tocsc()
     white = white.T.copy()
     counted = counted.T

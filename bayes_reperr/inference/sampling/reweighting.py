@@ -8,7 +8,7 @@ import numpy as np
 from scipy.special import softmax
 from threadpoolctl import threadpool_limits
 
-from bayes_reperr.inference.sampling.density import Evidence, Frame, density_of
+from bayes_reperr.inference.sampling.density import Frame, TargetData, density_of
 from bayes_reperr.inference.sampling.diagnostics import Diagnostics, diagnose
 from bayes_reperr.inference.sampling.sampler import Samples, sample, with_whole_draws
 from bayes_reperr.inference.sampling.target import Target
@@ -38,7 +38,7 @@ def resample(
     positions = np.concatenate([x.reshape(*x.shape[:2], -1) for x in each], axis=2)
     centre = positions.mean(axis=(0, 1))
     covariance = np.cov(np.concatenate(positions).T)
-    slopes = [density.value_and_gradient(centre, Evidence(data))[1] for data in (old, new)]
+    slopes = [density.value_and_gradient(centre, TargetData(data))[1] for data in (old, new)]
     moved = positions + covariance @ (slopes[0] - slopes[1])
 
     @jax.enable_x64(True)

@@ -10,8 +10,8 @@ from bayes_reperr.inference.sampling.chains import WATCHED, Chains, Tuning
 from bayes_reperr.inference.sampling.density import (
     Correction,
     Density,
-    Evidence,
     Frame,
+    TargetData,
     density_of,
     find_peak,
     whitening,
@@ -66,7 +66,7 @@ class Samples:
 def sample(target: Target, *, seed: int, draws: int | None = None) -> Samples:
     """Sample a posterior, keeping `draws` per chain. The result says whether it converged."""
     density, start = density_of(target)
-    exact = Evidence(jax.device_put(target.data))
+    exact = TargetData(jax.device_put(target.data))
     draws = draws or target.draws or _DRAWS[target.metric]
     if target.metric == "adapted":
         return _Job(target, density, exact, draws, seed).run(
@@ -113,7 +113,7 @@ def completed(target: Target, draws: Arrays, rng: np.random.Generator) -> Arrays
 class _Job:
     target: Target
     density: Density
-    exact: Evidence
+    exact: TargetData
     draws: int
     seed: int
 
@@ -141,7 +141,7 @@ class _Job:
             return samples
         return self.run(self.exact, frame)
 
-    def run(self, evidence: Evidence, frame: Frame, exact: Evidence | None = None) -> Samples:
+    def run(self, evidence: TargetData, frame: Frame, exact: TargetData | None = None) -> Samples:
         target = self.target
         collapsed = self.target.metric == "laplace"
         lengths = _LENGTHS + _LONGER * target.latent
@@ -202,7 +202,7 @@ class _Job:
             {name: of_chains.mean(axis=0) for name, of_chains in means.items()},
         )
 
-    def _subsample_error(self, evidence: Evidence, positions: np.ndarray) -> float:
+    def _subsample_error(self, evidence: TargetData, positions: np.ndarray) -> float:
         """The spread of the difference between the exact log density and the one sampled."""
         if evidence is self.exact:
             return 0.0

@@ -1,6 +1,6 @@
 """What BLUE loses: the sampled posterior of the forecast state beside the best linear analysis.
 
-Both start from climatology and see the same reports. BLUE's gain is G2 for the fitted model's own
+Both start from climatology and see the same observations. BLUE's gain is G2 for the fitted model's own
 first two moments, so no linear analysis does better under that model.
 """
 
@@ -26,7 +26,7 @@ _MOST_SIMULATED = 20_000_000
 _BANDWIDTHS = (0.1, 0.2, 0.35, 0.6, 1.0)
 
 
-class StateLaw(Protocol):
+class StateSampler(Protocol):
     @property
     def sites(self) -> np.ndarray: ...
 
@@ -38,7 +38,7 @@ class StateLaw(Protocol):
 
 
 def analyses(
-    law: StateLaw,
+    law: StateSampler,
     forecast: np.ndarray,
     observed: np.ndarray,
     dates: Dates,
@@ -101,7 +101,7 @@ def loss_table(states: xr.Dataset) -> pd.DataFrame:
 
 
 def _blue(
-    law: StateLaw,
+    law: StateSampler,
     observed: np.ndarray,
     dates: Dates,
     terms: np.ndarray,

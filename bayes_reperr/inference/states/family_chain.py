@@ -1,4 +1,4 @@
-"""Sample the forecast state given reports, under a family other than the Gaussian.
+"""Sample the forecast state given observations, under a family other than the Gaussian.
 
 The transformed state is x = background + root u, with u standard normal. Where the problem is
 linear and Gaussian once the hidden values are known, u is drawn exactly. Otherwise it takes an
@@ -29,7 +29,7 @@ class FamilyStates:
     root: np.ndarray
     """Of the transformed state's background covariance, (M, any)."""
     sites: np.ndarray
-    """The positions of the sites that report."""
+    """The positions of the sites that observation."""
     mean: np.ndarray
     """Of the transformed state, less any cycles."""
 
@@ -62,7 +62,7 @@ class FamilyStates:
         return np.tile(self.mean, (len(dates), 1)) + self.observations.latent.seasons(dates)
 
     def simulate(self, dates: Dates, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
-        """A forecast and its reports for each date."""
+        """A forecast and its observations for each date."""
         errors = self.observations.errors
         state = (
             self.climatology(dates)
@@ -153,7 +153,7 @@ class _Chain:
         return _times(self._root, self._rng.standard_normal((CHAINS, *self._root.shape[:2])))
 
     def _expected(self, u: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The mean and the spread of the transformed reports."""
+        """The mean and the spread of the transformed observations."""
         law = self._law
         variance = self._errors.variance
         state = (self._prior + u @ law.root.T).clip(law.floor)
@@ -184,8 +184,11 @@ class _Chain:
         """The log posterior less that of the Gaussian about which the ellipses are drawn."""
         mean, spread = self._expected(u)
         latent, log_slope = self._errors.to_latent(self._values - mean, self._sd, spread)
-        reports = self._present * log_slope - latent * _times(self._precision, latent) / 2
-        return reports.sum(axis=2) + (_times(self._whiten, u - self._centre) ** 2 - u**2).sum(2) / 2
+        observations = self._present * log_slope - latent * _times(self._precision, latent) / 2
+        return (
+            observations.sum(axis=2)
+            + (_times(self._whiten, u - self._centre) ** 2 - u**2).sum(2) / 2
+        )
 
     def _slice(self) -> None:
         here = self.u - self._centre

@@ -1,4 +1,4 @@
-"""Draw the forecast state given reports, where the two are jointly a Gaussian mixture."""
+"""Draw the forecast state given observations, where the two are jointly a Gaussian mixture."""
 
 from dataclasses import dataclass
 
@@ -12,11 +12,11 @@ from bayes_reperr.theory import GaussianMixture
 @dataclass(frozen=True, eq=False)
 class MixtureStates:
     joint: GaussianMixture
-    """Of the reports followed by x_f."""
+    """Of the observations followed by x_f."""
     sites: np.ndarray
 
     def simulate(self, dates: Dates, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
-        """A forecast and its reports for each date."""
+        """A forecast and its observations for each date."""
         observed, forecast = np.split(self.joint.draw(len(dates), rng), [len(self.sites)], axis=1)
         return forecast, observed
 

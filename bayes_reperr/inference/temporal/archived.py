@@ -1,4 +1,4 @@
-"""An archive's errors, made ready for the inference of their law in time."""
+"""An archive's errors, made ready for the inference of their temporal model."""
 
 from collections.abc import Sequence
 from typing import NamedTuple

@@ -1,4 +1,4 @@
-"""The part of the reports' errors that a filter carries in its state, from one time to the next."""
+"""The part of the observations' errors that a filter carries in its state, from one time to the next."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -18,7 +18,7 @@ _MOST_PARTS = 500
 """The smallest beyond these count as white."""
 
 
-class Timing(NamedTuple):
+class LaggedRegression(NamedTuple):
     """What the forecast's patterns, now and a step before, say of the new part of the errors."""
 
     patterns: np.ndarray
@@ -35,7 +35,7 @@ class AugmentedErrors:
     """
 
     process: ErrorProcess
-    timing: Timing
+    timing: LaggedRegression
     usual: np.ndarray
     """The state that has no anomalies, (dates, cells)."""
 
@@ -60,11 +60,11 @@ class AugmentedErrors:
         kept, rest = np.split(np.argsort(-shares)[: np.count_nonzero(shares)], [_MOST_PARTS])
         noise = root * white @ root.T + loadings[:, rest] @ loadings[:, rest].T + np.diag(law.noise)
         process = ErrorProcess(noise, loadings[:, kept], 1 / rates.ravel()[kept])
-        return cls(process, Timing(law.regressors.patterns, slopes), usual)
+        return cls(process, LaggedRegression(law.regressors.patterns, slopes), usual)
 
     @cached_property
     def loadings(self) -> np.ndarray:
-        """From all that is carried to the reports."""
+        """From all that is carried to the observations."""
         patterns, slopes = self.timing
         parts = self.process.loadings
         unused = np.zeros((len(slopes), patterns.shape[1]))

@@ -1,4 +1,4 @@
-"""Dates as the law in time counts them."""
+"""Dates as the temporal model counts them."""
 
 from typing import NamedTuple
 

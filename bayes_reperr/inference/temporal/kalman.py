@@ -4,11 +4,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bayes_reperr.inference.temporal.spectrum import Laws
+from bayes_reperr.inference.temporal.spectrum import Spectra
 from bayes_reperr.theory import kalman
 
 
-class Dynamics(NamedTuple):
+class ErrorDynamics(NamedTuple):
     """Each mode's drifting bias, and then its persistent parts. Arrays are (parts, modes)."""
 
     rates: np.ndarray
@@ -20,7 +20,7 @@ class Dynamics(NamedTuple):
     """(modes,)."""
 
     @classmethod
-    def of(cls, laws: Laws, span: float) -> "Dynamics":
+    def of(cls, laws: Spectra, span: float) -> "ErrorDynamics":
         """Scaled so that each mode has unit variance over an archive of this span."""
         steady = 1 - laws.drifting_share(span)
         none = np.zeros_like(laws.drift)
@@ -59,12 +59,12 @@ class Belief(NamedTuple):
     covariance: np.ndarray
 
     @classmethod
-    def stationary(cls, dynamics: Dynamics, bias_variance: np.ndarray | float) -> "Belief":
+    def stationary(cls, dynamics: ErrorDynamics, bias_variance: np.ndarray | float) -> "Belief":
         variances = dynamics.variances.copy()
         variances[0] = bias_variance
         return cls(np.zeros(variances.size), np.diag(variances.ravel()))
 
-    def after(self, steps: float, dynamics: Dynamics) -> "Belief":
+    def after(self, steps: float, dynamics: ErrorDynamics) -> "Belief":
         decay, added = dynamics.over(steps)
         covariance = self.covariance * np.outer(decay, decay)
         covariance.flat[:: len(covariance) + 1] += added.ravel()
@@ -76,9 +76,9 @@ class Belief(NamedTuple):
         covariance = self._with_modes(size).reshape(-1, size, size).sum(axis=0)
         return self.mean.reshape(-1, size).sum(axis=0), covariance + np.diag(white)
 
-    def given(self, reports: ObservedErrors, modes: np.ndarray) -> "Belief":
+    def given(self, observations: ObservedErrors, modes: np.ndarray) -> "Belief":
         """`modes` is their covariance."""
-        operator, innovation, noise = reports
+        operator, innovation, noise = observations
         cross = operator @ self._with_modes(len(modes)).T
         update = kalman.update(cross, operator @ modes @ operator.T + np.diag(noise), innovation)
         return Belief(self.mean + update.increment, self.covariance - update.covariance_reduction)
@@ -99,7 +99,7 @@ class Belief(NamedTuple):
 class ByMode(NamedTuple):
     """A `Belief` under which the modes are independent, so that it costs far less.
 
-    They stay so for as long as the reports reveal them all.
+    They stay so for as long as the observations reveal them all.
     """
 
     mean: np.ndarray
@@ -107,7 +107,7 @@ class ByMode(NamedTuple):
     covariance: np.ndarray
     """(parts, parts, modes)."""
 
-    def after(self, steps: float, dynamics: Dynamics) -> "ByMode":
+    def after(self, steps: float, dynamics: ErrorDynamics) -> "ByMode":
         decay, added = dynamics.over(steps)
         kept = decay[:, None] * self.covariance * decay
         return ByMode(decay * self.mean, kept + np.eye(len(added))[..., None] * added)
@@ -115,10 +115,10 @@ class ByMode(NamedTuple):
     def modes(self, white: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         return self.mean.sum(axis=0), np.diag(self.covariance.sum(axis=(0, 1)) + white)
 
-    def given(self, reports: ObservedErrors, modes: np.ndarray) -> "Belief | ByMode":
-        revealed = reports.revealed()
+    def given(self, observations: ObservedErrors, modes: np.ndarray) -> "Belief | ByMode":
+        revealed = observations.revealed()
         if revealed is None:
-            return self.whole().given(reports, modes)
+            return self.whole().given(observations, modes)
         with_modes = self.covariance.sum(axis=0)
         gain = with_modes / modes.diagonal()
         return ByMode(self.mean + gain * revealed, self.covariance - gain[:, None] * with_modes)

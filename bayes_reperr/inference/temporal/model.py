@@ -11,9 +11,9 @@ from bayes_reperr.archive.series.cycles import Cycles, resolved_cycles
 from bayes_reperr.inference.sampling.records import evenly
 from bayes_reperr.inference.temporal.archived import Archived
 from bayes_reperr.inference.temporal.clock import Clock
-from bayes_reperr.inference.temporal.kalman import Dynamics
+from bayes_reperr.inference.temporal.kalman import ErrorDynamics
 from bayes_reperr.inference.temporal.modes import Modes, relative_to
-from bayes_reperr.inference.temporal.moments import Moments
+from bayes_reperr.inference.temporal.moments import ErrorMoments
 from bayes_reperr.inference.temporal.persistence import Persistence
 from bayes_reperr.inference.temporal.running import present_variance
 from bayes_reperr.inference.temporal.seasons import Regressors, SeasonalMean, SeasonalSize
@@ -24,7 +24,7 @@ _FILTER_BUDGET, _FILTERED_DATES = 1e5, (100, 2500)
 _LEAST_SIZE = 0.3
 """Of a mode in the archive that it was fitted to, as a share of its size on new dates."""
 _LAPSE = 30
-"""Without reports, the archive's last errors count as so many steps older. That keeps the present
+"""Without observations, the archive's last errors count as so many steps older. That keeps the present
 bias, and leaves out the last days' weather."""
 _MOST_AT_ONCE = 2**23
 """Entries of the tiles' covariances."""
@@ -48,7 +48,7 @@ class TemporalModel:
     def of(
         cls, archive: Archived, noise: np.ndarray, seed: int, *, remembering: bool = True
     ) -> "TemporalModel":
-        """Only later dates and earlier reports need `remembering`, which is most of the cost."""
+        """Only later dates and earlier observations need `remembering`, which is most of the cost."""
         dates, anomalies, errors, present, modes, posterior, *_ = archive
         clock = Clock.of(dates)
         cycles = Cycles.over(resolved_cycles(dates), dates)
@@ -83,7 +83,7 @@ class TemporalModel:
         series = series.on(_filtered_dates(*errors.shape))
         tiles = []
         for one, mean in zip(own, means, strict=True):
-            dynamics = Dynamics.of(laws.at(one.bands), posterior.span)
+            dynamics = ErrorDynamics.of(laws.at(one.bands), posterior.span)
             tile = Tile.unseen(one, dynamics, series.times[-1])._replace(seasons=mean)
             sizes = _sizes(one, rest).clip(_LEAST_SIZE, 1)
             tiles.append(tile.through(series, sizes) if remembering else tile)
@@ -96,7 +96,9 @@ class TemporalModel:
     ) -> "TemporalModel":
         """For sites of which the archive's errors are not known: no seasons, and no memory."""
         (clock, span, laws, *_), none = persistence, np.zeros((0, len(noise)))
-        tiles = [Tile.unseen(one, Dynamics.of(laws.at(one.bands), span), span) for one in modes]
+        tiles = [
+            Tile.unseen(one, ErrorDynamics.of(laws.at(one.bands), span), span) for one in modes
+        ]
         return cls(
             clock,
             Cycles((), np.zeros(0), np.zeros((0, 0))),
@@ -121,7 +123,7 @@ class TemporalModel:
 
     def moments(
         self, dates: Dates, anomalies: np.ndarray, errors: np.ndarray | None = None
-    ) -> Iterator[tuple[slice, Moments]]:
+    ) -> Iterator[tuple[slice, ErrorMoments]]:
         """Of the errors, a run of dates at a time. Each date is given the `errors` before it."""
         seasonal, mean, size = self.seasons(dates, anomalies)
         modes = [tile.modes for tile in self.tiles]
@@ -135,7 +137,7 @@ class TemporalModel:
         for start in range(0, len(dates), length):
             rows = slice(start, start + length)
             parts = [list(islice(run, length)) for run in runs]
-            found = Moments.of([one.sites for one in modes], parts)
+            found = ErrorMoments.of([one.sites for one in modes], parts)
             yield rows, found.within(mean[rows], size[rows])
 
     def _steps(self, index: int, series: Series, *, aided: bool) -> Iterator[Step]:

@@ -14,7 +14,7 @@ from bayes_reperr.inference.evaluation.scores import without_absent
 from bayes_reperr.inference.temporal.modes import Among
 
 
-class Moments(NamedTuple):
+class ErrorMoments(NamedTuple):
     mean: np.ndarray
     """(dates, sites)."""
     sd: np.ndarray
@@ -24,7 +24,9 @@ class Moments(NamedTuple):
     """For each tile, (dates, its sites, its sites)."""
 
     @classmethod
-    def of(cls, tiles: Sequence[np.ndarray], predictions: Sequence[Sequence[tuple]]) -> "Moments":
+    def of(
+        cls, tiles: Sequence[np.ndarray], predictions: Sequence[Sequence[tuple]]
+    ) -> "ErrorMoments":
         """From each tile's mean and covariance on each date."""
         mean, sd = np.zeros((2, len(predictions[0]), sum(map(len, tiles))))
         correlations = []
@@ -34,7 +36,7 @@ class Moments(NamedTuple):
             correlations.append(covariances / spread[:, :, None] / spread[:, None, :])
         return cls(mean, sd, tiles, correlations)
 
-    def within(self, mean: np.ndarray, size: np.ndarray) -> "Moments":
+    def within(self, mean: np.ndarray, size: np.ndarray) -> "ErrorMoments":
         """Those of mean + size x the errors."""
         return self._replace(mean=mean + size * self.mean, sd=size * self.sd)
 

@@ -2,7 +2,7 @@
 
 The regressions at one time count every mode's dates alike. The mean and the variance of a slow
 mode are less sure than their posterior says, and those of a quick one more. So each draw's
-departure from the centre is resized, mode by mode, to what a draw of the laws in time implies. This
+departure from the centre is resized, mode by mode, to what a draw of the temporal models implies. This
 is the open-faced sandwich of Shaby (2014). The centre of the leading modes' variances moves too.
 """
 
@@ -15,7 +15,7 @@ from scipy.linalg import block_diag
 from bayes_reperr.inference.temporal.archived import Archived
 from bayes_reperr.inference.temporal.clock import Clock
 from bayes_reperr.inference.temporal.modes import Among, Modes, matrix_function
-from bayes_reperr.inference.temporal.spectrum import Laws
+from bayes_reperr.inference.temporal.spectrum import Spectra
 from bayes_reperr.inference.temporal.window import ErrorProcess
 
 _MOST_PATTERNS = 100
@@ -25,7 +25,7 @@ _MOST_LOST = 0.5
 
 
 class Widths(NamedTuple):
-    """Deviations under the laws in time, over those of the regressions. Each is by draw first."""
+    """Deviations under the temporal models, over those of the regressions. Each is by draw first."""
 
     of_mean: np.ndarray
     """By band."""
@@ -86,9 +86,9 @@ class Persistence(NamedTuple):
     clock: Clock
     span: float
     """The archive's, in steps."""
-    laws: Laws
+    laws: Spectra
     """The central one of each band."""
-    draws: Laws
+    draws: Spectra
     widths: Widths
     patterns: np.ndarray
     """The forecast's leading modes, (patterns, M)."""
@@ -160,7 +160,7 @@ class Persistence(NamedTuple):
             white, root[:, modes] * np.sqrt(shares[modes, parts]), scales[modes, parts]
         )
 
-    def _parts(self, laws: Laws) -> tuple[np.ndarray, np.ndarray]:
+    def _parts(self, laws: Spectra) -> tuple[np.ndarray, np.ndarray]:
         """Shares and time scales, with the drift as a part that is as quick as the walk."""
         drifting = laws.drifting_share(self.span)[..., None]
         return (

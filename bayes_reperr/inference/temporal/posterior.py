@@ -1,4 +1,4 @@
-"""The posterior of each band's law in time.
+"""The posterior of each band's temporal model.
 
 The prior is a fixed set of laws, spread evenly over a continuous one. Each band either keeps the
 law of the band before it, or takes a new one. That is a hidden Markov chain, whose posterior is
@@ -16,10 +16,10 @@ from scipy.sparse.linalg import LinearOperator, cg
 from scipy.special import ndtri, softmax
 
 from bayes_reperr.inference.temporal.modes import BANDS, Modes
-from bayes_reperr.inference.temporal.spectrum import SHORTEST_SCALE, Frequencies, Laws
+from bayes_reperr.inference.temporal.spectrum import SHORTEST_SCALE, Frequencies, Spectra
 
 DRAWS = 400
-_LAWS = 2**15
+_SPECTRA = 2**15
 _DRIFTS = 2**10
 _SAME_LAW = 0.7
 """The prior probability that a band keeps the law of the one before."""
@@ -65,12 +65,12 @@ class Posterior:
             np.add.at(modes, tile.bands, present / len(tiles))
         return Evidence(power, modes)
 
-    def draws(self, evidence: Evidence, rng: np.random.Generator) -> Laws:
+    def draws(self, evidence: Evidence, rng: np.random.Generator) -> Spectra:
         """(draws, bands)."""
         squares = evidence.power @ (1 / self._power).T
         return self._prior.at(self._chosen(evidence, self._log_determinant, squares, rng))
 
-    def central(self, evidence: Evidence, rng: np.random.Generator) -> Laws:
+    def central(self, evidence: Evidence, rng: np.random.Generator) -> Spectra:
         """For each band, the draw of least expected divergence, and the median drift beside it.
 
         The short waves alone can single out a law, whatever its drift, so that is inferred again.
@@ -92,7 +92,7 @@ class Posterior:
         """The errors with their gaps drawn, by turns with the laws (Guinness 2019)."""
         gaps = np.isnan(errors)
         complete = np.nan_to_num(errors)
-        laws = Laws(np.full((BANDS, 1), 0.5), np.full((BANDS, 1), 3.0), np.zeros(BANDS))
+        laws = Spectra(np.full((BANDS, 1), 0.5), np.full((BANDS, 1), 3.0), np.zeros(BANDS))
         for _ in range(_ROUNDS * gaps.any()):
             power = self.frequencies.power(laws) * (1 - laws.drifting_share(self.span))[:, None]
             for tile in (tile for tile in tiles if gaps[:, tile.sites].any()):
@@ -129,12 +129,12 @@ class Posterior:
         return np.transpose(chosen[::-1])
 
 
-def _prior(span: float, year: float) -> Laws:
+def _prior(span: float, year: float) -> Spectra:
     """Time scales are log-uniform, up to half of the archive. Anything slower is drift."""
     levels, scales, drift = np.split(_uniforms(), [2, 4], axis=1)
     normal = ndtri(((levels - _ABSENT) / (1 - _ABSENT)).clip(0))
     ratios = np.exp(_LOG_RATIO[0] + _LOG_RATIO[1] * normal)
-    return Laws(
+    return Spectra(
         ratios / (1 + ratios.sum(axis=1, keepdims=True)),
         SHORTEST_SCALE * (span / 2 / SHORTEST_SCALE) ** scales,
         _drifts(drift[:, 0], year),
@@ -148,7 +148,7 @@ def _drifts(levels: np.ndarray, year: float) -> np.ndarray:
 
 @cache
 def _uniforms() -> np.ndarray:
-    return scipy.stats.qmc.Sobol(5, scramble=False).random(_LAWS) + 0.5 / _LAWS
+    return scipy.stats.qmc.Sobol(5, scramble=False).random(_SPECTRA) + 0.5 / _SPECTRA
 
 
 def _filled(

@@ -60,15 +60,15 @@ class Running(NamedTuple):
     def after(self, steps: float) -> "Running":
         return self._replace(sizes=1 + _RELAXATIONS**steps * (self.sizes - 1))
 
-    def given(self, reports: ObservedErrors) -> "Running":
-        """The reports are of z. What they hide of z z' takes its mean."""
-        count, modes = reports.operator.shape
+    def given(self, observations: ObservedErrors) -> "Running":
+        """The observations are of z. What they hide of z z' takes its mean."""
+        count, modes = observations.operator.shape
         weights = _softmax(self.shape_evidence)
         size = self.size
         shapes = self._shapes(self.sums)
-        z = reports.revealed()
+        z = observations.revealed()
         if z is None:
-            z, hidden, square, densities = _estimated(reports, size * shapes, weights)
+            z, hidden, square, densities = _estimated(observations, size * shapes, weights)
         else:
             logs, squares = _log_volumes_and_squares(z, _with_blend(size * shapes, weights))
             hidden = np.zeros(())
@@ -104,13 +104,13 @@ def present_variance(series: np.ndarray) -> float:
 
 
 def _estimated(
-    reports: ObservedErrors, shapes: np.ndarray, weights: np.ndarray
+    observations: ObservedErrors, shapes: np.ndarray, weights: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray, float, np.ndarray]:
     """Under the blend: the mean and the covariance of z, and the innovation's squared length.
 
     Last is its log density under each shape, but for a constant.
     """
-    root, innovation, noise = reports
+    root, innovation, noise = observations
     totals = _with_blend(root @ shapes @ root.T + np.diag(noise), weights)
     logs, squares = _log_volumes_and_squares(innovation, totals)
     shape = _blend(shapes, weights)

@@ -22,7 +22,7 @@ _COSINES_IN_A_BIN = 5
 _SCALES = 48
 
 
-class Laws(NamedTuple):
+class Spectra(NamedTuple):
     """Any number of them, along leading axes. Variances are shares of the stationary variance."""
 
     shares: np.ndarray
@@ -34,8 +34,8 @@ class Laws(NamedTuple):
     def white(self) -> np.ndarray:
         return 1 - self.shares.sum(axis=-1)
 
-    def at(self, index: Any) -> "Laws":
-        return Laws(*(array[index] for array in self))
+    def at(self, index: Any) -> "Spectra":
+        return Spectra(*(array[index] for array in self))
 
     def drifting_share(self, span: float) -> np.ndarray:
         """How much of an archive's variance is the walk's, whose own is drift x span / 6."""
@@ -73,7 +73,7 @@ class Frequencies(NamedTuple):
         by_bin = (x.reshape(*x.shape[:-1], len(counts), -1) for x in (1 + 2 * products, walking))
         return cls(counts, log_scales, *(x.mean(axis=-1) for x in by_bin))
 
-    def stationary_power(self, laws: Laws) -> np.ndarray:
+    def stationary_power(self, laws: Spectra) -> np.ndarray:
         """(..., bins). In the first bin, it is the variance of the mean times the dates."""
         place = np.interp(np.log(laws.scales), self.log_scales, np.arange(_SCALES))
         below = place.astype(int).clip(max=_SCALES - 2)
@@ -83,7 +83,7 @@ class Frequencies(NamedTuple):
         table = self.persisting[np.concatenate(rows, axis=-1)]
         return laws.white[..., None] + np.einsum("...k,...kb->...b", weights, table)
 
-    def power(self, laws: Laws) -> np.ndarray:
+    def power(self, laws: Spectra) -> np.ndarray:
         return self.stationary_power(laws) + laws.drift[..., None] * self.walking
 
     def split(self, series: np.ndarray) -> list[np.ndarray]:

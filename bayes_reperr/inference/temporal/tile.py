@@ -1,11 +1,11 @@
-"""Predict one tile's errors date by date, taking in each date's reports after its prediction."""
+"""Predict one tile's errors date by date, taking in each date's observations after its prediction."""
 
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
-from bayes_reperr.inference.temporal.kalman import Belief, ByMode, Dynamics, ObservedErrors
+from bayes_reperr.inference.temporal.kalman import Belief, ByMode, ErrorDynamics, ObservedErrors
 from bayes_reperr.inference.temporal.modes import Modes
 from bayes_reperr.inference.temporal.running import Running
 from bayes_reperr.inference.temporal.seasons import SeasonalMean
@@ -26,7 +26,7 @@ class Series(NamedTuple):
     seasonal: np.ndarray
     """The regressors of the seasonal mean."""
     errors: np.ndarray
-    """Less their seasons, (dates, all sites), with NaN wherever there is no report."""
+    """Less their seasons, (dates, all sites), with NaN wherever there is no observation."""
 
     def on(self, dates: np.ndarray) -> "Series":
         return Series(*(array[dates] for array in self))
@@ -38,7 +38,7 @@ class Latest(NamedTuple):
     time: float
     patterns: np.ndarray
     reported: float
-    """The share of the sites that had a report."""
+    """The share of the sites that had an observation."""
 
 
 class Memory(NamedTuple):
@@ -50,7 +50,7 @@ class Memory(NamedTuple):
 class Timing(NamedTuple):
     """A regression of the standardised innovations on the forecast now and a step before.
 
-    A forecast that is early or late, or a mean over other hours than the reports', shows here.
+    A forecast that is early or late, or a mean over other hours than the observations', shows here.
     """
 
     coefficients: np.ndarray
@@ -92,14 +92,14 @@ class _Innovation(NamedTuple):
 
 class Tile(NamedTuple):
     modes: Modes
-    dynamics: Dynamics
+    dynamics: ErrorDynamics
     seasons: SeasonalMean
     timing: Timing
     memory: Memory
     """At the end of the archive."""
 
     @classmethod
-    def unseen(cls, modes: Modes, dynamics: Dynamics, end: float) -> "Tile":
+    def unseen(cls, modes: Modes, dynamics: ErrorDynamics, end: float) -> "Tile":
         """By the archive's `end`, the bias has wandered from its mean as a walk does."""
         none = np.zeros((0, len(modes.sites)))
         belief = Belief.stationary(dynamics, dynamics.drift[0] * end / 3)
@@ -133,7 +133,7 @@ class Tile(NamedTuple):
         return Memory(Belief.stationary(self.dynamics, wandered), running, latest)
 
     def steps(self, series: Series, memory: Memory, noise: np.ndarray) -> Iterator[Step]:
-        """`noise` is the variance of any white error in the reports that the archive lacked."""
+        """`noise` is the variance of any white error in the observations that the archive lacked."""
         running = memory.running
         for plain in _Filter(self, memory, noise).over(series):
             running = running.after(plain.steps)
@@ -145,7 +145,7 @@ class Tile(NamedTuple):
     def unaided(
         self, series: Series, memory: Memory, noise: np.ndarray, shape: np.ndarray
     ) -> Iterator[Step]:
-        """With no reports, and with this shape in place of the running one."""
+        """With no observations, and with this shape in place of the running one."""
         for one in _Filter(self, memory, noise).over(series):
             yield Step(one.expected, one.root @ shape @ one.root.T + np.diag(noise))
 
@@ -173,8 +173,8 @@ class _Filter:
             misses = errors - expected
             seen = np.isfinite(misses)
             if seen.any():
-                reports = ObservedErrors(modes.root[seen], misses[seen], self._noise[seen])
-                self.belief = self.belief.given(reports, covariance)
+                observations = ObservedErrors(modes.root[seen], misses[seen], self._noise[seen])
+                self.belief = self.belief.given(observations, covariance)
             self.latest = Latest(time, patterns, seen.sum() / len(seen))
             following = float(latest.reported) * (abs(steps - 1) < STEP_SLACK)
             regressors = following * np.concatenate([patterns, latest.patterns])

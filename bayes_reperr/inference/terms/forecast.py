@@ -93,7 +93,7 @@ def shared_slope(
 ) -> csr_array:
     """The gain and the sharpening of the interpolated forecast that suit the distant sites.
 
-    A site's prior centres on them. Its own errors would count twice, so its reports are left out,
+    A site's prior centres on them. Its own errors would count twice, so its observations are left out,
     and so are its nearest sites', which share those errors. Only so much of the result is kept as
     carries over from site to site. Each layer has its own.
     """

@@ -9,9 +9,9 @@ from bayes_reperr.archive.space.points import Points
 
 NEIGHBOURS = 24
 _SHARES, _BUDGET = (0.2, 0.85), 300
-"""A site with too small a share of the reports of its layer's best site predicts no other.
+"""A site with too small a share of the observations of its layer's best site predicts no other.
 
-The gaps of one that does must be drawn. That takes more sweeps the fewer reports it has, and each
+The gaps of one that does must be drawn. That takes more sweeps the fewer observations it has, and each
 sweep costs more with more sites. So the share is the sites over the budget, within these bounds.
 """
 
@@ -28,7 +28,7 @@ class Arrangement(NamedTuple):
 
     @classmethod
     def of(cls, points: Points, reports: np.ndarray) -> "Arrangement":
-        """`reports` is each site's number of them."""
+        """`observations` is each site's number of them."""
         best = by_layer(np.max, reports, points)
         well = reports >= np.clip(len(reports) / _BUDGET, *_SHARES) * best
         well &= reports >= _SHARES[0] * reports.max()

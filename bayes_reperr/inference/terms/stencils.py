@@ -26,7 +26,7 @@ _OF_FORECAST, _OF_PREDICTORS = (20, 20, 24), (12, 9, 9)
 """The regressors that a cell takes in each of those groups."""
 
 
-class Stencil(NamedTuple):
+class TermStencil(NamedTuple):
     """Of one block of regressions, whose points are in maximin order."""
 
     order: np.ndarray
@@ -46,20 +46,20 @@ class _Local(NamedTuple):
     """The patches of each coarse cell."""
 
 
-def of_truth(archive: Archive) -> Stencil:
+def of_truth(archive: Archive) -> TermStencil:
     """Each fine cell on the nearest earlier ones, of its own layer and of those before."""
     points = archive.fine.points
     order, spacing = points.maximin()
     ordered = points[order]
     groups = {"fine neighbours": ordered.earlier_neighbours(TRUTH_NEIGHBOURS)}
     if len(points.layers) < 2:
-        return Stencil(order, spacing, groups)
+        return TermStencil(order, spacing, groups)
     earlier = np.tril(affinity(archive.truth, points, archive.truth, points), -1)
     groups["other fine cells"] = across_layers(ordered, ordered, earlier, _OTHER_FINE)
-    return Stencil(order, spacing, groups, _pairs(ordered, [ordered], groups))
+    return TermStencil(order, spacing, groups, _pairs(ordered, [ordered], groups))
 
 
-def of_map(archive: Archive, fine_order: np.ndarray) -> tuple[list[Stencil], csr_array]:
+def of_map(archive: Archive, fine_order: np.ndarray) -> tuple[list[TermStencil], csr_array]:
     """Each coarse cell on earlier ones and on the truth nearby; and those features of the truth.
 
     Any predictors have a second stencil, with no regressors from a truth of their own.
@@ -103,7 +103,7 @@ def of_map(archive: Archive, fine_order: np.ndarray) -> tuple[list[Stencil], csr
     }
     features = csr_array(vstack([boxes, patches], format="csr"))
     if not fine.layers:
-        return [Stencil(order, spacing, groups)], features
+        return [TermStencil(order, spacing, groups)], features
 
     at_boxes = Points.stacked([ordered[members[layer]] for layer in home], fine.layers)
     at_patches = Points.stacked([one.centres for one in local], fine.layers)
@@ -113,13 +113,15 @@ def of_map(archive: Archive, fine_order: np.ndarray) -> tuple[list[Stencil], csr
     table = [ordered, at_boxes, at_patches, at_patches]
     informs = ordered.each("informs").astype(bool)
 
-    def stencil(rows: np.ndarray, own: dict[str, np.ndarray], counts: tuple[int, ...]) -> Stencil:
+    def stencil(
+        rows: np.ndarray, own: dict[str, np.ndarray], counts: tuple[int, ...]
+    ) -> TermStencil:
         own = {name: columns[rows] for name, columns in own.items()}
         for name, (cells, kin, start), count in zip(_ACROSS, sources, counts, strict=True):
             found = across_layers(ordered[rows], cells, kin, count)
             if found.size:
                 own[name] = shifted(found, start)
-        return Stencil(order[rows], spacing[rows], own, _pairs(ordered[rows], table, own))
+        return TermStencil(order[rows], spacing[rows], own, _pairs(ordered[rows], table, own))
 
     stencils = [stencil(~informs, groups, _OF_FORECAST)]
     if informs.any():

@@ -86,7 +86,7 @@ def read(content: bytes, name: str, notes: Notes) -> Innovations:
 
 
 def _types(column: Callable[..., pd.Series]) -> pd.Series:
-    """A report type stands for one instrument on one satellite, which an obstype does not."""
+    """An observation type stands for one instrument on one satellite, which an obstype does not."""
     types = pd.Series(codes(column("obstype@hdr")))
     for word, label in {"sensor": "sensor@hdr", "satellite": "satellite_identifier@sat"}.items():
         known = column(label)

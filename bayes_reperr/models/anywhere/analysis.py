@@ -47,7 +47,7 @@ def analyse(
     notes: Notes,
 ) -> xr.Dataset:
     _check_supported(estimate, options)
-    posterior = estimate.law
+    posterior = estimate.posterior
     if not estimate.tabled:
         observations = _within_reach(
             observations, background.dates, posterior.design.duration, notes
@@ -101,7 +101,7 @@ def analyse(
 def _check_supported(estimate: KernelEstimate, options: AnalysisOptions) -> None:
     if options.true_state:
         raise InputError("--true-state needs a Gaussian fit to a fine field. Leave it out.")
-    if scales := [family.scale for family in estimate.law.families if family.scale]:
+    if scales := [family.scale for family in estimate.posterior.families if family.scale]:
         raise InputError(
             f"This fit's errors are those of {scales[0]}, and the anywhere model knows the "
             "background's error only in the original units. Use predict --at, or fit the stations "
@@ -121,7 +121,7 @@ def _weighted(
     whitening = prediction.whitening(np.zeros(len(innovation), int))[1]
     root = np.linalg.inv(whitening.toarray())
     R = root @ root.T
-    if all(family.name == "gaussian" for family in prediction.law.families):
+    if all(family.name == "gaussian" for family in prediction.posterior.families):
         precision = np.linalg.inv(of_background + R)
         return precision @ innovation, precision
     L = square_root(of_background)
@@ -141,8 +141,8 @@ def _drawn(
     latent = DensePredictive(
         zeros, np.eye(count), zeros, Cycles.over((), date), np.zeros((count, 0)), R
     )
-    members = {str(index): family for index, family in enumerate(prediction.law.families)}
-    family = ByVariable(members, prediction.reports["variable"], np.full(count, -1))
+    members = {str(index): family for index, family in enumerate(prediction.posterior.families)}
+    family = ByVariable(members, prediction.observations["variable"], np.full(count, -1))
     states = FamilyStates(
         FamilyPredictive(latent, ErrorModel(family)), root, np.arange(count), zeros
     )

@@ -20,7 +20,7 @@ _CANDIDATES = 20_000
 
 
 class Knots(NamedTuple):
-    """Wendland's functions, after Nychka et al. (2015). They vanish far from all the reports."""
+    """Wendland's functions, after Nychka et al. (2015). They vanish far from all the observations."""
 
     places: list
     """Cartesian."""

@@ -35,7 +35,7 @@ def by_row(
     covariance: bool,
 ) -> xr.Dataset:
     """A row without a forecast is NaN, and has no entries in W."""
-    law = fit.law
+    law = fit.posterior
     units = common_units(rows.variables)
     factors = []
     arrays: dict[str, np.ndarray] = {"quantiles": np.full((len(rows), len(levels)), np.nan)}
@@ -103,7 +103,7 @@ def by_site(
             root = np.linalg.inv(W[own][:, own].toarray())
             matrices[date][np.ix_(present, present)] = root @ root.T
         units = to_the(
-            2, "1" if any(f.scale for f in fit.law.families) else common_units(rows.variables)
+            2, "1" if any(f.scale for f in fit.posterior.families) else common_units(rows.variables)
         )
         found["covariance"] = ("time", "site", "site_"), matrices, attributes("covariance", units)
         found["site_"] = labels["site"].values
@@ -115,4 +115,4 @@ def _predictions(
 ) -> Iterator[tuple[np.ndarray, Prediction]]:
     present = np.flatnonzero(np.isfinite(rows["forecast"]))
     for run in neighbours.in_runs(rows["day"][present]):
-        yield present[run], Prediction.of(fit.law, rows.where(present[run]), past)
+        yield present[run], Prediction.of(fit.posterior, rows.where(present[run]), past)

@@ -1,4 +1,4 @@
-"""Turn reports into the model's matrices and marks, in units of their own typical sizes."""
+"""Turn observations into the model's matrices and marks, in units of their own typical sizes."""
 
 import json
 from collections.abc import Mapping, Sequence
@@ -43,7 +43,7 @@ class Group(NamedTuple):
 
 
 class Matrices(NamedTuple):
-    """For some reports."""
+    """For some observations."""
 
     bases: dict[str, csr_array]
     """By aspect, with a column for each of that aspect's coefficients."""
@@ -92,16 +92,18 @@ class Design:
         sizes = float(np.sqrt(spacing * extent)) / 2, spacing, float(np.median(np.diff(windows)))
         return cls(reports.geometry, reports.variables, effects, list(cycles), *sizes, height)
 
-    def extended(self, reports: Observations) -> Self:
-        each = zip(self.effects, reports.by_variable, strict=True)
+    def extended(self, observations: Observations) -> Self:
+        each = zip(self.effects, observations.by_variable, strict=True)
         return replace(
             self,
-            effects=[one.extended(reports.where(own), 1 / len(self.effects)) for one, own in each],
+            effects=[
+                one.extended(observations.where(own), 1 / len(self.effects)) for one, own in each
+            ],
         )
 
     @cached_property
     def groups(self) -> dict[str, list[Group]]:
-        """By part. That of the covariance ends with what all reports share."""
+        """By part. That of the covariance ends with what all observations share."""
         columns = dict.fromkeys([*self.geometry.names, "window"], 0.0) | {"site": "", "kind": ""}
         none = Observations(pd.DataFrame(columns, [0]), self.geometry, self.variables)
         effects = [list(one.at(none)) for one in self.effects]
@@ -132,17 +134,17 @@ class Design:
         variable = self.variables[group.variable].variable * (len(self.variables) > 1)
         return f"{variable} {group.aspect}: {group.name}".strip()
 
-    def each(self, name: str, reports: Observations) -> np.ndarray:
-        """A constant, such as the "unit", of each report's variable."""
-        return np.array([getattr(one, name) for one in self.effects])[reports["variable"]]
+    def each(self, name: str, observations: Observations) -> np.ndarray:
+        """A constant, such as the "unit", of each observation's variable."""
+        return np.array([getattr(one, name) for one in self.effects])[observations["variable"]]
 
-    def matrices(self, reports: Observations, *, typical: bool = False) -> Matrices:
-        reports = with_derived(reports, self.cycles)
+    def matrices(self, observations: Observations, *, typical: bool = False) -> Matrices:
+        observations = with_derived(observations, self.cycles)
         unseen = {}
         aspects = (*PARTS["bias"], *ASPECTS)
         blocks = {aspect: list[csr_array]() for aspect in aspects}
-        for variable, rows in enumerate(reports.by_variable):
-            effects = list(self.effects[variable].at(reports.where(rows), typical=typical))
+        for variable, rows in enumerate(observations.by_variable):
+            effects = list(self.effects[variable].at(observations.where(rows), typical=typical))
             for aspect in aspects:
                 own = [one for one in effects if one.aspect == aspect and one.basis.shape[1]]
                 blocks[aspect].append(
@@ -152,18 +154,19 @@ class Design:
                     unseen[aspect, variable, one.name] = rows, np.asarray(one.unseen)
         if len(self.variables) == 1:
             return Matrices({aspect: own[0] for aspect, own in blocks.items()}, unseen)
-        order = np.argsort(np.concatenate(reports.by_variable))
+        order = np.argsort(np.concatenate(observations.by_variable))
         return Matrices({a: block_diag(own, "csr")[order] for a, own in blocks.items()}, unseen)
 
-    def bases(self, reports: Observations) -> dict[str, csr_array]:
-        """Those of `matrices`, for any number of reports."""
+    def bases(self, observations: Observations) -> dict[str, csr_array]:
+        """Those of `matrices`, for any number of observations."""
 
         def of_run(rows: np.ndarray) -> dict[str, csr_array]:
             return {
-                name: _compact(x) for name, x in self.matrices(reports.where(rows)).bases.items()
+                name: _compact(x)
+                for name, x in self.matrices(observations.where(rows)).bases.items()
             }
 
-        runs = np.array_split(np.arange(len(reports)), 1 + len(reports) // _ROWS_AT_ONCE)
+        runs = np.array_split(np.arange(len(observations)), 1 + len(observations) // _ROWS_AT_ONCE)
         parts = list(in_parallel(of_run, runs))
         return {name: vstack([part.pop(name) for part in parts], "csr") for name in list(parts[0])}
 
@@ -173,23 +176,23 @@ class Design:
             [bases[one] @ coefficients[self.columns(one)] for one in (BROAD, FINE)], axis=0
         )
 
-    def marks(self, reports: Observations) -> Marks:
-        """Unnamed reports that have a part of their own share it with those at the same place."""
-        rows = reports.rows
+    def marks(self, observations: Observations) -> Marks:
+        """Unnamed observations that have a part of their own share it with those at the same place."""
+        rows = observations.rows
         axes = list(self.geometry.names)
         keys = ["day", "site", "kind", "level", *axes]
         repeat = rows.groupby([*keys, "variable"], dropna=False).cumcount().rename("repeat")
         spot = rows.groupby([*keys, repeat], dropna=False).ngroup().to_numpy()
         platform = np.where(rows["site"] == "", -1 - spot, pd.factorize(rows["site"])[0])
-        height = np.nan_to_num(_heights(reports) - self.height[0]) / self.height[1]
+        height = np.nan_to_num(_heights(observations) - self.height[0]) / self.height[1]
         return Marks(
-            self.geometry.cartesian(reports.points.positions) / self.distance,
-            reports["day"] / self.duration,
+            self.geometry.cartesian(observations.points.positions) / self.distance,
+            observations["day"] / self.duration,
             height,
-            reports["variable"],
+            observations["variable"],
             platform,
             spot,
-            (np.nan_to_num(reports["instrument_sd"]) / self.each("unit", reports)) ** 2,
+            (np.nan_to_num(observations["instrument_sd"]) / self.each("unit", observations)) ** 2,
         )
 
     def to_json(self) -> str:
@@ -210,26 +213,26 @@ class Design:
         return cls(**content | records)
 
 
-def with_derived(reports: Observations, cycles: Sequence[str]) -> Observations:
+def with_derived(observations: Observations, cycles: Sequence[str]) -> Observations:
     """With the features that a covariance may depend on, and the harmonics of any cycles.
 
     On the sphere, the daily one follows the local solar time.
     """
-    given = reports.rows.reindex(columns=[*OWN, "spread"])
+    given = observations.rows.reindex(columns=[*OWN, "spread"])
     found = {
         "feature level": given[OWN[0]],
         "feature gradient": np.sqrt(np.hypot(given[OWN[3]], given[OWN[4]])),
         "feature spread": np.sqrt(given["spread"]),
     }
-    if "day" not in reports.rows:
-        return reports.assign(**found)
+    if "day" not in observations.rows:
+        return observations.assign(**found)
     for name in cycles:
-        local = reports["day"] + (
-            reports["lon"] / 360 if reports.geometry.spherical and name == "daily" else 0
+        local = observations["day"] + (
+            observations["lon"] / 360 if observations.geometry.spherical and name == "daily" else 0
         )
-        year = Dates(reports["time"][:1]).year_length
+        year = Dates(observations["time"][:1]).year_length
         found |= {REGRESSOR + label: wave for label, wave in waves(name, local, year).items()}
-    return reports.assign(**found)
+    return observations.assign(**found)
 
 
 def _compact(basis: csr_array) -> csr_array:
@@ -238,8 +241,8 @@ def _compact(basis: csr_array) -> csr_array:
     )
 
 
-def _heights(reports: Observations) -> np.ndarray:
-    found = np.full(len(reports), np.nan)
-    for variable, own in zip(reports.variables, reports.by_variable, strict=True):
-        found[own] = vertical_coordinate(reports["level"][own], variable.level_units)
+def _heights(observations: Observations) -> np.ndarray:
+    found = np.full(len(observations), np.nan)
+    for variable, own in zip(observations.variables, observations.by_variable, strict=True):
+        found[own] = vertical_coordinate(observations["level"][own], variable.level_units)
     return found

@@ -23,10 +23,10 @@ _KNOTS = (12, 48, 192, 768)
 """At each resolution. The bias has them all."""
 _CURVE_KNOTS = 5
 _LEVEL_KNOTS = 10
-_REPORTS_A_KNOT = 15
+_OBSERVATIONS_A_KNOT = 15
 _MOST_OWN_SLOPES = 1500
 MOST_PLATFORMS = 5000
-"""Over all variables. Those with the most reports have coefficients of their own."""
+"""Over all variables. Those with the most observations have coefficients of their own."""
 _MOST_WINDOWS = 1000
 """The same for windows."""
 WINDOW = "window"
@@ -57,7 +57,7 @@ class Effect(NamedTuple):
 
 
 class _Bases(NamedTuple):
-    """What several aspects share, at some reports."""
+    """What several aspects share, at some observations."""
 
     values: pd.DataFrame
     """The standardised columns."""
@@ -70,7 +70,7 @@ class _Bases(NamedTuple):
 
 @dataclass(frozen=True)
 class Effects:
-    """The constants that a variable's bases take from its reports. All are plain data."""
+    """The constants that a variable's bases take from its observations. All are plain data."""
 
     centre: float
     unit: float
@@ -108,7 +108,7 @@ class Effects:
             name: list(map(float, m)) for name, m in moments.items() if m[1] > 1e-9 * abs(m[0])
         }
         places = np.unique(reports.geometry.cartesian(reports.points.positions), axis=0)
-        most = min(len(reports) / _REPORTS_A_KNOT, len(places) / 3, 2 * share * _KNOTS[-1])
+        most = min(len(reports) / _OBSERVATIONS_A_KNOT, len(places) / 3, 2 * share * _KNOTS[-1])
         knots = Knots.over(places, [_KNOTS[0], *(count for count in _KNOTS[1:] if count <= most)])
         curves = dict[str, Knots]()
         for name in (name for name in scalings if name not in _regressors(scalings)):
@@ -139,7 +139,7 @@ class Effects:
             length_follows_forecast=False,
         ).extended(reports, share)
 
-    def extended(self, reports: Observations, share: float) -> Self:
+    def extended(self, observations: Observations, share: float) -> Self:
         """With any new platforms and kinds after the old ones."""
 
         def added(known: list, names: np.ndarray, most: int = MOST_PLATFORMS) -> list:
@@ -147,18 +147,20 @@ class Effects:
             room = int(share * most) - len(known)
             return [*known, *sorted(counts.sort_index().nlargest(room).index)]
 
-        platforms = added(self.platforms, reports["site"])
+        platforms = added(self.platforms, observations["site"])
         new = pd.Series(0.0, platforms[len(self.platforms) :])
-        if len(new) and OWN[0] in self.scalings and USUAL + OWN[0] not in reports.rows:
-            anomalies = (_standardised(reports, self.scalings) - self._usual(reports))[OWN[0]]
-            new = _of_platform(reports, anomalies.fillna(0).to_numpy(), self.knots)[new.index]
+        if len(new) and OWN[0] in self.scalings and USUAL + OWN[0] not in observations.rows:
+            anomalies = (_standardised(observations, self.scalings) - self._usual(observations))[
+                OWN[0]
+            ]
+            new = _of_platform(observations, anomalies.fillna(0).to_numpy(), self.knots)[new.index]
         return replace(
             self,
             platforms=platforms,
             offsets=[*self.offsets, *new.tolist()],
-            kinds=added(self.kinds, _kinds(reports)),
-            windows=added(self.windows, reports["window"], _MOST_WINDOWS),
-            last_day=float(reports["window"].max(initial=self.last_day)),
+            kinds=added(self.kinds, _kinds(observations)),
+            windows=added(self.windows, observations["window"], _MOST_WINDOWS),
+            last_day=float(observations["window"].max(initial=self.last_day)),
         )
 
     @property
@@ -169,46 +171,46 @@ class Effects:
     def covariates(self) -> list[str]:
         return [name for name in self.scalings if name == "level" or name.startswith(COVARIATE)]
 
-    def kinds_of(self, reports: Observations) -> np.ndarray:
-        """Reports with a name and without are of different kinds, unless the fit has only one."""
-        found = pd.Series(_kinds(reports), dtype=object)
+    def kinds_of(self, observations: Observations) -> np.ndarray:
+        """Observations with a name and without are of different kinds, unless the fit has only one."""
+        found = pd.Series(_kinds(observations), dtype=object)
         for kind in set(found) - set(self.kinds):
             other = kind.removeprefix(_UNNAMED) if kind.startswith(_UNNAMED) else _UNNAMED + kind
             found = found.mask(found == kind, other) if other in self.kinds else found
         return found.to_numpy()
 
-    def has_own_part(self, reports: Observations) -> np.ndarray:
+    def has_own_part(self, observations: Observations) -> np.ndarray:
         """Whether each comes from a platform, as any does that is not of a kind without names."""
         nameless = [kind for kind in self.kinds if kind.startswith(_UNNAMED)]
-        apart = ~pd.Index(self.kinds_of(reports), dtype=object).isin(nameless)
+        apart = ~pd.Index(self.kinds_of(observations), dtype=object).isin(nameless)
         return np.asarray(apart & bool(self.platforms))
 
-    def at(self, reports: Observations, *, typical: bool = False) -> Iterator[Effect]:
-        """Whatever is not known of a report takes its mean.
+    def at(self, observations: Observations, *, typical: bool = False) -> Iterator[Effect]:
+        """Whatever is not known of an observation takes its mean.
 
-        With `typical`, the reports stand for no platform in particular, and the mean kind.
+        With `typical`, the observations stand for no platform in particular, and the mean kind.
         """
-        platforms = of_names(reports["site"], self.platforms)
-        kinds = of_names(self.kinds_of(reports), self.kinds if len(self.kinds) > 1 else [])
-        stranger = self.has_own_part(reports) * unspanned(platforms)
+        platforms = of_names(observations["site"], self.platforms)
+        kinds = of_names(self.kinds_of(observations), self.kinds if len(self.kinds) > 1 else [])
+        stranger = self.has_own_part(observations) * unspanned(platforms)
         other_kind = unspanned(kinds)
         offsets = platforms @ np.array(self.offsets)
         if typical:
             kinds = csr_array(np.full(kinds.shape, 1 / max(kinds.shape[1], 1)))
             platforms = 0 * platforms
             other_kind = 0 * other_kind
-            stranger = np.full(len(reports), 1.0 * bool(self.platforms))
-        places = reports.geometry.cartesian(reports.points.positions)
+            stranger = np.full(len(observations), 1.0 * bool(self.platforms))
+        places = observations.geometry.cartesian(observations.points.positions)
         fields = [knots.at(places) for knots in self.knots]
-        windows = of_names(reports.rows.reindex(columns=["window"])["window"], self.windows)
+        windows = of_names(observations.rows.reindex(columns=["window"])["window"], self.windows)
         bases = _Bases(
-            _standardised(reports, self.scalings),
-            csr_array(np.ones((len(reports), 1))),
+            _standardised(observations, self.scalings),
+            csr_array(np.ones((len(observations), 1))),
             [Effect("", f"place, {x.shape[1]} knots", x, unseen=unspanned(x)) for x in fields],
             Effect("", "platform", platforms, unseen=stranger),
             Effect("", "kind", kinds, unseen=other_kind),
         )
-        yield from self._of_bias(bases, self._usual(reports), offsets)
+        yield from self._of_bias(bases, self._usual(observations), offsets)
         yield from self._of_covariance(bases)
         yield Effect("size", WINDOW, windows, unseen=unspanned(windows))
 
@@ -261,7 +263,7 @@ class Effects:
         yield Effect("length", "covariates", _linear(bounded[stretching]))
         yield from (place.of("length") for place in at.places[:1])
 
-        # Where the local part is small, the reports say too little of it to set these deviations.
+        # Where the local part is small, the observations say too little of it to set these deviations.
         yield Effect("local", "constant", at.ones, 1.5)
         yield Effect("local", "covariates", linear, 0.3)
         yield from (place.of("local", 0.3) for place in at.places[:1])
@@ -273,18 +275,20 @@ class Effects:
         own = [self.curves[n].at(bounded[[n]].to_numpy()) for n in names if n in self.curves]
         return hstack([at.ones[:, :0], *own], format="csr")
 
-    def _usual(self, reports: Observations) -> pd.DataFrame:
+    def _usual(self, observations: Observations) -> pd.DataFrame:
         """The standardised regressors in the archive's mean."""
-        weights = _weights(self.knots, reports.geometry.cartesian(reports.points.positions))
+        weights = _weights(
+            self.knots, observations.geometry.cartesian(observations.points.positions)
+        )
         near = pd.DataFrame(weights @ np.array(self.usual), columns=_centred(self.scalings))
-        return _standardised(reports, self.scalings, USUAL)[near.columns].fillna(near)
+        return _standardised(observations, self.scalings, USUAL)[near.columns].fillna(near)
 
 
 def _standardised(
-    reports: Observations, scalings: dict[str, list[float]], prefix: str = ""
+    observations: Observations, scalings: dict[str, list[float]], prefix: str = ""
 ) -> pd.DataFrame:
     means, sds = np.reshape(list(scalings.values()), (-1, 2)).T
-    values = reports.rows.reindex(columns=[prefix + name for name in scalings]).to_numpy(
+    values = observations.rows.reindex(columns=[prefix + name for name in scalings]).to_numpy(
         dtype=float
     )
     return pd.DataFrame((values - means) / sds, columns=list(scalings))
@@ -302,15 +306,19 @@ def _centred(names: Iterable[str]) -> list[str]:
     return [*_regressors(names), *(name for name in names if name.startswith(COVARIATE))]
 
 
-def _of_platform(reports: Observations, anomalies: np.ndarray, knots: Sequence[Knots]) -> pd.Series:
+def _of_platform(
+    observations: Observations, anomalies: np.ndarray, knots: Sequence[Knots]
+) -> pd.Series:
     """Each one's mean, as it would be had the platform reported in every window.
 
     The anomalies are taken for the sum of that and a smooth field in each window. So a station that
     missed a cold spell does not pass for a warm one.
     """
-    names, platform = np.unique(reports["site"].astype(str), return_inverse=True)
-    window = np.unique(reports["window"], return_inverse=True)[1]
-    near = _weights(knots[:2], reports.geometry.cartesian(reports.points.positions)).tocoo()
+    names, platform = np.unique(observations["site"].astype(str), return_inverse=True)
+    window = np.unique(observations["window"], return_inverse=True)[1]
+    near = _weights(
+        knots[:2], observations.geometry.cartesian(observations.points.positions)
+    ).tocoo()
     row, knot = near.coords
     column = np.unique(window[row] * near.shape[1] + knot, return_inverse=True)[1]
     fields = csr_array((near.data, (row, column)))
@@ -324,6 +332,6 @@ def _weights(knots: Sequence[Knots], places: np.ndarray) -> csr_array:
     return knots[-1].weights(places) if knots else csr_array(np.ones((len(places), 1)))
 
 
-def _kinds(reports: Observations) -> np.ndarray:
-    kinds = np.where(reports["kind"] == "", "reports", reports["kind"]).astype(object)
-    return np.where(reports["site"] == "", _UNNAMED + kinds, kinds)
+def _kinds(observations: Observations) -> np.ndarray:
+    kinds = np.where(observations["kind"] == "", "reports", observations["kind"]).astype(object)
+    return np.where(observations["site"] == "", _UNNAMED + kinds, kinds)

@@ -1,4 +1,4 @@
-"""All that a fit to reports anywhere keeps, in order to predict and to be updated."""
+"""All that a fit to observations anywhere keeps, in order to predict and to be updated."""
 
 from dataclasses import dataclass
 
@@ -13,21 +13,21 @@ from bayes_reperr.archive.observations import Observations
 from bayes_reperr.inference import sparse
 from bayes_reperr.inference.families.error_model import as_attrs, from_attrs
 from bayes_reperr.models.anywhere.design import PARTS, Design
-from bayes_reperr.models.anywhere.network import Network, as_dataset, as_frame
+from bayes_reperr.models.anywhere.network import Platforms, as_dataset, as_frame
 from bayes_reperr.models.anywhere.posterior import Coefficients, KernelPosterior
-from bayes_reperr.models.anywhere.sums import Sums
+from bayes_reperr.models.anywhere.sums import Quadratic
 
 
 @dataclass(frozen=True, eq=False)
 class KernelEstimate:
-    law: KernelPosterior
-    sums: dict[str, Sums]
+    posterior: KernelPosterior
+    sums: dict[str, Quadratic]
     """By part."""
     squares: np.ndarray
     """`Moments.totals`."""
     dispersion: float
     """As `Terms.dispersion` gives it."""
-    network: Network
+    network: Platforms
     usual: pd.DataFrame
     """Today's practice, as `held_out.usual_errors` gives it."""
     climates: list[Climate]
@@ -41,7 +41,7 @@ class KernelEstimate:
         return self.listed or self.network.stations
 
     def to_tree(self) -> xr.DataTree:
-        law = self.law
+        law = self.posterior
         groups: dict[str, xr.Dataset | xr.DataTree] = {
             "model": xr.Dataset(
                 {"design": ("byte", np.frombuffer(law.design.to_json().encode(), "u1"))},
@@ -84,7 +84,7 @@ class KernelEstimate:
         return cls(
             KernelPosterior(design, tuple(families), *each),
             {
-                part: Sums(
+                part: Quadratic(
                     _whole(sparse.from_variables("information", own)),
                     own["pull"].values,
                     own["root"].values,
@@ -93,7 +93,7 @@ class KernelEstimate:
             },
             groups["moments"].dataset["totals"].values,
             float(model.attrs["dispersion"]),
-            network := Network.from_tree(groups["network"], design),
+            network := Platforms.from_tree(groups["network"], design),
             as_frame(groups["usual"].to_dataset()),
             climate.from_tree(groups["climates"]),
             bool(model.attrs["tabled"]),

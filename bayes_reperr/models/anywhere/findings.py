@@ -1,4 +1,4 @@
-"""What is to be said against a fit to reports anywhere, and of its approximations."""
+"""What is to be said against a fit to observations anywhere, and of its approximations."""
 
 import numpy as np
 import xarray as xr
@@ -27,7 +27,7 @@ def failures(mode: Mode, samples: Samples, operators: xr.Dataset, fit: Scores) -
 
 def cautions(fit: KernelEstimate) -> list[str]:
     latest = fit.network.latest
-    law = fit.law
+    law = fit.posterior
     scaled = np.array([bool(family.scale) for family in law.families])[latest["variable"]]
     unknown = (np.nan_to_num(latest["instrument_sd"]) == 0) & ~scaled
     kinds = np.unique(latest["kind"][unknown])
@@ -41,8 +41,8 @@ def cautions(fit: KernelEstimate) -> list[str]:
 
 def approximations(fit: KernelEstimate, *, updated: bool) -> list[str]:
     """Phrases, to be listed in one sentence."""
-    families = fit.law.families
-    effects = fit.law.design.effects
+    families = fit.posterior.families
+    effects = fit.posterior.design.effects
     hides = any(family.hides for family in families)
     known = fit.network.latest.rows.query("site != ''").groupby("variable")["site"].nunique()
     strangers = known.sum() - sum(len(one.platforms) for one in effects)
@@ -77,12 +77,14 @@ def approximations(fit: KernelEstimate, *, updated: bool) -> list[str]:
     return [words for words, on in applying.items() if on]
 
 
-def gross_reports(mode: Mode, reports: Observations) -> xr.Dataset | None:
-    """Each report's probability of being a gross error, for the variables that expect those."""
-    own = np.array([family.name == "gross" for family in mode.latent.families])[reports["variable"]]
+def gross_probabilities(mode: Mode, observations: Observations) -> xr.Dataset | None:
+    """Each observation's probability of being a gross error, for the variables that expect those."""
+    own = np.array([family.name == "gross" for family in mode.latent.families])[
+        observations["variable"]
+    ]
     if not own.any():
         return None
-    some = reports.where(own)
+    some = observations.where(own)
     labels = {name: xr.Variable("report", some[name]) for name in ("time", "value", "forecast")}
     labels["platform"] = xr.Variable("report", some["site"].astype(object))
     return xr.Dataset(

@@ -1,4 +1,4 @@
-"""From reports anywhere to a finished fit."""
+"""From observations anywhere to a finished fit."""
 
 from collections.abc import Mapping
 from dataclasses import replace
@@ -24,7 +24,7 @@ from bayes_reperr.models.anywhere.estimate import KernelEstimate
 from bayes_reperr.models.anywhere.hierarchy import Hierarchy
 from bayes_reperr.models.anywhere.latent import checked, families_for, transformed
 from bayes_reperr.models.anywhere.moments import doubt
-from bayes_reperr.models.anywhere.network import Network
+from bayes_reperr.models.anywhere.network import Platforms
 from bayes_reperr.models.anywhere.operators import MOST_DENSE, operators
 from bayes_reperr.models.anywhere.posterior import Coefficients, KernelPosterior
 from bayes_reperr.models.anywhere.search import Mode, Start, find_mode, searched
@@ -33,60 +33,67 @@ from bayes_reperr.models.spec import ANYWHERE, ModelSpec
 _DRAWS = 400
 
 
-def fit_reports(spec: ModelSpec, collocated: Matchups, provenance: Provenance) -> FitRecord:
+def fit_matchups(spec: ModelSpec, collocated: Matchups, provenance: Provenance) -> FitRecord:
     """Find the mode, sample about it, and score the model on held-out times."""
-    reports, climates, _, tabled = collocated
+    observations, climates, _, tabled = collocated
     seed = provenance.seed
     if AUTO in spec.families:
-        spec, finding = choice.choose(spec, reports, seed)
+        spec, finding = choice.choose(spec, observations, seed)
         settings = provenance.settings | {"family": spec.family}
         provenance = replace(provenance, settings=settings, choice=finding)
     if spec.sparse:
         why = f"not needed, since the {ANYWHERE} model's R is sparse past {MOST_DENSE} sites"
         provenance.notes.add(1, "options", f"--sparse is {why}")
-    families = families_for(spec, reports)
-    reports = checked(families, reports, provenance.notes)
-    design, mode = searched(spec, families, reports, seed)
-    scored = held_out.cross_validate(design, mode, reports, seed)
+    families = families_for(spec, observations)
+    observations = checked(families, observations, provenance.notes)
+    design, mode = searched(spec, families, observations, seed)
+    scored = held_out.cross_validate(design, mode, observations, seed)
     squares = mode.terms.moments.totals
-    law, samples = sampled(design, mode, reports, squares, seed)
+    law, samples = sampled(design, mode, observations, squares, seed)
     sums = {part: one.sums for part, one in mode.hierarchies.items()}
-    usual = held_out.usual_errors(reports)
+    usual = held_out.usual_errors(observations)
     fit = KernelEstimate(
-        law, sums, squares, mode.dispersion, Network.of(reports, design), usual, climates, tabled
+        law,
+        sums,
+        squares,
+        mode.dispersion,
+        Platforms.of(observations, design),
+        usual,
+        climates,
+        tabled,
     )
-    return _finished(fit, mode, samples, reports, scored, provenance, None)
+    return _finished(fit, mode, samples, observations, scored, provenance, None)
 
 
 def updated(
-    earlier: FitRecord, fit: KernelEstimate, reports: Observations, provenance: Provenance
+    earlier: FitRecord, fit: KernelEstimate, observations: Observations, provenance: Provenance
 ) -> FitRecord:
-    """With later reports. They are scored first, by the fit that has not seen them."""
-    old = fit.law
+    """With later observations. They are scored first, by the fit that has not seen them."""
+    old = fit.posterior
     seed = provenance.seed
     fold = int(earlier.held_out["fold"].max()) + 1
-    scored = held_out.predictions(old, fit.usual, reports, fold, reports)
-    latent = transformed(old.families, reports)
+    scored = held_out.predictions(old, fit.usual, observations, fold, observations)
+    latent = transformed(old.families, observations)
     design = old.design.extended(latent)
     mode = find_mode(design, latent, _continued(fit, design), seed, fresh=False)
     squares = np.concatenate([fit.squares, mode.terms.moments.totals])
-    law, samples = sampled(design, mode, reports, squares, seed)
+    law, samples = sampled(design, mode, observations, squares, seed)
     sums = {part: one.sums for part, one in mode.hierarchies.items()}
-    network = fit.network.extended(Network.of(reports, design))
-    fit = replace(fit, law=law, sums=sums, squares=squares, network=network, listed=None)
+    network = fit.network.extended(Platforms.of(observations, design))
+    fit = replace(fit, posterior=law, sums=sums, squares=squares, network=network, listed=None)
     scored = held_out.joined([earlier.held_out, scored])
-    return _finished(fit, mode, samples, reports, scored, provenance, earlier.summary)
+    return _finished(fit, mode, samples, observations, scored, provenance, earlier.summary)
 
 
 def _continued(fit: KernelEstimate, design: Design) -> Start:
     """Groups keep their coefficients, and any new ones come after those."""
     hierarchies = {}
     points = {}
-    for part, known in zip(PARTS, fit.law.parts, strict=True):
+    for part, known in zip(PARTS, fit.posterior.parts, strict=True):
         groups = design.groups[part]
         empty = Hierarchy.empty(groups)
         index = {group[:3]: i for i, group in enumerate(groups)}
-        old = fit.law.design.groups[part]
+        old = fit.posterior.design.groups[part]
         own = [index[group[:3]] for group in old]
         positions = np.concatenate(
             [groups[i].columns.start + np.arange(g.size) for i, g in zip(own, old, strict=True)]
@@ -96,11 +103,11 @@ def _continued(fit: KernelEstimate, design: Design) -> Start:
         sd[own] = known.sd
         points[part][positions] = known.mean
         hierarchies[part] = empty.given(fit.sums[part].within(positions, len(points[part])), sd)
-    return Start(hierarchies, points, fit.law.families, near=True, dispersion=fit.dispersion)
+    return Start(hierarchies, points, fit.posterior.families, near=True, dispersion=fit.dispersion)
 
 
 def sampled(
-    design: Design, mode: Mode, reports: Observations, squares: np.ndarray, seed: int
+    design: Design, mode: Mode, observations: Observations, squares: np.ndarray, seed: int
 ) -> tuple[KernelPosterior, Samples]:
     """NUTS draws the groups' deviations, and the coefficients follow from those exactly."""
     parts: Mapping[str, Hierarchy] = {
@@ -131,7 +138,7 @@ def sampled(
     law = KernelPosterior(design, mode.latent.families, *found)
     normal = np.random.default_rng([seed, 25]).standard_normal((len(design.variables), _DRAWS))
     return law.held_in_size(
-        transformed(law.families, reports), doubt(squares)[:, None] * normal
+        transformed(law.families, observations), doubt(squares)[:, None] * normal
     ), samples
 
 
@@ -139,22 +146,22 @@ def _finished(
     fit: KernelEstimate,
     mode: Mode,
     samples: Samples,
-    reports: Observations,
+    observations: Observations,
     scored: xr.Dataset,
     provenance: Provenance,
     earlier: Summary | None,
 ) -> FitRecord:
-    """`reports` are those that the `earlier` fit lacked."""
-    law = fit.law
+    """`observations` are those that the `earlier` fit lacked."""
+    law = fit.posterior
     stations = fit.sites
     tree = to_tree([samples])
-    dates = reports.dates
+    dates = observations.dates
     found = operators(fit, provenance.seed)
-    if gross := findings.gross_reports(mode, reports):
+    if gross := findings.gross_probabilities(mode, observations):
         tree["reports"] = gross
     scores = {method: Scores.of(scored.sel(predictor=method)) for method in METHODS}
     times = len(dates)
-    count = len(reports)
+    count = len(observations)
     period = str(dates)
     if earlier:
         times = times + earlier.sizes.dates

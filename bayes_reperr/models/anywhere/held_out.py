@@ -1,4 +1,4 @@
-"""Predict each block of time without its own reports, beside today's practice."""
+"""Predict each block of time without its own observations, beside today's practice."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
@@ -22,21 +22,21 @@ from bayes_reperr.models.anywhere.search import Mode
 from bayes_reperr.progress import stage
 
 MOST_SCORED, MOST_JOINT = 8000, 300
-"""Reports in one block of time; and in one joint density, where latent values may be hidden."""
+"""Observations in one block of time; and in one joint density, where latent values may be hidden."""
 _DRAWS = 200
-_FEWEST_REPORTS = 5
+_FEWEST_OBSERVATIONS = 5
 
 
-def cross_validate(design: Design, mode: Mode, reports: Observations, seed: int) -> xr.Dataset:
-    """The last block follows all the others, so it is also scored given the reports before it."""
+def cross_validate(design: Design, mode: Mode, observations: Observations, seed: int) -> xr.Dataset:
+    """The last block follows all the others, so it is also scored given the observations before it."""
     found = []
     count = mode.fold.max() + 1
     with stage("Scoring held-out dates", count) as advance:
         for fold in range(count):
-            train = reports.where(mode.fold != fold)
-            test = reports.where(mode.fold == fold)
+            train = observations.where(mode.fold != fold)
+            test = observations.where(mode.fold == fold)
             law = without_block(design, mode, fold, seed)
-            past = reports if fold == count - 1 else None
+            past = observations if fold == count - 1 else None
             law = law.held_in_size(transformed(law.families, train))
             found.append(predictions(law, usual_errors(train), test, fold, past))
             advance(1)
@@ -63,7 +63,7 @@ def predictions(
     fold: int,
     past: Observations | None,
 ) -> xr.Dataset:
-    """What held_out.nc holds of one block. Practice has the `usual_errors` of the other reports."""
+    """What held_out.nc holds of one block. Practice has the `usual_errors` of the other observations."""
     test = test.where(_some(test))
     date = np.unique(test["window"], return_inverse=True)[1]
     scored = {
@@ -112,14 +112,14 @@ def joined(blocks: Sequence[xr.Dataset]) -> xr.Dataset:
 
 
 def scores(prediction: Prediction, date: np.ndarray) -> xr.Dataset:
-    """The log score is that of all the reports of a date together."""
-    reports = prediction.reports
-    families = prediction.law.families
-    errors, log_slope, doubt = prediction.alone.latent(reports["value"])
+    """The log score is that of all the observations of a date together."""
+    observations = prediction.observations
+    families = prediction.posterior.families
+    errors, log_slope, doubt = prediction.alone.latent(observations["value"])
     if any(family.hides for family in families):
         density = np.zeros(len(errors))
         rng = np.random.default_rng(0)
-        for (_, variable), own in reports.rows.groupby([date, "variable"]).indices.items():
+        for (_, variable), own in observations.rows.groupby([date, "variable"]).indices.items():
             own = own[KDTree(prediction.errors.marks.place[own]).indices]
             for rows in np.array_split(own, -(-len(own) // MOST_JOINT)):
                 block = errors[None, rows], doubt[None, rows], prediction.errors.among(rows[None])
@@ -129,25 +129,25 @@ def scores(prediction: Prediction, date: np.ndarray) -> xr.Dataset:
         density = normal_log_density(
             (of_past + W @ errors) / W.diagonal(), 0 * errors, 1 / W.diagonal()
         )
-    return _judged(prediction.margins, reports, density + log_slope, date)
+    return _judged(prediction.margins, observations, density + log_slope, date)
 
 
-def usual_errors(reports: Observations) -> pd.DataFrame:
+def usual_errors(observations: Observations) -> pd.DataFrame:
     """The mean and the variance of the innovations, by platform and for each whole variable."""
-    rows = reports.rows[["variable", "site"]].assign(
-        innovation=reports["value"] - reports["forecast"]
+    rows = observations.rows[["variable", "site"]].assign(
+        innovation=observations["value"] - observations["forecast"]
     )
     rows = pd.concat([rows[rows["site"] != ""], rows.assign(site="")])
     found = (
         rows.groupby(["variable", "site"])["innovation"].agg(["count", "mean", "var"]).reset_index()
     )
-    enough = (found["count"] >= _FEWEST_REPORTS) & (found["var"] > 0)
+    enough = (found["count"] >= _FEWEST_OBSERVATIONS) & (found["var"] > 0)
     return found[enough].drop(columns="count")
 
 
-def usual_at(usual: pd.DataFrame, reports: Observations) -> pd.DataFrame:
-    """Each report's row of the `usual_errors`: its platform's, or else its variable's."""
-    keys = reports.rows[["variable", "site"]]
+def usual_at(usual: pd.DataFrame, observations: Observations) -> pd.DataFrame:
+    """Each observation's row of the `usual_errors`: its platform's, or else its variable's."""
+    keys = observations.rows[["variable", "site"]]
     return keys.merge(usual, "left").fillna(keys.assign(site="").merge(usual, "left"))
 
 
@@ -155,7 +155,7 @@ def _practice(
     law: KernelPosterior, usual: pd.DataFrame, test: Observations, date: np.ndarray
 ) -> xr.Dataset:
     """Where the fit gives zero a probability, practice must too."""
-    # A variable may have reports in the held-out block alone.
+    # A variable may have observations in the held-out block alone.
     found = usual_at(usual, test).fillna(usual_at(usual_errors(test), test.assign(site="")))
     families = [Censored(power=1) if one.censors else Family() for one in law.families]
     moments = test["forecast"] + found["mean"].to_numpy(), np.sqrt(found["var"].to_numpy())
@@ -171,17 +171,17 @@ def _practice(
 
 
 def _judged(
-    margins: Margins, reports: Observations, density: np.ndarray, date: np.ndarray
+    margins: Margins, observations: Observations, density: np.ndarray, date: np.ndarray
 ) -> xr.Dataset:
-    (mean, sd, *_), (pit, crps) = margins.describe([0.5]), margins.judge(reports["value"])
+    (mean, sd, *_), (pit, crps) = margins.describe([0.5]), margins.judge(observations["value"])
     each: Mapping[str, np.ndarray] = {"mean": mean, "sd": sd, "pit": pit, "crps": crps}
     found = xr.Dataset({name: ("report", values) for name, values in each.items()})
     return found.assign(log_score=("time", -np.bincount(date, density)))
 
 
-def _some(reports: Observations) -> np.ndarray:
+def _some(observations: Observations) -> np.ndarray:
     """Evenly spaced windows, and a random part of those if they are too large even so."""
-    window = np.unique(reports["window"], return_inverse=True)[1]
-    stride = min(-(-len(reports) // MOST_SCORED), (window.max() + 2) // 2)
+    window = np.unique(observations["window"], return_inverse=True)[1]
+    stride = min(-(-len(observations) // MOST_SCORED), (window.max() + 2) // 2)
     chosen = np.flatnonzero((window.max() - window) % stride == 0)
     return np.sort(np.random.default_rng(0).permutation(chosen)[:MOST_SCORED])

@@ -21,7 +21,7 @@ from scipy.linalg.lapack import dtrtri
 from scipy.sparse import csr_array
 
 from bayes_reperr.models.anywhere.design import Group
-from bayes_reperr.models.anywhere.sums import Sums
+from bayes_reperr.models.anywhere.sums import Quadratic
 from bayes_reperr.theory.linalg import Array
 
 _USUAL_SD = 0.15
@@ -52,7 +52,7 @@ class Hierarchy:
     """The coefficients given the deviations. Matrices are for the coefficients over those."""
 
     groups: Sequence[Group]
-    sums: Sums
+    sums: Quadratic
     sd: np.ndarray
     """By group."""
 
@@ -60,7 +60,9 @@ class Hierarchy:
     def empty(cls, groups: Sequence[Group]) -> Self:
         size = groups[-1].columns.stop
         sd = np.array([group.sd or _USUAL_SD for group in groups])
-        return cls(groups, Sums(csr_array((size, size)), np.zeros(size), np.zeros((0, size))), sd)
+        return cls(
+            groups, Quadratic(csr_array((size, size)), np.zeros(size), np.zeros((0, size))), sd
+        )
 
     @cached_property
     def mean(self) -> np.ndarray:
@@ -147,7 +149,7 @@ class Hierarchy:
         found[rest] = self._scale[rest, None] * solve_triangular(root, given, trans="T", lower=True)
         return found[:, 0], found[:, 1:]
 
-    def given(self, sums: Sums, sd: np.ndarray | None = None) -> Self:
+    def given(self, sums: Quadratic, sd: np.ndarray | None = None) -> Self:
         return replace(self, sums=sums, sd=self.sd if sd is None else sd)
 
     @cached_property

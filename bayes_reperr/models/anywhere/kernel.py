@@ -1,4 +1,4 @@
-"""The covariance of the errors of any two reports, in NumPy or JAX.
+"""The covariance of the errors of any two observations, in NumPy or JAX.
 
     error = size (fine field + local part) + broad field + instrument error
 
@@ -7,7 +7,7 @@ between the two places (Paciorek and Schervish 2006), and each decays in time as
 Ornstein-Uhlenbeck process. The local part is a platform's own; a share of it lasts, and the rest is
 white. The fields and the local part each have their own correlations between variables.
 
-Close reports tell mostly of the fine field, so the broad one follows only some power of the size.
+Close observations tell mostly of the fine field, so the broad one follows only some power of the size.
 """
 
 from typing import NamedTuple
@@ -17,15 +17,15 @@ import numpy as np
 from bayes_reperr.theory.linalg import Array, namespace
 
 ASPECTS = ("size", "local", "broad", "lasting", "length", "rate")
-"""What each report has of its own. `lasting` is the logit of a share, and the rest are logs."""
+"""What each observation has of its own. `lasting` is the logit of a share, and the rest are logs."""
 SHARED = ("broad length", "broad rate", "lasting rate", "vertical rate", "broad power")
-"""What all reports share: logs, and a logit. The loadings of the variables follow them."""
+"""What all observations share: logs, and a logit. The loadings of the variables follow them."""
 _BROADER = 4.0
 _FLOOR = 1e-8
 
 
 class Marks(NamedTuple):
-    """What is known of each report. Distances, times and errors are in the fit's typical sizes."""
+    """What is known of each observation. Distances, times and errors are in the fit's typical sizes."""
 
     place: Array
     """Cartesian, along a last axis."""
@@ -33,9 +33,9 @@ class Marks(NamedTuple):
     height: Array
     variable: Array
     platform: Array
-    """A number that the reports of one platform share."""
+    """A number that the observations of one platform share."""
     spot: Array
-    """One that the variables of a single report share."""
+    """One that the variables of a single observation share."""
     noise: Array
     """The variance of a known instrument error."""
 
@@ -48,7 +48,7 @@ def shared_count(variables: int) -> int:
 
 
 def covariance(aspects: Array, shared: Array, marks: Marks) -> Array:
-    """Between the reports along the last axis of the marks. `aspects` has one more axis."""
+    """Between the observations along the last axis of the marks. `aspects` has one more axis."""
     xp = namespace(aspects, shared)
     size, local, _, lasting, length, rate = xp.exp(xp.moveaxis(aspects, -1, 0))
     broad_length, broad_rate, lasting_rate, vertical_rate = xp.exp(shared[:4])

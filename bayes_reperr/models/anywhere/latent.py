@@ -1,4 +1,4 @@
-"""The Gaussian values behind reports of any family."""
+"""The Gaussian values behind observations of any family."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
@@ -35,49 +35,52 @@ def by_family(
     return found
 
 
-def families_for(spec: ModelSpec, reports: Observations) -> list[Family]:
-    each = zip(reports.variables, reports.by_variable, strict=True)
+def families_for(spec: ModelSpec, observations: Observations) -> list[Family]:
+    each = zip(observations.variables, observations.by_variable, strict=True)
     return [
-        family_named(spec.family_of(one.variable))().suited_to(reports["value"][own])
+        family_named(spec.family_of(one.variable))().suited_to(observations["value"][own])
         for one, own in each
     ]
 
 
-def checked(families: Sequence[Family], reports: Observations, notes: Notes) -> Observations:
+def checked(families: Sequence[Family], observations: Observations, notes: Notes) -> Observations:
     """Refuse values and forecasts outside their family's range."""
     for name, role in (("value", "observations"), ("forecast", "forecast")):
-        if name in reports.rows:
+        if name in observations.rows:
             step = partial(_checked, role=role, notes=notes)
-            reports = reports.assign(
-                **{name: by_family(families, reports["variable"], step, reports[name])}
+            observations = observations.assign(
+                **{name: by_family(families, observations["variable"], step, observations[name])}
             )
-    return reports
+    return observations
 
 
 def _checked(family: Family, values: np.ndarray, role: str, notes: Notes) -> np.ndarray:
     return family.checked(values, role, notes)
 
 
-def transformed(families: Sequence[Family], reports: Observations) -> Observations:
-    """On the families' scales, where an instrument error in the reports' units means nothing."""
-    variable = reports["variable"]
-    names = [n for n in ("value", "forecast", USUAL + "forecast") if n in reports.rows]
+def transformed(families: Sequence[Family], observations: Observations) -> Observations:
+    """On the families' scales, where an instrument error in the observations' units means nothing."""
+    variable = observations["variable"]
+    names = [n for n in ("value", "forecast", USUAL + "forecast") if n in observations.rows]
     found = {
-        n: by_family(families, variable, lambda f, x: f.transform(x), reports[n]) for n in names
+        n: by_family(families, variable, lambda f, x: f.transform(x), observations[n])
+        for n in names
     }
     scaled = np.array([bool(family.scale) for family in families])[variable]
-    return reports.assign(**found, instrument_sd=np.where(scaled, np.nan, reports["instrument_sd"]))
+    return observations.assign(
+        **found, instrument_sd=np.where(scaled, np.nan, observations["instrument_sd"])
+    )
 
 
 @dataclass(frozen=True, eq=False)
 class Latent:
-    """All arrays are along the reports, on the families' scales."""
+    """All arrays are along the observations, on the families' scales."""
 
     families: tuple[Family, ...]
     variable: np.ndarray
     seen: np.ndarray
     values: np.ndarray
-    """As `seen`, but with a draw in the place of whatever a report hides."""
+    """As `seen`, but with a draw in the place of whatever an observation hides."""
     hidden_share: np.ndarray
     """How often each was hidden, in the last sweeps."""
 

@@ -1,7 +1,7 @@
-"""The broad part of the bias, from each report by itself.
+"""The broad part of the bias, from each observation by itself.
 
 A likelihood that conditions on near neighbours sees mostly their differences. But a forecast's fine
-detail is less to be trusted than its broad pattern, and a report's expected value needs the slope
+detail is less to be trusted than its broad pattern, and an observation's expected value needs the slope
 on the whole (Pepe and Anderson 1994). Nor can differences be relied on for a mean over the domain.
 So these coefficients solve the equations of least squares, which have the covariance that the
 model's errors give them (Liang and Zeger 1986).
@@ -17,7 +17,7 @@ from scipy.linalg import pinvh
 from scipy.sparse import csr_array, diags_array
 from scipy.sparse.linalg import spsolve_triangular
 
-from bayes_reperr.models.anywhere.sums import Sums
+from bayes_reperr.models.anywhere.sums import Quadratic
 from bayes_reperr.threads import in_parallel
 
 _NEGLIGIBLE = 1e-8
@@ -31,7 +31,7 @@ class LeastSquares:
     width: int
     """The number of coefficients, which begin with those of these two."""
     blocks: list[list[np.ndarray]]
-    """The reports of each block of time, in the order of the conditioning.
+    """The observations of each block of time, in the order of the conditioning.
 
     They come in runs of whole windows, whose errors are taken as independent here.
     """
@@ -54,7 +54,7 @@ class LeastSquares:
         return np.array([reduce(add, in_parallel(of_run, runs)) for runs in self.blocks])
 
 
-def sums_of(by_block: np.ndarray, groups: Sequence[slice]) -> Sums:
+def sums_of(by_block: np.ndarray, groups: Sequence[slice]) -> Quadratic:
     """The Gaussian log density of the equations, about the point at which they were taken.
 
     Each group's equations are made to say nothing of the groups before it, and count by themselves.
@@ -73,7 +73,7 @@ def sums_of(by_block: np.ndarray, groups: Sequence[slice]) -> Sums:
         whitening = (vectors[:, kept] / np.sqrt(values[kept])).T @ mixing
         parts.append(whitening @ rest / np.sqrt(_dispersion(by_block, whitening)))
     rows, values = np.hsplit(np.vstack(parts), [-1])
-    return Sums(csr_array((rows.shape[1],) * 2), values[:, 0] @ rows, rows)
+    return Quadratic(csr_array((rows.shape[1],) * 2), values[:, 0] @ rows, rows)
 
 
 def _dispersion(by_block: np.ndarray, whitening: np.ndarray) -> float:

@@ -1,6 +1,6 @@
 """The nearest-neighbour likelihood, as sums of its slope and its Fisher information.
 
-Each report adds the density of its error z given its neighbours' (Vecchia 1988). With C the
+Each observation adds the density of its error z given its neighbours' (Vecchia 1988). With C the
 covariance of that block, u its whitening row, w = u z, and a the neighbours' C^-1 z,
 
     d log density = u' dC ((w^2 - 1) u / 2 + w a)
@@ -29,36 +29,36 @@ from bayes_reperr.models.anywhere.effects import BROAD, FINE, SHADOW
 from bayes_reperr.models.anywhere.hierarchy import Hierarchy
 from bayes_reperr.models.anywhere.kernel import ASPECTS, Marks, covariance, variance
 from bayes_reperr.models.anywhere.least_squares import LeastSquares, sums_of
-from bayes_reperr.models.anywhere.moments import Moments
+from bayes_reperr.models.anywhere.moments import WindowMoments
 from bayes_reperr.models.anywhere.neighbours import apart, by_block
-from bayes_reperr.models.anywhere.sums import Sums
+from bayes_reperr.models.anywhere.sums import Quadratic
 from bayes_reperr.theory.linalg import Array
 
 NEIGHBOURS = neighbours.Counts(alike=13, others=4, before=4, own=2)
 _BATCH, _IN_CACHE, _JOB = 256, 16, 2048
-"""Reports for one compiled call, for one step within it, and for one job."""
+"""Observations for one compiled call, for one step within it, and for one job."""
 _WIDEST_DENSE = 1200
 
 
 class Terms(NamedTuple):
-    """What one pass over the reports gives, for each block of time."""
+    """What one pass over the observations gives, for each block of time."""
 
-    blocks: dict[str, list[Sums]]
+    blocks: dict[str, list[Quadratic]]
     """By part, with the `pull` as the slope of the log likelihood."""
     products: np.ndarray
     groups: list[slice]
     """These two are of the least squares."""
-    moments: Moments
+    moments: WindowMoments
     whitening: csr_array
     """W, whose rows are the u."""
 
-    def total(self, part: str, dispersion: float, without: int | None = None) -> Sums:
+    def total(self, part: str, dispersion: float, without: int | None = None) -> Quadratic:
         kept = [index for index in range(len(self.products)) if index != without]
-        own = Sums.total([self.blocks[part][index] for index in kept])
+        own = Quadratic.total([self.blocks[part][index] for index in kept])
         if part == "bias":
-            return Sums.total([own, sums_of(self.products[kept], self.groups)])
+            return Quadratic.total([own, sums_of(self.products[kept], self.groups)])
         own = own._replace(information=own.information / dispersion, pull=own.pull / dispersion)
-        return Sums.total([own, self.moments.sums(kept)])
+        return Quadratic.total([own, self.moments.sums(kept)])
 
     def dispersion(self, law: Hierarchy) -> float:
         """How much more the covariance's slopes vary between the blocks than its information says.
@@ -70,12 +70,12 @@ class Terms(NamedTuple):
         slopes = np.column_stack([one.pull for one in blocks])
         shares = np.bincount(self.moments.block, self.moments.totals[..., 0].sum(axis=1))
         slopes -= np.outer(slopes.sum(axis=1), shares := shares / shares.sum())
-        expected = law.trace(Sums.total(blocks).information) * (1 - shares @ shares)
+        expected = law.trace(Quadratic.total(blocks).information) * (1 - shares @ shares)
         return max(float((slopes * law.solve(slopes)).sum() / expected), 1.0)
 
 
 class _Job(NamedTuple):
-    """Some reports that lie close together, with what is needed of them and their neighbours."""
+    """Some observations that lie close together, with what is needed of them and their neighbours."""
 
     blocks: np.ndarray
     marks: Marks
@@ -94,7 +94,7 @@ class Likelihood:
     blocks: np.ndarray
     window: np.ndarray
     fold: np.ndarray
-    """The position of each report's window, and of its block of time."""
+    """The position of each observation's window, and of its block of time."""
     least_squares: LeastSquares
 
     @classmethod
@@ -115,7 +115,7 @@ class Likelihood:
         return cls(design, bases, marks, blocks, window, fold, broad)
 
     def aspects(self, coefficients: np.ndarray) -> np.ndarray:
-        """(reports, aspects)."""
+        """(observations, aspects)."""
         return np.column_stack(
             [self.bases[a] @ coefficients[self.design.columns(a)] for a in ASPECTS]
         )
@@ -123,7 +123,7 @@ class Likelihood:
     def terms(self, errors: np.ndarray, coefficients: np.ndarray) -> Terms:
         """At these coefficients of the covariance.
 
-        `errors` is (reports, 2): about the bias's mean, and what a draw of the bias adds. With the
+        `errors` is (observations, 2): about the bias's mean, and what a draw of the bias adds. With the
         second, the covariance's slope is that of the likelihood with the bias integrated out.
         """
         aspects = self.aspects(coefficients)
@@ -140,7 +140,7 @@ class Likelihood:
 
         results = cluster.spread(_evaluated, jobs())
         rows_of = np.zeros(self.blocks.shape)
-        sums = {part: list[Sums]() for part in PARTS}
+        sums = {part: list[Quadratic]() for part in PARTS}
         first = {"bias": self.bases[BROAD].shape[1], "covariance": 0}
         for own in self._jobs:
             sizes = {part: self.design.groups[part][-1].columns.stop for part in sums}
@@ -153,19 +153,21 @@ class Likelihood:
                     information[np.ix_(used, used)] += square
                     slope[used] += pull
             for part, (information, slope) in totals.items():
-                sums[part].append(Sums(csr_array(information), slope, np.zeros((0, len(slope)))))
+                sums[part].append(
+                    Quadratic(csr_array(information), slope, np.zeros((0, len(slope))))
+                )
         results.close()  # type: ignore[attr-defined]
         whitening = by_block(rows_of, self.blocks, len(self.blocks))
         variances = variance(aspects, shared) + self.marks.noise
         products = self.least_squares.products(errors[:, 0], variances, whitening)
         given = aspects, shared, self.bases, self.marks, (self.window, self.fold)
-        moments = Moments.of(errors[:, 0] ** 2, *given, len(self.design.variables))
+        moments = WindowMoments.of(errors[:, 0] ** 2, *given, len(self.design.variables))
         groups = [one.columns for one in self.design.groups["bias"] if one.aspect == BROAD]
         return Terms(sums, products, groups, moments, whitening)
 
     @cached_property
     def _jobs(self) -> list[list[np.ndarray]]:
-        """For each block of time. Reports that lie close together touch few coefficients."""
+        """For each block of time. Observations that lie close together touch few coefficients."""
         each = (np.flatnonzero(self.fold == fold) for fold in range(self.fold.max() + 1))
         ordered = (rows[KDTree(self.marks.place[rows]).indices] for rows in each)
         return [np.split(rows, range(_JOB, len(rows), _JOB)) for rows in ordered]

@@ -1,4 +1,4 @@
-"""The observing systems of a fit to reports anywhere: one for the reports of each time."""
+"""The observing systems of a fit to observations anywhere: one for the observations of each time."""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -114,30 +114,30 @@ def between_variables(system: ObservingSystem, variables: Sequence[Layer]) -> xr
     return xr.DataArray(correlation * np.outer(size, size), labels, tuple(labels))
 
 
-def batch_of(fit: KernelEstimate, reports: Observations, usual: Sequence[LayerField]) -> Batch:
+def batch_of(fit: KernelEstimate, observations: Observations, usual: Sequence[LayerField]) -> Batch:
     """The state runs over every cell of the `usual` fields, and nothing else is taken from those.
 
     The mean is linear in the forecast. The errors' size is that at the usual one, with the usual
     gradient, since a filter does not know the state.
     """
-    reports, interpolation, operator = _operators(fit, reports, usual)
+    observations, interpolation, operator = _operators(fit, observations, usual)
     state = np.nan_to_num(np.concatenate([field.values[0] for _, field in usual]))
-    errors = fit.law.errors(reports.assign(**dict.fromkeys(sampling.OWN[3:], np.nan)))
-    past = usual_at(fit.usual, reports)
-    rows = np.arange(len(reports))
+    errors = fit.posterior.errors(observations.assign(**dict.fromkeys(sampling.OWN[3:], np.nan)))
+    past = usual_at(fit.usual, observations)
+    rows = np.arange(len(observations))
     system = ObservingSystem(
-        reports.points,
-        reports.rows.groupby(["variable", "level"], dropna=False).ngroup().to_numpy(),
-        reports["variable"],
+        observations.points,
+        observations.rows.groupby(["variable", "level"], dropna=False).ngroup().to_numpy(),
+        observations["variable"],
         interpolation,
         operator,
         errors.among(rows),
         past["mean"].to_numpy(),
         past["var"].to_numpy(),
     )
-    values = reports.rows.reindex(columns=["value"])["value"].to_numpy()
-    offset = fit.law.mean(reports) - operator @ state
-    return Batch(system, rows, values, offset, np.ones(len(reports)))
+    values = observations.rows.reindex(columns=["value"])["value"].to_numpy()
+    offset = fit.posterior.mean(observations) - operator @ state
+    return Batch(system, rows, values, offset, np.ones(len(observations)))
 
 
 def _operators(
@@ -150,7 +150,7 @@ def _operators(
         return hstack(sampling.operators(rows, usual, slopes, 0), "csr")
 
     interpolation = operator({"forecast": np.ones(len(rows))})
-    return rows, interpolation, operator(estimate.law.sensitivities(rows))
+    return rows, interpolation, operator(estimate.posterior.sensitivities(rows))
 
 
 def _at_no_time(estimate: KernelEstimate, rows: Observations) -> Observations:

@@ -1,4 +1,4 @@
-"""The distribution of each report by itself, in its own units and under its own family."""
+"""The distribution of each observation by itself, in its own units and under its own family."""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
@@ -15,7 +15,7 @@ from bayes_reperr.inference.predictive.protocol import Description
 
 @dataclass(frozen=True, eq=False)
 class Margins:
-    """Each report is restore(mean + error_quantile(shift + width u, sd)), for a normal u."""
+    """Each observation is restore(mean + error_quantile(shift + width u, sd)), for a normal u."""
 
     families: Sequence[Family]
     variable: np.ndarray

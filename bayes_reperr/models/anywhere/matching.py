@@ -23,7 +23,7 @@ def match(
 ) -> Observations:
     """Those that have a forecast and are measurements, in order of time."""
     observations, _ = paired(completed(estimate, observations, notes), forecast, notes)
-    families = estimate.law.families
+    families = estimate.posterior.families
     for variable, members, family in zip(
         observations.variables, observations.by_variable, families, strict=True
     ):
@@ -57,7 +57,7 @@ def with_forecast(
 
 def _judged(estimate: KernelEstimate, rows: Observations, notes: Notes) -> Observations:
     """With the usual forecast, once the new one is known to be like that."""
-    posterior = estimate.law
+    posterior = estimate.posterior
     by_variable = posterior.design.effects
     needs_spread = any("feature spread" in effects.features for effects in by_variable)
     if needs_spread and "spread" not in rows.rows:

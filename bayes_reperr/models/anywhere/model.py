@@ -45,7 +45,7 @@ class KernelModel(FitRecord):
     @cached_property
     def layout(self) -> Layout:
         estimate = self.estimate
-        design = estimate.law.design
+        design = estimate.posterior.design
         stations = estimate.network.stations
         if estimate.listed:
             stations = stations.joined(estimate.listed.assign(site=estimate.listed["name"]))

@@ -12,12 +12,12 @@ from scipy.sparse import csr_array
 
 from bayes_reperr.models.anywhere import kernel
 from bayes_reperr.models.anywhere.kernel import ASPECTS, Marks
-from bayes_reperr.models.anywhere.sums import Sums
+from bayes_reperr.models.anywhere.sums import Quadratic
 
 _NUDGE = 1e-5
 
 
-class Moments(NamedTuple):
+class WindowMoments(NamedTuple):
     totals: np.ndarray
     """(windows, variables, 3): the count, the squared errors and the variances."""
     slopes: np.ndarray
@@ -35,8 +35,8 @@ class Moments(NamedTuple):
         marks: Marks,
         when: tuple[np.ndarray, np.ndarray],
         variables: int,
-    ) -> "Moments":
-        """`when` has the position of each report's window, and of its block."""
+    ) -> "WindowMoments":
+        """`when` has the position of each observation's window, and of its block."""
         window, block = when
         variance = kernel.variance(aspects, shared)
 
@@ -67,14 +67,14 @@ class Moments(NamedTuple):
             of_window,
         )
 
-    def sums(self, blocks: list[int]) -> Sums:
+    def sums(self, blocks: list[int]) -> Quadratic:
         """The log of the ratio is to be zero, as surely as if all the errors were independent."""
         totals = self.totals[np.isin(self.block, blocks)].sum(axis=0)
         seen = totals[:, 0] > 0
         count, squares, variances = totals[seen].T
         root = (np.sqrt(count / 2) / variances)[:, None] * self.slopes[blocks].sum(axis=0)[seen]
         pull = np.sqrt(count / 2) * np.log(squares / variances) @ root
-        return Sums(csr_array((len(pull), len(pull))), pull, root)
+        return Quadratic(csr_array((len(pull), len(pull))), pull, root)
 
 
 def doubt(totals: np.ndarray) -> np.ndarray:

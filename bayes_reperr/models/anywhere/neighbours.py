@@ -1,6 +1,6 @@
-"""Which reports each report is conditioned on, in Vecchia's (1988) approximation.
+"""Which observations each observation is conditioned on, in Vecchia's (1988) approximation.
 
-Reports are ordered by their window, and within it at random, which serves almost as well as the
+Observations are ordered by their window, and within it at random, which serves almost as well as the
 maximin order (Guinness 2018). The order of two places is the same in every window.
 """
 
@@ -17,7 +17,7 @@ from bayes_reperr.theory.linalg import Array
 from bayes_reperr.threads import in_parallel
 
 _RECENT, _RECENT_OWN = (16, 6, 4), 10
-"""How many past reports inform a new one: from each of the last windows, and from its platform."""
+"""How many past observations inform a new one: from each of the last windows, and from its platform."""
 _BATCH = 32
 _ROWS_AT_ONCE = 20_000
 
@@ -36,12 +36,12 @@ class Counts(NamedTuple):
 
 
 def search_places(marks: Marks, spacing: float) -> np.ndarray:
-    """Where a typical step in height counts for the usual `spacing` of the reports."""
+    """Where a typical step in height counts for the usual `spacing` of the observations."""
     return np.column_stack([marks.place, spacing * marks.height][: 1 + bool(np.ptp(marks.height))])
 
 
 def ranks(marks: Marks, window: np.ndarray) -> np.ndarray:
-    """Each report's place in the order."""
+    """Each observation's place in the order."""
     place = pd.util.hash_pandas_object(pd.DataFrame(marks.place.round(9)), index=False)
     return np.argsort(np.lexsort((marks.variable, marks.spot, place, window)))
 
@@ -49,7 +49,7 @@ def ranks(marks: Marks, window: np.ndarray) -> np.ndarray:
 def conditioning(
     marks: Marks, window: np.ndarray, rank: np.ndarray, spacing: float, counts: Counts
 ) -> np.ndarray:
-    """(reports, neighbours and then the report itself), with -1 for no neighbour."""
+    """(observations, neighbours and then the observation itself), with -1 for no neighbour."""
     places = search_places(marks, spacing)
     window = np.unique(window, return_inverse=True)[1]
     alike, others, before, own = (
@@ -80,7 +80,7 @@ def conditioning(
 def recent(
     marks: Marks, day: np.ndarray, window: np.ndarray, before: np.ndarray, spacing: float
 ) -> np.ndarray:
-    """For each of the last reports, some of the others that precede its day in `before`."""
+    """For each of the last observations, some of the others that precede its day in `before`."""
     old = len(day) - len(before)
     places = search_places(marks, spacing)
     found = np.full((len(before), sum(_RECENT) + _RECENT_OWN), -1)

@@ -1,4 +1,4 @@
-"""What a fit remembers of where its reports came from."""
+"""What a fit remembers of where its observations came from."""
 
 from dataclasses import dataclass
 from typing import Self
@@ -16,20 +16,20 @@ from bayes_reperr.models.anywhere.design import Design
 _KEYS = ["variable", "site", "kind", "level"]
 SAME_PLACE = 0.002
 _NEARBY = 0.25
-"""As shares of the usual distance between reports."""
+"""As shares of the usual distance between observations."""
 _FEWEST_RETURNS = 3
 _MOST_PLACES = 50_000
 
 
 @dataclass(frozen=True, eq=False)
-class Network:
+class Platforms:
     latest: Observations
-    """The last report of each platform, and of each kind without names, with no value.
+    """The last observation of each platform, and of each kind without names, with no value.
 
     The column `fixed` marks stations, which have a row for each level that they return to.
     """
     visited: Observations
-    """The places of each variable's reports, or a sample of them."""
+    """The places of each variable's observations, or a sample of them."""
     spacing: float
 
     @classmethod
@@ -56,17 +56,17 @@ class Network:
         found = self.latest.where(self.latest["fixed"])
         return found.holding(found.rows.drop_duplicates(["variable", "site", "level"], keep="last"))
 
-    def completed(self, reports: Observations, notes: Notes) -> Observations:
+    def completed(self, observations: Observations, notes: Notes) -> Observations:
         """With the kinds, covariates and instrument errors that the rows lack.
 
         A row that has a station's name, and is far from it, counts as from a new one.
         """
-        site = reports["site"].astype(object)
+        site = observations["site"].astype(object)
         stations = self.stations
         if len(stations):
-            unplaced = reports.assign(**dict.fromkeys(reports.geometry.names, np.nan))
+            unplaced = observations.assign(**dict.fromkeys(observations.geometry.names, np.nan))
             home = unplaced.at_stations_of(stations)
-            away = reports.points.distance(home.points) > 4 * _NEARBY * self.spacing
+            away = observations.points.distance(home.points) > 4 * _NEARBY * self.spacing
             moved = np.unique(site[away])
             notes.add(
                 len(moved),
@@ -75,8 +75,8 @@ class Network:
             )
             site[away] += " (moved)"
         columns = ["kind", "instrument_sd", *self.latest.named(COVARIATE)]
-        rows = reports.rows.assign(site=site).reindex(
-            columns=list(dict.fromkeys([*reports.rows, *columns]))
+        rows = observations.rows.assign(site=site).reindex(
+            columns=list(dict.fromkeys([*observations.rows, *columns]))
         )
         named = (
             self.latest.rows[self.latest["site"] != ""]
@@ -89,29 +89,29 @@ class Network:
         for keys in (["variable", "kind"], ["variable"]):
             usual = self.latest.rows.groupby(keys)["instrument_sd"].median()
             rows = rows.fillna({"instrument_sd": rows[keys].join(usual, keys)["instrument_sd"]})
-        return reports.holding(rows)
+        return observations.holding(rows)
 
-    def remoteness(self, reports: Observations) -> tuple[np.ndarray, np.ndarray]:
-        """The distance to the archive's reports of the same variable, and whether that is far.
+    def remoteness(self, observations: Observations) -> tuple[np.ndarray, np.ndarray]:
+        """The distance to the archive's observations of the same variable, and whether that is far.
 
         Far is three times as far as all but a hundredth of those lie from the next.
         """
-        distance = np.zeros(len(reports))
-        far = np.zeros(len(reports), bool)
-        for own, known in zip(reports.by_variable, self.visited.by_variable, strict=True):
+        distance = np.zeros(len(observations))
+        far = np.zeros(len(observations), bool)
+        for own, known in zip(observations.by_variable, self.visited.by_variable, strict=True):
             places: Points = self.visited.points[known]
-            distance[own] = reports.points[own].nearest(places)[0][:, 0]
+            distance[own] = observations.points[own].nearest(places)[0][:, 0]
             gaps = np.percentile(places.nearest(places, 2)[0][:, -1], 99)
             far[own] = distance[own] > 3 * max(gaps, self.spacing)
         return distance, far
 
-    def note_the_remote(self, reports: Observations, what: str, notes: Notes) -> np.ndarray:
+    def note_the_remote(self, observations: Observations, what: str, notes: Notes) -> np.ndarray:
         """Caution if any is far from all data, and give the distances."""
-        distance, far = self.remoteness(reports)
+        distance, far = self.remoteness(observations)
         if far.any():
             notes.caution(
                 f"{far.sum()} {what} are far from all the data of the fit, by up to "
-                f"{distance.max():.4g} {reports.geometry.units}. They get the archive's usual bias "
+                f"{distance.max():.4g} {observations.geometry.units}. They get the archive's usual bias "
                 "and error, with wider intervals that no data can check."
             )
         return distance

@@ -1,4 +1,4 @@
-"""What operators.nc holds of a fit to reports anywhere: maps, and the operators at its stations."""
+"""What operators.nc holds of a fit to observations anywhere: maps, and the operators at its stations."""
 
 import numpy as np
 import pandas as pd
@@ -35,8 +35,8 @@ _NAMES = {
 
 
 def operators(fit: KernelEstimate, seed: int) -> xr.Dataset:
-    law = fit.law
-    variables = fit.law.design.variables
+    law = fit.posterior
+    variables = fit.posterior.design.variables
     stations = fit.sites
     scales = [
         (one.variable, f.scale) for one, f in zip(variables, law.families, strict=True) if f.scale
@@ -82,62 +82,66 @@ def site_labels(stations: Observations) -> dict[str, xr.Variable]:
 def layers_of(fit: KernelEstimate) -> pd.DataFrame:
     """The `variable` and the `level` of each that the forecast has."""
     held = [one.layer for one in fit.climates]
-    each = enumerate(fit.law.design.variables)
+    each = enumerate(fit.posterior.design.variables)
     found = [(index, held[own].level) for index, one in each for own in describing(held, one)]
     return pd.DataFrame(found, columns=["variable", "level"]).astype({"level": float})
 
 
-def _in_the_mean(fit: KernelEstimate, reports: Observations) -> Observations:
+def _in_the_mean(fit: KernelEstimate, observations: Observations) -> Observations:
     """At the archive's mean forecast, at no time in particular, and on the families' scales."""
-    reports = reports.assign(day=0.0, window=np.inf)
+    observations = observations.assign(day=0.0, window=np.inf)
     if fit.tabled:  # Its mean is known at the stations alone. A NaN stands for the usual one.
-        forecast = np.zeros(len(reports))
-        for own, one in zip(reports.by_variable, fit.climates, strict=True):
-            distance, cell = (x[:, 0] for x in one.grid.nearest(reports.points[own], 1))
+        forecast = np.zeros(len(observations))
+        for own, one in zip(observations.by_variable, fit.climates, strict=True):
+            distance, cell = (x[:, 0] for x in one.grid.nearest(observations.points[own], 1))
             forecast[own] = np.where(distance == 0, one.mean[cell], np.nan)
-        reports = reports.assign(forecast=forecast)
+        observations = observations.assign(forecast=forecast)
     else:
-        known = reports.rows.filter(like="covariate ")
-        reports = sampling.sampled(reports, [one.layer_field for one in fit.climates])[0]
-        reports = sampling.with_usual(reports.holding(reports.rows.fillna(known)), fit.climates)
-    return transformed(fit.law.families, reports)
+        known = observations.rows.filter(like="covariate ")
+        observations = sampling.sampled(observations, [one.layer_field for one in fit.climates])[0]
+        observations = sampling.with_usual(
+            observations.holding(observations.rows.fillna(known)), fit.climates
+        )
+    return transformed(fit.posterior.families, observations)
 
 
 def _intervals(
-    fit: KernelEstimate, reports: Observations, seed: int, *, typical: bool
+    fit: KernelEstimate, observations: Observations, seed: int, *, typical: bool
 ) -> dict[str, Interval]:
     tails = (1 - PROBABILITY) / 2, (1 + PROBABILITY) / 2
-    reports = reports.holding(reports.rows.drop(columns=["day", *_CHANGES], errors="ignore"))
+    observations = observations.holding(
+        observations.rows.drop(columns=["day", *_CHANGES], errors="ignore")
+    )
 
     def of_run(start: int) -> np.ndarray:
         rng = np.random.default_rng([seed, 22, start])
-        rows = np.arange(len(reports))[start : start + _ROWS_AT_ONCE]
-        drawn = np.array(fit.law.drawn(reports.where(rows), rng, typical=typical))
+        rows = np.arange(len(observations))[start : start + _ROWS_AT_ONCE]
+        drawn = np.array(fit.posterior.drawn(observations.where(rows), rng, typical=typical))
         return np.array([drawn.mean(axis=-1), *np.quantile(drawn, tails, axis=-1)])
 
     found = np.concatenate(
-        list(in_parallel(of_run, range(0, len(reports), _ROWS_AT_ONCE))), axis=-1
+        list(in_parallel(of_run, range(0, len(observations), _ROWS_AT_ONCE))), axis=-1
     )
     return {name: Interval(*found[:, index]) for index, name in enumerate(Drawn._fields)}
 
 
 def _maps(fit: KernelEstimate, units: str, seed: int) -> xr.Dataset:
     """On a regular lattice over the forecast's domain, for a typical platform."""
-    design = fit.law.design
+    design = fit.posterior.design
     layers = layers_of(fit)
     lattice = _lattice(fit.climates[0].grid, max(_MAP_POINTS // len(layers), _FEWEST_MAP_POINTS))
     places = pd.DataFrame(lattice.points.positions, columns=design.geometry.names)
     rows = layers.merge(places, "cross").assign(site="", kind="", instrument_sd=np.nan)
-    reports = _in_the_mean(fit, Observations(rows, design.geometry, design.variables))
+    observations = _in_the_mean(fit, Observations(rows, design.geometry, design.variables))
     dims = ["map_layer", *(f"map_{name}" for name in places)]
     shape = (len(layers), *lattice.shape)
 
     arrays = {
         "far_from_data_map": variable(
-            "far_from_data", fit.network.remoteness(reports)[1].astype("i1"), "1"
+            "far_from_data", fit.network.remoteness(observations)[1].astype("i1"), "1"
         )
     }
-    for name, interval in _intervals(fit, reports, seed, typical=True).items():
+    for name, interval in _intervals(fit, observations, seed, typical=True).items():
         own = design.geometry.units if name == "correlation_length" else units
         each = with_interval(_NAMES[name], interval, own)
         arrays |= {key.replace(_NAMES[name], f"{name}_map"): one for key, one in each.items()}
@@ -172,30 +176,35 @@ def _axes(lattice: Grid) -> list[np.ndarray]:
 
 
 def _at_stations(fit: KernelEstimate, stations: Observations, units: str, seed: int) -> xr.Dataset:
-    reports = _in_the_mean(fit, stations)
-    design = fit.law.design
+    observations = _in_the_mean(fit, stations)
+    design = fit.posterior.design
     arrays = {
-        "instrument_sd": variable("instrument_sd", np.nan_to_num(reports["instrument_sd"]), units)
+        "instrument_sd": variable(
+            "instrument_sd", np.nan_to_num(observations["instrument_sd"]), units
+        )
     }
-    for name, interval in _intervals(fit, reports, seed, typical=False).items():
+    for name, interval in _intervals(fit, observations, seed, typical=False).items():
         own = design.geometry.units if name == "correlation_length" else units
         arrays |= with_interval(_NAMES[name], interval, own)
     labels = site_labels(stations)
     labels["site_"] = xr.Variable("site_", labels["site"].values)
     found = xr.Dataset(
-        arrays | _covariances(fit, reports.assign(**dict.fromkeys(_CHANGES, np.nan)), units), labels
+        arrays | _covariances(fit, observations.assign(**dict.fromkeys(_CHANGES, np.nan)), units),
+        labels,
     )
-    if fit.tabled or any(family.scale for family in fit.law.families):
+    if fit.tabled or any(family.scale for family in fit.posterior.families):
         return found
-    return xr.merge([found, _linear(fit, reports, units)])
+    return xr.merge([found, _linear(fit, observations, units)])
 
 
-def _covariances(fit: KernelEstimate, reports: Observations, units: str) -> dict[str, xr.Variable]:
-    errors = fit.law.errors(reports)
-    design = fit.law.design
+def _covariances(
+    fit: KernelEstimate, observations: Observations, units: str
+) -> dict[str, xr.Variable]:
+    errors = fit.posterior.errors(observations)
+    design = fit.posterior.design
     found = {}
-    scale = np.sqrt(fit.law.inflation(reports))
-    every = np.arange(len(reports))
+    scale = np.sqrt(fit.posterior.inflation(observations))
+    every = np.arange(len(observations))
     rank = neighbours.ranks(errors.marks, 0 * every)
     for name in ("Rf", "R_predictive"):
 
@@ -205,7 +214,7 @@ def _covariances(fit: KernelEstimate, reports: Observations, units: str) -> dict
                 own[..., None] * errors.among(blocks, predictive=predictive) * own[..., None, :]
             )
 
-        if len(reports) <= MOST_DENSE:
+        if len(observations) <= MOST_DENSE:
             found[name] = variable(name, among(every), units)
             continue
         blocks = neighbours.conditioning(
@@ -221,15 +230,19 @@ def _covariances(fit: KernelEstimate, reports: Observations, units: str) -> dict
     return found
 
 
-def _linear(fit: KernelEstimate, reports: Observations, units: str) -> xr.Dataset:
+def _linear(fit: KernelEstimate, observations: Observations, units: str) -> xr.Dataset:
     """Plain interpolation and the corrected operator, on the cells that they use."""
     climates = [one for one in fit.climates if one.layer.role in ("forecast", "predictor")]
     layer_fields = [one.layer_field for one in climates]
     slopes = {
-        "Hf": {"forecast": np.ones(len(reports))},
-        "HGp": fit.law.sensitivities(reports.holding(reports.rows.drop(columns="day"))),
+        "Hf": {"forecast": np.ones(len(observations))},
+        "HGp": fit.posterior.sensitivities(
+            observations.holding(observations.rows.drop(columns="day"))
+        ),
     }
-    each = {name: sampling.operators(reports, layer_fields, own, 0) for name, own in slopes.items()}
+    each = {
+        name: sampling.operators(observations, layer_fields, own, 0) for name, own in slopes.items()
+    }
     used = [
         np.unique(np.r_[plain.indices, own.indices])
         for plain, own in zip(*each.values(), strict=True)

@@ -1,4 +1,4 @@
-"""The posterior of the coefficients, and the Gaussian law that it gives to any reports."""
+"""The posterior of the coefficients, and the Gaussian law that it gives to any observations."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -16,11 +16,11 @@ from bayes_reperr.models.anywhere.effects import BROAD, WINDOW
 from bayes_reperr.models.anywhere.kernel import ASPECTS, Marks
 
 _REMOTE_LENGTH = 4.0
-"""In the design's distances: that over which the bias is alike, where no report has been."""
+"""In the design's distances: that over which the bias is alike, where no observation has been."""
 _BIAS = "bias"
 _NUDGE = 1e-3
 _DRAWS_OF_SIZE = 100
-_REPORTS_OF_SIZE = 2000
+_OBSERVATIONS_OF_SIZE = 2000
 
 
 class Coefficients(NamedTuple):
@@ -34,7 +34,7 @@ class Coefficients(NamedTuple):
 
 
 class Drawn(NamedTuple):
-    """What the law says of single reports, each (reports, draws)."""
+    """What the law says of single observations, each (observations, draws)."""
 
     bias: np.ndarray
     representation_sd: np.ndarray
@@ -43,7 +43,7 @@ class Drawn(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Errors:
-    """The latent errors of some reports about their `mean`, with all that is uncertain in it.
+    """The latent errors of some observations about their `mean`, with all that is uncertain in it.
 
     The fields after `unit` are in multiples of that.
     """
@@ -88,7 +88,7 @@ class Errors:
 
 @dataclass(frozen=True, eq=False)
 class KernelPosterior:
-    """It takes reports on their families' scales."""
+    """It takes observations on their families' scales."""
 
     design: Design
     families: tuple[Family, ...]
@@ -100,9 +100,9 @@ class KernelPosterior:
         return self.bias, self.covariance
 
     def held_in_size(
-        self, reports: Observations, logs: np.ndarray | float = 0.0
+        self, observations: Observations, logs: np.ndarray | float = 0.0
     ) -> "KernelPosterior":
-        """The centre and every draw get one mean variance over some of the archive's reports.
+        """The centre and every draw get one mean variance over some of the archive's observations.
 
         It is the centre's, plus the bias's posterior variance, which the fitted bias has taken out
         of the errors. The search holds the draws only to first order, and a part whose log is in
@@ -110,7 +110,7 @@ class KernelPosterior:
         """
         mean, departures, _ = self.covariance
         design = self.design
-        some = reports.where(evenly(_REPORTS_OF_SIZE, len(reports)))
+        some = observations.where(evenly(_OBSERVATIONS_OF_SIZE, len(observations)))
         bases = design.bases(some)
         points = np.c_[mean, mean[:, None] + departures]
         shared = points[design.columns("shared")].T
@@ -131,9 +131,9 @@ class KernelPosterior:
         held = self.covariance._replace(mean=points[:, 0], departures=points[:, 1:] - points[:, :1])
         return replace(self, covariance=held)
 
-    def errors(self, reports: Observations) -> Errors:
+    def errors(self, observations: Observations) -> Errors:
         """Their size is its root mean square over the posterior, which is taken as lognormal."""
-        matrices = self.design.matrices(reports)
+        matrices = self.design.matrices(observations)
         design = self.design
         mean, departures, _ = self.covariance
         points = np.c_[mean, mean[:, None] + departures[:, :_DRAWS_OF_SIZE]]
@@ -144,19 +144,21 @@ class KernelPosterior:
         unseen = np.column_stack([self._unseen(matrices, a, lambda _: True) for a in ASPECTS])
         stranger = self._unseen(matrices, _BIAS, lambda name: "platform" in name)
         return Errors(
-            self._mean(reports, design.bias(matrices.bases, self.bias.mean)),
-            design.each("unit", reports),
-            design.marks(reports),
+            self._mean(observations, design.bias(matrices.bases, self.bias.mean)),
+            design.each("unit", observations),
+            design.marks(observations),
             kernel.scaled(kernel.averaged(each[:, 0], unseen, shared[0]), doubt, shared[0]),
             shared[0],
             of_bias / np.sqrt(of_bias.shape[1]),
-            np.sqrt(stranger + self._of_unknown_covariates(reports)),
+            np.sqrt(stranger + self._of_unknown_covariates(observations)),
             np.sqrt(self._unseen(matrices, _BIAS, lambda name: "platform" not in name)),
         )
 
-    def drawn(self, reports: Observations, rng: np.random.Generator, *, typical: bool) -> Drawn:
-        """For `typical` reports, the size is a root mean square over platforms."""
-        matrices = self.design.matrices(reports, typical=typical)
+    def drawn(
+        self, observations: Observations, rng: np.random.Generator, *, typical: bool
+    ) -> Drawn:
+        """For `typical` observations, the size is a root mean square over platforms."""
+        matrices = self.design.matrices(observations, typical=typical)
         design = self.design
 
         def averaged(name: str) -> bool:
@@ -177,35 +179,40 @@ class KernelPosterior:
         variances = np.column_stack([self._unseen(matrices, name, averaged) for name in ASPECTS])
         aspects = np.stack(list(map(draws, ASPECTS)), axis=-1)
         aspects = kernel.averaged(aspects, variances[:, None], shared)
-        centre, unit = (design.each(name, reports)[:, None] for name in ("centre", "unit"))
+        centre, unit = (design.each(name, observations)[:, None] for name in ("centre", "unit"))
         return Drawn(
             centre + unit * draws(_BIAS),
-            unit * np.sqrt(self.inflation(reports)[:, None] * kernel.variance(aspects, shared)),
+            unit
+            * np.sqrt(self.inflation(observations)[:, None] * kernel.variance(aspects, shared)),
             design.distance * kernel.correlation_length(aspects, shared),
         )
 
-    def mean(self, reports: Observations) -> np.ndarray:
-        return self._mean(reports, self.design.bias(self.design.bases(reports), self.bias.mean))
+    def mean(self, observations: Observations) -> np.ndarray:
+        return self._mean(
+            observations, self.design.bias(self.design.bases(observations), self.bias.mean)
+        )
 
-    def sensitivities(self, reports: Observations) -> dict[str, np.ndarray]:
+    def sensitivities(self, observations: Observations) -> dict[str, np.ndarray]:
         """The change of the mean with each column that comes from the forecast or a predictor."""
         found = dict[str, np.ndarray]()
-        mean = self.mean(reports)
+        mean = self.mean(observations)
         for effects in self.design.effects:
-            for name in {"forecast", *effects.regressors} & {*reports.rows} - found.keys():
+            for name in {"forecast", *effects.regressors} & {*observations.rows} - found.keys():
                 step = _NUDGE * effects.scalings.get(name, [0, effects.unit])[1]
                 found[name] = (
-                    self.mean(reports.assign(**{name: reports[name] + step})) - mean
+                    self.mean(observations.assign(**{name: observations[name] + step})) - mean
                 ) / step
         return found
 
-    def inflation(self, reports: Observations) -> np.ndarray:
-        """The variance of each report's error, where its latent one has a variance of one."""
-        return np.array([one.hermite @ one.hermite for one in self.families])[reports["variable"]]
+    def inflation(self, observations: Observations) -> np.ndarray:
+        """The variance of each observation's error, where its latent one has a variance of one."""
+        return np.array([one.hermite @ one.hermite for one in self.families])[
+            observations["variable"]
+        ]
 
-    def _mean(self, reports: Observations, bias: np.ndarray) -> np.ndarray:
-        centre, unit = (self.design.each(name, reports) for name in ("centre", "unit"))
-        return np.asarray(reports["forecast"] + centre + unit * bias)
+    def _mean(self, observations: Observations, bias: np.ndarray) -> np.ndarray:
+        centre, unit = (self.design.each(name, observations) for name in ("centre", "unit"))
+        return np.asarray(observations["forecast"] + centre + unit * bias)
 
     def _unseen(self, matrices: Matrices, aspect: str, chosen: Callable[[str], bool]) -> np.ndarray:
         """The prior variance of the chosen effects, so far as they have no coefficients."""
@@ -218,15 +225,17 @@ class KernelPosterior:
                     found[rows] += sd**2 * share
         return found
 
-    def _of_unknown_covariates(self, reports: Observations) -> np.ndarray:
+    def _of_unknown_covariates(self, observations: Observations) -> np.ndarray:
         """The variance that they leave in the bias. A known platform's own bias has taken it up."""
-        found = np.zeros(len(reports))
+        found = np.zeros(len(observations))
         for group in (one for one in self.design.groups["bias"] if one.name == "covariates"):
             effects = self.design.effects[group.variable]
-            new = (reports["variable"] == group.variable) & ~reports.rows["site"].isin(
+            new = (observations["variable"] == group.variable) & ~observations.rows["site"].isin(
                 effects.platforms
             )
             for name, slope in zip(effects.covariates, self.bias.mean[group.columns], strict=True):
                 if name.startswith(COVARIATE):
-                    found += slope**2 * np.asarray(new & np.isnan(reports.rows.get(name, np.nan)))
+                    found += slope**2 * np.asarray(
+                        new & np.isnan(observations.rows.get(name, np.nan))
+                    )
         return found

@@ -1,4 +1,4 @@
-"""The law of some reports, given the forecast and perhaps some earlier reports."""
+"""The law of some observations, given the forecast and perhaps some earlier observations."""
 
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -16,19 +16,19 @@ from bayes_reperr.models.anywhere.posterior import Errors, KernelPosterior
 NEIGHBOURS = neighbours.Counts(alike=32, others=8)
 _WINDOWS_BACK = 40
 _GROSS = 4.0
-"""In deviations. Where gross errors are expected, an earlier report past this informs nothing."""
+"""In deviations. Where gross errors are expected, an earlier observation past this informs nothing."""
 
 
 @dataclass(frozen=True, eq=False)
 class Prediction:
-    law: KernelPosterior
-    reports: Observations
+    posterior: KernelPosterior
+    observations: Observations
     errors: Errors
-    """Of the earlier reports that are used, and then of the `reports`."""
+    """Of the earlier observations that are used, and then of the `observations`."""
     known: np.ndarray
     """The latent errors of the former."""
     near: np.ndarray
-    """Which of them inform each report, padded with -1."""
+    """Which of them inform each observation, padded with -1."""
 
     @classmethod
     def of(
@@ -38,7 +38,7 @@ class Prediction:
         past: Observations | None = None,
         before: np.ndarray | None = None,
     ) -> "Prediction":
-        """Each report is given those of the `past` that precede it, or its day in `before`."""
+        """Each observation is given those of the `past` that precede it, or its day in `before`."""
         before = reports["day"] if before is None else before
         if past is None or not len(past := _within_reach(past, before)):
             errors = law.errors(transformed(law.families, reports))
@@ -52,7 +52,7 @@ class Prediction:
         past = past.where(used)
         errors = law.errors(transformed(law.families, past.joined(reports)))
         known, usable = _latent_errors(law, past, errors)
-        # What the archive's own reports say of the bias is in its posterior already.
+        # What the archive's own observations say of the bias is in its posterior already.
         fitted = np.r_[
             past["window"] <= design.each("last_day", past), np.zeros(len(reports), bool)
         ]
@@ -61,25 +61,25 @@ class Prediction:
 
     @cached_property
     def alone(self) -> Margins:
-        """Without the earlier reports."""
+        """Without the earlier observations."""
         own = slice(len(self.known), None)
         moments = self.errors.mean[own], self.errors.sd[own]
-        return Margins.of(self.law.families, self.reports["variable"], *moments)
+        return Margins.of(self.posterior.families, self.observations["variable"], *moments)
 
     @cached_property
     def margins(self) -> Margins:
         if not len(self.known):
             return self.alone
-        of_past, own = self._whitening(np.arange(len(self.reports))[:, None])
+        of_past, own = self._whitening(np.arange(len(self.observations))[:, None])
         return self.alone.given(-of_past / own.diagonal(), 1 / own.diagonal())
 
     def whitening(self, group: np.ndarray) -> tuple[np.ndarray, csr_array]:
         """c and W, such that c + W e is standard normal for the latent errors e.
 
-        W joins only the reports of one group.
+        W joins only the observations of one group.
         """
         marks = self.errors.marks.at(np.arange(len(self.known), len(self.errors.mean)))
-        design = self.law.design
+        design = self.posterior.design
         rank = neighbours.ranks(marks, group)
         spacing = design.spacing / design.distance
         return self._whitening(neighbours.conditioning(marks, group, rank, spacing, NEIGHBOURS))
@@ -100,7 +100,7 @@ def _within_reach(past: Observations, before: np.ndarray) -> Observations:
 def _latent_errors(
     law: KernelPosterior, past: Observations, errors: Errors
 ) -> tuple[np.ndarray, np.ndarray]:
-    """And whether each can be used. A report of zero takes its expected latent value."""
+    """And whether each can be used. An observation of zero takes its expected latent value."""
     variable = past["variable"]
     sd = errors.sd[: len(past)]
     found = Margins.of(law.families, variable, errors.mean[: len(past)], sd).latent(past["value"])[

@@ -14,7 +14,7 @@ from bayes_reperr.models.anywhere.hierarchy import Hierarchy
 from bayes_reperr.models.anywhere.kernel import variance
 from bayes_reperr.models.anywhere.latent import Latent, transformed
 from bayes_reperr.models.anywhere.likelihood import Likelihood, Terms
-from bayes_reperr.models.anywhere.sums import Sums
+from bayes_reperr.models.anywhere.sums import Quadratic
 from bayes_reperr.models.spec import ModelSpec
 from bayes_reperr.progress import stage
 
@@ -22,20 +22,20 @@ MOST_PASSES = 60
 _DRAWN_PASSES = 12
 """Those in which any hidden values are drawn anew. They are then held, so that the search ends."""
 _LONGEST_STEP = 1.0
-"""In the logs and logits of a report's aspects."""
+"""In the logs and logits of an observation's aspects."""
 _SETTLED, _NEARLY_SETTLED = 0.02, 0.1
 """The mean square of a step that ends the search, in the coefficients' posterior deviations.
 
-The second serves after many passes, since on few reports the simulated information is rough.
+The second serves after many passes, since on few observations the simulated information is rough.
 """
 _ROUGH = (25_000, 200_000)
-"""With several times as many reports, the search first settles on about so many."""
+"""With several times as many observations, the search first settles on about so many."""
 _REMEMBERED, _OTHER_PRIOR = 4, 0.25
 """Steps that an extrapolation rests on; and a change in a log deviation that outdates them."""
 
 
 class Start(NamedTuple):
-    """Where a search begins. The hierarchies hold the sums of any reports that came earlier."""
+    """Where a search begins. The hierarchies hold the sums of any observations that came earlier."""
 
     hierarchies: Mapping[str, Hierarchy]
     points: Mapping[str, np.ndarray]
@@ -56,35 +56,40 @@ class Start(NamedTuple):
 @dataclass(frozen=True, eq=False)
 class Mode:
     hierarchies: dict[str, Hierarchy]
-    """By part, with the sums of all the reports."""
+    """By part, with the sums of all the observations."""
     terms: Terms
     points: dict[str, np.ndarray]
     """Where those were taken."""
     dispersion: float
     fold: np.ndarray
     window: np.ndarray
-    """These two are each report's."""
+    """These two are each observation's."""
     latent: Latent
     passes: int
     settled: bool
 
 
 def searched(
-    spec: ModelSpec, families: Sequence[Family], reports: Observations, seed: int
+    spec: ModelSpec, families: Sequence[Family], observations: Observations, seed: int
 ) -> tuple[Design, Mode]:
-    """From reports in their own units."""
-    latent = transformed(families, reports)
+    """From observations in their own units."""
+    latent = transformed(families, observations)
     design = Design.of(latent, latent["value"] - latent["forecast"], spec.variance, spec.cycles)
     return design, find_mode(design, latent, Start.of(design, families), seed)
 
 
 def find_mode(
-    design: Design, reports: Observations, start: Start, seed: int, *, fresh: bool = True
+    design: Design, observations: Observations, start: Start, seed: int, *, fresh: bool = True
 ) -> Mode:
-    """Of transformed reports. A start that is not `fresh` keeps its families and dispersion."""
-    for count in (count for count in _ROUGH if fresh and len(reports) > 3 * count):
+    """Of transformed observations. A start that is not `fresh` keeps its families and dispersion."""
+    for count in (count for count in _ROUGH if fresh and len(observations) > 3 * count):
         rough = _search(
-            design, some_of(reports, count, seed), start, seed, fresh=True, tolerance=3 * _SETTLED
+            design,
+            some_of(observations, count, seed),
+            start,
+            seed,
+            fresh=True,
+            tolerance=3 * _SETTLED,
         )
         hierarchies = {
             p: start.hierarchies[p].given(start.hierarchies[p].sums, one.sd)
@@ -94,24 +99,30 @@ def find_mode(
         start = Start(
             hierarchies, points, rough.latent.families, near=True, dispersion=rough.dispersion
         )
-    return _search(design, reports, start, seed, fresh=fresh, tolerance=_SETTLED)
+    return _search(design, observations, start, seed, fresh=fresh, tolerance=_SETTLED)
 
 
-def some_of(reports: Observations, count: int, seed: int) -> Observations:
-    """Whole windows, where those are small enough, so that close pairs of reports remain."""
+def some_of(observations: Observations, count: int, seed: int) -> Observations:
+    """Whole windows, where those are small enough, so that close pairs of observations remain."""
     rng = np.random.default_rng(seed)
-    window = np.unique(reports["window"], return_inverse=True)[1]
-    chosen = np.flatnonzero(window < max(5, (window.max() + 1) * count // len(reports)))
-    return reports.where(np.sort(rng.permutation(chosen)[: 2 * count]))
+    window = np.unique(observations["window"], return_inverse=True)[1]
+    chosen = np.flatnonzero(window < max(5, (window.max() + 1) * count // len(observations)))
+    return observations.where(np.sort(rng.permutation(chosen)[: 2 * count]))
 
 
 def _search(
-    design: Design, reports: Observations, start: Start, seed: int, *, fresh: bool, tolerance: float
+    design: Design,
+    observations: Observations,
+    start: Start,
+    seed: int,
+    *,
+    fresh: bool,
+    tolerance: float,
 ) -> Mode:
-    likelihood = Likelihood.of(design, reports)
+    likelihood = Likelihood.of(design, observations)
     rng = np.random.default_rng([seed, 20])
-    unit = design.each("unit", reports)
-    base = reports["forecast"] + design.each("centre", reports)
+    unit = design.each("unit", observations)
+    base = observations["forecast"] + design.each("centre", observations)
     bases = likelihood.bases
     points = dict(start.points)
     shared = design.columns("shared")
@@ -125,9 +136,9 @@ def _search(
     def longest(step: np.ndarray) -> float:
         return float(max(np.abs(likelihood.aspects(step)).max(), np.abs(step[shared]).max()))
 
-    latent = Latent.of(start.families, reports, expected(), unit)
+    latent = Latent.of(start.families, observations, expected(), unit)
     normal = rng.standard_normal((len(real), 1))
-    drawn = np.zeros(len(reports))
+    drawn = np.zeros(len(observations))
     steps = _Extrapolation()
     terms = None
 
@@ -152,7 +163,9 @@ def _search(
                 dispersion = terms.dispersion(current["covariance"])
             for part, one in current.items():
                 new = terms.total(part, dispersion).about(about[part])
-                current[part] = one = one.given(Sums.total([start.hierarchies[part].sums, new]))
+                current[part] = one = one.given(
+                    Quadratic.total([start.hierarchies[part].sums, new])
+                )
                 if passes > 2 or start.near:
                     current[part] = one.given(one.sums, one.stepped())
             size = max(one.mean_square(one.mean - points[part]) for part, one in current.items())
@@ -174,7 +187,7 @@ def _search(
         about,
         dispersion,
         likelihood.fold,
-        reports["window"],
+        observations["window"],
         latent,
         passes,
         bool(settled),

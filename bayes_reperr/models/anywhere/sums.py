@@ -1,4 +1,4 @@
-"""All that a fit keeps of its reports: a Gaussian likelihood of its coefficients."""
+"""All that a fit keeps of its observations: a Gaussian likelihood of its coefficients."""
 
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -7,7 +7,7 @@ import numpy as np
 from scipy.sparse import csr_array
 
 
-class Sums(NamedTuple):
+class Quadratic(NamedTuple):
     """A log likelihood of c' pull - c' (information + root' root) c / 2."""
 
     information: csr_array
@@ -16,7 +16,7 @@ class Sums(NamedTuple):
     """A few dense rows."""
 
     @classmethod
-    def total(cls, parts: Sequence["Sums"]) -> "Sums":
+    def total(cls, parts: Sequence["Quadratic"]) -> "Quadratic":
         informations, pulls, roots = zip(*parts, strict=True)
         return cls(sum(informations[1:], informations[0]), np.sum(pulls, axis=0), np.vstack(roots))
 
@@ -30,12 +30,14 @@ class Sums(NamedTuple):
         found[own.coords] += own.data
         return np.asarray(found)
 
-    def about(self, point: np.ndarray) -> "Sums":
+    def about(self, point: np.ndarray) -> "Quadratic":
         """From sums whose `pull` is the slope at this point."""
         return self._replace(pull=self.pull + self.times(point))
 
-    def within(self, positions: np.ndarray, size: int) -> "Sums":
+    def within(self, positions: np.ndarray, size: int) -> "Quadratic":
         """For a longer vector, in which the coefficients have these positions."""
         rows = np.arange(len(positions))
         spread = csr_array((np.ones(len(rows)), (positions, rows)), (size, len(rows)))
-        return Sums(spread @ self.information @ spread.T, spread @ self.pull, self.root @ spread.T)
+        return Quadratic(
+            spread @ self.information @ spread.T, spread @ self.pull, self.root @ spread.T
+        )

@@ -11,7 +11,7 @@ from bayes_reperr.archive.io.fields.field import Field
 from bayes_reperr.archive.io.tables.places import NO_INSTRUMENT_SD, read_sites
 from bayes_reperr.archive.io.tables.table import Table
 from bayes_reperr.archive.matching.cells import Survey
-from bayes_reperr.archive.matching.pairing import FEWEST_DATES, REPORTED, Archive
+from bayes_reperr.archive.matching.pairing import FEWEST_DATES, OF_INSTRUMENTS, Archive
 from bayes_reperr.archive.matching.screening import screened
 from bayes_reperr.archive.matching.times import TimeMatching
 from bayes_reperr.archive.notes import Notes
@@ -240,7 +240,7 @@ def _as_archive(fit: StationFit, added: Additions, notes: Notes) -> tuple[Archiv
         network = SiteNetwork.direct(sites, Hf)
     network = without_instrument_error(network, estimate.errors.family, Notes())
     noise_sd = np.full(len(fine), estimate.noise_sd.mean())
-    if estimate.kind in REPORTED:
+    if estimate.kind in OF_INSTRUMENTS:
         noise_sd = network.sites.instrument_sd.copy()
     noise_sd[: len(estimate.noise_sd)] = estimate.noise_sd
     covariates = added.covariates

@@ -22,7 +22,7 @@ from bayes_reperr.models.stations.arranging import arranged
 from bayes_reperr.models.stations.fitted import StationFit
 from bayes_reperr.models.stations.linearisation import cell_names
 from bayes_reperr.models.stations.predictive import from_stored
-from bayes_reperr.models.stations.screening import screened_reports, usable_forecast
+from bayes_reperr.models.stations.screening import screened_observations, usable_forecast
 from bayes_reperr.models.stations.temporal import bias_in_time
 from bayes_reperr.theory.linalg import square_root
 
@@ -97,7 +97,7 @@ def _analysed(
         raise InputError(f"The background lacks values that the fit uses, at {when}. Fill them in.")
     notes.add((lacking & np.isfinite(observed)).sum(), "observations", "without a background")
     observed = np.where(lacking, np.nan, observed)
-    observed = screened_reports(fit, observed, background, dates, notes, "background")
+    observed = screened_observations(fit, observed, background, dates, notes, "background")
     bias = bias_in_time(predictive, fit.temporal, background, dates) + np.zeros(observed.shape)
     transformed = estimate.errors.family.of_forecast.transform(background)
     parts = []

@@ -83,7 +83,7 @@ def on_its_dates(
     fit: StationFit, observed: ObservedVariable, state: State, matching: TimeMatching, notes: Notes
 ) -> tuple[ObservedVariable, np.ndarray]:
     """Those that have a forecast, moved to their layers' levels; and where their dates are."""
-    observed, dates = matching.reports(observed, state.dates, notes)
+    observed, dates = matching.observations(observed, state.dates, notes)
     if observed.rows["level"].isna().all():
         return observed, dates
 

@@ -6,7 +6,7 @@ import numpy as np
 import xarray as xr
 
 from bayes_reperr.archive.dates import Dates
-from bayes_reperr.archive.matching.pairing import REPORTED
+from bayes_reperr.archive.matching.pairing import OF_INSTRUMENTS
 from bayes_reperr.errors import listing
 from bayes_reperr.inference.evaluation import drift
 from bayes_reperr.inference.evaluation.cautions import Caution
@@ -83,7 +83,7 @@ def of_tails(posterior: xr.DataTree) -> list[Caution]:
 
 def of_split(kind: str, operators: xr.Dataset, instrument_sd: np.ndarray) -> list[Caution]:
     """What stands in the way of splitting R_f into instrument and representation error."""
-    if kind not in REPORTED or "scale" in operators.attrs:
+    if kind not in OF_INSTRUMENTS or "scale" in operators.attrs:
         return []
     names = operators["site"].values
     cautions = []

@@ -8,7 +8,7 @@ NUTS samples it as each value's regression on those before it, the forecast firs
 posterior is nearly Gaussian. Dates with the same gaps share their statistics, and the gaps are
 marginalised exactly.
 
-Reports with no stated instrument error take the place of x_t in z. Their covariance given the
+Observations with no stated instrument error take the place of x_t in z. Their covariance given the
 forecast, R_f = C C', is then split as R = C W C', where W has a matrix beta prior. The likelihood
 does not involve W, which is the precise sense in which the data cannot identify R.
 """

@@ -13,7 +13,7 @@ from threadpoolctl import threadpool_limits
 
 from bayes_reperr.archive.by_variable import as_text
 from bayes_reperr.archive.matching.collocation import at_sites
-from bayes_reperr.archive.matching.pairing import REPORTED, Archive
+from bayes_reperr.archive.matching.pairing import OF_INSTRUMENTS, Archive
 from bayes_reperr.archive.notes import Notes
 from bayes_reperr.archive.series.zeros import has_zeros
 from bayes_reperr.archive.space.grid import Cells
@@ -42,7 +42,7 @@ _DRAWS = 40
 class Choice(NamedTuple):
     spec: ModelSpec
     gain: float
-    """Over Gaussian errors, in nats for each report."""
+    """Over Gaussian errors, in nats for each observation."""
     error: float
     sites: int
 
@@ -172,9 +172,11 @@ def _layer_of(archive: Archive, network: SiteNetwork, layer: int) -> tuple[Archi
 
 def _suits(spec: ModelSpec, archive: Archive) -> bool:
     """Whether `fit` would take these options."""
-    reports = archive.kind in REPORTED
+    observations = archive.kind in OF_INSTRUMENTS
     try:
-        spec.check_options(reports=reports, noisy=not reports and bool(archive.noise_sd.any()))
+        spec.check_options(
+            reports=observations, noisy=not observations and bool(archive.noise_sd.any())
+        )
         spec.check_values(archive)
     except InputError:
         return False
@@ -182,12 +184,14 @@ def _suits(spec: ModelSpec, archive: Archive) -> bool:
 
 
 def _part_of(archive: Archive, network: SiteNetwork) -> tuple[Archive, SiteNetwork]:
-    """The latest dates, at a spread of the sites that report the most then, with their cells."""
+    """The latest dates, at a spread of the sites that observation the most then, with their cells."""
     archive = archive.on(np.arange(len(archive.dates))[-_DATES:])
     if archive.kind == "field":
         archive, network = at_sites(archive, network)
-    reports = np.isfinite(archive.truth[:, network.independent]).sum(axis=0)
-    enough = network.independent[reports >= min(np.median(reports), reports.max() / 2) + 0.5]
+    observations = np.isfinite(archive.truth[:, network.independent]).sum(axis=0)
+    enough = network.independent[
+        observations >= min(np.median(observations), observations.max() / 2) + 0.5
+    ]
     sites = np.sort(enough[network.sites.points[enough].maximin(min(_SITES, len(enough)))[0]])
     places = network.sites[sites]
     Hf = network.forecast_operator[sites]

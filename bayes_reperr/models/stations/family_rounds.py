@@ -18,7 +18,7 @@ from bayes_reperr.archive.space.interpolation import to_points
 from bayes_reperr.inference.families.error_model import ErrorModel
 from bayes_reperr.inference.families.family import Family, Part
 from bayes_reperr.inference.families.hidden import Hidden
-from bayes_reperr.inference.families.margins import Margins, margin_model, margin_start
+from bayes_reperr.inference.families.margins import MarginData, margin_model, margin_start
 from bayes_reperr.inference.families.registry import SPREAD
 from bayes_reperr.inference.families.variance import StateVariance
 from bayes_reperr.inference.sampling.approximate import ModeTracker
@@ -33,7 +33,7 @@ _STILL, _WANDERING = 0.3, 3.0
 """Steps from round to round, in posterior deviations. See `settled`."""
 _SWEEPS = 10
 _SWEEPS_IF_HIDDEN = 25
-_MOST_SITES, _MOST_REPORTS = 100, 40_000
+_MOST_SITES, _MOST_OBSERVATIONS = 100, 40_000
 """The family's parameters are inferred from the best-observed sites, up to these limits."""
 _BY_SITE = ("site_scale", "site_shift", "site_gain")
 
@@ -131,7 +131,7 @@ class FamilyReducer:
         return ErrorModel(family, variance.with_slopes(slopes, forecast))
 
     def _first_pilot(self, archive: Archive) -> _Pilot:
-        """Plain interpolation, with a bias and a spread that a few wild reports cannot sway."""
+        """Plain interpolation, with a bias and a spread that a few wild observations cannot sway."""
         Hf = self.sites.interpolation
         interpolated = archive.forecast @ Hf.T
         bias, sd = np.zeros((2, Hf.shape[0]))
@@ -163,7 +163,7 @@ def _hidden(errors: ErrorModel, archive: Archive, pilot: _Pilot) -> Hidden:
 def _first_latent(
     hidden: Hidden, earlier: np.ndarray | None, pilot: _Pilot, rng: np.random.Generator
 ) -> np.ndarray:
-    """Carry on from the last round's latent values, so far as the reports now allow them."""
+    """Carry on from the last round's latent values, so far as the observations now allow them."""
     if not hidden.family.hides:
         return hidden.seen
     if earlier is None:
@@ -174,10 +174,10 @@ def _first_latent(
 def _informing(archive: Archive, part: Part) -> np.ndarray:
     """The sites from which a family's parameters are inferred."""
     sites = np.arange(len(archive.fine))[part.sites]
-    reports = np.isfinite(archive.truth[:, sites]).sum(axis=0)
-    count = np.clip(_MOST_REPORTS // len(archive.dates), 1, _MOST_SITES)
-    shuffled = np.random.default_rng(0).permutation(len(reports))
-    return sites[shuffled[np.argsort(-reports[shuffled], kind="stable")[:count]]]
+    observations = np.isfinite(archive.truth[:, sites]).sum(axis=0)
+    count = np.clip(_MOST_OBSERVATIONS // len(archive.dates), 1, _MOST_SITES)
+    shuffled = np.random.default_rng(0).permutation(len(observations))
+    return sites[shuffled[np.argsort(-observations[shuffled], kind="stable")[:count]]]
 
 
 def _pilot_of(
@@ -234,7 +234,7 @@ def _target(
     forecast = archive.forecast[rows % dates]
     present = present[cases] & (rows < dates)[:, None]
     features = variance.features(forecast)[:, sites] if variance else np.zeros((*present.shape, 0))
-    data = Margins(
+    data = MarginData(
         np.where(present, archive.truth[cases], pilot.mean[cases]),
         present,
         pilot.mean[cases],

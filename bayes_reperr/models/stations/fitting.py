@@ -16,7 +16,7 @@ from bayes_reperr.inference.evaluation.shape_checks import (
     ShapeCheck,
     advice,
     advice_by_variable,
-    likely_laws,
+    likely_families,
     shape_checks,
 )
 from bayes_reperr.inference.families.registry import AUTO, FEATURES
@@ -87,7 +87,7 @@ def fit_archive(
         provenance.notes.add(len(archive.static), "static predictors", why)
     fit = finished(inferred, problem.at_sites, held_out, provenance)
 
-    likely = likely_laws(fit.summary.checks, problem.at_sites.observed)
+    likely = likely_families(fit.summary.checks, problem.at_sites.observed)
     if likely and not (provenance.choice or spec.function or archive.fine.layers):
         fit.summary.cautions.extend(
             family_choice.choose(spec, archive, network, seed, likely).advice
@@ -98,7 +98,7 @@ def fit_archive(
 def finished(
     inferred: Inferred, archive: SiteArchive, held_out: xr.Dataset, provenance: Provenance
 ) -> FitRecord:
-    """Add the map and the law in time, check the residuals, and write the summary."""
+    """Add the map and the temporal model, check the residuals, and write the summary."""
     estimate, _, tree, operators, errors = inferred
     seed = provenance.seed
     network, observed, forecast, dates = archive

@@ -173,7 +173,9 @@ class GridReducer:
         self.coarse_order = np.concatenate([one.order for one in (self.map, *self.predictors)])
 
     def __call__(self, archive: Archive) -> GridModel:
-        def block(name: str, series: Series, stencil: stencils.Stencil, start: int = 0) -> Block:
+        def block(
+            name: str, series: Series, stencil: stencils.TermStencil, start: int = 0
+        ) -> Block:
             groups = {group: shifted(own, start) for group, own in stencil.groups.items()}
             found = reduce_block(name, series, groups, stencil.spacing, archive.dates.days)
             return found.with_pairs(stencil.pairs)

@@ -40,7 +40,7 @@ from bayes_reperr.progress import stage
 
 _DRAWS, _DRAWS_OF_LARGE_FIELDS, _LARGE = 40, 10, 10**7
 """Large is in fine cells times coarse ones. Few draws make the scores a little pessimistic."""
-_FEWEST_REPORTS = 5
+_FEWEST_OBSERVATIONS = 5
 
 
 class Predictor(NamedTuple):
@@ -51,8 +51,8 @@ class Predictor(NamedTuple):
     def score(self, test: SiteArchive) -> xr.Dataset:
         network, observed, forecast, dates = test
         parts = []
-        reports = observed if self.aided else None
-        for rows, own in in_parts(self.observations, self.law, forecast, dates, reports):
+        observations = observed if self.aided else None
+        for rows, own in in_parts(self.observations, self.law, forecast, dates, observations):
             parts.append(
                 own.score(observed[rows], forecast[rows], dates[rows], network.independent)
             )
@@ -171,14 +171,14 @@ def point_mass(estimate: Estimate, archive: SiteArchive) -> Family | None:
 def practice(innovations: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Each site's mean bias and variance.
 
-    The network's serve a site with too few reports, or whose innovations never vary, as at a dry
+    The network's serve a site with too few observations, or whose innovations never vary, as at a dry
     rain gauge.
     """
     bias = mean_of_present(innovations)
     variance = variance_of_present(innovations)
-    if np.isnan(innovations).all():  # A layer may have reports in the held-out block alone.
+    if np.isnan(innovations).all():  # A layer may have observations in the held-out block alone.
         return bias, variance
-    enough = np.isfinite(innovations).sum(axis=0) >= _FEWEST_REPORTS
+    enough = np.isfinite(innovations).sum(axis=0) >= _FEWEST_OBSERVATIONS
     pooled = np.nanvar(innovations) + np.finfo(float).tiny
     return (
         np.where(enough, bias, np.nanmean(innovations)),

@@ -52,7 +52,7 @@ def system_of(fit: StationFit, sites: np.ndarray | None = None) -> ObservingSyst
 def period_of(
     fit: StationFit, system: ObservingSystem, dates: Dates, states: np.ndarray, observed: np.ndarray
 ) -> Period:
-    """The dates that have reports. The law is `predict`'s, and takes nothing from the `states`."""
+    """The dates that have observations. The law is `predict`'s, and takes nothing from the `states`."""
     kept = np.isfinite(observed).any(axis=1)
     dates = dates[kept]
     states = states[kept]

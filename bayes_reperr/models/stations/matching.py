@@ -10,7 +10,7 @@ from bayes_reperr.archive.observations import Observations, days_of
 from bayes_reperr.errors import InputError
 from bayes_reperr.models.stations.arranging import arranged, site_of
 from bayes_reperr.models.stations.fitted import StationFit
-from bayes_reperr.models.stations.screening import screened_reports, usable_forecast
+from bayes_reperr.models.stations.screening import screened_observations, usable_forecast
 
 
 def match(
@@ -29,7 +29,7 @@ def match(
         raise InputError(
             "Wherever there are observations, the forecast lacks values. Fill them in."
         )
-    observed = screened_reports(fit, observed, filled, state.dates, notes)
+    observed = screened_observations(fit, observed, filled, state.dates, notes)
     date, site = np.nonzero(np.isfinite(observed))
     return _rows(fit, state, date, site).assign(value=observed[date, site])
 

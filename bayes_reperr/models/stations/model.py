@@ -9,7 +9,7 @@ import xarray as xr
 
 from bayes_reperr.archive.forecasts.protocol import Forecast, State
 from bayes_reperr.archive.io.tables.table import Table
-from bayes_reperr.archive.matching.pairing import REPORTED
+from bayes_reperr.archive.matching.pairing import OF_INSTRUMENTS
 from bayes_reperr.archive.notes import Notes
 from bayes_reperr.archive.observations import Observations
 from bayes_reperr.archive.options import Inputs, ReadOptions
@@ -40,7 +40,7 @@ class StationModel(StationFit):
     @property
     def grids(self) -> Grids:
         estimate = self.estimate
-        noise_sd = None if estimate.kind in REPORTED else estimate.noise_sd
+        noise_sd = None if estimate.kind in OF_INSTRUMENTS else estimate.noise_sd
         return Grids(estimate.fine, estimate.coarse, self.stations.points, noise_sd)
 
     @property

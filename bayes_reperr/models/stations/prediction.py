@@ -21,7 +21,7 @@ from bayes_reperr.models.stations.arranging import arranged, site_of
 from bayes_reperr.models.stations.fitted import StationFit
 from bayes_reperr.models.stations.matching import date_of
 from bayes_reperr.models.stations.predictive import from_stored
-from bayes_reperr.models.stations.screening import screened_reports, usable_forecast
+from bayes_reperr.models.stations.screening import screened_observations, usable_forecast
 from bayes_reperr.models.stations.temporal import in_parts
 
 _NO_FORECAST = "NaN, since the forecast has gaps"
@@ -128,7 +128,7 @@ def _by_site(
         )
     if observed is not None:
         notes.add((lacking & np.isfinite(observed)).sum(), "observations", "without a forecast")
-        observed = screened_reports(
+        observed = screened_observations(
             fit, np.where(lacking, np.nan, observed), forecast, dates, notes
         )
     if options.covariance:

@@ -150,7 +150,7 @@ def without_cycles(
 
 
 def _tamed(innovations: np.ndarray) -> np.ndarray:
-    """Drawn in to four deviations, so that a wild report cannot pass for a cycle."""
+    """Drawn in to four deviations, so that a wild observation cannot pass for a cycle."""
     centre, sd = robust_moments(innovations)
     return innovations.clip(centre - 4 * sd, centre + 4 * sd)
 

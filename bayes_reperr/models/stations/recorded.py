@@ -12,7 +12,7 @@ import xarray as xr
 
 from bayes_reperr.archive.matching.pairing import Archive
 from bayes_reperr.archive.series.gaps import mean_of_present
-from bayes_reperr.archive.series.serial import Persistence, persistence
+from bayes_reperr.archive.series.serial import SerialCorrelation, persistence
 from bayes_reperr.inference.evaluation.folds import blocks
 from bayes_reperr.inference.sampling.target import Parameters, Target
 from bayes_reperr.models.stations.protocol import JointDraw
@@ -39,9 +39,9 @@ Mixer = Callable[[Sequence[Parameters]], GaussianMixture]
 
 
 class Persistences(NamedTuple):
-    errors: Persistence
+    errors: SerialCorrelation
     """That of the truth given the forecast, which R_f and the bias rest on."""
-    forecast: Persistence
+    forecast: SerialCorrelation
 
 
 @dataclass(frozen=True, eq=False)

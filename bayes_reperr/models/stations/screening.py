@@ -47,7 +47,7 @@ def usable_forecast(
     return family.restore(filled), gaps[:, :sites]
 
 
-def screened_reports(
+def screened_observations(
     fit: StationFit,
     observed: np.ndarray,
     state: np.ndarray,

@@ -6,7 +6,7 @@ import xarray as xr
 from bayes_reperr.inference.predictive.family import FamilyPredictive
 from bayes_reperr.inference.predictive.mixture import MixturePredictive
 from bayes_reperr.inference.predictive.protocol import Predictive
-from bayes_reperr.inference.states.blue_loss import StateLaw, analyses
+from bayes_reperr.inference.states.blue_loss import StateSampler, analyses
 from bayes_reperr.inference.states.family_chain import FamilyStates
 from bayes_reperr.inference.states.mixture_draws import MixtureStates
 from bayes_reperr.models.stations.estimate import Estimate
@@ -34,7 +34,7 @@ def study(
     sites = network.independent
     spread = network.sites.points[sites].maximin()[0]
     sites = np.sort(sites[spread[:_MOST_SITES]])
-    law: StateLaw
+    law: StateSampler
     if archive.coarse.layers:
         return None
     if isinstance(observations, MixturePredictive):

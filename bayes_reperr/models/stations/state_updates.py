@@ -1,4 +1,4 @@
-"""Analyse reports with a fit, and map the analysis back to the true attractor."""
+"""Analyse observations with a fit, and map the analysis back to the true attractor."""
 
 from dataclasses import dataclass
 
@@ -41,9 +41,9 @@ class Cases:
     root: np.ndarray
     """Of the background's covariance."""
     observed: np.ndarray
-    """(dates, sites), with NaN where there is no report."""
+    """(dates, sites), with NaN where there is no observation."""
     instrument_sd: np.ndarray
-    """Of each report."""
+    """Of each observation."""
     bias: np.ndarray
     """What each date adds to the archive's average bias, under any transform."""
 
@@ -73,7 +73,7 @@ def sampled(fit: StationFit, cases: Cases, observations: FamilyPredictive, notes
     """The posterior under a family that is not Gaussian.
 
     Under a transform, the background is the prior's median, so the analysis is a median too. The
-    mean would move cells that no report reaches, and would make rain in dry ones.
+    mean would move cells that no observation reaches, and would make rain in dry ones.
     """
     rng = np.random.default_rng(fit.summary.seed)
     family = observations.errors.family.of_forecast
@@ -114,10 +114,10 @@ def sampled(fit: StationFit, cases: Cases, observations: FamilyPredictive, notes
 
 
 def on_true_attractor(fit: StationFit, cases: Cases) -> Fields:
-    """x_t given the background and the reports, over the posterior.
+    """x_t given the background and the observations, over the posterior.
 
     Its prior is the converse conversion density about the background. The result is therefore
-    m_t + G_p (x_a - m_f) of HN's appendix, plus what the reports show of the unresolved scales.
+    m_t + G_p (x_a - m_f) of HN's appendix, plus what the observations show of the unresolved scales.
     """
     estimate = fit.estimate
     H = fit.network.truth_operator
@@ -199,7 +199,7 @@ def _update(
     sd: np.ndarray,
     innovations: np.ndarray,
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Increments and variances. `seen` is H U, and each report's own `sd` is added to R."""
+    """Increments and variances. `seen` is H U, and each observation's own `sd` is added to R."""
     total = seen @ seen.T + R
     cross = root @ seen.T
     prior = row_norms(root) ** 2
@@ -219,7 +219,7 @@ def _update(
 
 
 def _without_cycles(fit: StationFit, cases: Cases, H: csr_array) -> tuple[np.ndarray, ...]:
-    """The background less its cycle, the truth's cycle, and the reports less theirs."""
+    """The background less its cycle, the truth's cycle, and the observations less theirs."""
     estimate = fit.estimate
     terms = fit.estimate.cycles.terms(cases.dates)
     cycle = terms @ estimate.truth_cycle

@@ -19,12 +19,12 @@ from bayes_reperr.archive.space.layers import Layer, in_level_units
 from bayes_reperr.archive.training.matchups import Matchups, check_enough
 from bayes_reperr.errors import InputError
 from bayes_reperr.inference.record import FitRecord, Provenance
-from bayes_reperr.models.anywhere.fitting import fit_reports
+from bayes_reperr.models.anywhere.fitting import fit_matchups
 from bayes_reperr.models.spec import ANYWHERE, ModelSpec
 from bayes_reperr.models.stations.fitted import StationFit
 from bayes_reperr.models.stations.sites.model import SitesModel
 
-MOST_REPORTS = 60_000
+MOST_OBSERVATIONS = 60_000
 """The archive's latest dates are used, up to about so many."""
 
 
@@ -48,36 +48,40 @@ def fit_surrogate(fit: StationFit) -> FitRecord:
     summary = fit.summary
     settings = fit.summary.settings
     present = np.isfinite(fit.held_out["observed"].values)
-    first = int((present.sum(axis=1)[::-1].cumsum() > MOST_REPORTS).sum())
-    reports = _reports(
+    first = int((present.sum(axis=1)[::-1].cumsum() > MOST_OBSERVATIONS).sum())
+    observations = _reports(
         fit, present & (np.arange(len(present)) >= min(first, len(present) - 10))[:, None]
     )
-    check_enough(reports)
+    check_enough(observations)
     if tabled := fit.estimate.kind == "columns":
-        each = zip(reports.variables, reports.by_variable, strict=True)
+        each = zip(observations.variables, observations.by_variable, strict=True)
         climates = [
-            at_places(Layer(one.source, "forecast", units=one.units), reports.where(own))
+            at_places(Layer(one.source, "forecast", units=one.units), observations.where(own))
             for one, own in each
         ]
     else:
         layer_fields = _sheets(fit)
-        reports, moments = sampling.sampled(reports, layer_fields)
+        observations, moments = sampling.sampled(observations, layer_fields)
         climates = [
             Climate.of(layer, field.grid, own)
             for (layer, field), own in zip(layer_fields, moments, strict=True)
         ]
         # The folder lacks the farther cells that those would need.
-        reports = reports.holding(reports.rows.drop(columns=list(sampling.OWN[1:])))
-        reports = sampling.with_usual(reports.where(np.isfinite(reports["forecast"])), climates)
+        observations = observations.holding(observations.rows.drop(columns=list(sampling.OWN[1:])))
+        observations = sampling.with_usual(
+            observations.where(np.isfinite(observations["forecast"])), climates
+        )
     options: dict[str, Any] = {"family": settings["family"], "variance": []}
     spec = ModelSpec(ANYWHERE, cycles=settings["cycles"], **options)
-    origin = f"the archive is the last {len(reports)} values at the sites of a {summary.model} fit"
+    origin = (
+        f"the archive is the last {len(observations)} values at the sites of a {summary.model} fit"
+    )
     if fit.estimate.added_noise(fit.network).any():
         origin += ", with simulated instrument errors"
     provenance = Provenance(
         ANYWHERE, summary.inputs, settings | options, Notes(), summary.seed, [origin]
     )
-    return fit_reports(spec, Matchups(reports, climates, summary.inputs, tabled), provenance)
+    return fit_matchups(spec, Matchups(observations, climates, summary.inputs, tabled), provenance)
 
 
 def _reports(fit: StationFit, used: np.ndarray) -> Observations:

@@ -48,7 +48,7 @@ def bias_in_time(
 ) -> np.ndarray | float:
     """What the season and the present bias add to each expected observation, as in `predict`.
 
-    It is (dates, sites), on the scale of any transform; or zero, for a fit without a law in time.
+    It is (dates, sites), on the scale of any transform; or zero, for a fit without a temporal model.
     """
     if law is None:
         return 0.0
@@ -67,7 +67,7 @@ def in_parts(
 ) -> Iterator[tuple[slice, Predictive]]:
     """Runs of dates, each with a law that is for those dates alone.
 
-    Each date is given the `reports`, (dates, sites), that came before it.
+    Each date is given the `observations`, (dates, sites), that came before it.
     """
     if law is None or not law.clock.can_place(dates):
         yield slice(None), observations

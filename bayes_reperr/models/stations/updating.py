@@ -32,12 +32,12 @@ from bayes_reperr.models.stations.inference import with_operators
 from bayes_reperr.models.stations.predictive import from_stored
 from bayes_reperr.models.stations.problem import without_cycles
 from bayes_reperr.models.stations.protocol import Addition, RegressionModel
-from bayes_reperr.models.stations.screening import screened_reports, usable_forecast
+from bayes_reperr.models.stations.screening import screened_observations, usable_forecast
 from bayes_reperr.progress import stage
 
 _SWEEPS = 12
 _FAR = 10
-"""In standard deviations of all the archive's reports."""
+"""In standard deviations of all the archive's observations."""
 _UPDATED = (
     "an update keeps the first fit's scales, patterns, cycles and family, holds the values that "
     "gaps hid at their estimates, and reweights the earlier draws while enough of them remain"
@@ -80,7 +80,7 @@ def _screened(fit: StationFit, new: Archive, network: SiteNetwork, notes: Notes)
     observed = new.seen_by(network.truth_operator)
     own = fit.operators.sizes["site"]
     odd = Notes()
-    observed[:, :own] = screened_reports(fit, observed[:, :own], new.forecast, new.dates, odd)
+    observed[:, :own] = screened_observations(fit, observed[:, :own], new.forecast, new.dates, odd)
     misses = np.abs(observed - new.forecast @ network.forecast_operator.T)[:, own:]
     far = misses > _FAR * np.nanstd(fit.held_out["observed"].values)
     observed[:, own:] = without_codes(observed[:, own:], far, odd)

@@ -33,7 +33,7 @@ class ModelData:
     """The one argument of a user's model. All are NumPy arrays, in the archive's units."""
 
     truth: np.ndarray
-    """(dates, N): the fine field or the reports, with NaN in gaps."""
+    """(dates, N): the fine field or the observations, with NaN in gaps."""
     forecast: np.ndarray
     """(dates, M)."""
     noise_sd: np.ndarray

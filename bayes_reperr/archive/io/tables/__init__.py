@@ -1,1 +1,1 @@
-"""Tables of reports and of sites, from text, workbooks, Parquet and station NetCDF."""
+"""Tables of observations and of sites, from text, workbooks, Parquet and station NetCDF."""

@@ -1,4 +1,4 @@
-"""From a table with one row for each report, or for each forecast of one, to `ObservedVariable`."""
+"""From a table with one row for each observation, or for each forecast of one, to `ObservedVariable`."""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -39,7 +39,7 @@ def read_observed(
     """The values that passed quality control, in the given `units` or else in the table's own.
 
     If they are `levelled`, a site may have several at one time. If they are `moving`, it may have
-    them at several places too, and a report needs no site.
+    them at several places too, and an observation needs no site.
     """
     found = values.measured(table, "value", notes)
     table = _with_a_value(table, found.values, notes)
@@ -100,7 +100,7 @@ def read_members(
 
 
 def placed(
-    reports: ObservedVariable,
+    observations: ObservedVariable,
     table: Table,
     listed: Table | None,
     geometry: Geometry,
@@ -110,15 +110,15 @@ def placed(
     *,
     returning: bool = True,
 ) -> ObservedVariable:
-    """Add each report's position and covariates. A list of sites outranks the table itself.
+    """Add each observation's position and covariates. A list of sites outranks the table itself.
 
     With `returning`, the sites must report more than once.
     """
-    table = table.where(table.cells.index.isin(reports.rows.index))
-    sites = reports.rows["site"]
+    table = table.where(table.cells.index.isin(observations.rows.index))
+    sites = observations.rows["site"]
     facts = places.site_facts(table, geometry, covariates, notes)
     axes = list(geometry.names)
-    facts["instrument_sd"] = reports.rows["instrument_sd"]
+    facts["instrument_sd"] = observations.rows["instrument_sd"]
     if listed is not None:
         known = places.site_facts(listed, geometry, covariates, notes)
         known = places.from_list(
@@ -148,10 +148,10 @@ def placed(
         table.refuse(unknown, "site", f"has an instrument_sd that {places.NO_INSTRUMENT_SD}")
     if instrument_sd is not None:
         facts = facts.fillna({"instrument_sd": instrument_sd})
-    rows = reports.rows.drop(columns="instrument_sd").join(facts, how="inner")
+    rows = observations.rows.drop(columns="instrument_sd").join(facts, how="inner")
     if returning:
         _check_returns(rows, table)
-    return replace(reports, rows=rows, geometry=geometry)
+    return replace(observations, rows=rows, geometry=geometry)
 
 
 def _with_a_value(table: Table, numbers: pd.Series, notes: Notes) -> Table:

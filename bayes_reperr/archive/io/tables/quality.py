@@ -1,4 +1,4 @@
-"""Which reports passed their network's own quality control?"""
+"""Which observations passed their network's own quality control?"""
 
 import re
 from collections.abc import Sequence

@@ -1,4 +1,4 @@
-"""Which cells of a table are the reports: its column of values, and its variable and level."""
+"""Which cells of a table are the observations: its column of values, and its variable and level."""
 
 import re
 from collections.abc import Mapping, Sequence
@@ -24,7 +24,7 @@ def with_values(
 ) -> Table:
     """The table with a column `value`: one named for a variable, or the only one left.
 
-    A table with a column for each of these `sites` is turned into one with a row for each report.
+    A table with a column for each of these `sites` is turned into one with a row for each observation.
     """
     headers = [str(header) for header in table.cells]
     valued = table.has("value") or "value" in table.options.columns

@@ -1,4 +1,4 @@
-"""CF's discrete sampling geometries, as a table with one row for each report.
+"""CF's discrete sampling geometries, as a table with one row for each observation.
 
 Points, time series, trajectories and profiles differ only in which dimensions the time, the place
 and the name run along. Once a ragged array is spread over its samples, broadcasting serves all.

@@ -1,1 +1,1 @@
-"""The `sites` model: reports given the forecast."""
+"""The `sites` model: observations given the forecast."""

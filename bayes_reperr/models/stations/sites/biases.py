@@ -106,7 +106,7 @@ def _by_iteration(
     noise = rng.standard_normal((2, len(pull)))
     size = len(pull)
     pull = pull + np.sqrt(weights) * noise[0] @ A + noise[1] / np.sqrt(variance)
-    # A site with few reports, or none, has as much precision as its prior gives it.
+    # A site with few observations, or none, has as much precision as its prior gives it.
     total = weights + 1 / (variance * A.diagonal() ** 2)
     root = splu((diags_array(np.sqrt(total)) @ A).tocsc(), "NATURAL", diag_pivot_thresh=0)
     precision = LinearOperator(

@@ -14,7 +14,7 @@ from bayes_reperr.models.stations.sites.biases import Biases
 from bayes_reperr.models.stations.sites.climatology import Climatology
 from bayes_reperr.models.stations.sites.gibbs import Chain, Regression
 from bayes_reperr.models.stations.sites.model import SPARSE, SitesModel
-from bayes_reperr.models.stations.sites.series import SiteSeries, State
+from bayes_reperr.models.stations.sites.series import ChainState, SiteSeries
 
 _WIDENING = 3.0
 """Those fits drew the forecast's coefficients under this multiple of their prior variance."""
@@ -35,7 +35,7 @@ class EarlierSitesModel(SitesModel):
         return super().regression(chain.recorded(), rng)
 
     @cached_property
-    def _starts(self) -> list[tuple[SiteSeries, Block, State]]:
+    def _starts(self) -> list[tuple[SiteSeries, Block, ChainState]]:
         stored = self.stored.children["series"].dataset
         starts = []
         present = np.isfinite(stored["innovations"].values)
@@ -47,7 +47,7 @@ class EarlierSitesModel(SitesModel):
             completed = np.nan_to_num(values["innovations"]) + values.get("shift", 0)
             completed[well & ~present] = values["imputed"]
             biases = Biases(values["bias"], values["prior_mean"], float(values["prior_variance"]))
-            state = State(self.scale * completed, biases)
+            state = ChainState(self.scale * completed, biases)
             starts.append((series, self.block.on(state.table(series), series.counted), state))
         return starts
 

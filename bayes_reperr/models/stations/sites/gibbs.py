@@ -5,7 +5,7 @@ The standardised latent innovation d at each site and date is
     d = bias / scale + r        whiten r = forcing x + independent N(0, 1)
 
 where x holds what is used of the forecast. A sweep draws the regressions, the biases and their
-prior, and then whatever of d the reports leave unknown. Sites with few reports predict no other, so
+prior, and then whatever of d the observations leave unknown. Sites with few observations predict no other, so
 their gaps integrate out.
 """
 
@@ -25,7 +25,7 @@ from bayes_reperr.inference.regression.conjugate import Regressions
 from bayes_reperr.inference.sampling.latent_values import site_by_site, softest
 from bayes_reperr.inference.sampling.target import Parameters
 from bayes_reperr.inference.sparse import rows_over, whitening
-from bayes_reperr.models.stations.sites.series import SiteSeries, State
+from bayes_reperr.models.stations.sites.series import ChainState, SiteSeries
 
 
 class Regression(NamedTuple):
@@ -46,7 +46,7 @@ class Chain:
     """
 
     def __init__(
-        self, series: SiteSeries, block: Block, state: State, rng: np.random.Generator
+        self, series: SiteSeries, block: Block, state: ChainState, rng: np.random.Generator
     ) -> None:
         self._whole = series
         self._start = state
@@ -69,10 +69,10 @@ class Chain:
         return self._block.data
 
     @property
-    def state(self) -> State:
+    def state(self) -> ChainState:
         innovations = self._start.innovations.copy()
         innovations[self._whole.unsettled] = self._state.innovations
-        return State(innovations, self._state.biases)
+        return ChainState(innovations, self._state.biases)
 
     def sweep(self, parameters: Parameters) -> None:
         series = self._series
@@ -87,14 +87,14 @@ class Chain:
         counts = self._dates / (block.mean_variance * self._dates.max())
         biases = biases.given_residuals(self._whiten, counts, counts * means, series.layers, rng)
         biases = biases.with_new_prior(series.covariates, series.scale, series.layers, rng)
-        self._state = State(innovations, biases)
+        self._state = ChainState(innovations, biases)
         if not series.has_latent_values:
             return
 
         table = self._table()
         weights = as_matrix(coefficients, block.regressors, table.shape[1])
         white = series.counted * (table[:, : len(sd)] - (weights @ table.T).T) / sd
-        self._state = State(self._latent(innovations.copy("F"), white), biases)
+        self._state = ChainState(self._latent(innovations.copy("F"), white), biases)
         sums = self._sums()
         sums = self._whole.earlier.joined(sums) if self._whole.earlier else sums
         self._block = block.with_gram(sums.gram)

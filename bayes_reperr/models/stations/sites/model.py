@@ -27,7 +27,7 @@ from bayes_reperr.models.stations.protocol import Addition
 from bayes_reperr.models.stations.sites.biases import Biases, design
 from bayes_reperr.models.stations.sites.climatology import Climatology
 from bayes_reperr.models.stations.sites.gibbs import Chain, Regression
-from bayes_reperr.models.stations.sites.series import SiteSeries, State
+from bayes_reperr.models.stations.sites.series import ChainState, SiteSeries
 from bayes_reperr.models.stations.sites.sums import Remembered, target
 from bayes_reperr.theory import ObservationLaw
 from bayes_reperr.theory.linalg import row_norms
@@ -46,7 +46,7 @@ SPARSE = ("interpolation", "shared_slope", "features")
 
 
 class Conditional(NamedTuple):
-    """The reports given the forecast, with no matrix of sites by sites."""
+    """The observations given the forecast, with no matrix of sites by sites."""
 
     centre: np.ndarray
     """Their mean when the forecast is at its own."""
@@ -167,7 +167,7 @@ class SitesModel:
         biases = Biases(bias, bias, (100 * scale.max()) ** 2)
         facts = design(model.covariates), well, None, sums, archive.fine.points[order].layer
         series = SiteSeries(present, forcing, scale, *facts)
-        state = State(np.where(present, innovations, bias), biases)
+        state = ChainState(np.where(present, innovations, bias), biases)
         both = sums.joined(state.sums(series, block))
         block = block.with_sums(both, both.dates.max())
         chain = Chain(series, block, state, np.random.default_rng([seed, 14]))
@@ -176,7 +176,7 @@ class SitesModel:
         older = model.table + np.r_[0 * scale, change[sites:]]
         table = chain.state.table(series)
         series = replace(series, present=present[:0], forcing=forcing[:0], earlier=sums)
-        state = State(innovations[:0], chain.state.biases)
+        state = ChainState(innovations[:0], chain.state.biases)
         return replace(
             model,
             forecast=forecast,

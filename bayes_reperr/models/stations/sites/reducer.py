@@ -1,4 +1,4 @@
-"""From an archive of reports to a `sites` model, and to the posterior that is to be sampled."""
+"""From an archive of observations to a `sites` model, and to the posterior that is to be sampled."""
 
 from dataclasses import dataclass
 from functools import partial
@@ -36,7 +36,7 @@ from bayes_reperr.models.stations.sites.climatology import Climatology
 from bayes_reperr.models.stations.sites.earlier import EarlierSitesModel
 from bayes_reperr.models.stations.sites.gibbs import Chain
 from bayes_reperr.models.stations.sites.model import SitesModel, covariates_of, some_dates
-from bayes_reperr.models.stations.sites.series import SiteSeries, State
+from bayes_reperr.models.stations.sites.series import ChainState, SiteSeries
 from bayes_reperr.models.stations.sites.sums import target
 
 if TYPE_CHECKING:
@@ -116,7 +116,7 @@ def _regressors(
 class BurnIn:
     """Finds a likely state to start the chains from, and the scales that their prior takes from it.
 
-    With `hidden` reports, the archive holds a first guess at their latent values.
+    With `hidden` observations, the archive holds a first guess at their latent values.
     """
 
     def __init__(
@@ -157,11 +157,11 @@ class BurnIn:
         filled = np.where(
             self.series.present, innovations, mean + from_neighbours(innovations - mean, points)
         )
-        self._begin(State(filled, Biases(mean, mean, (100 * self.series.scale.max()) ** 2)))
+        self._begin(ChainState(filled, Biases(mean, mean, (100 * self.series.scale.max()) ** 2)))
 
     @property
     def latent(self) -> np.ndarray:
-        """The present latent values of the reports, in the archive's order."""
+        """The present latent values of the observations, in the archive's order."""
         values = np.where(self.series.present, self._baseline + self._state.innovations, np.nan)
         return values[:, np.argsort(self._sites.order)]
 
@@ -222,7 +222,7 @@ class BurnIn:
         }
         return [words for words, applies in applying.items() if applies]
 
-    def _begin(self, state: State) -> None:
+    def _begin(self, state: ChainState) -> None:
         series = self.series
         days = self._archive.dates.days
         masks = (series.present, series.counted)

@@ -21,7 +21,7 @@ class SiteSeries:
     """An archive as the chain sees it, with the sites in the order of the regressions."""
 
     present: np.ndarray
-    """Where there are reports, (dates, sites)."""
+    """Where there are observations, (dates, sites)."""
     forcing: np.ndarray
     """x, (dates, any)."""
     scale: np.ndarray
@@ -54,7 +54,7 @@ class SiteSeries:
 
     @cached_property
     def bounded(self) -> np.ndarray:
-        """Where a report is only an upper bound on its latent value."""
+        """Where an observation is only an upper bound on its latent value."""
         return self.present & (
             self.hidden.family.bounds(self.hidden.doubt) if self.hidden else False
         )
@@ -78,7 +78,7 @@ class SiteSeries:
         return self if self.unsettled.all() else self.on(self.unsettled)
 
     def on(self, dates: np.ndarray) -> "SiteSeries":
-        """Some dates, none of whose reports are hidden."""
+        """Some dates, none of whose observations are hidden."""
         return replace(self, present=self.present[dates], forcing=self.forcing[dates], hidden=None)
 
     @cached_property
@@ -93,7 +93,7 @@ class SiteSeries:
         return np.r_[worst[:half], worst[np.linspace(half, sites - 1, half).astype(int)]]
 
 
-class State(NamedTuple):
+class ChainState(NamedTuple):
     innovations: np.ndarray
     """The latent ones in the archive's units, (dates, sites); arbitrary where uncounted."""
     biases: Biases
@@ -115,5 +115,5 @@ class State(NamedTuple):
         sums = block.sums(self.table(series) if table is None else table, series.counted)
         return sums._replace(means=sums.means + self.offsets(series, block))
 
-    def on(self, dates: np.ndarray) -> "State":
-        return State(self.innovations[dates], self.biases)
+    def on(self, dates: np.ndarray) -> "ChainState":
+        return ChainState(self.innovations[dates], self.biases)

@@ -14,7 +14,7 @@ from bayes_reperr.inference.sampling.draws import draw_count
 from bayes_reperr.inference.sampling.target import Target
 from bayes_reperr.inference.terms.neighbours import inverse_distance_weights
 from bayes_reperr.models.stations.sites.gibbs import Chain
-from bayes_reperr.models.stations.sites.series import SiteSeries, State
+from bayes_reperr.models.stations.sites.series import ChainState, SiteSeries
 
 GROUP_CORRELATION = {
     "level": 0.9,
@@ -40,7 +40,9 @@ def _model(data: Regressions | list[Regressions]) -> None:
     evidence.model(data, group_correlation=GROUP_CORRELATION)
 
 
-def target(series: SiteSeries, block: Block, state: State, order: np.ndarray, cells: int) -> Target:
+def target(
+    series: SiteSeries, block: Block, state: ChainState, order: np.ndarray, cells: int
+) -> Target:
     """The posterior of the `sites` model, whose chains start from this state."""
     own = block.target
     return replace(

@@ -8,7 +8,7 @@ import numpy as np
 import xarray as xr
 from scipy.sparse import csr_array
 
-from bayes_reperr.archive.space.modes import Axis, Modes
+from bayes_reperr.archive.space.modes import Axis, FourierModes
 from bayes_reperr.inference.sampling.target import Parameters, Target
 from bayes_reperr.models.stations import protocol
 from bayes_reperr.models.stations.protocol import Fields
@@ -28,8 +28,8 @@ _SHELL_DIMS = {"knots": ("shell", "knot"), "resolved_knots": ("shell", "resolved
 class SpectralModel:
     form: str
     shells: Shells
-    fine: Modes
-    coarse: Modes
+    fine: FourierModes
+    coarse: FourierModes
     truth_mean: np.ndarray
     forecast_mean: np.ndarray
     scale: float
@@ -120,7 +120,7 @@ class SpectralModel:
     @classmethod
     def from_tree(cls, stored: xr.DataTree) -> Self:
         fine, coarse = (
-            Modes(
+            FourierModes(
                 tuple(Axis(int(n), length, bool(wraps), shift) for n, length, wraps, shift in axes)
             )
             for axes in stored.dataset["axes"].values

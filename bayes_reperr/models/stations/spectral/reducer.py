@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from bayes_reperr.archive.matching.pairing import Archive
-from bayes_reperr.archive.series.serial import Persistence, persistence
+from bayes_reperr.archive.series.serial import SerialCorrelation, persistence
 from bayes_reperr.archive.space.modes import modes_of
 from bayes_reperr.inference.sampling.approximate import log_evidence
 from bayes_reperr.models.spec import ModelSpec
@@ -97,7 +97,7 @@ def reduce_spectra(archive: Archive, summer: ModeSummer | None = None) -> Spectr
 
 def _persistence(
     leading: np.ndarray, forecast: np.ndarray, days: np.ndarray
-) -> tuple[Persistence, Persistence]:
+) -> tuple[SerialCorrelation, SerialCorrelation]:
     """That of the truth's leading modes given the forecast's, and that of the forecast's."""
     resolved = forecast.shape[1]
     errors = leading.copy()

@@ -7,7 +7,7 @@ from operator import add
 import numpy as np
 
 from bayes_reperr.archive.series.streams import Series, Stream, first_row, summed
-from bayes_reperr.archive.space.modes import Modes
+from bayes_reperr.archive.space.modes import FourierModes
 from bayes_reperr.inference.evaluation.folds import blocks
 
 _MOST_SHELLS = 1500
@@ -34,7 +34,7 @@ class ModeSums:
 class ModeSummer:
     """It remembers the first stream by blocks, so that a fold need only read its gaps again."""
 
-    def __init__(self, fine: Modes, coarse: Modes) -> None:
+    def __init__(self, fine: FourierModes, coarse: FourierModes) -> None:
         self.fine = fine
         self.coarse = coarse
         self._shell_of = shells_of(fine, coarse)
@@ -89,7 +89,7 @@ def _restricted(whole: Stream, parts: list[ModeSums], kept: np.ndarray) -> ModeS
 
 
 @lru_cache(maxsize=2)
-def shells_of(fine: Modes, coarse: Modes) -> np.ndarray:
+def shells_of(fine: FourierModes, coarse: FourierModes) -> np.ndarray:
     """Group the fine modes by wavenumber: exactly, or to 0.5% where there are too many."""
     log_k = np.log(fine.wavenumbers.clip(1e-3 * fine.wavenumbers[1]))
     key = np.rint(log_k / 1e-9)

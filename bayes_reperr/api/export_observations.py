@@ -1,4 +1,4 @@
-"""Export reports that have been corrected at a background."""
+"""Export observations that have been corrected at a background."""
 
 from collections.abc import Mapping, Sequence
 from contextlib import ExitStack
@@ -29,7 +29,7 @@ _OPENING = "The files are"
 _IODA_ENDINGS = (".nc", ".nc4", ".h5", ".ioda")
 
 
-def export_reports(
+def export_observations(
     source: Fit | Location,
     inputs: CommandInput,
     options: ExportOptions,
