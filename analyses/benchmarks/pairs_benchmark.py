@@ -56,7 +56,7 @@ def against_exact() -> None:
         np.zeros(SUBSET, int),
     )
     sums = (
-        pairs.Sums.unpacked(way(cloud, np.linspace(0, 150, 21), 1), 2)
+        pairs.PairSums.unpacked(way(cloud, np.linspace(0, 150, 21), 1), 2)
         for way in (pairs.exact, pairs.gridded)
     )
     exact, gridded = (np.linalg.solve(s.normal[0], s.products[0]) for s in sums)
