@@ -18,7 +18,7 @@ LARGEST_VALUE = 1e19
 
 
 def is_code(values: np.ndarray, resolution: float = 0.0) -> np.ndarray:
-    """Whether each looks like a code, of either sign, after being stored to this resolution."""
+    """Whether each value looks like a code, of either sign, once stored to this resolution."""
     sizes = np.abs(values)
     near = np.abs(sizes[..., None] - _CODES) <= np.maximum(1e-6 * _CODES, resolution)
     return near.any(axis=-1) | (sizes >= LARGEST_VALUE)

@@ -8,7 +8,7 @@ from bayes_reperr.errors import InputError
 
 
 def arrays_of(dataset: xr.Dataset) -> list[xr.DataArray]:
-    """Its variables, each with all the coordinates that it can be given."""
+    """A dataset's variables, each with all the coordinates that it can be given."""
     return list(_with_gathered_cells(_with_flagged_times(dataset)).data_vars.values())
 
 
@@ -24,7 +24,7 @@ def _with_flagged_times(dataset: xr.Dataset) -> xr.Dataset:
 
 def _with_gathered_cells(dataset: xr.Dataset) -> xr.Dataset:
     """CF's compression by gathering lists the flat positions of the cells that were kept."""
-    for key in [key for key, one in dataset.variables.items() if "compress" in one.attrs]:
+    for key in [key for key, variable in dataset.variables.items() if "compress" in variable.attrs]:
         kept = dataset.variables[key]
         dims = str(dataset[key].attrs["compress"]).split()
         if kept.ndim != 1 or not dims or not set(dims) <= set(dataset.dims):

@@ -90,7 +90,7 @@ def later(times: np.ndarray, seconds: np.ndarray) -> np.ndarray:
 
 
 def lead_seconds(leads: np.ndarray, units: str) -> np.ndarray:
-    """Durations, or numbers in these units. Raises `ValueError` if nothing says which they are."""
+    """Seconds, from durations or from numbers in `units`. Raises `ValueError` if unclear."""
     if leads.dtype.kind in "OU" and any(re.search(r"[a-z:]", str(x), re.I) for x in leads.flat):
         leads = pd.to_timedelta(leads.ravel()).to_numpy().reshape(leads.shape)
     if leads.dtype.kind == "m":
@@ -133,9 +133,9 @@ def _in_words(text: str) -> datetime:
     return first
 
 
-def _from_grads(found: re.Match[str]) -> str:
-    """12Z28FEB1996."""
-    return f"{found[3]} {found[1]}{found[2] or ':00'}Z"
+def _from_grads(match: re.Match[str]) -> str:
+    """Rewrite a GrADS time, such as 12Z28FEB1996, with the date first."""
+    return f"{match[3]} {match[1]}{match[2] or ':00'}Z"
 
 
 def _fail(zone: str) -> NoReturn:

@@ -54,7 +54,7 @@ def open_source(source: Source, role: str, stack: ExitStack) -> list[Opened]:
         elif isinstance(item, str | PathLike):
             for path in expand(Path(item).expanduser()):
                 opened = [stack.enter_context(dataset) for dataset in open_datasets(path)]
-                arrays = [array for one in opened for array in arrays_of(one)]
+                arrays = [array for group in opened for array in arrays_of(group)]
                 parts.append(Opened(str(path), arrays, opened[0].attrs if opened else {}))
         else:
             raise InputError(f"The {role} must be a path or an xarray object, not {type(item)}.")

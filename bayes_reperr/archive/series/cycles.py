@@ -56,20 +56,24 @@ class Cycles:
             return np.zeros((0, len(first_row(values))))
         if isinstance(values, Stream):  # Which has no gaps.
             origin = first_row(values)
-            return self.inverse @ summed(lambda rows, own: own.T @ (rows - origin), values, terms)
+            return self.inverse @ summed(
+                lambda rows, design: design.T @ (rows - origin), values, terms
+            )
         present = np.isfinite(values)
         products = terms.T @ np.nan_to_num(values - mean_of_present(values))
         amplitudes = self.inverse @ products
         if present.all():
             return amplitudes
-        grams = np.stack([(own := terms[p] - mean_of_present(terms[p])).T @ own for p in present.T])
+        grams = np.stack(
+            [(centred := terms[p] - mean_of_present(terms[p])).T @ centred for p in present.T]
+        )
         prior = _PRIOR_DATES * np.eye(len(self.centre))
         shared = np.linalg.solve(grams.sum(axis=0) + prior, products.sum(axis=1))
         shrunk = np.linalg.solve(grams + prior, (products.T + prior[0, 0] * shared)[..., None])
         return np.where(present.all(axis=0), amplitudes, shrunk[..., 0].T)
 
     def reach(self, dates: Dates) -> np.ndarray:
-        """Whether the fitted cycles are at least as certain on each date as a single observation."""
+        """Whether the fitted cycles are at least as certain on each date as one observation."""
         terms = self.terms(dates)
         return np.asarray(((terms @ self.inverse) * terms).sum(axis=1) <= 1)
 
@@ -96,7 +100,7 @@ def check_cycles(names: Sequence[str], dates: Dates) -> None:
 
 
 def resolved_cycles(dates: Dates) -> list[str]:
-    """Those that the dates span. Any other could not be told from a trend."""
+    """The cycles that the dates span. Any other could not be told from a trend."""
     span = np.ptp(dates.days)
     hours = np.unique(np.round(24 * dates.days, 1) % 24)
     resolved = {"daily": len(hours) > 1 and span >= 2, "seasonal": span >= 0.95 * dates.year_length}
@@ -104,7 +108,7 @@ def resolved_cycles(dates: Dates) -> list[str]:
 
 
 def _harmonics(names: Sequence[str], dates: Dates) -> np.ndarray:
-    """Their phase is zero at the start of 1970."""
+    """The harmonics, (dates, terms), whose phase is zero at the start of 1970."""
     if names and dates.calendar == "steps":
         raise InputError(_NO_DATES)
     columns = [x for name in names for x in waves(name, dates.days, dates.year_length).values()]

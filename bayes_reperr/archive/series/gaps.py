@@ -11,14 +11,14 @@ def by_layer(
     statistic: Callable[[np.ndarray], np.ndarray | float], values: np.ndarray, points: Points
 ) -> np.ndarray:
     """For each series, a statistic that pools those of its layer. Other layers have other units."""
-    found = np.zeros(len(points))
+    pooled = np.zeros(len(points))
     for members in points.by_layer.values():
-        found[members] = statistic(values[..., members])
-    return found
+        pooled[members] = statistic(values[..., members])
+    return pooled
 
 
 def mean_of_present(values: np.ndarray) -> np.ndarray:
-    """A series with no values takes the mean of all the others."""
+    """The mean of each series. One with no values takes the mean of all the others."""
     counts = np.isfinite(values).sum(axis=0)
     sums = np.nansum(values, axis=0)
     return np.where(counts > 0, sums / counts.clip(1), sums.sum() / max(counts.sum(), 1))
@@ -33,8 +33,8 @@ def variance_of_present(values: np.ndarray, prior_dates: float = 0.0) -> np.ndar
     """Unbiased variances, which shrink toward their median as if it rested on `prior_dates`."""
     freedom = (np.isfinite(values).sum(axis=0) - 1).clip(0)
     squares = np.nansum((values - mean_of_present(values)) ** 2, axis=0)
-    own = (squares / freedom.clip(1))[squares > 0]
-    typical = np.median(own) if len(own) else 1.0
+    variances = (squares / freedom.clip(1))[squares > 0]
+    typical = np.median(variances) if len(variances) else 1.0
     weight = max(prior_dates, 1e-12)
     return (squares + weight * typical) / (freedom + weight)
 
@@ -55,7 +55,7 @@ def robust_moments(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 
 def by_pattern(values: np.ndarray) -> list[tuple[np.ndarray, np.ndarray]]:
-    """Each set of sites that observation together, as a mask, with the dates on which they do."""
+    """Each set of sites that are observed together, as a mask, with the dates on which they do."""
     present = np.isfinite(values)
     dates = dict[bytes, list[int]]()
     for date in np.flatnonzero(present.any(axis=1)).tolist():

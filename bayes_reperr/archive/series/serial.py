@@ -53,10 +53,12 @@ def _about_the_true_mean(
     noise = values**-0.5
     for _ in range(3):  # The first zero moves out with that variance, where it exceeds the noise.
         kept = np.logical_and.accumulate((centred > min(noise - of_mean, 0)) | (pairs == 0))
-        own = centred[kept]
+        leading = centred[kept]
         weights = 2 * pairs[kept]
-        of_mean = np.clip((1 + weights @ own) / max(dates - weights @ (1 - own), dates / 2), 0, 1)
-    return own + of_mean * (1 - own)
+        of_mean = np.clip(
+            (1 + weights @ leading) / max(dates - weights @ (1 - leading), dates / 2), 0, 1
+        )
+    return leading + of_mean * (1 - leading)
 
 
 def autocorrelation(

@@ -53,7 +53,7 @@ def combined(
     rest = list(others)
 
     def read(rows: np.ndarray) -> np.ndarray:
-        return function(rows_of(first, rows), (rows_of(one, rows) for one in rest))
+        return function(rows_of(first, rows), (rows_of(series, rows) for series in rest))
 
     return Stream(read, np.arange(len(first)), first.width)
 
@@ -63,12 +63,12 @@ def rows_of(series: Series, dates: np.ndarray) -> np.ndarray:
 
 
 def columns(series: Series, kept: np.ndarray) -> Series:
-    """Those at these ascending positions."""
+    """The columns at these ascending positions."""
     return mapped(lambda rows: rows if rows.shape[1] == len(kept) else rows[:, kept], series)
 
 
 def joined(parts: Sequence[Series]) -> Series:
-    """One after the other. Either all are streams or none is."""
+    """Concatenate series along their dates. Either all are streams or none is."""
     streams = [part for part in parts if isinstance(part, Stream)]
     if len(parts) == 1 or not streams:
         return parts[0] if len(parts) == 1 else np.concatenate(list(map(gathered, parts)))
@@ -96,7 +96,7 @@ def summed(function: Callable[..., Any], series: Series, *beside: np.ndarray) ->
 
 
 def gathered(series: Series) -> np.ndarray:
-    """In memory."""
+    """The whole series as an array in memory."""
     if not isinstance(series, Stream):
         return series
     return np.concatenate(summed(lambda rows: [rows], series))
@@ -107,7 +107,7 @@ def first_row(series: Series) -> np.ndarray:
 
 
 def some_rows(series: Series) -> np.ndarray:
-    """All that are in memory; or as many as a few chunks hold, from all parts of a stream."""
+    """All the rows of an array; or as many as a few chunks hold, from all parts of a stream."""
     if not isinstance(series, Stream):
         return series
     return rows_of(series, np.arange(0, len(series), 1 + len(series) * series.width // 2**24))

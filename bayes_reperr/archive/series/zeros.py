@@ -3,7 +3,7 @@
 import numpy as np
 
 ROUNDING = 1e-2
-"""Negative values within this share of the mean positive report are taken for rounding errors."""
+"""Negative values within this share of the mean positive observation count as rounding."""
 _FEWEST_ZEROS = 0.02
 
 

@@ -9,7 +9,7 @@ EARTH_RADIUS_KM = 6371.0
 
 
 def tidied(degrees: np.ndarray) -> np.ndarray:
-    """To a tenth of a millimetre, so that the last bits of a conversion cannot break a tie."""
+    """Round degrees to 0.1 mm, so that the last bits of a conversion cannot break a tie."""
     return np.round(degrees, 9)
 
 

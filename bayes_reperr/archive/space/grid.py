@@ -128,7 +128,7 @@ class Cells:
         return self.sources or [Cells.scattered(points[i].flat) for i in points.by_layer.values()]
 
     def leading(self, count: int) -> "Cells":
-        """Its first layers."""
+        """The cells of the first `count` layers."""
         return Cells.stacked(self.parts[:count], self.layers[:count]) if self.layers else self
 
     @cached_property
@@ -155,8 +155,8 @@ class Cells:
             key = part.grid.points.positions.tobytes() + part.index.tobytes()
             prefix, _ = grids.setdefault(key, (f"grid{len(grids)}_", part))
             layers.append([prefix, part.grid.rectilinear, asdict(layer)])
-        each = [part._on_its_grid(prefix) for prefix, part in grids.values()]
-        return xr.merge(each, combine_attrs="override").assign_attrs(layers=json.dumps(layers))
+        datasets = [part._on_its_grid(prefix) for prefix, part in grids.values()]
+        return xr.merge(datasets, combine_attrs="override").assign_attrs(layers=json.dumps(layers))
 
     def _on_its_grid(self, prefix: str) -> xr.Dataset:
         grid = self.grid
@@ -188,4 +188,4 @@ class Cells:
         if "layers" not in stored.attrs:
             return part("", bool(stored.attrs["rectilinear"]))
         prefixes, kinds, layers = zip(*json.loads(stored.attrs["layers"]), strict=True)
-        return cls.stacked(list(map(part, prefixes, kinds)), [Layer(**one) for one in layers])
+        return cls.stacked(list(map(part, prefixes, kinds)), [Layer(**fields) for fields in layers])

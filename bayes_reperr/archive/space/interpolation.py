@@ -69,12 +69,12 @@ def to_points(cells: Cells, points: Points, *, spread: bool = False) -> Interpol
         column = describing(cells.layers, layer, spread=spread)
         shares = weights_at([cells.layers[i] for i in column], layer)
         for source, share in zip(np.array(column)[shares > 0], shares[shares > 0], strict=True):
-            found = to_points(cells.parts[source], points[rows])
-            inside[rows] &= found.inside
-            displacement[rows] = np.maximum(displacement[rows], found.displacement)
-            own = found.weights.tocoo()
+            horizontal = to_points(cells.parts[source], points[rows])
+            inside[rows] &= horizontal.inside
+            displacement[rows] = np.maximum(displacement[rows], horizontal.displacement)
+            weights = horizontal.weights.tocoo()
             members = cells.points.by_layer[source]
-            entries.append((share * own.data, rows[own.row], members[own.col]))
+            entries.append((share * weights.data, rows[weights.row], members[weights.col]))
     values, *positions = map(np.concatenate, zip(*entries, strict=True))
     matrix = coo_array((values, tuple(positions)), (len(points), len(cells)))
     return Interpolation(matrix.tocsr(), inside, displacement)
@@ -100,14 +100,14 @@ def corners_of(grid: Grid, points: Points) -> tuple[np.ndarray, np.ndarray, np.n
     has_triangles = len(grid.geometry.names) > 1 and len(grid.points) > 2
     counts = _CANDIDATES if has_triangles else ()
     for count in counts:
-        found = np.zeros(len(points), bool)
+        enclosed = np.zeros(len(points), bool)
         for rows in np.array_split(left, 1 + len(left) * count**3 // 6 // _TRIANGLES_AT_ONCE):
-            cells, shares, found[rows] = _triangles(grid, points[rows], count)
-            own = found[rows]
-            corners[rows[own]] = cells[own]
-            weights[rows[own]] = shares[own]
-        inside = inside | found
-        left = left[~found[left]]
+            cells, shares, enclosed[rows] = _triangles(grid, points[rows], count)
+            valid = enclosed[rows]
+            corners[rows[valid]] = cells[valid]
+            weights[rows[valid]] = shares[valid]
+        inside = inside | enclosed
+        left = left[~enclosed[left]]
     return corners, weights, inside
 
 
@@ -156,9 +156,9 @@ def _triangles(grid: Grid, points: Points, count: int) -> tuple[np.ndarray, np.n
     )
     y, x = np.einsum("pcd,apd->apc", offsets, geometry.directions(points.positions))
     triples = np.array(list(combinations(range(cells.shape[1]), 3)))
-    one = np.roll(triples, -1, axis=1)
-    other = np.roll(triples, -2, axis=1)
-    areas = x[:, one] * y[:, other] - y[:, one] * x[:, other]
+    second = np.roll(triples, -1, axis=1)
+    third = np.roll(triples, -2, axis=1)
+    areas = x[:, second] * y[:, third] - y[:, second] * x[:, third]
     whole = areas.sum(axis=2, keepdims=True)
     shares = areas / np.where(np.abs(whole) > (_SNAP * grid.spacing) ** 2, whole, np.nan)
     cost = (shares * (x**2 + y**2)[:, triples]).sum(axis=2)

@@ -18,7 +18,7 @@ _SAME_LEVEL = 1e-6
 
 @dataclass(frozen=True)
 class Layer:
-    """Whatever is not stated is empty."""
+    """One variable at one level. Whatever is not stated is empty."""
 
     variable: str
     role: Role = "observed"
@@ -28,7 +28,7 @@ class Layer:
     source: str = ""
     """For an observed layer, the forecast's variable that it is held against."""
     native_units: str = ""
-    """Those that the forecast's files had, in which the user's operator sees it."""
+    """The units that the forecast's files had, in which the user's operator sees it."""
 
     @property
     def label(self) -> str:
@@ -53,7 +53,7 @@ class Layer:
 
 
 def describing(layers: Sequence[Layer], observed: Layer, *, spread: bool = False) -> list[int]:
-    """The positions of those that hold what is observed, or its ensemble's spread."""
+    """The positions of the layers that hold what is observed, or its ensemble's spread."""
     wanted = (
         [f"spread {observed.source}"]
         if spread
@@ -63,35 +63,37 @@ def describing(layers: Sequence[Layer], observed: Layer, *, spread: bool = False
 
 
 def common_units(layers: Sequence[Layer]) -> str:
-    """Those of all the layers, or nothing if they differ."""
+    """The units that all the layers share, or nothing if they differ."""
     units = {layer.units for layer in layers}
     return units.pop() if len(units) == 1 else ""
 
 
 def in_level_units(levels: np.ndarray, units: str, target: str) -> np.ndarray:
-    """Units that are unstated are taken to be the other's."""
+    """Convert levels to `target`. If either unit is unstated, it is taken to be the other."""
     return convert(levels, units, target, "the levels") if units and target else levels
 
 
 def vertical_coordinate(levels: np.ndarray, units: str) -> np.ndarray:
-    """The one in which fields are interpolated: the log of a pressure, or else the level itself."""
+    """The coordinate for interpolation: the log of a pressure, or else the level itself."""
     with np.errstate(divide="ignore", invalid="ignore"):
         return np.log(levels) if convertible(units, "Pa") else levels
 
 
 def vertical_weights(column: Sequence[Layer], levels: np.ndarray, units: str) -> np.ndarray:
-    """From the layers of one variable to these levels, (levels, layers). It never extrapolates.
+    """Linear weights from one variable's layers to these levels, (levels, layers).
 
-    A row is NaN if its level lies above or below them all. A variable without levels serves any.
+    A row is NaN if its level lies above or below every layer. A variable without levels serves any.
     """
     if column[0].level is None:
         return np.ones((len(levels), 1))
     if len(column) == 1:
         there = in_level_units(levels, units, column[0].level_units)
         return np.where(np.isclose(there, column[0].level, _SAME_LEVEL, 0), 1, np.nan)[:, None]
-    own = column[0].level_units
-    axis = vertical_coordinate(np.array([layer.level for layer in column], dtype=float), own)
-    at = vertical_coordinate(in_level_units(levels, units, own), own)
+    model_units = column[0].level_units
+    axis = vertical_coordinate(
+        np.array([layer.level for layer in column], dtype=float), model_units
+    )
+    at = vertical_coordinate(in_level_units(levels, units, model_units), model_units)
     order = np.argsort(axis)
     lower = (np.searchsorted(axis[order], at) - 1).clip(0, len(axis) - 2)
     below = order[lower]

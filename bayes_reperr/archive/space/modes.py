@@ -31,7 +31,7 @@ class Axis(NamedTuple):
     length: float
     periodic: bool
     shift: float
-    """From the origin of the phases to the first point."""
+    """The distance from the origin of the phases to the first point."""
 
     @property
     def wavenumbers(self) -> np.ndarray:
@@ -51,7 +51,7 @@ class Axis(NamedTuple):
         return amplitudes.swapaxes(axis, -1)
 
     def synthesise(self, amplitudes: np.ndarray, axis: int = -1) -> np.ndarray:
-        """From all the amplitudes, or from the leading ones."""
+        """The values along this axis, from all the amplitudes or from the leading ones."""
         if not self.periodic:
             return fft.idct(amplitudes, n=self.size, axis=axis, norm="ortho")
         amplitudes, count = amplitudes.swapaxes(axis, -1), amplitudes.shape[axis]
@@ -70,7 +70,7 @@ class Axis(NamedTuple):
         return fft.irfft(variances, period, axis).take(np.arange(period // 2 + 1), axis)
 
     def lags(self, points: np.ndarray) -> list[np.ndarray]:
-        """Those that add up to the covariance of each pair. A wall adds the mirror image's."""
+        """The lags whose covariances add up to each pair's. A wall adds the mirror image's."""
         direct = abs(points[:, None] - points)
         mirrored = points[:, None] + points + 1
         lags, period = (
@@ -89,7 +89,7 @@ def _factors(axis: Axis) -> np.ndarray:
 
 @lru_cache(maxsize=8)
 def _leading_modes(axis: Axis, count: int) -> np.ndarray:
-    """(points, modes). Every draw asks for the same ones."""
+    """The first `count` modes, (points, modes). Every draw asks for the same ones."""
     return axis.synthesise(np.eye(count)).T
 
 
@@ -113,7 +113,7 @@ class FourierModes:
         return self._along_axes(Axis.analyse, values, self.shape)
 
     def synthesise(self, amplitudes: np.ndarray, leading: tuple[int, ...] = ()) -> np.ndarray:
-        """From all the amplitudes, or from so many leading ones along each axis."""
+        """The fields, from all the amplitudes or from so many leading ones along each axis."""
         return self._along_axes(Axis.synthesise, amplitudes, leading or self.shape)
 
     def holding(self, modes: np.ndarray) -> "FourierModes":
@@ -125,14 +125,14 @@ class FourierModes:
     def split(self, rows: np.ndarray, long: "FourierModes") -> tuple[np.ndarray, np.ndarray]:
         """The amplitudes of the long waves that `holding` gave, and the energy of the others.
 
-        That has a column for each of `carriers`. It is twice as quick as squaring `analyse`.
+        The energy has a column for each of `carriers`. This is twice as quick as `analyse` squared.
         """
         if not self.axes[0].periodic:
             amplitudes = self.analyse(rows)
-            own = long.among(self)
+            long_modes = long.among(self)
             energy = amplitudes**2
-            energy[:, own] = 0
-            return amplitudes[:, own], energy
+            energy[:, long_modes] = 0
+            return amplitudes[:, long_modes], energy
         axes = range(1, len(self.axes) + 1)
         waves = fft.rfftn(rows.reshape(-1, *self.shape), axes=axes, norm="ortho")
         box = (slice(None), *np.ix_(*long._frequencies))
@@ -159,14 +159,14 @@ class FourierModes:
         values = np.ones((len(cells), 1))
         points = np.unravel_index(cells, self.shape)
         for axis, at, count in zip(self.axes, points, leading, strict=True):
-            own = _leading_modes(axis, count)[at]
-            values = (values[:, :, None] * own[:, None]).reshape(len(cells), -1)
+            along_axis = _leading_modes(axis, count)[at]
+            values = (values[:, :, None] * along_axis[:, None]).reshape(len(cells), -1)
         return values
 
     def covariance(
         self, variances: np.ndarray, H: csr_array, cells: np.ndarray, leading: tuple[int, ...]
     ) -> np.ndarray:
-        """That of H x at these cells, if the modes of x are independent.
+        """The covariance of H x, for x at these cells, if its modes have independent amplitudes.
 
         Past the `leading` ones, each wave's cosine and sine must have one variance. Their part
         then depends on the lag alone, and one transform gives it for all pairs.
@@ -184,7 +184,7 @@ class FourierModes:
 
     @property
     def _frequencies(self) -> list[np.ndarray]:
-        """Along each axis of `rfftn`, in waves to the period."""
+        """The frequencies along each axis of `rfftn`, in waves to the period."""
         signed = [fft.ifftshift(np.arange(size) - size // 2) for size in self.shape[:-1]]
         return [*signed, np.arange(self.shape[-1] // 2 + 1)]
 

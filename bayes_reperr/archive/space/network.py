@@ -25,7 +25,7 @@ class SiteNetwork:
     truth_operator: csr_array
     """H, (sites, fine cells)."""
     forecast_operator: csr_array
-    """H_f, (sites, coarse cells): today's practice."""
+    """H_f, (sites, coarse cells): the baseline operator."""
     independent: np.ndarray
     """The sites whose values are not combinations of the others', as a joint density requires."""
 
@@ -63,10 +63,10 @@ def at_every_layer(
     far = np.array(moves) > _LONGEST_MOVE
     parts = []
     for layer, lost, sd in zip(fine.layers, far & ~far.all(axis=0), instrument_sd, strict=True):
-        with notes.about(layer.label) as own:
+        with notes.about(layer.label) as layer_notes:
             if lost.all():
                 raise InputError("The truth has no values near any site. Leave that layer out.")
-            own.add(
+            layer_notes.add(
                 lost.sum(), "sites", f"without values near them: {listing(stations.names[lost])}"
             )
         known = np.where(stations.instrument_sd > 0, stations.instrument_sd, sd or 0.0)
@@ -98,7 +98,9 @@ def _independent(H: csr_array, sites: Sites) -> np.ndarray:
         return np.arange(H.shape[0])
     kept = []
     for rows in sites.points.by_layer.values():
-        own = H[rows]
-        triangle, order = qr(own[:, np.unique(own.indices)].toarray().T, mode="r", pivoting=True)
+        block = H[rows]
+        triangle, order = qr(
+            block[:, np.unique(block.indices)].toarray().T, mode="r", pivoting=True
+        )
         kept.append(rows[order[: (np.abs(triangle.diagonal()) > _LEAST_NEW_WEIGHT).sum()]])
     return np.sort(np.concatenate(kept))

@@ -18,7 +18,7 @@ _FEW = 2048
 
 @dataclass(frozen=True, eq=False)
 class Points:
-    """They are indexed like an array. Distances between them are horizontal."""
+    """Points, indexed like an array. Distances between them are horizontal."""
 
     geometry: Geometry
     positions: np.ndarray
@@ -51,7 +51,7 @@ class Points:
         """The points of each layer that has any. Without layers, they are all of one."""
         if self.layer is None:
             return {0: np.arange(len(self))}
-        return {int(one): np.flatnonzero(self.layer == one) for one in np.unique(self.layer)}
+        return {int(index): np.flatnonzero(self.layer == index) for index in np.unique(self.layer)}
 
     def each(self, name: str) -> np.ndarray:
         """An attribute of each point's layer."""
@@ -59,12 +59,12 @@ class Points:
 
     @property
     def extent(self) -> str:
-        """In words, for a message."""
+        """The range along each axis in words, for a message."""
         axes = zip(self.geometry.names, self.positions.T, strict=True)
         return ", ".join(f"{name} {axis.min():.5g} to {axis.max():.5g}" for name, axis in axes)
 
     def distance(self, other: "Points") -> np.ndarray:
-        """Broadcast over the leading axes."""
+        """The distances to `other`, broadcast over the leading axes."""
         return self.geometry.distance(self.positions, other.positions)
 
     def nearest(self, among: "Points", count: int = 1) -> tuple[np.ndarray, np.ndarray]:
@@ -72,16 +72,16 @@ class Points:
         return self.geometry.nearest(self.positions, among.positions, count)
 
     def nearest_in_layer(self, among: "Points", count: int = 1) -> tuple[np.ndarray, np.ndarray]:
-        """The same within each point's own layer. A short one is padded with infinity and -1."""
+        """`nearest` within each point's own layer. A short layer is padded with infinity and -1."""
         width = min(count, len(among))
         distance = np.full((len(self), width), np.inf)
         index = np.full((len(self), width), -1)
         for layer in self.by_layer.keys() & among.by_layer.keys():
             rows = self.by_layer[layer]
             members = among.by_layer[layer]
-            apart, found = self[rows].nearest(among[members], count)
-            distance[rows, : found.shape[1]] = apart
-            index[rows, : found.shape[1]] = members[found]
+            apart, nearest = self[rows].nearest(among[members], count)
+            distance[rows, : nearest.shape[1]] = apart
+            index[rows, : nearest.shape[1]] = members[nearest]
         return distance, index
 
     def maximin(self, count: int | None = None) -> tuple[np.ndarray, np.ndarray]:
@@ -91,8 +91,10 @@ class Points:
         early. Otherwise, layers come one after the other, each in its own such order.
         """
         if count is None and len(self.by_layer) > 1:
-            each = [(rows, *self[rows].maximin()) for rows in self.by_layer.values()]
-            orders, spacings = zip(*((rows[own], gaps) for rows, own, gaps in each), strict=True)
+            per_layer = [(rows, *self[rows].maximin()) for rows in self.by_layer.values()]
+            orders, spacings = zip(
+                *((rows[local], gaps) for rows, local, gaps in per_layer), strict=True
+            )
             return np.concatenate(orders), np.concatenate(spacings)
         places = self.geometry.embed(self.positions)
         separation = self.geometry.separation
@@ -116,11 +118,11 @@ class Points:
         """For each point, the nearest ones of its layer that precede it, padded with -1."""
         if len(self.by_layer) > 1:
             longest = max(map(len, self.by_layer.values()))
-            found = np.full((len(self), min(count, max(longest - 1, 1))), -1)
+            stacked = np.full((len(self), min(count, max(longest - 1, 1))), -1)
             for members in self.by_layer.values():
-                own = self[members].earlier_neighbours(count)
-                found[members, : own.shape[1]] = np.where(own < 0, -1, members[own])
-            return found
+                local = self[members].earlier_neighbours(count)
+                stacked[members, : local.shape[1]] = np.where(local < 0, -1, members[local])
+            return stacked
         places = self.geometry.embed(self.positions)
 
         def nearest_before(i: int) -> np.ndarray:
@@ -146,15 +148,15 @@ class Points:
         """The positions as coordinates along `dim`, with their units; and any several layers."""
         units = {"lat": "degrees_north", "lon": "degrees_east"}
         geometry = self.geometry
-        found = {
+        coords = {
             name: xr.Variable(dim, column, {"units": units.get(name, geometry.units or "1")})
             for name, column in zip(geometry.names, self.positions.T, strict=True)
         }
         if len(self.layers) > 1:
             stated = {layer.level_units for layer in self.layers if layer.level is not None}
             attrs = {"units": stated.pop() or "1"} if len(stated) == 1 else {}
-            found["layer"] = xr.Variable(dim, self.layer)
-            found["level"] = xr.Variable(dim, self.each("level").astype(float), attrs)
+            coords["layer"] = xr.Variable(dim, self.layer)
+            coords["level"] = xr.Variable(dim, self.each("level").astype(float), attrs)
             texts = ["variable", "units", *(["role"] if self.layers[0].role != "observed" else [])]
-            found |= {name: xr.Variable(dim, self.each(name)) for name in texts}
-        return {prefix + name: one for name, one in found.items()}
+            coords |= {name: xr.Variable(dim, self.each(name)) for name in texts}
+        return {prefix + name: coord for name, coord in coords.items()}

@@ -24,7 +24,7 @@ class Sites:
 
     @classmethod
     def stacked(cls, parts: Sequence["Sites"], layers: Sequence[Layer]) -> "Sites":
-        """From the stations of each layer."""
+        """The sites of a joint fit, from the stations of each layer."""
         names = [p.names + _suffix(layer, layers) for p, layer in zip(parts, layers, strict=True)]
         return cls(
             np.concatenate(names),
@@ -40,11 +40,11 @@ class Sites:
 
     def stations(self, layer: int) -> "Sites":
         """Undoes `stacked`, for one layer."""
-        own = self[self.points.by_layer[layer]]
+        sites = self[self.points.by_layer[layer]]
         layers = self.points.layers
         suffix = _suffix(layers[layer], layers) if layers else ""
-        names = np.array([name.removesuffix(suffix) for name in own.names], dtype=object)
-        return Sites(names, own.points.flat, own.instrument_sd)
+        names = np.array([name.removesuffix(suffix) for name in sites.names], dtype=object)
+        return Sites(names, sites.points.flat, sites.instrument_sd)
 
     @property
     def coordinates(self) -> dict[str, xr.Variable]:

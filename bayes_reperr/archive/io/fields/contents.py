@@ -25,7 +25,7 @@ class Held:
     """What a source has of one variable."""
 
     files: dict[float | None, list[Opened]] = field(default_factory=dict)
-    """By level."""
+    """The files that hold it, by level."""
     level_units: str = ""
     times: int = 0
     stacked: bool = False
@@ -35,27 +35,29 @@ class Held:
 
     def files_at(self, level: float | None) -> list[Opened] | None:
         """A level in hPa also finds one in Pa. A variable at the surface is at any level."""
-        stated = [own for own in self.files if own is not None]
+        stated = [key for key in self.files if key is not None]
         low = len(stated) == 1 and convertible(self.level_units, "m") and stated[0] <= _SURFACE
         if level is None or low or not stated:
-            return list({id(file): file for own in self.files.values() for file in own}.values())
+            return list(
+                {id(file): file for files in self.files.values() for file in files}.values()
+            )
         sought = [level, *([100 * level] if same(self.level_units, "Pa") else [])]
-        found = (own for one in sought for own in stated if np.isclose(own, one, 1e-6, 0))
-        return next(map(self.files.get, found), None)
+        matches = (key for target in sought for key in stated if np.isclose(key, target, 1e-6, 0))
+        return next(map(self.files.get, matches), None)
 
     @property
     def levels(self) -> list[float]:
-        """In ascending order. A variable on a single level counts as having none."""
-        found = sorted(level for level in self.files if level is not None)
-        return found if len(found) > 1 else []
+        """The levels in ascending order. A variable on a single level counts as having none."""
+        stated = sorted(level for level in self.files if level is not None)
+        return stated if len(stated) > 1 else []
 
 
 def contents(files: list[Opened], select: Mapping[str, object]) -> dict[str, Held]:
-    """By name. A file that alone has places, as the grid file of ICON or MPAS, serves them all."""
+    """The variables by name. A file that alone has places, as in ICON or MPAS, serves them all."""
     placed = [file for file in files if has_places(file)]
-    found = dict[str, Held]()
+    variables = dict[str, Held]()
     mesh = placed if len(placed) == 1 < len(files) else []
-    for file in (file for file in files if not any(file is one for one in mesh)):
+    for file in (file for file in files if not any(file is grid_file for grid_file in mesh)):
         numeric, widest = fields_of(file)
         flags = " ".join(str(array.attrs.get("ancillary_variables", "")) for array in numeric)
         for array in numeric:
@@ -63,7 +65,7 @@ def contents(files: list[Opened], select: Mapping[str, object]) -> dict[str, Hel
             is_field = any(array is other for other in widest)
             if not (plain or is_field) or _is_deselected(array, numeric, select):
                 continue
-            held = found.setdefault(str(array.name or ""), Held())
+            held = variables.setdefault(str(array.name or ""), Held())
             levels, units = _levels(array, select)
             for level in levels:
                 held.files.setdefault(level, list(mesh)).append(file)
@@ -72,7 +74,7 @@ def contents(files: list[Opened], select: Mapping[str, object]) -> dict[str, Hel
             held.stacked |= len(levels) > 1
             held.level_units = held.level_units or units
             held.times = max(held.times, 0 if times is None else times.size, len(held.files[level]))
-    return found
+    return variables
 
 
 def _is_deselected(
@@ -84,7 +86,7 @@ def _is_deselected(
 
 
 def pressure_units(levels: list[float]) -> str:
-    """For pressures that state none."""
+    """The likely units of pressure levels that state none."""
     return "hPa" if max(levels) <= _MOST_HECTOPASCALS else "Pa"
 
 

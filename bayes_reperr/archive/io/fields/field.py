@@ -46,7 +46,7 @@ class Field:
         return gathered(mapped(lambda rows: rows[:, positions], self.series))
 
     def positions(self, cells: Cells, role: str = "forecast") -> np.ndarray:
-        """Those of a fit's cells, which this grid must hold, in any order."""
+        """The indices in this grid of a fit's cells, which it must hold, in any order."""
         geometry = cells.grid.geometry
         lacking = cells.points
         if self.grid.geometry.names == geometry.names:
@@ -98,7 +98,7 @@ class Field:
         return replace(self, grid=grid, projection=None).placed(notes)
 
     def placed(self, notes: Notes) -> "Field":
-        """Without any cells that have no position."""
+        """The same field without any cells that have no position."""
         kept = np.flatnonzero(np.isfinite(self.grid.points.positions).all(axis=1))
         if len(kept) == len(self.grid.points):
             return self

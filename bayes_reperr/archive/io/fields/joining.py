@@ -18,7 +18,7 @@ _ROUGHEST_PACKING = 1e-3
 
 
 def join(parts: Sequence[Field], notes: Notes) -> Field:
-    """One part after the other, in the units of the first."""
+    """Concatenate the parts along their dates, in the units of the first."""
     first = parts[0]
     series = [
         part.series if part.units == first.units else part.in_units(first.units, notes).series
@@ -32,12 +32,12 @@ def join(parts: Sequence[Field], notes: Notes) -> Field:
 def check_alike(parts: Sequence[Field], role: str) -> None:
     first = parts[0]
     for part in parts[1:]:
-        one = first.quantity
+        reference = first.quantity
         other = part.quantity
         differences = {
             "grids": not _same_grid(first, part),
-            "variables": one.variable != other.variable,
-            "levels": None not in (one.level, other.level) and one.level != other.level,
+            "variables": reference.variable != other.variable,
+            "levels": None not in (reference.level, other.level) and reference.level != other.level,
             "calendars": part.dates.calendar != first.dates.calendar,
         }
         if differing := [what for what, differs in differences.items() if differs]:
@@ -70,9 +70,9 @@ def one_for_each_date(parts: Sequence[Slices], role: str, notes: Notes) -> np.nd
         differences = np.abs(slices - best)[present]
         packing = max(_resolution(owners[row], whole.units) for row in rows)
         if not (differences <= _tolerance(best[present[fullest]], packing)).all():
-            own = owners[rows[0]].ambiguity if owners[rows[0]] is owners[rows[1]] else ""
+            ambiguity = owners[rows[0]].ambiguity if owners[rows[0]] is owners[rows[1]] else ""
             raise InputError(
-                own
+                ambiguity
                 or f"The {role} has two different fields for {labels[rows[0]]}. Remove one, or "
                 "check that the files belong to one run and one lead."
             )
@@ -97,14 +97,14 @@ def _tolerance(values: np.ndarray, packing: float) -> float:
     return float(max(1.01 * packing + single, _ROUGHEST_PACKING * np.ptp(values)))
 
 
-def _same_grid(one: Field, other: Field) -> bool:
-    a = one.grid.points
+def _same_grid(first: Field, other: Field) -> bool:
+    a = first.grid.points
     b = other.grid.points
     if a.positions.shape != b.positions.shape or a.geometry.names != b.geometry.names:
         return False
-    if one.projection and other.projection and not one.projection.equals(other.projection):
+    if first.projection and other.projection and not first.projection.equals(other.projection):
         return False
     if np.array_equal(a.positions, b.positions, equal_nan=True):
         return True
     placed = np.isfinite(a.positions).all(axis=1)
-    return bool(a[placed].distance(b[placed]).max() <= 1e-3 * one.placed(Notes()).grid.spacing)
+    return bool(a[placed].distance(b[placed]).max() <= 1e-3 * first.placed(Notes()).grid.spacing)

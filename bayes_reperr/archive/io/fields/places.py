@@ -58,18 +58,18 @@ def states_place(array: xr.DataArray) -> bool:
 def coordinate(array: xr.DataArray, kind: str) -> xr.DataArray | None:
     """The latitude, longitude, Y or X, by its CF metadata or its usual name."""
     by_name = {str(name).lower(): name for name in array.coords}
-    found = [by_name[name] for name in _USUAL_NAMES[kind] if name in by_name]
-    found += (array.cf.coordinates | array.cf.axes).get(kind, [])
+    names = [by_name[name] for name in _USUAL_NAMES[kind] if name in by_name]
+    names += (array.cf.coordinates | array.cf.axes).get(kind, [])
     flat = {
         k: [c for c in array.coords if _standard(array[c]) in v] for k, v in _OF_A_PLANE.items()
     }
-    found = (
-        flat[kind] + found if kind in flat else [c for c in found if c not in flat["X"] + flat["Y"]]
+    names = (
+        flat[kind] + names if kind in flat else [c for c in names if c not in flat["X"] + flat["Y"]]
     )
     # A staggered grid has several of each, and the variable names its own.
-    own = str(array.encoding.get("coordinates") or array.attrs.get("coordinates", "")).split()
-    found.sort(key=lambda name: name not in own and name not in array.dims)
-    return next((array[name] for name in found if name in array.coords), None)
+    declared = str(array.encoding.get("coordinates") or array.attrs.get("coordinates", "")).split()
+    names.sort(key=lambda name: name not in declared and name not in array.dims)
+    return next((array[name] for name in names if name in array.coords), None)
 
 
 def in_degrees(angle: xr.DataArray, name: str) -> xr.Variable:
@@ -89,8 +89,8 @@ def in_degrees(angle: xr.DataArray, name: str) -> xr.Variable:
 
 def places_of(array: xr.DataArray, time: xr.DataArray, name: str) -> Places:
     """The coordinates at the first time. Some models repeat theirs at every time."""
-    found = {kind: coordinate(array, kind) for kind in _USUAL_NAMES}
-    axes = {kind: one for kind, one in found.items() if one is not None and one.ndim}
+    coords = {kind: coordinate(array, kind) for kind in _USUAL_NAMES}
+    axes = {kind: coord for kind, coord in coords.items() if coord is not None and coord.ndim}
     spherical = "latitude" in axes and "longitude" in axes
     kinds = ["latitude", "longitude"] if spherical else ["Y", "X"][("Y" not in axes) :]
     if kinds[-1] not in axes:

@@ -30,20 +30,22 @@ def states_projection(array: xr.DataArray) -> bool:
 
 @dataclass(frozen=True, eq=False)
 class Projection:
-    """It is worked out only when needed, since pyproj is slow to start."""
+    """A grid mapping, worked out only when needed, since pyproj is slow to start."""
 
     attrs: Mapping[str, Any]
     units: str
-    """Of the file's x and y."""
+    """The units of the file's x and y."""
     source: str
 
     @classmethod
     def of(cls, array: xr.DataArray, units: str, source: str) -> "Projection | None":
         """The mapping that a variable names, or else the only one in its file."""
         named = str(array.encoding.get("grid_mapping") or array.attrs.get("grid_mapping", ""))
-        found = [one for one in array.coords.values() if states_projection(one)]
-        found = [one for one in found if one.name == named.partition(":")[0].strip()] or found
-        return cls(found[0].attrs, units, source) if len(found) == 1 else None
+        mappings = [coord for coord in array.coords.values() if states_projection(coord)]
+        mappings = [
+            coord for coord in mappings if coord.name == named.partition(":")[0].strip()
+        ] or mappings
+        return cls(mappings[0].attrs, units, source) if len(mappings) == 1 else None
 
     def equals(self, other: "Projection") -> bool:
         alike = self.attrs.keys() == other.attrs.keys() and all(
@@ -52,7 +54,7 @@ class Projection:
         return (alike and self.units == other.units) or self._crs == other._crs
 
     def on_sphere(self, points: Points) -> Points:
-        """With NaN for any that lie off the Earth, as a satellite's corners do."""
+        """Latitudes and longitudes, with NaN off the Earth, as at a satellite image's corners."""
         from pyproj import Transformer
 
         y, x = points.positions.T * self._scale(points.geometry.units)
@@ -82,7 +84,7 @@ class Projection:
             ) from None
 
     def _scale(self, units: str) -> float:
-        """From the file's coordinates to the projection's own."""
+        """The factor from the file's coordinates to the projection's own."""
         angular = same(units, "radian") or units.lower() in ("microradian", "microradians")
         if not self._crs.is_projected:
             return size_of_unit(units, "degree") if angular else 1.0

@@ -46,7 +46,7 @@ def from_files(
         return _single(files, role, selection, notes, streamed)
 
     first = _single(files, role, members[0], notes, False)  # Its notes speak for all.
-    others = (_single(files, role, one, Notes(), False).series for one in members[1:])
+    others = (_single(files, role, member, Notes(), False).series for member in members[1:])
     if selection.statistic == "mean":
         notes.add(len(members), f"members of {first.sources[0]}", f"averaged, to give the {role}")
     statistic = partial(_of_members, selection.statistic)
@@ -68,10 +68,10 @@ def _of_members(statistic: str, first: np.ndarray, others: Iterable[np.ndarray])
 
 
 def selections_of_members(files: list[Opened], selection: Selection) -> list[Selection]:
-    """One for each member of an ensemble; or none if it is no ensemble, or one is chosen."""
+    """A selection for each ensemble member; none if there is no ensemble, or a member is chosen."""
     arrays = [array for file in files for array in file.arrays]
     named = [array for array in arrays if array.name == selection.variable] or arrays
-    axis = next((found for found in map(member_axis, named) if found is not None), None)
+    axis = next((candidate for candidate in map(member_axis, named) if candidate is not None), None)
     if axis is None or axis.name in selection.select:
         return []
     labels = axis.values.tolist()
@@ -115,8 +115,8 @@ def _parts(files: list[Opened], role: str, selection: Selection, notes: Notes) -
             arrays = [(f, a) for (f, _), a in zip(arrays, kept, strict=True) if a is not None]
             notes.add(len(kept) - len(arrays), f"{role} files", f"whose {key} is not {value}")
             used.append(key)
-    found = (slices_of(array, file, selection, notes) for file, array in arrays)
-    parts = [part for part in found if part]
+    slices = (slices_of(array, file, selection, notes) for file, array in arrays)
+    parts = [part for part in slices if part]
     if not parts:
         raise InputError(f"The {role} has no dates in the chosen period. Check --start and --end.")
     return [replace(p, field=replace(p.field, axes=(*p.field.axes, *used))) for p in parts]

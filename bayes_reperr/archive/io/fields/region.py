@@ -15,7 +15,7 @@ _MARGIN = 8
 def cut_around(
     variable: xr.Variable, grid: Grid, places: Points | None
 ) -> tuple[xr.Variable, Grid]:
-    """The box of latitudes and longitudes around them, which may cross the seam. Nothing is read.
+    """Cut lazily to the latitude-longitude box around `places`, which may cross the seam.
 
     Any other kind of grid stays whole.
     """

@@ -43,7 +43,7 @@ class Selection:
 
 
 def has_places(file: Opened) -> bool:
-    return any(states_place(one) for a in file.arrays for one in (a, *a.coords.values()))
+    return any(states_place(array) for a in file.arrays for array in (a, *a.coords.values()))
 
 
 def member_axis(array: xr.DataArray) -> xr.DataArray | None:
@@ -78,18 +78,18 @@ def choose_variable(
     """The chosen field, or the only one."""
     wanted = selection.variable
     numeric, widest = fields_of(file, wanted)
-    found = widest if wanted is None else [a for a in numeric if a.name == wanted]
-    if len(found) > 1 and len({a.name for a in found}) == 1:  # GRIB, on several kinds of level.
-        found = [_on_chosen_levels(found, selection, file.name)]
-    if len(found) != 1:
+    matches = widest if wanted is None else [a for a in numeric if a.name == wanted]
+    if len(matches) > 1 and len({a.name for a in matches}) == 1:  # GRIB, on several kinds of level.
+        matches = [_on_chosen_levels(matches, selection, file.name)]
+    if len(matches) != 1:
         problem = (
-            "several variables" if found else f"no variable '{wanted}'" if wanted else "no field"
+            "several variables" if matches else f"no variable '{wanted}'" if wanted else "no field"
         )
         raise InputError(
             f"{file.name} has {problem}. It holds: {listing((a.name for a in widest), 20)}. "
             f"Choose one, or several as A,B, with --var or --{role}-var."
         )
-    return found[0] if mesh is None else _on_mesh(found[0], mesh)
+    return matches[0] if mesh is None else _on_mesh(matches[0], mesh)
 
 
 def selected(array: xr.DataArray, wanted: Mapping[str, object], name: str) -> xr.DataArray:
@@ -107,12 +107,12 @@ def labelled(arrays: list[xr.DataArray], key: str, value: object) -> list[xr.Dat
     """
     if not all(key in a.coords and key not in a.dims and a[key].ndim <= 1 for a in arrays):
         return []
-    found = [np.flatnonzero(_matches(a[key], value)) for a in arrays]
+    positions = [np.flatnonzero(_matches(a[key], value)) for a in arrays]
     kept = [
         a.isel(dict.fromkeys(a[key].dims, rows)) if len(rows) else None
-        for a, rows in zip(arrays, found, strict=True)
+        for a, rows in zip(arrays, positions, strict=True)
     ]
-    return kept if any(map(len, found)) else []
+    return kept if any(map(len, positions)) else []
 
 
 def at_level(array: xr.DataArray, level: float, keep: set[Hashable], name: str) -> xr.DataArray:
@@ -134,11 +134,13 @@ def _on_chosen_levels(arrays: list[xr.DataArray], selection: Selection, name: st
     ]
     chosen = [
         array
-        for array, own in zip(arrays, axes, strict=True)
-        if any(_matches(c, selection.select.get(str(c.name), selection.level)).any() for c in own)
+        for array, coords in zip(arrays, axes, strict=True)
+        if any(
+            _matches(c, selection.select.get(str(c.name), selection.level)).any() for c in coords
+        )
     ]
     if len(chosen) != 1:
-        kinds = (f"{c.name} ({choices(c)})" for own in axes for c in own)
+        kinds = (f"{c.name} ({choices(c)})" for coords in axes for c in coords)
         raise InputError(
             f"{name} has '{arrays[0].name}' on several kinds of level: {listing(kinds)}. Choose "
             "one with --level, or with --select KIND=VALUE."
@@ -153,19 +155,23 @@ def _describes(array: xr.DataArray) -> bool:
 def _varies(array: xr.DataArray) -> bool:
     """Whether it has a dimension of time."""
     axes = (*array.coords.values(), *(array[dim] for dim in array.dims))
-    return any(one.ndim and (states_time(one) or one.name == "t") for one in axes)
+    return any(axis.ndim and (states_time(axis) or axis.name == "t") for axis in axes)
 
 
 def _with_coordinates(array: xr.DataArray, loose: list[xr.DataArray]) -> xr.DataArray:
-    for name, one in ((other.name, other.variable) for other in loose):
-        if one.dtype == "S1" and one.ndim and one.dims[-1] not in array.dims:  # Text, by letters.
-            letters = np.ascontiguousarray(one.values)
-            one = xr.Variable(one.dims[:-1], letters.view(f"S{one.shape[-1]}")[..., 0], one.attrs)
-        one = one.squeeze(
-            [dim for dim in one.dims if dim not in array.dims and one.sizes[dim] == 1]
+    for name, coord in ((other.name, other.variable) for other in loose):
+        if (
+            coord.dtype == "S1" and coord.ndim and coord.dims[-1] not in array.dims
+        ):  # Text, by letters.
+            letters = np.ascontiguousarray(coord.values)
+            coord = xr.Variable(
+                coord.dims[:-1], letters.view(f"S{coord.shape[-1]}")[..., 0], coord.attrs
+            )
+        coord = coord.squeeze(
+            [dim for dim in coord.dims if dim not in array.dims and coord.sizes[dim] == 1]
         )
-        if set(one.dims) <= set(array.dims):
-            array = array.assign_coords({name: one})
+        if set(coord.dims) <= set(array.dims):
+            array = array.assign_coords({name: coord})
     return array
 
 

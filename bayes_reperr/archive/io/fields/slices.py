@@ -57,7 +57,7 @@ class Slices:
 def slices_of(
     array: xr.DataArray, file: Opened, selection: Selection, notes: Notes
 ) -> Slices | None:
-    """Those within the chosen period, if there are any."""
+    """The slices within the chosen period, if there are any."""
     name = file.name
     axes = tuple(map(str, array.dims))
     validity = Validity.of(array)
@@ -120,11 +120,11 @@ def _read(variable: xr.Variable, depth: int, name: str, rows: np.ndarray) -> np.
             return variable.values.reshape(1, -1)[rows]
         if len(rows) == 1:
             return variable[np.unravel_index(rows[0], variable.shape[:depth])].values.reshape(1, -1)
-        each = int(np.prod(variable.shape[1:depth]))
-        outer, inverse = np.unique(rows // each, return_inverse=True)
+        stride = int(np.prod(variable.shape[1:depth]))
+        outer, inverse = np.unique(rows // stride, return_inverse=True)
         run = slice(outer[0], outer[-1] + 1) if (np.diff(outer) == 1).all() else outer
-        block = variable[run].values.reshape(len(outer) * each, -1)
-    picks = inverse * each + rows % each
+        block = variable[run].values.reshape(len(outer) * stride, -1)
+    picks = inverse * stride + rows % stride
     return block if np.array_equal(picks, np.arange(len(block))) else block[picks]
 
 

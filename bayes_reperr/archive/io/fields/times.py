@@ -38,7 +38,7 @@ def states_time(array: xr.DataArray) -> bool:
 
 def valid_times(array: xr.DataArray, attrs: Mapping, name: str, notes: Notes) -> xr.Variable | None:
     """Dates if the file holds any, or else step numbers. `attrs` are the file's own."""
-    coords = sorted(array.coords.values(), key=lambda one: (_rank(one), not one.ndim))
+    coords = sorted(array.coords.values(), key=lambda coord: (_rank(coord), not coord.ndim))
     dated = _dated(coords, attrs, name) + _from_parts(array, name)
     starts = [pair for pair in dated if _is_start(pair[0])]
     others = [pair for pair in dated if not _is_start(pair[0]) and _may_be_valid(pair[0], starts)]
@@ -46,10 +46,12 @@ def valid_times(array: xr.DataArray, attrs: Mapping, name: str, notes: Notes) ->
         return _steps(array, coords)
     time, times = (others or starts)[0]
     if _rank(time) > len(_TIMES):
-        rivals = [one.name for one, found in others[1:] if one.ndim and not found.equals(times)]
-        why = f"not used, since '{time.name}' is taken as the valid time: {listing(rivals)}"
-        notes.add(len(rivals), f"times of {name}", why)
-    lead = next((one for one in coords if _is_lead(one)), None)
+        unused = [
+            coord.name for coord, values in others[1:] if coord.ndim and not values.equals(times)
+        ]
+        why = f"not used, since '{time.name}' is taken as the valid time: {listing(unused)}"
+        notes.add(len(unused), f"times of {name}", why)
+    lead = next((coord for coord in coords if _is_lead(coord)), None)
     if lead is None or (others and starts) or key_of(time.name) in _VALID:
         return times
 
@@ -76,8 +78,8 @@ def valid_times(array: xr.DataArray, attrs: Mapping, name: str, notes: Notes) ->
 
 def pooled_lead(array: xr.DataArray) -> xr.DataArray | None:
     """The coordinate of leads, if there are several. A run of years has forgotten its start."""
-    leads = (one for one in array.coords.values() if _is_lead(one) and one.ndim)
-    for lead in (one for one in leads if len(np.unique(one)) > 1):
+    leads = (coord for coord in array.coords.values() if _is_lead(coord) and coord.ndim)
+    for lead in (coord for coord in leads if len(np.unique(coord)) > 1):
         with suppress(ValueError):
             if dates.lead_seconds(lead.values, str(lead.attrs.get("units", ""))).max() < _YEAR:
                 return lead
@@ -107,7 +109,7 @@ def decoded(array: xr.DataArray, attrs: Mapping, name: str) -> xr.Variable | Non
             return array.variable
         if not array.size or (text := _as_text(array, units, named=named)) is None:
             return None
-        times = [dates.parse(dates.in_iso_order(one), calendar) for one in text]
+        times = [dates.parse(dates.in_iso_order(stamp), calendar) for stamp in text]
         return xr.Variable(array.dims, dates.as_array(times, calendar).reshape(array.shape))
     except (ValueError, OverflowError) as error:
         cause = str(error).partition(". Try")[0]
@@ -120,14 +122,14 @@ def decoded(array: xr.DataArray, attrs: Mapping, name: str) -> xr.Variable | Non
 def _dated(
     coords: list[xr.DataArray], attrs: Mapping, name: str
 ) -> list[tuple[xr.DataArray, xr.Variable]]:
-    """Those that hold dates. After a valid time, a lesser one that cannot be read is no matter."""
+    """The coordinates that hold dates. After a valid time, unreadable lesser ones are skipped."""
     dated: list[tuple[xr.DataArray, xr.Variable]] = []
-    for one in coords:
-        spare = not _is_start(one) and any(t.ndim and not _is_start(t) for t, _ in dated)
+    for coord in coords:
+        spare = not _is_start(coord) and any(t.ndim and not _is_start(t) for t, _ in dated)
         with suppress(*([InputError] if spare else [])):
-            found = decoded(one, attrs, name)
-            if found is not None:
-                dated.append((one, found))
+            times = decoded(coord, attrs, name)
+            if times is not None:
+                dated.append((coord, times))
     return dated
 
 
@@ -137,29 +139,29 @@ def _as_text(array: xr.DataArray, units: str, *, named: bool) -> list[str] | Non
         text = [
             (x.decode("latin-1") if isinstance(x, bytes) else str(x)) for x in array.values.flat
         ]
-        text = [one.strip(" \0") for one in text]
-        return text if named or all(re.match(r"\d{4}-\d\d-\d\d", one) for one in text) else None
+        text = [stamp.strip(" \0") for stamp in text]
+        return text if named or all(re.match(r"\d{4}-\d\d-\d\d", stamp) for stamp in text) else None
     spelled = re.search(r"%Y|YYYY", units, re.I)
     if array.dtype.kind not in "fiu" or not (spelled or named):
         return None
     text = [np.format_float_positional(float(x), trim="-") for x in array.values.flat]
     if not spelled:
-        return text if all(re.fullmatch(_DIGITS, one) for one in text) else None
+        return text if all(re.fullmatch(_DIGITS, stamp) for stamp in text) else None
     if re.search(r"%j|YYYY(DDD|JJJ)", units, re.I):
         return pd.to_datetime(text, format="%Y%j").strftime("%Y%m%d").tolist()
     if re.search(r"%d|DD", units, re.I):
         return text
-    return [(one.partition(".")[0] + "0101")[:8] for one in text]  # A month, or a year.
+    return [(stamp.partition(".")[0] + "0101")[:8] for stamp in text]  # A month, or a year.
 
 
 def _from_parts(array: xr.DataArray, name: str) -> list[tuple[xr.DataArray, xr.Variable]]:
     """Dates from coordinates of the year, the month, the day and so on."""
-    parts = {key: one for one in array.coords.values() if (key := key_of(one.name)) in _PARTS}
+    parts = {key: coord for coord in array.coords.values() if (key := key_of(coord.name)) in _PARTS}
     if not {"year", "month", "day"} <= parts.keys():
         return []
     arrays = xr.broadcast(*parts.values())
     columns = pd.DataFrame(
-        {key: one.values.ravel() for key, one in zip(parts, arrays, strict=True)}
+        {key: coord.values.ravel() for key, coord in zip(parts, arrays, strict=True)}
     )
     times = pd.to_datetime(columns, errors="coerce").to_numpy().reshape(arrays[0].shape)
     return [(arrays[0].rename(f"the date in {name}"), xr.Variable(arrays[0].dims, times))]
@@ -168,7 +170,7 @@ def _from_parts(array: xr.DataArray, name: str) -> list[tuple[xr.DataArray, xr.V
 def _steps(array: xr.DataArray, coords: list[xr.DataArray]) -> xr.Variable | None:
     """The numbers along a time axis with no dates. A bare dimension is numbered from zero."""
     axes = [*coords, *(array[dim] for dim in array.dims)]
-    time = next((one for one in axes if _rank(one) <= len(_TIMES)), None)
+    time = next((axis for axis in axes if _rank(axis) <= len(_TIMES)), None)
     if time is None:
         return None
     units = str(time.attrs.get("units"))

@@ -66,7 +66,7 @@ class Validity:
         return bool(np.isfinite([self.low, self.high]).any())
 
     def believed(self, sample: np.ndarray, name: str, notes: Notes) -> "Validity":
-        """Without its range if most values lie outside, as when their units were changed since."""
+        """Drop the valid range if most values lie outside it, as after a change of units."""
         unbounded = replace(self, low=-np.inf, high=np.inf)
         known = unbounded.screened(sample, name, Notes())
         if 2 * self._outside(known).sum() <= np.isfinite(known).sum():
@@ -85,20 +85,20 @@ class Validity:
         outside = 0
         codes = list[np.ndarray]()
         for row in (values[i] for i in np.flatnonzero(doubtful)):
-            distinct, each = np.unique(row, return_inverse=True)
+            distinct, inverse = np.unique(row, return_inverse=True)
             coded = (
                 (np.abs(distinct) >= LARGEST_VALUE) | (distinct == -9999) | self._filled(distinct)
             )
             beyond = self._outside(distinct) & ~coded
             left = np.where(coded | beyond, np.nan, distinct)
             coded |= isolated_codes(left, self._suspect(left))
-            outside += beyond[each].sum()
-            codes.append(row[coded[each]])
-            row[(coded | beyond)[each]] = np.nan
+            outside += beyond[inverse].sum()
+            codes.append(row[coded[inverse]])
+            row[(coded | beyond)[inverse]] = np.nan
         what = f"values of {name}"
-        found = np.concatenate([[], *codes])
+        blanked = np.concatenate([[], *codes])
         notes.add(outside, what, self._why_outside)
-        notes.add(len(found), what, f"taken as missing: {spelled(found)}")
+        notes.add(len(blanked), what, f"taken as missing: {spelled(blanked)}")
         return values
 
     def declared(self, values: np.ndarray, name: str, notes: Notes) -> np.ndarray:
@@ -120,6 +120,6 @@ class Validity:
         return (values + slack < self.low) | (values - slack > self.high)
 
     def _suspect(self, values: np.ndarray) -> np.ndarray:
-        """99 is spared, since it is too often a percentage."""
+        """Whether each value may be a code. 99 is spared, since it is too often a percentage."""
         coded = is_code(values, self.resolution / 2) & ~(np.abs(values - 99) <= self.resolution)
         return coded | (self.absolute & (np.abs(values) <= self.resolution / 2))

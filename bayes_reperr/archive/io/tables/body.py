@@ -24,7 +24,7 @@ _SUMMARY = r"(?i)(grand )?(totals?|sum|summe|gesamt|mean|average|count):?"
 
 
 def read_body(cells: pd.DataFrame, name: str, notes: Notes) -> tuple[pd.DataFrame, dict[str, str]]:
-    """Those that are rows; and by header, any units that stand above them."""
+    """The lines that are rows; and by header, any units that stand above them."""
     if not len(cells):
         raise InputError(f"{name} has a header but no rows.")
     cells = _without_totals(cells, name, notes)
@@ -97,7 +97,7 @@ def _sums_up(last: pd.Series, above: pd.DataFrame) -> bool:
 
 
 def _words_over_numbers(first: list[str], below: pd.DataFrame) -> list[str]:
-    """Those of a row that holds no number or date, as ERDDAP and data loggers write units.
+    """The words of a row that holds no number or date, as ERDDAP and data loggers write units.
 
     1, 1e-3 and 0.1 degC may be values as well as units, so only sure units count beside them.
     """

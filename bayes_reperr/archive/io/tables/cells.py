@@ -5,7 +5,7 @@ import pandas as pd
 
 
 def as_text(column: pd.Series) -> pd.Series:
-    """A missing value is empty."""
+    """A column as text, in which a missing value is empty."""
     is_mixed = column.dtype == object and pd.api.types.infer_dtype(column, skipna=False) != "string"
     if column.dtype == object and not is_mixed:
         return column

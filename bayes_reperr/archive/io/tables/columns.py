@@ -58,25 +58,25 @@ _UNITS_AT_THE_END = re.compile(
 )
 
 
-def locate(column: str, header: list[str], given: Mapping[str, str]) -> int | None:
-    """The position of a column, by the name `given` for it or else by a usual one."""
-    chosen = given.get(column)
+def locate(column: str, header: list[str], aliases: Mapping[str, str]) -> int | None:
+    """The position of a column, by its name in `aliases` or else by a usual one."""
+    chosen = aliases.get(column)
     names = [chosen] if chosen else USUAL_NAMES.get(column, "").split() or [column]
     if names[0] in header:
         return header.index(names[0])
-    bare = (found[1] if (found := _UNITS_AT_THE_END.fullmatch(cell)) else cell for cell in header)
+    bare = (match[1] if (match := _UNITS_AT_THE_END.fullmatch(cell)) else cell for cell in header)
     for keys in (list(map(key_of, cells)) for cells in (header, bare)):
         for key in (key for key in map(key_of, names) if key in keys):
             return keys.index(key)
     return None
 
 
-def offers(column: str, header: list[str], given: Mapping[str, str]) -> bool:
+def offers(column: str, header: list[str], aliases: Mapping[str, str]) -> bool:
     """Whether a header has a column, or the parts that it can be put together from."""
     ways = [[column]]
-    if column == "time" and column not in given:
+    if column == "time" and column not in aliases:
         ways += [["year", "month"], ["year", "day_of_year"], ["start", "lead"]]
-    return any(all(locate(part, header, given) is not None for part in way) for way in ways)
+    return any(all(locate(part, header, aliases) is not None for part in way) for way in ways)
 
 
 def annotation(header: str) -> str:
@@ -86,8 +86,8 @@ def annotation(header: str) -> str:
     """
     if bracketed := re.fullmatch(r".*\[(.*)\].*|.*?\(((?:[^()]|\([^()]*\))*)\)[^()]*", header):
         return re.sub(r"^in |^units?[=:] ?", "", (bracketed[1] or bracketed[2] or "").strip())
-    found = _UNITS_AT_THE_END.fullmatch(header)
-    return found[2] if found and (len(found[2]) > 1 or found[2] == "m") else ""
+    match = _UNITS_AT_THE_END.fullmatch(header)
+    return match[2] if match and (len(match[2]) > 1 or match[2] == "m") else ""
 
 
 def no_column(name: str, absent: list[str], header: list[str]) -> InputError:

@@ -28,7 +28,7 @@ def has_types(frame: pd.DataFrame) -> bool:
 
 
 def typed_cells(frame: pd.DataFrame) -> pd.DataFrame:
-    """By the line that each row would have in a file. Empty rows and comments are left out."""
+    """The cells, indexed by the line that each row has in a file, less empty rows and comments."""
     columns = [
         _typed(column) if _keeps_its_type(column) else _cleaned(column)
         for _, column in frame.items()

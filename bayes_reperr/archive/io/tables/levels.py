@@ -18,10 +18,12 @@ def with_levels(table: Table, units: str) -> Table | None:
 
 
 def with_stated_level(table: Table, chosen: float | None = None) -> Table | None:
-    """The same, where no forecast says that there are levels, but one may have been `chosen`."""
+    """As `with_levels`, where no forecast says that there are levels, but one may be `chosen`."""
     if table.has("level"):
         return table if _numbers(table) else None
-    return next((one for one in _candidates(table, "") if _holds_levels(one, chosen)), None)
+    return next(
+        (option for option in _candidates(table, "") if _holds_levels(option, chosen)), None
+    )
 
 
 def varies_at_a_site(levelled: Table) -> bool:
@@ -37,7 +39,7 @@ def holds_elevation(levelled: Table) -> bool:
 
 
 def level_units(levelled: Table) -> str:
-    """Those that the column states, or else the usual ones for its name."""
+    """The units that the column of levels states, or else the usual ones for its name."""
     header = levelled.header("level")
     if stated := levelled.annotation("level"):
         return stated

@@ -1,4 +1,4 @@
-"""From a table with one row for each observation, or for each forecast of one, to `ObservedVariable`."""
+"""From a table of observations, or of their forecasts, to an `ObservedVariable`."""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -22,7 +22,7 @@ from bayes_reperr.errors import InputError, listing
 
 Period = tuple[str | None, str | None]
 MOST_POSITIONS = 3
-"""Of a station, which may be moved once or twice."""
+"""The most positions of one station, which may be moved once or twice."""
 
 
 def read_observed(
@@ -41,15 +41,15 @@ def read_observed(
     If they are `levelled`, a site may have several at one time. If they are `moving`, it may have
     them at several places too, and an observation needs no site.
     """
-    found = values.measured(table, "value", notes)
-    table = _with_a_value(table, found.values, notes)
+    parsed = values.measured(table, "value", notes)
+    table = _with_a_value(table, parsed.values, notes)
     if levelled:
         levels = table.numbers("level")
         notes.add(levels.isna().sum(), f"rows of {table.name}", "without a level")
         table = table.where(levels.notna())
-    table = table.where(quality.passed(table, found.flags[table.cells.index], passing, notes))
-    numbers = found.values[table.cells.index]
-    stated = found.units[table.cells.index]
+    table = table.where(quality.passed(table, parsed.flags[table.cells.index], passing, notes))
+    numbers = parsed.values[table.cells.index]
+    stated = parsed.units[table.cells.index]
     if table.has("units"):
         stated = stated.mask(stated == "", table.text("units"))
     stated = stated.mask(stated == "", values.stated_units(table, "value", notes))
@@ -84,19 +84,19 @@ def read_members(
     members = []
     for column in columns or ["forecast"]:
         numbers = values.screened(table, column, notes)
-        own = values.stated_units(table, column, notes)
-        if table.has("units") and not own:
-            numbers, _, own = values.in_one_unit(
+        stated = values.stated_units(table, column, notes)
+        if table.has("units") and not stated:
+            numbers, _, stated = values.in_one_unit(
                 numbers, table.text("units"), None, table.name, notes
             )
-        units = units or own
+        units = units or stated
         members.append(
-            convert(numbers.to_numpy(), own or units, units, f"'{column}' in {table.name}")
+            convert(numbers.to_numpy(), stated or units, units, f"'{column}' in {table.name}")
         )
-    found = pd.DataFrame({"forecast": np.mean(members, axis=0)}, table.cells.index)
+    forecasts = pd.DataFrame({"forecast": np.mean(members, axis=0)}, table.cells.index)
     if len(members) > 1:
-        found["spread"] = np.std(members, axis=0, ddof=1)
-    return found, units
+        forecasts["spread"] = np.std(members, axis=0, ddof=1)
+    return forecasts, units
 
 
 def placed(
@@ -112,7 +112,7 @@ def placed(
 ) -> ObservedVariable:
     """Add each observation's position and covariates. A list of sites outranks the table itself.
 
-    With `returning`, the sites must report more than once.
+    With `returning`, the sites must be observed more than once.
     """
     table = table.where(table.cells.index.isin(observations.rows.index))
     sites = observations.rows["site"]
@@ -138,9 +138,9 @@ def placed(
 
     table = table.where(table.cells.index.isin(facts.index))
     for axis in (axis for axis in axes if facts[axis].isna().any()):  # As under merged cells.
-        own = facts[axis].groupby(sites)
+        by_site = facts[axis].groupby(sites)
         facts[axis] = facts[axis].fillna(
-            own.transform("first").where(own.transform("nunique") == 1)
+            by_site.transform("first").where(by_site.transform("nunique") == 1)
         )
         table.refuse(facts[axis].isna(), axis, "is missing")
     unknown = facts["instrument_sd"].groupby(sites).transform("count") == 0
@@ -233,9 +233,11 @@ def _placeholders(table: Table, names: pd.Series) -> list[str]:
 
 
 def place_names(positions: np.ndarray) -> np.ndarray:
-    """For sites that have no other."""
-    distinct, each = np.unique(positions, axis=0, return_inverse=True)
-    return np.array([" ".join(f"{x:.7g}" for x in one) for one in distinct], dtype=object)[each]
+    """Names made from coordinates, for sites that have no other."""
+    distinct, inverse = np.unique(positions, axis=0, return_inverse=True)
+    return np.array([" ".join(f"{x:.7g}" for x in place) for place in distinct], dtype=object)[
+        inverse
+    ]
 
 
 def _site_names(table: Table) -> pd.Series:

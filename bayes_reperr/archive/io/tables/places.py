@@ -79,7 +79,7 @@ def site_facts(
 
 
 def places_in(tables: Sequence[Table], geometry: Geometry) -> Points:
-    """Those of all the rows that have one."""
+    """The positions of all the rows that have one."""
     facts = pd.concat([site_facts(table, geometry, (), Notes()) for table in tables])
     rows = facts.reindex(columns=list(geometry.names)).dropna()
     return Points(geometry, rows.to_numpy(dtype=float))
@@ -94,7 +94,7 @@ def instrument_errors(table: Table) -> pd.Series:
 
 
 def coordinate(table: Table, axis: str, geometry: Geometry) -> pd.Series:
-    """In degrees, or in the units of the geometry, whatever those of the column."""
+    """Each row's position along an axis, in degrees or in the units of the geometry."""
     stated = table.annotation(axis)
     if not geometry.spherical:
         alike = convertible(stated, geometry.units)
@@ -125,7 +125,7 @@ def from_list(names: pd.Series, listed: pd.DataFrame, source: str, notes: Notes)
 
 
 def respelled(names: pd.Series, known: pd.Index, source: str, notes: Notes) -> pd.Series:
-    """As `source` spells them, if that differs only in case or in a spreadsheet's lost zeros."""
+    """The names as `source` spells them, if that differs only in case or in leading zeros."""
 
     def bare(name: str) -> str:
         return re.sub(r"^0*(\d+)(\.0)?$", r"\1", name).casefold()
@@ -143,11 +143,11 @@ def respelled(names: pd.Series, known: pd.Index, source: str, notes: Notes) -> p
 
 
 def _in_degrees(cell: str, mark: str | None) -> str:
-    """From the likes of 41.8N, 6°44'W and -006:44:00. Anything else is left as it is."""
-    found = _SEXAGESIMAL.fullmatch(cell)
-    if not found:
+    """Decimal degrees from the likes of 41.8N, 6°44'W and -006:44:00. Other text is unchanged."""
+    match = _SEXAGESIMAL.fullmatch(cell)
+    if not match:
         return cell
-    before, sign, *parts, after = found.groups("")
+    before, sign, *parts, after = match.groups("")
     numbers = [float(part.replace(",", ".") or 0) for part in parts]
     if max(numbers[1:]) > 60 or (sign == "-" and before + after):
         return cell

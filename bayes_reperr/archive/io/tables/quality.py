@@ -16,7 +16,7 @@ _NEGATED = r"(.*[_ ])?(not|no|non|bad|fail\w*)([_ ].*)?"
 
 
 def passed(table: Table, in_cells: pd.Series, passing: Sequence[str], notes: Notes) -> pd.Series:
-    """By the value's column of flags, and by any flags in its own cells.
+    """Whether each row passed, by the value's column of flags and by any flags in its own cells.
 
     `passing` lists the flags that pass. Without it, an empty flag, 0 and words such as "good" do.
     """
@@ -38,7 +38,7 @@ def passed(table: Table, in_cells: pd.Series, passing: Sequence[str], notes: Not
 
 
 def means_good(flags: pd.Series) -> pd.Series:
-    """Whether each is empty, 0, or a word such as "good"."""
+    """Whether each flag is empty, 0, or a word such as "good"."""
     plain = {flag: _plain(flag) for flag in flags.unique()}
     return flags.isin(
         [x for x, word in plain.items() if word in {"0", *MISSING} or _says_good(word)]

@@ -74,7 +74,7 @@ def parts_of(source: Any) -> list[Any]:
 
 
 def station_variables(source: OneTable) -> list[str]:
-    """Those that a station file measures. Any other table gives none."""
+    """The variables that a station file measures. Any other table gives none."""
     name = source_name(source)
     if isinstance(source, xr.Dataset):
         return station_files.measured_variables(source, name)
@@ -108,8 +108,8 @@ def read_table(
         asked = required, options, otherwise, () if is_table(part) else variables
         key = (part if isinstance(part, Path) else id(part), repr(asked))
         if key not in known:
-            own = Notes()
-            known[key] = _one(part, required, options, own, otherwise, variables), own
+            part_notes = Notes()
+            known[key] = _one(part, required, options, part_notes, otherwise, variables), part_notes
         tables.append(known[key][0])
         notes.absorb(known[key][1])
     return joined(tables, notes)
@@ -140,7 +140,7 @@ def _cells(
     name: str,
     notes: Notes,
 ) -> tuple[pd.DataFrame, Sequence[str]]:
-    """Those under the first header that has one of these sets of columns; and that set."""
+    """The cells under the first header that has one of these sets of columns; and that set."""
     if not isinstance(content, pd.DataFrame):
         return _under_a_header(content, choices, options, name, notes)
     frame = with_index_as_columns(content)
@@ -215,7 +215,7 @@ def _content(
 
 
 def _stated_units(frame: pd.DataFrame) -> dict[str, str]:
-    """By header."""
+    """The units that a frame's attributes state, by header."""
     units = frame.attrs.get("units", {})
     by_header = units if isinstance(units, Mapping) else {"value": units}
     return {str(header): str(stated) for header, stated in by_header.items()}

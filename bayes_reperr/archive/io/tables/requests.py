@@ -45,13 +45,13 @@ def kinds(table: Table) -> pd.Series:
 
 def with_their_levels(table: Table, column: Sequence[Layer]) -> tuple[Table, str]:
     """The table with a column `level`, and its units."""
-    if not (levelled := with_levels(table, own := column[0].level_units)):
+    if not (levelled := with_levels(table, model_units := column[0].level_units)):
         raise InputError(
-            f"The forecast has {len(column)} levels ({listing(one.label for one in column)}), but "
+            f"The forecast has {len(column)} levels ({listing(lev.label for lev in column)}), but "
             f"{table.name} has no column of levels. Choose one with --level, or name the column "
             "with --column level=NAME."
         )
     units = levelled.annotation("level")
-    if not units and convertible(own, "Pa"):
+    if not units and convertible(model_units, "Pa"):
         units = pressure_units([levelled.numbers("level").max()])
-    return levelled, units or own
+    return levelled, units or model_units

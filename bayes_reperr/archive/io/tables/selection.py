@@ -24,7 +24,7 @@ def with_values(
 ) -> Table:
     """The table with a column `value`: one named for a variable, or the only one left.
 
-    A table with a column for each of these `sites` is turned into one with a row for each observation.
+    A table with a column for each of these `sites` is stacked, to give a row per observation.
     """
     headers = [str(header) for header in table.cells]
     valued = table.has("value") or "value" in table.options.columns
@@ -38,11 +38,11 @@ def with_values(
     named = [
         i for name in variables if (i := locate("value", headers, {"value": name})) is not None
     ]
-    found = [headers[i] for i in named] or _unknown(table)
-    if not found or (len(found) > 1 and not named):
+    candidates = [headers[i] for i in named] or _unknown(table)
+    if not candidates or (len(candidates) > 1 and not named):
         raise no_column(table.name, ["value"], headers)
-    notes.add(1, f"columns of {table.name}", f"'{found[0]}' is taken for value; see --column")
-    return table.taking("value", found[0])
+    notes.add(1, f"columns of {table.name}", f"'{candidates[0]}' is taken for value; see --column")
+    return table.taking("value", candidates[0])
 
 
 def at_one_level(table: Table, level: float | None, notes: Notes) -> Table:
@@ -88,7 +88,7 @@ def refuse_corrected(table: Table) -> None:
 
 
 def files_named(sources: Sequence[Path], name: str) -> list[Path]:
-    """Those with this word in their names."""
+    """The files with this word in their names."""
     return [path for path in sources if re.search(_IN_A_NAME.format(re.escape(name)), path.stem)]
 
 
@@ -109,8 +109,8 @@ def _rows_with(table: Table, column: str, value: str, notes: Notes) -> Table:
 def _unknown(table: Table) -> list[str]:
     """The columns with no usual name that hold numbers, less any that count the rows."""
     headers = [str(header) for header in table.cells]
-    given = table.options.columns
-    known = {locate(column, headers, given) for column in USUAL_NAMES}
+    aliases = table.options.columns
+    known = {locate(column, headers, aliases) for column in USUAL_NAMES}
     return [
         header
         for i, header in enumerate(headers)
@@ -123,17 +123,17 @@ def _unknown(table: Table) -> list[str]:
 def _named_by_file(table: Table, sites: Sequence[str], notes: Notes) -> Table:
     """A file of one station may leave its name to that of the file, or to a list of one."""
     files = table.files
-    found = {}
+    site_of = {}
     for file in files.unique():
         stem = Path(file).stem
         named = {site for site in sites if re.search(_IN_A_NAME.format(re.escape(site)), stem)}
         named = named or set(sites)
         if len(named) != 1:
             return table
-        found[file] = named.pop()
-    why = f"without a column of sites, and taken for those of {listing(found.values())}"
-    notes.add(len(found), "tables", why)
-    return table.rewritten(files.map(found).rename("site"))
+        site_of[file] = named.pop()
+    why = f"without a column of sites, and taken for those of {listing(site_of.values())}"
+    notes.add(len(site_of), "tables", why)
+    return table.rewritten(files.map(site_of).rename("site"))
 
 
 def _melted(table: Table, wide: list[str], notes: Notes) -> Table:

@@ -43,7 +43,7 @@ def measured_variables(dataset: xr.Dataset, name: str) -> list[str]:
 def flattened(
     dataset: xr.Dataset, variables: Sequence[str], name: str, notes: Notes
 ) -> pd.DataFrame:
-    """Its `attrs` hold the units of each column. A list of sites has no time and no value."""
+    """A row per observation, with units in `attrs`. A list of sites has no time and no value."""
     dataset = _unragged(dataset, name)
     chosen = _chosen(dataset, variables, name)
     beside = {k: v for k, v in dataset.variables.items() if set(v.dims) <= set(chosen.dims)}
@@ -61,8 +61,10 @@ def flattened(
         used.add(flag)
     columns |= {str(k): v for k, v in beside.items() if k not in used and k not in columns}
     if "qc" not in columns:  # Any other flags go by the name that the variable had.
-        own = rf"^{re.escape(str(chosen.name))}(?=_q|_flag)|(?<=^qc_){re.escape(str(chosen.name))}$"
-        columns = {re.sub(own, "value", k): v for k, v in columns.items()}
+        pattern = (
+            rf"^{re.escape(str(chosen.name))}(?=_q|_flag)|(?<=^qc_){re.escape(str(chosen.name))}$"
+        )
+        columns = {re.sub(pattern, "value", k): v for k, v in columns.items()}
 
     sizes = dict(chosen.sizes)
     frame = pd.DataFrame({k: v.set_dims(sizes).values.ravel() for k, v in columns.items()})
@@ -78,18 +80,18 @@ def _unragged(dataset: xr.Dataset, name: str) -> xr.Dataset:
         for label in [k for k, v in dataset.variables.items() if key in v.attrs]:
             link = dataset[label]
             numbers = dataset[label].fillna(0).values.astype(int)
-            own = link.dims[0]
+            link_dim = link.dims[0]
             other = link.attrs[key]
             if other not in dataset.dims:
                 raise InputError(f"'{label}' in {name} names a dimension '{other}' that it lacks.")
             if key == "instance_dimension":
                 owners = other
-                samples = own
+                samples = link_dim
                 owner = numbers
                 written = np.flatnonzero(link.notnull())
                 sound = bool(((owner >= 0) & (owner < dataset.sizes[owners])).all())
             else:
-                owners = own
+                owners = link_dim
                 samples = other
                 owner = np.arange(len(numbers)).repeat(numbers.clip(0))
                 written = np.arange(len(owner))
@@ -141,14 +143,14 @@ def _described(
     array: xr.DataArray, dataset: xr.Dataset, name: str, notes: Notes
 ) -> tuple[dict[str, xr.Variable], set]:
     """The standard columns that coordinates give, and the names of those coordinates."""
-    found = {
-        column: one
+    coords = {
+        column: coord
         for column, kind in {"lat": "latitude", "lon": "longitude", "y": "Y", "x": "X"}.items()
-        if (one := places.coordinate(array, kind)) is not None
+        if (coord := places.coordinate(array, kind)) is not None
     }
-    if {"lat", "lon"} <= found.keys():
-        found = {column: found[column] for column in ("lat", "lon")}
-        lat, lon = found.values()  # A buoy may give each a dimension of length one.
+    if {"lat", "lon"} <= coords.keys():
+        coords = {column: coords[column] for column in ("lat", "lon")}
+        lat, lon = coords.values()  # A buoy may give each a dimension of length one.
         if lat.ndim and lon.ndim and lat.dims != lon.dims and lat.size * lon.size > 1:
             raise InputError(
                 f"{name} is a gridded field, and not observations. Give it to --truth."
@@ -156,19 +158,21 @@ def _described(
     named = (c for role in _ROLES for c in array.coords.values() if c.attrs.get("cf_role") == role)
     site = next(named, None)
     if site is not None:
-        found["site"] = site
+        coords["site"] = site
     for height in (array[key] for key in array.cf.coordinates.get("vertical", [])):
-        of_site = "lat" in found and set(height.dims) <= set(found["lat"].dims) != set(array.dims)
+        of_site = "lat" in coords and set(height.dims) <= set(coords["lat"].dims) != set(array.dims)
         ground = height.attrs.get("standard_name") in ("surface_altitude", "altitude")
         profile = "profile" in str(dataset.attrs.get("featureType")).lower() and not of_site
         if profile or not (ground or locate("elevation", [str(height.name)], {}) == 0):
-            found.setdefault("level", height)
+            coords.setdefault("level", height)
     columns = {
-        column: places.in_degrees(one, name) if column in ("lat", "lon") else one.variable
-        for column, one in found.items()
+        column: places.in_degrees(coord, name) if column in ("lat", "lon") else coord.variable
+        for column, coord in coords.items()
     }
-    used = {one.name for one in found.values()}
-    used |= {key for key, one in array.coords.items() if one.attrs.get("cf_role") == "profile_id"}
+    used = {coord.name for coord in coords.values()}
+    used |= {
+        key for key, coord in array.coords.items() if coord.attrs.get("cf_role") == "profile_id"
+    }
     when = times.valid_times(array, dataset.attrs, name, notes)
     if when is not None:
         dates = when.values
@@ -176,7 +180,7 @@ def _described(
             when.dims,
             Dates(dates.ravel()).labels.reshape(dates.shape) if dates.dtype == object else dates,
         )
-        used |= {key for key, one in array.coords.items() if times.states_time(one)}
+        used |= {key for key, coord in array.coords.items() if times.states_time(coord)}
         statistic = Quantity.of(array).statistic
         notes.add(
             statistic not in ("", "point"), f"variables of {name}", f"a {statistic} over time"

@@ -37,7 +37,7 @@ class TableOptions:
     date_order: str | None = None
     """One of "dmy", "mdy" or "ymd", for dates such as 01/02/03."""
     timezone: str | None = None
-    """Of times that state none, such as "Europe/Madrid". By default, UTC."""
+    """The zone of times that state none, such as "Europe/Madrid". By default, UTC."""
     limits_sites: bool = field(default=False, repr=False)
     """Whether reading stops with an error, as soon as a table of one variable has too many."""
 
@@ -62,7 +62,7 @@ class Table:
     name: str
     options: TableOptions
     units: Mapping[str, str] = field(default_factory=dict)
-    """By header, where a row of units or an attribute states them."""
+    """The units by header, where a row of units or an attribute states them."""
     starts: Mapping[int, str] = field(default_factory=dict)
     """If several files were joined, the number after which the lines of each begin."""
 

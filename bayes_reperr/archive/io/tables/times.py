@@ -122,9 +122,11 @@ def _joined_parts(table: Table) -> Table:
     year = (year + _century(year)).astype(str).str.zfill(4)
     if table.has("day_of_year") and not table.has("day"):
         day = whole("day_of_year").astype(str).str.zfill(3)
-        found = pd.to_datetime(year + day, format="%Y%j", errors="coerce").dt.strftime("%Y-%m-%d")
-        table.refuse(found.str[:4] != year, "day_of_year", "is not a day of that year")
-        written = found.astype(object)
+        iso_dates = pd.to_datetime(year + day, format="%Y%j", errors="coerce").dt.strftime(
+            "%Y-%m-%d"
+        )
+        table.refuse(iso_dates.str[:4] != year, "day_of_year", "is not a day of that year")
+        written = iso_dates.astype(object)
     else:
         day = whole("day").astype(str).str.zfill(2) if table.has("day") else "01"
         month = table.text("month")
@@ -153,7 +155,7 @@ def _written(table: Table) -> pd.Series:
 
 
 def _clock(table: Table) -> pd.Series:
-    """From 6, 6.5, 06Z, 0630 or 063000, and any column of minutes."""
+    """The time of day, from 6, 6.5, 06Z, 0630 or 063000, and any column of minutes."""
     table.refuse(table.text("hour") == "", "hour", "is missing")
     clock = table.text("hour").str.replace(r"^(\d+)(\.0| ?[hZz])$", r"\1", regex=True)
     clock = clock.str.removeprefix("0 days ")  # As pandas writes a duration.
@@ -192,21 +194,21 @@ def _decoded(text: pd.Series, table: Table, calendar: str, notes: Notes) -> pd.S
         if text.str.fullmatch(ordinal).all():
             days = pd.to_datetime(text.str.replace("-", ""), format="%Y%j", errors="coerce")
             return days.dt.strftime("%Y-%m-%d").astype(object).fillna(text)
-        fitting = (found for k, found in _COUNTS.items() if text.str.fullmatch(k).mean() > 0.5)
+        fitting = (unit for k, unit in _COUNTS.items() if text.str.fullmatch(k).mean() > 0.5)
         units = next(fitting, "")
         if not units:
             return text
         notes.add(len(table), f"times of {table.name}", f"taken as {units}")
     numbers = pd.to_numeric(text.str.replace(",", "."), errors="coerce")
     try:
-        found = dates.since(numbers.fillna(0).to_numpy(), units, calendar)
+        times = dates.since(numbers.fillna(0).to_numpy(), units, calendar)
     except (ValueError, OverflowError):
         raise InputError(f"The times of {table.name} cannot be read as {units}.") from None
-    return text.mask(numbers.notna(), [str(time)[:26] for time in found])
+    return text.mask(numbers.notna(), [str(time)[:26] for time in times])
 
 
 def _zone(table: Table, text: pd.Series, notes: Notes) -> tzinfo:
-    """That of times which state none: by the option, by their header, or else UTC."""
+    """The zone of times that state none: by the option, by their header, or else UTC."""
     if table.options.timezone:
         return ZoneInfo(table.options.timezone)
     for column in filter(table.has, ("time", "hour")):
@@ -236,7 +238,7 @@ def _zone(table: Table, text: pd.Series, notes: Notes) -> tzinfo:
 
 
 def _leads(table: Table, notes: Notes) -> np.ndarray:
-    """In seconds. A plain number is in the units of its header, or else in hours."""
+    """The leads in seconds. A plain number is in the units of its header, or else in hours."""
     text = table.text("lead")
     header = table.header("lead")
     table.refuse(text == "", "lead", "is missing")
@@ -270,8 +272,8 @@ def _year_first(text: pd.Series, table: Table, codes: np.ndarray) -> pd.Series:
             table.refuse(parts[0].notna().to_numpy()[codes], "time", problem)
         order = shown[0]
 
-    def iso(found: re.Match[str]) -> str:
-        year, month, day = (int(found[order.index(letter) + 1]) for letter in "ymd")
+    def iso(match: re.Match[str]) -> str:
+        year, month, day = (int(match[order.index(letter) + 1]) for letter in "ymd")
         return f"{year + _century(year)}-{month:02}-{day:02}"
 
     return text.astype(object).str.replace(_NUMERIC, iso, regex=True)

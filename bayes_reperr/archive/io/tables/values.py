@@ -27,7 +27,7 @@ _NO_UNIT = r"\d+ ?(m|cm|hPa|h|hr|min)|min|max|mean|avg"
 class Measured(NamedTuple):
     values: pd.Series
     flags: pd.Series
-    """What followed each number, if it was no unit. So is `units`, if it was."""
+    """What followed each number, unless it was a unit, which goes in `units`."""
     units: pd.Series
 
 
@@ -84,7 +84,7 @@ def screened(table: Table, column: str, notes: Notes) -> pd.Series:
 
 
 def stated_units(table: Table, column: str, notes: Notes) -> str:
-    """Those of a header, a row of units or an attribute."""
+    """The units stated by a header, a row of units or an attribute."""
     stated = table.annotation(column)
     if table.header(column) in table.units and stated.lower() not in MISSING:
         return stated
@@ -97,20 +97,20 @@ def stated_units(table: Table, column: str, notes: Notes) -> str:
 
 
 def in_one_unit(
-    values: pd.Series, units: pd.Series, given: str | None, name: str, notes: Notes
+    values: pd.Series, units: pd.Series, requested: str | None, name: str, notes: Notes
 ) -> tuple[pd.Series, pd.Series, str]:
-    """The values, the factor for their errors, and their units: the `given`, or the commonest."""
+    """The values, the factor for their errors, and their units: `requested`, or the commonest."""
     counts = units[units != ""].value_counts()
     size = pd.Series(1.0, values.index)
-    target = given or next(iter(counts.index), "")
+    target = requested or next(iter(counts.index), "")
     if all(same(unit, counts.index[0]) for unit in counts.index):
-        if given and len(counts) and not same(given, counts.index[0]):
+        if requested and len(counts) and not same(requested, counts.index[0]):
             notes.caution(
                 f"{name} states the units '{counts.index[0]}', but its values are taken to be in "
-                f"'{given}', as --obs-units says. Leave that option out if the file is right."
+                f"'{requested}', as --obs-units says. Leave that option out if the file is right."
             )
         return values, size, target
-    if not given and (units == "").any():
+    if not requested and (units == "").any():
         line = units.index[units == ""][0]
         raise InputError(
             f"{name}, line {line}, has no units, and others have {listing(counts.index)}."
@@ -118,10 +118,10 @@ def in_one_unit(
     converted = values.copy()
     for unit in (unit for unit in counts.index if not same(unit, target)):
         # A code keeps its digits, so that it is still known for one.
-        own = (units == unit) & ~values.isin(_never(np.unique(values)))
-        converted[own] = convert(values[own].to_numpy(), unit, target, f"some rows of {name}")
-        size[own] = size_of_unit(unit, target)
-        notes.add(own.sum(), f"rows of {name}", f"converted from {unit} to {target}")
+        rows = (units == unit) & ~values.isin(_never(np.unique(values)))
+        converted[rows] = convert(values[rows].to_numpy(), unit, target, f"some rows of {name}")
+        size[rows] = size_of_unit(unit, target)
+        notes.add(rows.sum(), f"rows of {name}", f"converted from {unit} to {target}")
     return converted, size, target
 
 
