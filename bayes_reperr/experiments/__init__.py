@@ -1,1 +1,1 @@
-"""What a fit is worth to an analysis: cycled on real dates, and expected under its own law."""
+"""What a fit is worth to an analysis: cycled on real dates, and expected under the fit."""

@@ -1,4 +1,4 @@
-"""The best use of a diagonal R, under a fit's law."""
+"""The best use of a diagonal R, under the error distribution of a fit."""
 
 from dataclasses import dataclass
 from typing import NamedTuple, Self
@@ -21,23 +21,23 @@ _REDUCTIONS = {"thinning": thinning.thinned, "superobbing": thinning.superobbed}
 class Background(NamedTuple):
     covariance: np.ndarray
     weights: np.ndarray
-    """Of the cells in the mean squared error."""
+    """The weight of each cell in the mean squared error."""
     origin: str
     """Where it comes from, as the end of a sentence."""
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Advice:
-    """For a system that interpolates plainly, and is given observations corrected at its background."""
+    """Advice for a system that interpolates plainly, with observations corrected beforehand."""
 
     options: pd.DataFrame
-    """For each way of using the observations: any `distance`, the `observations` left, the usual `inflation`
-    of their own error variances, and the `share` that it keeps of the full gain."""
+    """For each way of using the observations: any `distance`, the number left (`reports`), the
+    usual `inflation` of their error variances, and the `share` that it keeps of the full gain."""
     variances: pd.DataFrame
     """For each fixed site, or else each variable: its own `variance`, its `inflation`, and their
     product, the `advised_variance`."""
     function: CorrelationFunction | None
-    """Of those fitted to R_f, the one that keeps the most."""
+    """Of the functions fitted to R_f, the one that keeps the most of the full gain."""
     distance_units: str
     background: str
     _system: ObservingSystem
@@ -45,7 +45,7 @@ class Advice:
 
     @classmethod
     def of(cls, system: ObservingSystem, background: Background, groups: pd.DataFrame) -> Self:
-        """`groups` has the `variance` of each, whether the system holds it or not."""
+        """Compare the options. `groups` has the `variance` of every group, even an absent one."""
         expected = Expected.of(system, *background[:2])
         count = len(system)
         factors, share = expected.inflation(system.group)
@@ -59,15 +59,17 @@ class Advice:
             tried = []
             for distance in thinning.distances(system):
                 combine = reduction(thinning.places_of(system), system.layer, distance)
-                own, kept = expected.reduced(combine).inflation(np.zeros(combine.shape[0], int))
-                tried.append([distance, len(own), own[0], kept])
+                inflations, kept = expected.reduced(combine).inflation(
+                    np.zeros(combine.shape[0], int)
+                )
+                tried.append([distance, len(inflations), inflations[0], kept])
             options |= {name: max(tried, key=lambda row: row[-1])} if tried else {}
 
         sd = np.sqrt(system.error.diagonal())
         rows = np.arange(count)
         shares = {
-            one: expected.share(np.outer(sd, sd) * one.among(system, rows))
-            for one in fitted_functions(system)
+            candidate: expected.share(np.outer(sd, sd) * candidate.among(system, rows))
+            for candidate in fitted_functions(system)
         }
         if function := max(shares, key=shares.__getitem__, default=None):
             options[CORRELATED] = [function.length, count, 1.0, shares[function]]
@@ -88,7 +90,7 @@ class Advice:
     def paragraphs(self) -> list[str]:
         share = self.options["share"]
         common = self.options["inflation"]["one inflation"]
-        found = [
+        paragraphs = [
             f"With the advised variances, a diagonal R keeps {share[ADVISED]:.0%} of the full "
             f"gain. With one inflation of {common:.3g} for all the observations, it keeps "
             f"{share['one inflation']:.0%}. The full gain is the fall in the mean squared error of "
@@ -96,13 +98,13 @@ class Advice:
         ]
         for name in (name for name in _REDUCTIONS if name in share):
             distance, _, inflation, kept = self.options.loc[name]
-            found.append(
+            paragraphs.append(
                 f"{name.capitalize()} is best at {distance:.3g} {self.distance_units}".strip()
                 + f", with {inflation:.3g} times the true variance of what is left. That keeps "
                 f"{kept:.0%}."
             )
         return [
-            *found,
+            *paragraphs,
             "All of this is for observations that have been corrected at the background, as they "
             f"are exported. The background's error was {self.background}.",
         ]

@@ -28,7 +28,7 @@ def advice_for(
     sd: float | None,
     notes: Notes,
 ) -> Advice:
-    """On the observations of one time. `matrix` is the background's error, and `sd` its size."""
+    """Advise on one time's observations. `matrix` is the background's error, and `sd` its size."""
     linearised = model.linearise(central_patch(network))
     background = _resized(_background(model, linearised, matrix, notes), sd)
     return Advice.of(linearised.system, background, linearised.groups)

@@ -56,7 +56,7 @@ class Dynamics:
     def learnt(
         cls, dates: Dates, states: np.ndarray, cells: Points, wanted: Dates, model: Model | None
     ) -> Self:
-        """From these states alone. The mean has any cycles that they show on the `wanted` dates."""
+        """Learn from these states alone. The mean has cycles only if they reach `wanted`."""
         first = consecutive(dates)
         if len(first) < FEWEST_PAIRS:
             raise InputError(
@@ -72,15 +72,15 @@ class Dynamics:
         places = cells.geometry.cartesian(cells.positions)
         distance = cdist(places, places)
         scale = np.ones(len(cells))
-        for own in cells.by_layer.values():
-            scale[own] = anomalies[:, own].std() or 1.0
+        for members in cells.by_layer.values():
+            scale[members] = anomalies[:, members].std() or 1.0
         step: Autoregression | Model
         if model is None:
-            step, misses = _regression(anomalies[first], anomalies[first + 1], scale)
+            step, residuals = _regression(anomalies[first], anomalies[first + 1], scale)
         else:
             step = _checked(model)
-            misses = states[first + 1] - np.array([step(state) for state in states[first]])
-        climate, error = (_covariance(x / scale, distance) for x in (anomalies, misses))
+            residuals = states[first + 1] - np.array([step(state) for state in states[first]])
+        climate, error = (_covariance(x / scale, distance) for x in (anomalies, residuals))
         size = np.outer(scale, scale)
         return cls(
             usual_step(dates), centre, cycles, amplitudes, size * climate, step, size * error
@@ -90,7 +90,7 @@ class Dynamics:
         return self.centre + self.cycles.terms(dates) @ self.amplitudes
 
     def steps(self, dates: Dates) -> np.ndarray:
-        """From the date before. It is infinite for the first."""
+        """The number of steps since the date before. It is infinite for the first date."""
         steps = np.diff(dates.days, prepend=-np.inf) / self.step
         if (steps < 0.75).any():
             raise InputError(
@@ -102,7 +102,7 @@ class Dynamics:
     def forecast(
         self, state: np.ndarray, P: np.ndarray, steps: float, means: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:
-        """From the first of two `means` to the second.
+        """Advance the state, and P to M P M' + Q, as the mean goes between the two `means`.
 
         P may go on with the covariances of other things, whose columns are carried along.
         """
@@ -127,9 +127,9 @@ class Dynamics:
         return state, P
 
     def _jacobian(self, state: np.ndarray) -> np.ndarray:
-        """By differences, so that the function may be written with any library."""
+        """The model's Jacobian by finite differences, so that it may be written in any library."""
         nudges = _NUDGE * np.sqrt(self.climate.diagonal())
-        ends = np.array([self.model(one) for one in state + np.diag(nudges)])
+        ends = np.array([self.model(perturbed) for perturbed in state + np.diag(nudges)])
         return np.asarray((ends - self.model(state)).T / nudges)
 
 
@@ -150,24 +150,24 @@ def _regression(
         u, s, axes = np.linalg.svd(X[rows], full_matrices=False)
         left = (Y[rows] - damping * X[rows]).T @ u
         shrunk = s / (s**2 + _PENALTIES[:, None] * len(rows))
-        return [Autoregression(damping, left * one, axes) for one in shrunk]
+        return [Autoregression(damping, left * factors, axes) for factors in shrunk]
 
     every = np.arange(len(X))
-    misses = np.zeros((len(_PENALTIES), *X.shape))
+    residuals = np.zeros((len(_PENALTIES), *X.shape))
     for block in np.array_split(every, _FOLDS):
-        for index, one in enumerate(fitted(np.delete(every, block))):
-            misses[index, block] = Y[block] - one(X[block].T).T
-    best = int((misses**2).sum(axis=(1, 2)).argmin())
+        for index, regression in enumerate(fitted(np.delete(every, block))):
+            residuals[index, block] = Y[block] - regression(X[block].T).T
+    best = int((residuals**2).sum(axis=(1, 2)).argmin())
     damping, left, right = fitted(every)[best]
-    return Autoregression(damping, scale[:, None] * left, right / scale), misses[best] * scale
+    return Autoregression(damping, scale[:, None] * left, right / scale), residuals[best] * scale
 
 
 def _covariance(samples: np.ndarray, distance: np.ndarray) -> np.ndarray:
-    """With the taper and the nugget under which the last quarter is likeliest, given the rest."""
+    """A sample covariance, with the taper and nugget that best predict the last quarter."""
 
-    def regularised(some: np.ndarray, taper: np.ndarray, nugget: float) -> np.ndarray:
-        found = some.T @ some / len(some) * taper
-        return found + nugget * np.diag(found.diagonal() + found.diagonal().mean() + 1e-12)
+    def regularised(subset: np.ndarray, taper: np.ndarray, nugget: float) -> np.ndarray:
+        tapered = subset.T @ subset / len(subset) * taper
+        return tapered + nugget * np.diag(tapered.diagonal() + tapered.diagonal().mean() + 1e-12)
 
     def log_score(choice: tuple[np.ndarray, float]) -> float:
         factor = cho_factor(regularised(earlier, *choice), lower=True, check_finite=False)[0]
@@ -184,13 +184,17 @@ def _checked(model: Model) -> Model:
 
     def call(state: np.ndarray) -> np.ndarray:
         with blaming(source_of(model)), jax.enable_x64(True):
-            found = np.asarray(model(state.copy()), dtype=float)
-        if found.shape != state.shape or not np.isfinite(found).all():
-            what = "NaN or infinity" if found.shape == state.shape else f"the shape {found.shape}"
+            next_state = np.asarray(model(state.copy()), dtype=float)
+        if next_state.shape != state.shape or not np.isfinite(next_state).all():
+            what = (
+                "NaN or infinity"
+                if next_state.shape == state.shape
+                else f"the shape {next_state.shape}"
+            )
             raise InputError(
                 f"The dynamics gave {what}. They must take the {len(state)} cells of one state to "
                 "those of the next."
             )
-        return found
+        return next_state
 
     return call

@@ -1,7 +1,7 @@
-"""The expected error of one analysis that interpolates plainly, under a fit's law.
+"""The expected error of one analysis that interpolates plainly, under a fit's distribution.
 
-The observations have been corrected at the background, so their innovations are H G_p e + error, where
-e is the background's error. The gain is formed from H_f and whatever R the system is given.
+The observations have been corrected at the background, so their innovations are H G_p e + error,
+where e is the background's error. The gain is formed from H_f and whatever R the system is given.
 """
 
 from typing import NamedTuple, Self
@@ -14,7 +14,7 @@ from bayes_reperr.models.linear import ObservingSystem
 from bayes_reperr.theory import kalman
 
 INFLATIONS = (1.0, 25.0)
-"""No observation is trusted beyond its own error. None is switched off, since others may be absent."""
+"""No observation is trusted beyond its error. None is switched off, since others may be absent."""
 
 
 class Expected(NamedTuple):
@@ -43,21 +43,21 @@ class Expected(NamedTuple):
         return cls(system.interpolation @ GB.T, innovations, *parts, float(best))
 
     def reduced(self, combine: csr_array) -> "Expected":
-        """After thinning or superobbing."""
+        """The matrices after thinning or superobbing: each M becomes C M C', with C `combine`."""
         matrices = (name for name in self._fields if name != "best")
         return self._replace(**{x: combine @ (combine @ getattr(self, x)).T for x in matrices})
 
     def share(self, R: np.ndarray) -> float:
-        """Of the best fall, with this R. It is negative if the analysis does harm."""
+        """The share of the best fall that this R keeps. It is negative if the analysis harms."""
         return self._share_and_slope(R)[0]
 
     def inflation(self, group: np.ndarray) -> tuple[np.ndarray, float]:
-        """The best factor on each observation's own variance, alike within a group; and its share."""
+        """The best factor on each observation's variance, alike within a group; and its share."""
         variances = self.error.diagonal()
         logs = np.zeros(len(group))
 
-        def loss(own: np.ndarray, labels: np.ndarray) -> tuple[float, np.ndarray]:
-            inflated = variances * np.exp(own[labels])
+        def loss(log_factors: np.ndarray, labels: np.ndarray) -> tuple[float, np.ndarray]:
+            inflated = variances * np.exp(log_factors[labels])
             share, slope = self._share_and_slope(np.diag(inflated))
             return -share, -np.bincount(labels, slope * inflated)
 
@@ -65,12 +65,12 @@ class Expected(NamedTuple):
             start = np.bincount(labels, logs) / np.bincount(labels)
             bounds = [np.log(INFLATIONS)] * len(start)
             options = {"maxiter": 50, "ftol": 1e-6}
-            found = minimize(loss, start, labels, jac=True, bounds=bounds, options=options)
-            logs = found.x[labels]
-        return np.exp(logs), -float(found.fun)
+            optimum = minimize(loss, start, labels, jac=True, bounds=bounds, options=options)
+            logs = optimum.x[labels]
+        return np.exp(logs), -float(optimum.fun)
 
     def _share_and_slope(self, R: np.ndarray) -> tuple[float, np.ndarray]:
-        """The slope is along each diagonal entry of R."""
+        """The share of the best fall, and its derivative by each diagonal entry of R."""
         inverse = np.linalg.inv(self.assumed + R)
         benefit, spread, harm = (inverse @ x for x in (self.benefit, self.innovations, self.harm))
         net = benefit - spread @ harm

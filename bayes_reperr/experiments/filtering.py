@@ -1,4 +1,4 @@
-"""A Kalman filter in which the treatment of the observations may change from one time to the next."""
+"""A Kalman filter whose treatment of the observations may change from one time to the next."""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -24,7 +24,7 @@ class ObservationUse(NamedTuple):
     error: np.ndarray
     """The variances of what is assimilated, or the covariance of all the observations."""
     loadings: np.ndarray | None = None
-    """On what the period's errors carry, which then joins the state."""
+    """The loadings on the persistent errors, which then augment the state."""
 
 
 Method = Callable[[Batch, np.ndarray], ObservationUse]
@@ -39,7 +39,7 @@ class Run(NamedTuple):
     residuals: list[np.ndarray]
     """Each observation less the method's operator and bias at the analysis."""
     surprises: list[np.ndarray]
-    """The same, less also what the assimilated observations say of its error."""
+    """Each residual, less what the assimilated observations say of that observation's error."""
 
 
 def cycled(
@@ -48,7 +48,7 @@ def cycled(
     method: Method,
     usable: Callable[[Batch], np.ndarray] = lambda batch: np.ones(len(batch.rows), bool),
 ) -> Run:
-    """It starts from climatology, and never reads the period's states."""
+    """Run the filter over a period. It starts from climatology, and never reads the states."""
     means = dynamics.mean(period.dates)
     cells = len(dynamics.centre)
     run = Run(0 * means, 0 * means, 0 * means, [], [])
@@ -80,7 +80,7 @@ def cycled(
 def _analysis(
     P: np.ndarray, H: Matrix, use: ObservationUse, innovations: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The increment, its covariance, and the estimate of each observation's white error."""
+    """The increment, the analysis covariance, and each observation's estimated white error."""
     combine = use.combine
     diagonal = use.error.ndim == 1
     if not combine.shape[0]:

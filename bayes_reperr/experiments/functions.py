@@ -25,12 +25,12 @@ class CorrelationFunction(NamedTuple):
     def among(self, system: ObservingSystem, rows: np.ndarray) -> np.ndarray:
         places = places_of(system)[rows]
         layer = system.layer[rows]
-        found = FUNCTIONS[self.name](cdist(places, places), self.length)
-        return np.asarray(found * (layer == layer[:, None]) + _JITTER * np.eye(len(rows)))
+        correlation = FUNCTIONS[self.name](cdist(places, places), self.length)
+        return np.asarray(correlation * (layer == layer[:, None]) + _JITTER * np.eye(len(rows)))
 
 
 def fitted_functions(system: ObservingSystem) -> list[CorrelationFunction]:
-    """By least squares. There are none unless some layer has observations at two places."""
+    """Fit each function's length by least squares, if some layer is observed at two places."""
     places = places_of(system)
     sd = np.sqrt(system.error.diagonal())
     distance = cdist(places, places)
@@ -40,11 +40,11 @@ def fitted_functions(system: ObservingSystem) -> list[CorrelationFunction]:
 
     def fitted(name: str) -> CorrelationFunction:
         def misfit(log: float) -> float:
-            misses = FUNCTIONS[name](distance, np.exp(log)) - correlation
-            return float(np.sqrt(np.mean(misses**2)))
+            residuals = FUNCTIONS[name](distance, np.exp(log)) - correlation
+            return float(np.sqrt(np.mean(residuals**2)))
 
         ends = np.log([distance.min() / 20, 20 * distance.max()])
-        found = minimize_scalar(misfit, bounds=ends, method="bounded")
-        return CorrelationFunction(name, float(np.exp(found.x)), float(found.fun))
+        optimum = minimize_scalar(misfit, bounds=ends, method="bounded")
+        return CorrelationFunction(name, float(np.exp(optimum.x)), float(optimum.fun))
 
     return [fitted(name) for name in FUNCTIONS if pairs.any()]

@@ -29,7 +29,7 @@ MEANINGS = {
 
 
 def interpolating(reduction: thinning.Reduction = thinning.thinned, distance: float = 0) -> Method:
-    """Today's practice. A superob has the variance of its own innovations."""
+    """The baseline: plain interpolation. A superob has the variance of its own innovations."""
 
     @cache
     def reduced(system: ObservingSystem, usable: bytes) -> tuple[csr_array, np.ndarray]:
@@ -71,7 +71,7 @@ def innovation_covariance(climate: np.ndarray, system: ObservingSystem) -> np.nd
 
 
 def exported(advice: Advice) -> Method:
-    """The observations are corrected at each background, and then taken with plain interpolation."""
+    """Correct the observations at each background, and then take them with plain interpolation."""
     inflation = advice.variances["inflation"].to_numpy()
 
     def use(batch: Batch, usable: np.ndarray) -> ObservationUse:
@@ -117,8 +117,8 @@ def persistent(carried: AugmentedErrors) -> Method:
 
 def inflated(method: Method, factor: float) -> Method:
     def use(batch: Batch, usable: np.ndarray) -> ObservationUse:
-        own = method(batch, usable)
-        return own._replace(error=factor * own.error)
+        uninflated = method(batch, usable)
+        return uninflated._replace(error=factor * uninflated.error)
 
     return use
 

@@ -28,7 +28,7 @@ class Periods(NamedTuple):
     states: np.ndarray
     """These two are for the dynamics to be learnt from."""
     earlier: Period | None
-    """For the rivals to be tuned on."""
+    """The period that the baselines are tuned on."""
     scored: Period
 
 
@@ -67,19 +67,24 @@ def divide(
 
 
 def _seen(fit: Fit, dates: Dates) -> np.ndarray:
-    """Within half a step of the archive's dates; or in its period, if not all of them are kept."""
-    own = Dates(fit.held_out["time"].values)
-    if len(own) < fit.summary.sizes.dates:
+    """Which dates the fit has seen: those within half a step of one of the archive's.
+
+    If the fit does not keep all of its dates, every date in its period counts.
+    """
+    archived = Dates(fit.held_out["time"].values)
+    if len(archived) < fit.summary.sizes.dates:
         return dates.within(*fit.summary.period.split(" to "))
-    days = dates.days * (own.year_length / dates.year_length)
-    nearest = own.days[nearest_among(own.days, days)]
-    return np.asarray(np.abs(days - nearest) <= np.fmin(usual_step(own), usual_step(dates)) / 2)
+    days = dates.days * (archived.year_length / dates.year_length)
+    nearest = archived.days[nearest_among(archived.days, days)]
+    return np.asarray(
+        np.abs(days - nearest) <= np.fmin(usual_step(archived), usual_step(dates)) / 2
+    )
 
 
-def _new(fit: Fit, dates: Dates, reported: np.ndarray, notes: Notes) -> np.ndarray:
+def _new(fit: Fit, dates: Dates, is_observed: np.ndarray, notes: Notes) -> np.ndarray:
     seen = _seen(fit, dates)
-    notes.add((seen & reported).sum(), "dates", "seen by the fit, and so not scored")
-    new = reported & ~seen
+    notes.add((seen & is_observed).sum(), "dates", "seen by the fit, and so not scored")
+    new = is_observed & ~seen
     if new.sum() < _FEWEST_DATES:
         raise InputError(
             f"An experiment needs {_FEWEST_DATES} or more dates with observations that the fit has "
@@ -93,7 +98,7 @@ def _check_size(cells: int, observations: int) -> None:
     if max(cells, observations) > LARGEST:
         raise InputError(
             f"An experiment takes up to {LARGEST} cells, and as many observations at a time. These "
-            f"have {cells} and {observations}. Fit and test a smaller region, or fewer variables and "
-            "levels."
+            f"have {cells} and {observations}. Fit and test a smaller region, or fewer variables "
+            "and levels."
         )
     memory.require(24 * max(cells, observations) ** 2, "This filter", "Use a smaller region.")

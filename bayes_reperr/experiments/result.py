@@ -29,9 +29,9 @@ class Experiment:
     by_date: xr.Dataset
     """Mean squared errors by method and time, and sums of squares at the withheld observations."""
     advice: Advice
-    """That which the exported forms follow."""
+    """The advice that the exported forms follow."""
     units: str
-    """Of the errors. They have none if the variables differ in theirs."""
+    """The units of the errors. They have none if the variables differ in theirs."""
     limits: list[str]
     """What this experiment can and cannot show."""
     notes: list[str]
@@ -40,35 +40,35 @@ class Experiment:
 
     @cached_property
     def methods(self) -> pd.DataFrame:
-        """A row for each. `gain` is the share by which it lowers the tuned diagonal's error.
+        """A row for each method. `gain` is the share by which it lowers the tuned diagonal's error.
 
         NAME_lower and NAME_upper bound a 90% interval, from resampling blocks of dates.
         """
-        found = self.by_date.drop_sel({"method": HINDSIGHT})
+        scores = self.by_date.drop_sel({"method": HINDSIGHT})
         counts = self._resampled()
 
         def root_mean(name: str, of: np.ndarray | float = 1.0) -> np.ndarray:
-            sums = found[name].values @ counts
+            sums = scores[name].values @ counts
             total = (of * np.ones(len(counts))) @ counts
             return np.asarray(np.sqrt(sums / np.where(total > 0, total, np.nan)))
 
         analysis = root_mean("analysis")
-        withheld = found["withheld_count"].values[0]
+        withheld = scores["withheld_count"].values[0]
         # Few blocks vary too little among themselves, so the percentiles expand (Hesterberg 2015).
         blocks = len(counts) / self.block
         columns = dict[str, np.ndarray]()
         tail = ndtr(stdtrit(blocks - 1, 0.05) * np.sqrt(blocks / (blocks - 1)))
         for name, values in {
             "analysis_rmse": analysis,
-            "gain": 1 - analysis / analysis[found.indexes["method"].get_loc(BASELINE)],
+            "gain": 1 - analysis / analysis[scores.indexes["method"].get_loc(BASELINE)],
             "withheld_rmse": root_mean("withheld_surprises", withheld),
             "withheld_residual_rmse": root_mean("withheld_residuals", withheld),
         }.items():
             lower, upper = pd.DataFrame(values[:, 1:]).quantile([tail, 1 - tail], axis=1).to_numpy()
             columns |= {name: values[:, 0], f"{name}_lower": lower, f"{name}_upper": upper}
         columns |= {f"{x}_rmse": root_mean(x)[:, 0] for x in ("background", "claimed")}
-        columns |= {name: found[name].values for name in ("inflation", "distance")}
-        return pd.DataFrame(columns, found.indexes["method"])
+        columns |= {name: scores[name].values for name in ("inflation", "distance")}
+        return pd.DataFrame(columns, scores.indexes["method"])
 
     @cached_property
     def block(self) -> int:
@@ -110,7 +110,7 @@ class Experiment:
                 f"{'lower' if gain > 0 else 'higher'} (90% interval: {low:.1f}% to {high:.1f}%)"
             )
 
-        found = [
+        paragraphs = [
             f"Over {len(dates)} dates, {dates}, a tuned diagonal R gives an analysis error of "
             f"{error(table['analysis_rmse'][BASELINE])}. The whole fit gives "
             f"{against_the_baseline('full')}.",
@@ -120,12 +120,12 @@ class Experiment:
             f"very dates, the diagonal R would give {error(self.hindsight_rmse)}.",
         ]
         if self.hindsight_rmse < (1 - _MISTUNED) * table["analysis_rmse"][BASELINE]:
-            found.append(
+            paragraphs.append(
                 "The rivals' tuning did not carry over to these dates, which flatters the fit."
             )
         if len(dates) < _FEW_DATES:
-            found.append(f"With only {len(dates)} dates, the intervals cannot be relied on.")
-        return found
+            paragraphs.append(f"With only {len(dates)} dates, the intervals cannot be relied on.")
+        return paragraphs
 
     @property
     def climatology_rmse(self) -> float:
@@ -133,7 +133,7 @@ class Experiment:
 
     @property
     def hindsight_rmse(self) -> float:
-        """That of a diagonal R whose inflation is tuned on the scored dates."""
+        """The analysis RMSE of a diagonal R whose inflation is tuned on the scored dates."""
         return float(np.sqrt(self.by_date["analysis"].sel({"method": HINDSIGHT}).mean()))
 
     @property

@@ -1,4 +1,4 @@
-"""Tune the rivals on earlier dates, and then cycle every method on the new ones."""
+"""Tune the baselines on earlier dates, and then cycle every method on the new ones."""
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
@@ -60,15 +60,15 @@ class Study:
         with stage("Tuning and cycling the filters", len(plans)) as advance:
 
             def outcome(plan: Callable[[], Tuned]) -> xr.Dataset:
-                found = self._scores(plan())
+                scores = self._scores(plan())
                 advance(1)
-                return found
+                return scores
 
-            found = xr.concat(list(in_parallel(outcome, plans.values())), "method")
+            scores = xr.concat(list(in_parallel(outcome, plans.values())), "method")
         dynamics, period = self.scored
         climatology = self._squared(dynamics.mean(period.dates), period)
         labels = {"method": list(plans), "time": period.dates.values}
-        return found.assign(climatology=("time", climatology)).assign_coords(labels)
+        return scores.assign(climatology=("time", climatology)).assign_coords(labels)
 
     def _plans(self) -> Iterator[tuple[str, Callable[[], Tuned]]]:
         def given(method: Method) -> Callable[[], Tuned]:
@@ -94,24 +94,24 @@ class Study:
         return self._tuned(methods.interpolating(), self.tuning)
 
     def _tuned(self, method: Method, trial: Trial, distance: float = np.nan) -> Tuned:
-        """Only the ratio of R to the model's error matters to a filter, so R alone varies."""
+        """Tune the inflation of R. Only its ratio to the model's error matters to a filter."""
 
         def loss(log: float) -> float:
             run = cycled(*trial, methods.inflated(method, np.exp(log)))
             return float(self._squared(run.analyses, trial.period).mean())
 
-        found = minimize_scalar(loss, bounds=np.log(_INFLATIONS), options={"xatol": 0.2})
-        factor = float(np.exp(found.x))
-        return Tuned(found.fun, factor, distance, methods.inflated(method, factor))
+        optimum = minimize_scalar(loss, bounds=np.log(_INFLATIONS), options={"xatol": 0.2})
+        factor = float(np.exp(optimum.x))
+        return Tuned(optimum.fun, factor, distance, methods.inflated(method, factor))
 
     def _at_the_best_distance(self, reduction: thinning.Reduction) -> Tuned:
-        """Each has an inflation of its own. At zero, the observations are left alone."""
+        """Tune the distance, with an inflation for each. Zero leaves the observations alone."""
         busiest = max(self.tuning.period.batches, key=lambda batch: len(batch.rows))
         distances = thinning.distances(busiest.system)
         tried = (
             self._tuned(methods.interpolating(reduction, x), self.tuning, x) for x in distances
         )
-        return min([*tried, self._baseline._replace(distance=0.0)], key=lambda one: one.loss)
+        return min([*tried, self._baseline._replace(distance=0.0)], key=lambda tuned: tuned.loss)
 
     def _scores(self, tuned: Tuned) -> xr.Dataset:
         period = self.scored.period
@@ -120,9 +120,9 @@ class Study:
         def usable(batch: Batch) -> np.ndarray:
             return np.asarray(withheld(batch.system)[batch.rows] == 0)
 
-        def where_withheld(misses: list[np.ndarray]) -> list[float]:
-            each = zip(period.batches, misses, strict=True)
-            return [withheld(batch.system)[batch.rows] @ own**2 for batch, own in each]
+        def where_withheld(residuals: list[np.ndarray]) -> list[float]:
+            pairs = zip(period.batches, residuals, strict=True)
+            return [withheld(batch.system)[batch.rows] @ residual**2 for batch, residual in pairs]
 
         whole = cycled(*self.scored, tuned.method)
         partly = cycled(*self.scored, tuned.method, usable)
@@ -134,18 +134,18 @@ class Study:
             "withheld_surprises": where_withheld(partly.surprises),
             "withheld_count": [(~usable(batch)).sum() for batch in period.batches],
         }
-        found = xr.Dataset({name: ("time", np.asarray(x)) for name, x in by_date.items()})
-        return found.assign(inflation=tuned.inflation, distance=tuned.distance)
+        scores = xr.Dataset({name: ("time", np.asarray(x)) for name, x in by_date.items()})
+        return scores.assign(inflation=tuned.inflation, distance=tuned.distance)
 
     def _withheld(self, system: ObservingSystem) -> np.ndarray:
-        """Each observation's weight if it is withheld, as all at its place then are; or else zero."""
+        """Each withheld observation's weight, and zero for the rest. Whole places are withheld."""
         place = np.unique(system.points.positions, axis=0, return_inverse=True)[1].ravel()
         order = np.random.default_rng([self.seed, 30]).permutation(place.max() + 1)
         chosen = order[place] < min(np.ceil(_WITHHELD * len(order)), len(order) - 1)
         return chosen / (system.innovation_variance if self.mixed_units else 1.0)
 
     def _squared(self, estimates: np.ndarray, period: Period) -> np.ndarray:
-        """Over the cells that each date has."""
+        """The weighted mean squared error on each date, over the cells that it has."""
         squares = (estimates - period.states) ** 2
         counted = self.weights > 0
         share = (np.isfinite(squares) @ (1.0 * counted)) / counted.sum()

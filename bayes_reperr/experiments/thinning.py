@@ -1,4 +1,4 @@
-"""Thinning and superobbing, each as a sparse matrix from the observations to what is assimilated."""
+"""Thinning and superobbing, as sparse matrices from the observations to what is assimilated."""
 
 from collections.abc import Callable
 
@@ -14,7 +14,7 @@ _CANDIDATES = 5
 
 
 def thinned(places: np.ndarray, layer: np.ndarray, distance: float) -> csr_array:
-    """No two that are kept of one layer lie within the distance."""
+    """Pick observations so that no two of one layer lie within the distance."""
     return picking(np.unique(_centres(places, layer, distance)), len(places))
 
 
@@ -31,7 +31,7 @@ def picking(rows: np.ndarray, count: int) -> csr_array:
 
 
 def distances(system: ObservingSystem) -> np.ndarray:
-    """Those worth trying: from just over the usual spacing, to a third of the extent."""
+    """The distances worth trying: from just over the usual spacing, to a third of the extent."""
     places = np.unique(places_of(system), axis=0)
     if len(places) < 3:
         return np.zeros(0)
@@ -46,14 +46,14 @@ def places_of(system: ObservingSystem) -> np.ndarray:
 
 def _centres(places: np.ndarray, layer: np.ndarray, distance: float) -> np.ndarray:
     """For each observation, the nearest that a sweep across the domain keeps."""
-    found = np.arange(len(places))
-    for own in (np.flatnonzero(layer == one) for one in np.unique(layer) if distance):
-        tree = KDTree(places[own])
+    centres = np.arange(len(places))
+    for members in (np.flatnonzero(layer == label) for label in np.unique(layer) if distance):
+        tree = KDTree(places[members])
         kept = []
-        covered = np.zeros(len(own), bool)
-        for index in np.lexsort(places[own].T):
+        covered = np.zeros(len(members), bool)
+        for index in np.lexsort(places[members].T):
             if not covered[index]:
-                kept.append(own[index])
+                kept.append(members[index])
                 covered[tree.query_ball_point(tree.data[index], distance)] = True
-        found[own] = np.array(kept)[KDTree(places[kept]).query(places[own])[1]]
-    return found
+        centres[members] = np.array(kept)[KDTree(places[kept]).query(places[members])[1]]
+    return centres

@@ -27,7 +27,7 @@ class Corrected(NamedTuple):
     rows: pd.DataFrame
     """Beside each one's time, place, site, variable, level, level_units, elevation and units:
 
-    observed            what was reported
+    observed            the observed value
     background          the forecast, plainly interpolated
     correction          the fit's mean less the background, which is to be subtracted
     variance            that of the observation's error

@@ -31,7 +31,7 @@ _NO_LINK = -1
 
 
 def quantity_of(name: str, system_units: str | None) -> SystemQuantity:
-    """That of a type that can be written from a table."""
+    """The quantity of a type, which must be one that can be written from a table."""
     if has_metadata(name):
         raise InputError(
             f"DART reads metadata with each {name}, which a table lacks. Make the sequence with "

@@ -29,9 +29,9 @@ class UsersSequence:
 
     @classmethod
     def of(cls, source: object) -> Self | None:
-        """If the source is one file, and that is a sequence."""
+        """Read the source if it is one file, and that is a sequence; or else return None."""
         paths = source if isinstance(source, list | tuple) else [source]
-        for path in (Path(one).expanduser() for one in paths if isinstance(one, str | Path)):
+        for path in (Path(entry).expanduser() for entry in paths if isinstance(entry, str | Path)):
             if not path.is_file():
                 continue
             with readable(str(path)), path.open("rb") as file:
@@ -45,9 +45,9 @@ class UsersSequence:
         return None
 
     def types(self, variables: Mapping[str, str], units: str | None) -> list[ObservationType]:
-        """From the variable of each type that is to be corrected, and any `units` by variable."""
+        """The types to correct, from the variable of each and any `units` by variable."""
         names, _, observations = self.sequence
-        present = sorted({names.get(one.kind, "identity") for one in observations})
+        present = sorted({names.get(obs.kind, "identity") for obs in observations})
         if not variables or variables.keys() - set(present):
             raise InputError(
                 f"Say with --obs-type which types of {self.name} the fit is for. It holds: "
@@ -65,14 +65,14 @@ class UsersSequence:
         return types
 
     def rows(self, types: Sequence[ObservationType], notes: Notes) -> pd.DataFrame:
-        """Those of these types, with their `vertical.COORDINATES`. The index counts them all."""
+        """The observations of these types, with `vertical.COORDINATES`, by position in the file."""
         names, copies, observations = self.sequence
-        variables = {each.name: each.variable for each in types}
+        variables = {obs_type.name: obs_type.variable for obs_type in types}
         copy = dart_records.observed_copy(copies)
         if copy is None:
             raise InputError(f"{self.name} has no observed values; only: {listing(copies)}.")
-        chosen = {i: one for i, one in enumerate(observations) if names.get(one.kind) in variables}
-        if any(len(one.place) != 4 for one in chosen.values()):
+        chosen = {i: obs for i, obs in enumerate(observations) if names.get(obs.kind) in variables}
+        if any(len(obs.place) != 4 for obs in chosen.values()):
             raise InputError(f"The observations of {self.name} have no latitudes and longitudes.")
         rows = pd.DataFrame(
             ([names[x.kind], x.values[copy], x.seconds, *x.place] for x in chosen.values()),
@@ -100,7 +100,7 @@ class UsersSequence:
         """`corrected` has some of the `rows`, in their units."""
         rows = corrected.rows
         observations = [self.sequence.observations[index] for index in rows.index]
-        if repeated := sum(one.covariance_group == dart.CORRECTED for one in observations):
+        if repeated := sum(obs.covariance_group == dart.CORRECTED for obs in observations):
             raise InputError(
                 f"{repeated} of these observations in {self.name} have been corrected already, by "
                 "an earlier export. Export from the original observations."

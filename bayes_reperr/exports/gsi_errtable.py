@@ -53,7 +53,7 @@ _COLUMNS = (
 
 
 def errors_of_diagnosis(diagnosis: Diagnosis) -> pd.DataFrame:
-    """A layer counts at its middle, and an open one at its edge."""
+    """Each group's error variance. A layer counts at its middle, and an open one at its edge."""
     labels = labels_of_groups(diagnosis)
     edges = labels["level"].fillna("").str.findall(r"\d[\d.e+]*")
     variance = diagnosis.groups.reindex(columns=["R"])["R"]
@@ -66,21 +66,21 @@ def errors_of_diagnosis(diagnosis: Diagnosis) -> pd.DataFrame:
 
 
 def errors_of_archive(held_out: xr.Dataset, variables: Sequence[Layer]) -> pd.DataFrame:
-    """From a fit of any model. Each report counts at the table's nearest pressure."""
+    """The mean squared error of plain interpolation, by variable and nearest table pressure."""
     rows = ((held_out["observed"] - held_out["interpolated"]) ** 2).to_dataframe("square")
     rows = rows.reindex(columns=["variable", "level", "square"])
-    found = []
-    for one in variables:
-        own = rows[rows["variable"] == one.variable] if len(variables) > 1 else rows
-        level = own["level"].fillna(one.level if one.level is not None else np.nan)
+    tables = []
+    for layer in variables:
+        layer_rows = rows[rows["variable"] == layer.variable] if len(variables) > 1 else rows
+        level = layer_rows["level"].fillna(layer.level if layer.level is not None else np.nan)
         pressure = level * np.nan
-        if convertible(one.level_units or "1", "hPa"):
-            given = level.to_numpy()[:, None] * size_of_unit(one.level_units, "hPa")
-            pressure[:] = PRESSURES[np.abs(given - PRESSURES).argmin(axis=1)]
-        each = own["square"].groupby(pressure.rename("pressure"), dropna=False)
-        means = each.agg(variance="mean", weight="count").reset_index()
-        found.append(means.assign(variable=one.variable, units=one.units, type=None))
-    return pd.concat(found).set_index("variable", drop=False).rename_axis(None)
+        if convertible(layer.level_units or "1", "hPa"):
+            in_hpa = level.to_numpy()[:, None] * size_of_unit(layer.level_units, "hPa")
+            pressure[:] = PRESSURES[np.abs(in_hpa - PRESSURES).argmin(axis=1)]
+        by_pressure = layer_rows["square"].groupby(pressure.rename("pressure"), dropna=False)
+        means = by_pressure.agg(variance="mean", weight="count").reset_index()
+        tables.append(means.assign(variable=layer.variable, units=layer.units, type=None))
+    return pd.concat(tables).set_index("variable", drop=False).rename_axis(None)
 
 
 def write(errors: pd.DataFrame, origin: str, report_type: object, path: Path) -> list[str]:
@@ -133,7 +133,7 @@ def _in_columns(errors: pd.DataFrame) -> pd.DataFrame:
     for (variable, stated), rows in errors.groupby(["variable", "units"]).indices.items():
         name = jedi_name(variable) or ""
         units = stated or implied_units(variable)
-        column = next((each for each in _COLUMNS if re.fullmatch(each.jedi_names, name)), None)
+        column = next((entry for entry in _COLUMNS if re.fullmatch(entry.jedi_names, name)), None)
         if column is None or not convertible(units or column.units, column.units):
             continue
         if column.needs_units and not units:

@@ -20,13 +20,13 @@ OBSERVATIONS = "obs.nc"
 EXTRAS = ("diagonal.yaml", "between_places.yaml", "between_variables.yaml", "between_variables.nc")
 
 
-def name_and_quantity(given: str, system_units: str | None) -> tuple[str, SystemQuantity]:
+def name_and_quantity(label: str, system_units: str | None) -> tuple[str, SystemQuantity]:
     """From JEDI's name for a variable, DART's, or a short one such as tas."""
-    name = jedi_name(given) or given
+    name = jedi_name(label) or label
     quantity = with_stated_units(VARIABLES.get(name), system_units)
     if not (quantity and re.fullmatch(r"[A-Za-z]\w*", name, re.ASCII)):
         raise InputError(
-            f"No name of JEDI's is known for '{given}'.{suggestion(given, VARIABLES)} Give one "
+            f"No name of JEDI's is known for '{label}'.{suggestion(label, VARIABLES)} Give one "
             "with --obs-type, such as airTemperatureAt2M, or one for each variable, as in "
             "u=windEastward,v=windNorthward. For any other variable that your JEDI has, give its "
             "units with --system-units."
@@ -37,7 +37,7 @@ def name_and_quantity(given: str, system_units: str | None) -> tuple[str, System
 def files(
     corrected: Corrected, R: xr.DataArray | None, main: str, prefix: str, *, between_places: bool
 ) -> dict[str, Writer]:
-    """By their names. `R` is between the variables, and the `prefix` goes before the `EXTRAS`."""
+    """A writer for each file name. `R` is between variables, and `prefix` precedes the `EXTRAS`."""
     diagonal, places, between, matrix = (prefix + name for name in EXTRAS)
     by_variable = corrected.rows.groupby("variable", sort=False)[["type", "fit_units"]].first()
     names = by_variable["type"].tolist()

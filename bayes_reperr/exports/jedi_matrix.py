@@ -53,7 +53,7 @@ def write(R: xr.DataArray, units: Mapping[str, str], path: Path) -> list[str]:
 
 
 def _size_in_jedi(variable: str, units: str) -> float:
-    """That of a variable's unit. It is one for a variable that JEDI does not know."""
+    """The size of a variable's unit in JEDI's. It is one if JEDI does not know the variable."""
     quantity = VARIABLES.get(jedi_name(variable) or "")
     if quantity is None:
         return 1.0

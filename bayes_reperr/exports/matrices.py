@@ -29,13 +29,13 @@ def of_fit(fit: "Fit", rows: Observations | None = None) -> tuple[xr.DataArray, 
 
 
 def channel_numbers(variables: Iterable[str]) -> list[int]:
-    """Their numbers, if every variable is named like ch5; or else none."""
+    """The channel numbers, if every variable is named like ch5; or else none."""
     matches = [re.fullmatch(r"(?i)ch(?:an(?:nel)?)?_?(\d+)", name) for name in variables]
     return [int(match[1]) for match in matches if match] if all(matches) else []
 
 
 def by_channel(R: xr.DataArray) -> xr.DataArray:
-    """Along numbered channels, if its variables are those."""
+    """R along numbered channels, if its variables are channels."""
     numbers = channel_numbers(R["variable"].values)
     if not numbers:
         return R
@@ -44,9 +44,9 @@ def by_channel(R: xr.DataArray) -> xr.DataArray:
     )
 
 
-def of_diagnosis(found: Diagnosis, text: str | None, dim: str | None = None) -> xr.DataArray:
-    """The one with this text in its name, of those along `dim` if that is given."""
-    repaired = {name: one["R"] for name, one in found.matrices.items() if "R" in one}
+def of_diagnosis(diagnosis: Diagnosis, text: str | None, dim: str | None = None) -> xr.DataArray:
+    """The repaired R with this text in its name, of those along `dim` if that is given."""
+    repaired = {name: matrix["R"] for name, matrix in diagnosis.matrices.items() if "R" in matrix}
     repaired = {name: R for name, R in repaired.items() if dim in (None, *R.dims)}
     if not repaired:
         raise InputError(
@@ -57,7 +57,7 @@ def of_diagnosis(found: Diagnosis, text: str | None, dim: str | None = None) -> 
     if len(names) != 1 and text not in repaired:
         raise InputError(f"Choose one with --matrix: {listing(map(repr, repaired), 20)}.")
     name = text if text in repaired else names[0]
-    return repaired[name].assign_attrs(found.matrices[name].attrs)
+    return repaired[name].assign_attrs(diagnosis.matrices[name].attrs)
 
 
 def labels_of_groups(diagnosis: Diagnosis) -> pd.DataFrame:
@@ -78,7 +78,7 @@ def _repaired(R: xr.DataArray) -> tuple[xr.DataArray, list[str]]:
     ]
     if R.isnull().any():
         lost.append("Variables that share no station and level are written as uncorrelated.")
-    repaired, found = Repair("minimum-eigenvalue", _LARGEST_CONDITION)(R.fillna(0).values)
-    if float(found["condition_number"]) > _LARGEST_CONDITION:
+    repaired, measures = Repair("minimum-eigenvalue", _LARGEST_CONDITION)(R.fillna(0).values)
+    if float(measures["condition_number"]) > _LARGEST_CONDITION:
         lost.append(f"The matrix's condition number was lowered to {_LARGEST_CONDITION:g}.")
     return R.copy(data=repaired), lost

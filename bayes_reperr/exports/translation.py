@@ -27,7 +27,7 @@ def jedi_name(variable: str) -> str | None:
 
 
 def implied_units(variable: str) -> str:
-    """Those in which DART, JEDI or ODB holds a variable of this name. Other names imply none."""
+    """The units in which DART, JEDI or ODB holds a variable of this name. Others imply none."""
     return _OF_SYSTEMS[variable].units if variable in _OF_SYSTEMS else ""
 
 

@@ -18,7 +18,7 @@ COORDINATES = ("pressure", "altitude", "depth", "model_level")
 _SURFACE_LAYER = 10.0
 """In metres. A variable's nearest level to the surface counts as the surface, within this."""
 _LEAST_ON_LAND = 50_000.0
-"""In Pa. Hardly any station stands high enough to report less."""
+"""In Pa. Hardly any station stands high enough to measure less."""
 _MOST_MODEL_LEVELS = 200
 
 
@@ -45,7 +45,7 @@ class VerticalAxis:
 
     @property
     def may_be_at_surface(self) -> bool:
-        """Whether stations on the ground could have reported all these, as heights or pressures."""
+        """Whether stations on the ground could have all these levels, as heights or pressures."""
         levels = np.abs(self.levels)
         if is_pressure(self.units):
             return bool(convert(levels, self.units, "Pa", "the levels").min() > _LEAST_ON_LAND)
@@ -55,10 +55,10 @@ class VerticalAxis:
 
     def is_at(self, other: "VerticalAxis") -> bool:
         """Whether both begin at one level. Units that are not stated are the other's."""
-        own = np.array(self.levels[:1])
+        first_level = np.array(self.levels[:1])
         if self.units and other.units and convertible(self.units, other.units):
-            own = convert(own, self.units, other.units, "the levels")
-        return bool(np.isclose(own[0], other.levels[0], rtol=1e-5))
+            first_level = convert(first_level, self.units, other.units, "the levels")
+        return bool(np.isclose(first_level[0], other.levels[0], rtol=1e-5))
 
     def __str__(self) -> str:
         return f"{listing(f'{level:g}' for level in self.levels)} {self.units}".strip()

@@ -1,7 +1,7 @@
 """Intervals by the block jackknife: each estimate is made again without each block in turn.
 
-Neighbouring observations share their errors, so resampling single ones would give intervals that are far
-too narrow. Throughout, a leading axis holds the value from all blocks and then those replicates.
+Neighbouring observations share their errors, so resampling single ones would give intervals
+far too narrow. Throughout, a leading axis holds the value from all blocks and then the replicates.
 """
 
 from collections.abc import Mapping
@@ -23,7 +23,7 @@ _FEWEST = 4
 
 class Blocks(NamedTuple):
     labels: np.ndarray
-    """Of each row, counted from zero."""
+    """The block of each row, counted from zero."""
     kind: str
 
     @property
@@ -60,19 +60,19 @@ def leaving_out(total: np.ndarray, removed: np.ndarray) -> np.ndarray:
 
 def with_intervals(replicated: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
     """Each estimate as NAME, NAME_lower and NAME_upper. Too few blocks give NaN for the bounds."""
-    found: dict[str, np.ndarray] = {}
+    estimates: dict[str, np.ndarray] = {}
     for name, values in replicated.items():
         count = len(values) - 1
         factor = stdtrit(count - 1, (1 + PROBABILITY) / 2) if count >= _FEWEST else np.nan
         reach = factor * np.sqrt(
             (count - 1) * np.where(np.isinf(values), np.nan, values)[1:].var(axis=0)
         )
-        found |= {
+        estimates |= {
             name: values[0],
             f"{name}_lower": values[0] - reach,
             f"{name}_upper": values[0] + reach,
         }
-    return found
+    return estimates
 
 
 def ratio(top: np.ndarray, bottom: np.ndarray) -> np.ndarray:

@@ -26,12 +26,12 @@ def inferred(times: pd.Series, files: pd.Series, sources: Sequence[str], notes: 
     hours = (times - times.min()) / pd.Timedelta(hours=1)
     spans = hours.groupby(files).agg(start="min", end="max").dropna()
     for family in _ranks(sources):
-        own = spans[spans.index.isin(family)]
-        start = own["start"].min()
-        end = own["end"].max()
-        longest = own.diff(axis=1)["end"].max()
+        family_spans = spans[spans.index.isin(family)]
+        start = family_spans["start"].min()
+        end = family_spans["end"].max()
+        longest = family_spans.diff(axis=1)["end"].max()
         if longest > 0 and end - start <= max(USUAL_WINDOW, longest / _LEAST_SHARED):
-            spans.loc[own.index, ["start", "end"]] = start, end
+            spans.loc[family_spans.index, ["start", "end"]] = start, end
     windows = pd.Series(_windows(*spans.to_numpy(float).T), spans.index)
 
     count = windows.nunique()
@@ -49,8 +49,8 @@ def inferred(times: pd.Series, files: pd.Series, sources: Sequence[str], notes: 
 def _ranks(sources: Sequence[str]) -> Iterator[list[str]]:
     """Names that differ only in a number, which counts up from zero as no time of day does."""
     families = defaultdict[tuple[str, str], dict[str, int]](dict)
-    for found in filter(None, map(_RANKED.fullmatch, sources)):
-        families[found[1], found[3]][found[0]] = int(found[2])
+    for match in filter(None, map(_RANKED.fullmatch, sources)):
+        families[match[1], match[3]][match[0]] = int(match[2])
     for ranks in families.values():
         if max(ranks.values()) < len(set(ranks.values())):
             yield list(ranks)

@@ -30,7 +30,7 @@ def statistics(rows: pd.DataFrame, blocks: Blocks) -> dict[str, float]:
 
     variance = covariance(ob, ob)
     R, HBH = (mean(rows[name].to_numpy() ** 2) for name in ("error_sd", "background_sd"))
-    found = {
+    estimates = {
         "mean_innovation": mean(ob),
         "innovation_variance": variance,
         "R": covariance(oa, ob),
@@ -40,4 +40,4 @@ def statistics(rows: pd.DataFrame, blocks: Blocks) -> dict[str, float]:
         "model_error": variance - HBH - R,
     }
     stated = {"assumed_R": R[0], "assumed_HBH": HBH[0]}
-    return {name: float(value) for name, value in (with_intervals(found) | stated).items()}
+    return {name: float(value) for name, value in (with_intervals(estimates) | stated).items()}

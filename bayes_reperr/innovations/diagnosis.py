@@ -27,7 +27,7 @@ class Diagnosis(Estimates):
     """Beside each estimate NAME, NAME_lower and NAME_upper bound its 90% interval."""
 
     _files: tuple[Path, ...] = ()
-    """Those of the folder that it was opened from."""
+    """The files of the folder that it was opened from."""
 
     def __repr__(self) -> str:
         return display.as_text(findings.paragraphs(self), findings.tables(self))
@@ -47,7 +47,9 @@ class Diagnosis(Estimates):
         content = {
             "format_version": FORMAT_VERSION,
             "groups": groups,
-            "matrices": [{"name": name, **_plain(one)} for name, one in self.matrices.items()],
+            "matrices": [
+                {"name": name, **_plain(matrix)} for name, matrix in self.matrices.items()
+            ],
             "meaning": findings.meaning(self),
             "cautions": self.cautions,
             "dropped": [asdict(note) for note in self.dropped],
@@ -98,7 +100,7 @@ def load(folder: Location) -> Diagnosis:
 
 
 def own_files(folder: Path) -> tuple[str, ...]:
-    """Those of the diagnosis that a folder holds, if it holds one."""
+    """The files of the diagnosis that a folder holds, if it holds one."""
     return FILES if has_json_keys(folder / MARKER, ("format_version", "groups", "matrices")) else ()
 
 

@@ -83,13 +83,16 @@ def binned(
     edges: np.ndarray,
     notes: Notes,
 ) -> Binned | None:
-    """From screened rows. `factors` may hold the "ensemble" and the "fitted_R"."""
+    """Bin the covariances of screened rows. `factors` may hold "ensemble" and "fitted_R"."""
     ob = rows["innovation"].to_numpy()
     oa = rows["residual"].to_numpy()
-    own = np.arange(len(rows))
-    fields = {"innovation": Factor(ob[:, None], own)} | factors
+    every_row = np.arange(len(rows))
+    fields = {"innovation": Factor(ob[:, None], every_row)} | factors
     if analysed := np.isfinite(oa).all():  # 4 cov(a, b) = cov(a + b) - cov(a - b)
-        fields |= {"+": Factor((ob + oa)[:, None], own), "-": Factor((ob - oa)[:, None], own)}
+        fields |= {
+            "+": Factor((ob + oa)[:, None], every_row),
+            "-": Factor((ob - oa)[:, None], every_row),
+        }
     places, beams = _cartesian(rows, geometry)
 
     total: np.ndarray | float = 0.0
@@ -119,10 +122,10 @@ def binned(
     variance = {
         k: ratio(blocks.replicated(v), count) for k, v in squares.items() if np.isfinite(v).all()
     }
-    for found in (covariance, variance):
+    for moments in (covariance, variance):
         if analysed:
-            found["R"] = (found.pop("+") - found.pop("-")) / 4
-            found["HBH"] = found["innovation"] - found["R"]
+            moments["R"] = (moments.pop("+") - moments.pop("-")) / 4
+            moments["HBH"] = moments["innovation"] - moments["R"]
     if "ensemble" in covariance:
         covariance["model_error"] = (
             covariance["innovation"] - covariance["ensemble"] - covariance.get("fitted_R", 0)
@@ -136,7 +139,10 @@ def binned(
 
 
 def _solved(sums: pairs.PairSums) -> np.ndarray:
-    """NaN where a bin has too few pairs, or its beams cannot tell the two parts apart."""
+    """Each bin's covariances, by least squares from its sums over pairs.
+
+    They are NaN where a bin has too few pairs, or its beams cannot tell the two parts apart.
+    """
     sound = sums.pairs >= _FEWEST_PAIRS / 2
     sound &= np.linalg.eigvalsh(sums.normal)[..., 0] > 1e-4 * sums.pairs
     normal = np.where(sound[..., None, None], sums.normal, np.eye(sums.normal.shape[-1]))

@@ -10,17 +10,17 @@ from bayes_reperr.innovations.correlations import Correlation
 from bayes_reperr.innovations.distances import Binned
 
 _LENGTHS = np.geomspace(0.01, 3, 1000)
-"""Those tried, as shares of the farthest distance."""
+"""The lengths that are tried, as shares of the farthest distance."""
 
 
 def curve(correlation: Correlation, distance: np.ndarray, radial: bool) -> np.ndarray:
-    """For a wind, the mean of its two parts, which is the same whatever its divergence."""
+    """The correlation. A wind's is the mean of its two parts, which no divergence changes."""
     plain = correlation.plain(distance, np.exp)
     return (plain + correlation.transverse(distance, np.exp)) / 2 if radial else plain  # type: ignore[no-any-return]
 
 
 def extrapolated(binned: Binned, correlation: Correlation) -> dict[str, np.ndarray]:
-    """By least squares, with each bin weighted by its pairs over its squared distance."""
+    """Fit an intercept and a length by least squares, weighting each bin by pairs / distance^2."""
     values = binned.covariance["innovation"].mean(axis=2)
     distance = np.nan_to_num(binned.distance)
     weights = np.isfinite(values) * binned.pairs / distance.clip(binned.edges[1] / 2) ** 2

@@ -38,34 +38,34 @@ SPLIT = {
 
 def meaning(diagnosis: Estimates) -> list[str]:
     groups = diagnosis.groups
-    found = []
+    statements = []
     if groups["R"].notna().any():
-        found.append(
+        statements.append(
             "R is the effective error R*_f under this system's own operator and gain: instrument "
             "error, representation error and the operator's state-dependent bias together. It "
             "equals the true one only if that gain is optimal."
         )
     if lacking := _named(groups, groups["analysed"] == 0):
-        found.append(
+        statements.append(
             f"For {lacking}, there is no analysis, so R, HBH' and HAH' cannot be had. "
             "The background alone gives the mean, the variance, which is HBH' + R, and "
             "covariances by distance."
         )
     if lacking := _named(groups, groups["assumed_HBH"].isna() | groups["assumed_R"].isna()):
-        found.append(
+        statements.append(
             f"For {lacking}, the errors that the system assumed are not all given. The "
             "consistency ratio and the model error's variance need them."
         )
-    return found + _not_identified(diagnosis)
+    return statements + _not_identified(diagnosis)
 
 
 def cautions(diagnosis: Estimates) -> list[str]:
     groups = diagnosis.groups
-    found = []
+    statements = []
 
     def add(where: pd.Series, text: str) -> None:
         if where.any():
-            found.append(f"For {_named(groups, where)}, {text}")
+            statements.append(f"For {_named(groups, where)}, {text}")
 
     def outside(ratio: pd.Series, least: float, power: int) -> tuple[pd.Series, pd.Series]:
         """By this factor, and by more than two standard errors of a deviation or a variance."""
@@ -102,15 +102,17 @@ def cautions(diagnosis: Estimates) -> list[str]:
     add(groups.index.isin(unsettled), "the closest pairs are too far apart to extrapolate to zero.")
     for name, draws in diagnosis.posteriors.items():
         if not draws.attrs["converged"]:
-            found.append(f"For {name}, the split did not converge ({draws.attrs['diagnostics']}).")
-    return found
+            statements.append(
+                f"For {name}, the split did not converge ({draws.attrs['diagnostics']})."
+            )
+    return statements
 
 
 def tables(diagnosis: Estimates) -> dict[str, pd.DataFrame]:
-    """As text, by their titles."""
+    """The tables of a diagnosis as text, by their titles."""
     groups = diagnosis.groups
     scalars = {name: _scalars(binned) for name, binned in diagnosis.by_distance.items()}
-    found = {
+    by_title = {
         "Desroziers": groups[["count"]].join(_with_bounds(groups, DESROZIERS)),
         "By distance": _with_bounds(pd.DataFrame.from_dict(scalars, "index"), EXTRAPOLATION),
         "The split": _with_bounds(groups.loc[list(diagnosis.posteriors)], SPLIT),
@@ -120,7 +122,7 @@ def tables(diagnosis: Estimates) -> dict[str, pd.DataFrame]:
         .map(lambda cell: cell if isinstance(cell, str) else f"{cell:.3g}")
         .rename(columns=lambda name: name.replace("_", " ")),
     }
-    return {title: table.rename_axis(None) for title, table in found.items() if table.size}
+    return {title: table.rename_axis(None) for title, table in by_title.items() if table.size}
 
 
 def paragraphs(diagnosis: Estimates) -> list[str]:

@@ -33,8 +33,8 @@ def joined(parts: Sequence[Innovations], sources: Sequence[str], notes: Notes) -
     if ensembles:  # Zeros pad a smaller ensemble, and NaN stands for an absent one.
         anomalies = np.zeros((len(rows), max(a.shape[1] for a in ensembles)), np.float32)
         for part, end in zip(parts, np.cumsum([len(part) for part in parts]), strict=True):
-            own = np.full((1, 1), np.nan) if part.anomalies is None else part.anomalies
-            anomalies[end - len(part) : end, : own.shape[1]] = own
+            ensemble = np.full((1, 1), np.nan) if part.anomalies is None else part.anomalies
+            anomalies[end - len(part) : end, : ensemble.shape[1]] = ensemble
 
     part_of = pd.Series(np.repeat(np.arange(len(parts)), list(map(len, parts))))
     repeated = _repeats(rows, part_of, notes)

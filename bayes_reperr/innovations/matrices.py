@@ -25,21 +25,22 @@ def matrices(
     repair: Repair,
     notes: Notes,
 ) -> Iterator[tuple[str, xr.Dataset]]:
-    """An observation is whatever shares a time, a place and a level."""
+    """Each matrix with its name. Rows that share a time, a place and a level go together."""
     place = ["cycle", "time", "site", "level", *(geometry.names if geometry else ())]
     by_channel = rows["channel"].notna()
     for key, part in rows[by_channel].groupby(["variable", "type"], observed=True):
         name = " ".join(filter(None, key))
-        for found in _linked(part, "channel", place, geometry, repair, notes):
+        for matrix in _linked(part, "channel", place, geometry, repair, notes):
             if count := channel_counts.get(key[1]):
-                found.attrs[CHANNEL_COUNT] = count
+                matrix.attrs[CHANNEL_COUNT] = count
             yield (
-                f"channels {listing(found['channel'].values, 3)}" + (f" of {name}" if name else ""),
-                found,
+                f"channels {listing(matrix['channel'].values, 3)}"
+                + (f" of {name}" if name else ""),
+                matrix,
             )
     if rows["variable"][~by_channel].nunique() > 1:
-        for found in _linked(rows[~by_channel], "variable", place, geometry, repair, notes):
-            yield listing(found["variable"].values), found
+        for matrix in _linked(rows[~by_channel], "variable", place, geometry, repair, notes):
+            yield listing(matrix["variable"].values), matrix
 
 
 def _linked(
@@ -50,7 +51,7 @@ def _linked(
     repair: Repair,
     notes: Notes,
 ) -> Iterator[xr.Dataset]:
-    """One matrix for each set of labels that are reported together."""
+    """One matrix for each set of labels that are observed together."""
     rows = rows.assign(report=rows.groupby(place, observed=True, dropna=False).ngroup())
     analysed = rows["residual"].notna()
     rows = rows[analysed] if 2 * analysed.sum() >= len(rows) else rows.assign(residual=np.nan)
@@ -66,18 +67,22 @@ def _linked(
     ob, oa = (rows.pivot(index="report", columns=dim, values=v) for v in ("innovation", "residual"))
     present = ob.notna().to_numpy(dtype=float)
     sets, label = connected_components(present.T @ present >= _FEWEST_OBSERVATIONS)
-    for columns in (ob.columns[label == one] for one in range(sets) if (label == one).sum() > 1):
+    for columns in (
+        ob.columns[label == component]
+        for component in range(sets)
+        if (label == component).sum() > 1
+    ):
         why = "with another at the same time and place, so left out of the matrices"
         notes.add(doubled.sum(), f"observations by {dim}", why)
         doubled = doubled[:0]
         seen = ob[columns].dropna(how="all")
         observations = rows.drop_duplicates("report").set_index("report").loc[seen.index]
-        found = _matrix(seen, oa.loc[seen.index, columns], blocks_of(observations, geometry), dim)
-        yield _repaired(found, dim, repair, notes) if "R_raw" in found else found
+        matrix = _matrix(seen, oa.loc[seen.index, columns], blocks_of(observations, geometry), dim)
+        yield _repaired(matrix, dim, repair, notes) if "R_raw" in matrix else matrix
 
 
 def _matrix(ob: pd.DataFrame, oa: pd.DataFrame, blocks: Blocks, dim: str) -> xr.Dataset:
-    """Each entry uses the observations that have both of its labels."""
+    """Desroziers's covariances. Each entry uses the observations that have both of its labels."""
     present = ob.notna().to_numpy(dtype=float)
     b, a = ((d - d.mean()).fillna(0).to_numpy() for d in (ob, oa))
 
@@ -94,28 +99,28 @@ def _matrix(ob: pd.DataFrame, oa: pd.DataFrame, blocks: Blocks, dim: str) -> xr.
             count[0] >= _FEWEST_OBSERVATIONS, ratio(summed(left, b) - means, count - 1), np.nan
         )
 
-    found = {"innovation_covariance": with_innovation(b)}
+    covariances = {"innovation_covariance": with_innovation(b)}
     if oa.notna().any(axis=None):
-        found["R_raw"] = with_innovation(a)
-        found["HBH"] = found["innovation_covariance"] - found["R_raw"]
+        covariances["R_raw"] = with_innovation(a)
+        covariances["HBH"] = covariances["innovation_covariance"] - covariances["R_raw"]
     dims = (dim, f"{dim}_")
-    arrays = with_intervals(found) | {"count": count[0].astype(int)}
+    arrays = with_intervals(covariances) | {"count": count[0].astype(int)}
     return xr.Dataset(
         {name: (dims, values) for name, values in arrays.items()},
         dict.fromkeys(dims, ob.columns.to_numpy()),
     )
 
 
-def _repaired(found: xr.Dataset, dim: str, repair: Repair, notes: Notes) -> xr.Dataset:
-    sound = found["R_raw"].values.diagonal() > 0
-    why = f"without a positive R, so left out of the repair: {listing(found[dim].values[~sound])}"
+def _repaired(matrix: xr.Dataset, dim: str, repair: Repair, notes: Notes) -> xr.Dataset:
+    sound = matrix["R_raw"].values.diagonal() > 0
+    why = f"without a positive R, so left out of the repair: {listing(matrix[dim].values[~sound])}"
     notes.add((~sound).sum(), f"{dim}s", why)
     if not sound.any():
-        return found
-    raw = found["R_raw"].values[np.ix_(sound, sound)]
-    R = np.full(found["R_raw"].shape, np.nan)
+        return matrix
+    raw = matrix["R_raw"].values[np.ix_(sound, sound)]
+    R = np.full(matrix["R_raw"].shape, np.nan)
     notes.add(
         np.isnan(raw).sum() // 2, f"pairs of {dim}s", "seldom together, so taken as uncorrelated"
     )
     R[np.ix_(sound, sound)], measures = repair(np.nan_to_num(raw))
-    return found.assign(R=(found["R_raw"].dims, R)).assign_attrs(measures)
+    return matrix.assign(R=(matrix["R_raw"].dims, R)).assign_attrs(measures)

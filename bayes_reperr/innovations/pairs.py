@@ -59,7 +59,7 @@ class PairSums(NamedTuple):
 
 
 def exact(cloud: Cloud, edges: np.ndarray, blocks: int, period: float | None = None) -> np.ndarray:
-    """Pair by pair, at a cost that grows with the square of their number."""
+    """Sum pair by pair, at a cost that grows with the square of their number."""
     space = Geometry((), (period,) if period else ())
     bins = len(edges) - 1
     distance = space.distance(cloud.places[:, None], cloud.places[None])
@@ -90,7 +90,7 @@ def exact(cloud: Cloud, edges: np.ndarray, blocks: int, period: float | None = N
 
 
 def gridded(cloud: Cloud, edges: np.ndarray, blocks: int) -> np.ndarray:
-    """On a plane or a line, with each observation moved to the centre of a small cell.
+    """Sum on a plane or a line, with each observation moved to the centre of a small cell.
 
     The sums at every lag between cells are then correlations, which the FFT gives all at once.
     """
@@ -166,14 +166,18 @@ class _Grid:
             for image in part.reshape(-1, blocks, size, *self._shape):
                 spectra = _subsets(fft.rfftn(image, axes=axes, workers=-1))
                 power += spectra[:, :, None] * spectra[:, None].conj()
-        found = fft.irfftn(np.asarray(power, complex), self._shape, axes=axes, workers=-1)
-        found = found[(..., *self._lags)]
+        by_lag = fft.irfftn(np.asarray(power, complex), self._shape, axes=axes, workers=-1)
+        by_lag = by_lag[(..., *self._lags)]
 
         squares = np.einsum("ij,ij->i", field, field, dtype=float)
-        own = (squares[:, None, None] * vectors[:, :, None] * vectors[:, None]).reshape(rows, -1)
-        own = np.transpose([np.bincount(self._blocks, column) for column in own.T])
-        found[..., self.distance == 0] -= _subsets(own).reshape(-1, size, size, 1)
-        return found
+        self_products = (squares[:, None, None] * vectors[:, :, None] * vectors[:, None]).reshape(
+            rows, -1
+        )
+        self_products = np.transpose(
+            [np.bincount(self._blocks, column) for column in self_products.T]
+        )
+        by_lag[..., self.distance == 0] -= _subsets(self_products).reshape(-1, size, size, 1)
+        return by_lag
 
 
 def _subsets(by_block: np.ndarray) -> np.ndarray:

@@ -64,27 +64,29 @@ def read(
     for source, content in _distinct(files, notes):
         name = str(source) if content else "the data frame"
         names.append(name)
-        found = list[Innovations]()
+        file_parts = list[Innovations]()
         if is_sequence(content):
-            found.append(dart.read(content, name, notes, ranges))
+            file_parts.append(dart.read(content, name, notes, ranges))
         elif odb.is_odb(content):
-            found.append(odb.read(content, name, notes))
+            file_parts.append(odb.read(content, name, notes))
         elif is_netcdf(content):
             with readable(name), netCDF4.Dataset(name, memory=content) as file:
                 if gsi.is_diag(file):
                     diags.append(gsi.read(file, name))
                 elif ioda.is_ioda(file):
-                    found += ioda.read(file, name, notes)
+                    file_parts += ioda.read(file, name, notes)
                 else:
                     raise InputError(
                         f"{name} is NetCDF, but neither GSI's nor IODA's. It holds: "
                         f"{listing([*file.groups, *file.variables])}."
                     )
         else:
-            found.append(plain.read(source, forecast_columns, options, notes))
-        parts += [replace(part, sources=(name,)) for part in found]
+            file_parts.append(plain.read(source, forecast_columns, options, notes))
+        parts += [replace(part, sources=(name,)) for part in file_parts]
     whole = in_windows(joined([*parts, *gsi.paired(diags, notes)], names, notes), window)
-    unseen = sorted({one.name for one in ranges} - set(whole.rows["variable"].unique()))
+    unseen = sorted(
+        {state_range.name for state_range in ranges} - set(whole.rows["variable"].unique())
+    )
     notes.add(len(unseen), "state variables", f"named, but never observed: {listing(unseen)}")
     return replace(whole, notes=_gathered(notes, names))
 

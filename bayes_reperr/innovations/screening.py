@@ -58,7 +58,7 @@ def screened(rows: pd.DataFrame, name: str, bias: str, outliers: float, notes: N
 
 
 def folds_of(rows: pd.DataFrame) -> pd.Series:
-    """Exact while the error without the fold is smaller than the Nyquist velocity."""
+    """Each row's number of folds, exact while its unfolded error is under the Nyquist velocity."""
     return (rows["innovation"] / (2 * rows["nyquist"])).round().fillna(0)
 
 
@@ -72,7 +72,7 @@ def _alike(rows: pd.DataFrame, key: str) -> DataFrameGroupBy:
 
 
 def _unbiased(rows: pd.DataFrame, column: str, bias: str) -> pd.Series:
-    """Scaled up for the degree of freedom that each mean takes."""
+    """A column less its bias, scaled up for the degree of freedom that each mean takes."""
     values = rows[column]
     if bias == "none" or values.isna().all():
         return values

@@ -121,17 +121,17 @@ def split(
 
 def summarised(draws: xr.DataTree) -> dict[str, float]:
     """The mean and the interval of each part, as `split_NAME`."""
-    found = dict[str, float]()
+    summary = dict[str, float]()
     posterior = draws.children["posterior"].dataset
     for name in (name for name in (*PARTS, "length") if name in posterior):
         lower, upper = np.quantile(posterior[name], [(1 - PROBABILITY) / 2, (1 + PROBABILITY) / 2])
         label = f"split_{name}"
-        found |= {
+        summary |= {
             label: float(posterior[name].mean()),
             f"{label}_lower": lower,
             f"{label}_upper": upper,
         }
-    return found
+    return summary
 
 
 def moments_of(binned: Binned, length: float, fit_doubt: float) -> InnovationMoments | None:
@@ -155,12 +155,15 @@ def moments_of(binned: Binned, length: float, fit_doubt: float) -> InnovationMom
     bias = binned.variance["bias"] / total
     bias = np.array([bias[0], np.sqrt((blocks - 1) * bias[1:].var()) + 1e-4])
     numbers = (np.float64(x) for x in (blocks, fit_doubt, total))
-    given = observed[0], ensemble[0], fitted[0], whiten, averaging, distance
-    return InnovationMoments(*given, np.float64(binned.horizontal), bias, *numbers)
+    arrays = observed[0], ensemble[0], fitted[0], whiten, averaging, distance
+    return InnovationMoments(*arrays, np.float64(binned.horizontal), bias, *numbers)
 
 
 def _rings(binned: Binned, sound: np.ndarray, length: float) -> np.ndarray:
-    """They lie before, on and after the fall. A wind adds the middle one's difference of parts."""
+    """Weights that average the bins in three rings: before, on and after the covariance's fall.
+
+    A wind adds the difference between its two parts in the middle ring.
+    """
     first, second = np.searchsorted(
         binned.distance[sound], np.nan_to_num([0.5 * length, 1.5 * length])
     )

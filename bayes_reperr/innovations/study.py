@@ -57,10 +57,10 @@ class DiagnosisPlan:
         Repair(self.repair, self.condition)
         require_non_negative(outliers=self.outliers, max_distance=self.max_distance)
         for option, choices in {"correlation": CORRELATIONS, "bias": BIASES}.items():
-            given = getattr(self, option)
-            if given not in choices:
+            choice = getattr(self, option)
+            if choice not in choices:
                 raise InputError(
-                    f"--{option} cannot be '{given}'. Choose from: {listing(choices)}."
+                    f"--{option} cannot be '{choice}'. Choose from: {listing(choices)}."
                 )
         if self.bins not in range(4, 201):
             raise InputError(f"--bins must be a whole number from 4 to 200, not {self.bins}.")
@@ -86,16 +86,16 @@ class DiagnosisPlan:
         by_distance = {}
         posteriors = {}
         for name in (name for name in groups if name in paired):
-            found = self._by_distance(name, groups[name], innovations, fitted, notes)
-            if not found:
+            covariances = self._by_distance(name, groups[name], innovations, fitted, notes)
+            if not covariances:
                 continue
-            by_distance[name] = found[1]
+            by_distance[name] = covariances[1]
             if self.split:
                 from bayes_reperr.innovations.split import split, summarised  # JAX is slow to load.
 
-                length = float(found[1]["length"])
+                length = float(covariances[1]["length"])
                 doubt = fitted.doubt if fitted else 1.0
-                draws = split(found[0], self.correlation, length, doubt, self.seed)
+                draws = split(covariances[0], self.correlation, length, doubt, self.seed)
                 notes.add(
                     draws is None, "groups", f"{name} has too few blocks or bins for the split"
                 )
@@ -154,16 +154,18 @@ class DiagnosisPlan:
             )
             factors |= {} if lacking else {"ensemble": Factor(anomalies, rows.index.to_numpy())}
         edges = bin_edges(rows, geometry, self.max_distance, self.bins)
-        found = binned(rows, geometry, factors, blocks_of(rows, geometry), edges, notes)
-        if not found:
+        covariances = binned(rows, geometry, factors, blocks_of(rows, geometry), edges, notes)
+        if not covariances:
             return None
-        dataset = found.to_dataset().assign(extrapolated(found, CORRELATIONS[self.correlation]))
+        dataset = covariances.to_dataset().assign(
+            extrapolated(covariances, CORRELATIONS[self.correlation])
+        )
         attrs = {
             "correlation": self.correlation,
             "removed": removed,
             "distance_units": geometry.units,
         }
-        return found, dataset.assign_attrs(attrs)
+        return covariances, dataset.assign_attrs(attrs)
 
 
 def _at_sites(fitted: FittedError, rows: pd.DataFrame, name: str) -> Factor:

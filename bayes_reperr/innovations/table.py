@@ -101,8 +101,8 @@ def undated(
     rows: pd.DataFrame, members: np.ndarray | None = None, *, period: float | None = None
 ) -> Innovations:
     """`Innovations.of` for a file that may state no cycle. Joining the files fills in each NaT."""
-    found = Innovations.of(rows.assign(cycle=0), members, period=period)
-    return replace(found, rows=found.rows.assign(cycle=rows["cycle"].to_numpy()))
+    innovations = Innovations.of(rows.assign(cycle=0), members, period=period)
+    return replace(innovations, rows=innovations.rows.assign(cycle=rows["cycle"].to_numpy()))
 
 
 def codes(values: np.ndarray | pd.Series) -> np.ndarray:
@@ -122,7 +122,7 @@ def usable(name: str, faults: dict[str, np.ndarray | pd.Series], notes: Notes) -
 
 
 def _anomalies(members: np.ndarray, rows: int) -> np.ndarray:
-    """In single precision, which is ample once the mean is out."""
+    """(members - mean) / sqrt(N - 1), in single precision, which is ample once the mean is out."""
     if members.ndim != 2 or len(members) != rows or members.shape[1] < 2:
         raise InputError(f"members must have shape ({rows}, 2 or more), not {members.shape}.")
     anomalies = np.empty(members.shape, np.float32)

@@ -31,7 +31,7 @@ class PredictionOptions:
     covariance: bool = False
     start: str | None = None
     end: str | None = None
-    """Of the dates to predict at the sites. Earlier ones may serve the past observations."""
+    """These two bound the dates to predict at the sites. Earlier ones may serve the past."""
 
     def __post_init__(self) -> None:
         if not all(0 < probability < 1 for probability in self.quantiles):
@@ -47,7 +47,7 @@ class AnalysisOptions:
     localisation: float | None = None
     true_state: bool = False
     overrides_instrument_sd: bool = False
-    """Whether the user gave one for the observations that state none."""
+    """Whether the user gave an instrument error for the observations that state none."""
 
 
 class NewDates(NamedTuple):
@@ -59,7 +59,7 @@ class NewDates(NamedTuple):
     listed: Table | None
     """Further sites."""
     instrument_sd: float | None
-    """That of those which state none."""
+    """The instrument error of the observations that state none."""
 
 
 class Grids(NamedTuple):
@@ -92,7 +92,7 @@ class ObservationModel(Protocol):
 
     @property
     def answers_anywhere(self) -> bool:
-        """If not, its `surrogate` answers for what it does not cover."""
+        """Whether it answers at any place. If not, its `surrogate` answers for the rest."""
 
     def covers(self, observations: Observations) -> np.ndarray:
         """Which observations it can take."""
@@ -101,7 +101,7 @@ class ObservationModel(Protocol):
         """Which rows it has an answer for, at just their times, places and instrument errors."""
 
     def can_move_to(self, places: Points) -> np.ndarray:
-        """At which of them `at_sites` can give it exact operators."""
+        """At which of these places `at_sites` can give it exact operators."""
 
     @property
     def can_move(self) -> bool:
@@ -116,13 +116,13 @@ class ObservationModel(Protocol):
     # Pairing with a forecast.
 
     def collocate(self, rows: Observations, forecast: Forecast, notes: Notes) -> Observations:
-        """Those that it covers and that have a `forecast`, with that, a `window` and a `group`.
+        """The rows that it covers and can pair, with their `forecast`, `window` and `group`.
 
         Their `row` is the position that they had.
         """
 
     def match(self, observations: Observations, forecast: Forecast, notes: Notes) -> Observations:
-        """The same for observed values, which are screened too."""
+        """Collocate observed values with the forecast, and screen them too."""
 
     def state(self, forecast: Forecast) -> State:
         """What a filter would cycle."""
@@ -137,7 +137,7 @@ class ObservationModel(Protocol):
         options: PredictionOptions,
         notes: Notes,
     ) -> xr.Dataset:
-        """Along `report`. Each row is given any `past` observations that precede it."""
+        """Predict along `report`. Each row is conditioned on any earlier `past` observations."""
 
     def predict_at_sites(
         self,
@@ -146,7 +146,7 @@ class ObservationModel(Protocol):
         options: PredictionOptions,
         notes: Notes,
     ) -> xr.Dataset:
-        """The same at all its sites and on all the forecast's dates, by `time` and `site`."""
+        """Predict at all its sites and on all the forecast's dates, by `time` and `site`."""
 
     def analyse(
         self,
@@ -155,7 +155,7 @@ class ObservationModel(Protocol):
         options: AnalysisOptions,
         notes: Notes,
     ) -> xr.Dataset:
-        """On the background's grid, and in its units."""
+        """The analysis, on the background's grid and in its units."""
 
     # Its Gaussian and linear form.
 
@@ -163,7 +163,7 @@ class ObservationModel(Protocol):
         """The network of one time that stands for these matched observations."""
 
     def linearise(self, rows: Observations, beside: Observations | None = None) -> Linearisation:
-        """Of rows at one time. The state also holds any cells that the rows `beside` them see."""
+        """Linearise rows of one time. The state also holds any cells that rows `beside` see."""
 
     def period(
         self, observations: Observations, forecast: Forecast, is_usual: np.ndarray
@@ -178,7 +178,7 @@ class ObservationModel(Protocol):
         """The archive's forecasts, if the fit keeps them."""
 
     def archived_period(self) -> Period | None:
-        """Those with the archive's observations, if they are at the fit's present sites."""
+        """The archive's forecasts and observations, if those are at the fit's present sites."""
 
     def between_variables(self, rows: Observations | None) -> xr.DataArray:
         """The mean error covariance at one place and level, in a network like these rows."""

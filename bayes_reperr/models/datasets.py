@@ -39,7 +39,7 @@ def distance_to_data(distance: np.ndarray, geometry: Geometry) -> xr.Variable:
 def joined_whitening(
     factors: Sequence[tuple[np.ndarray, csr_array]], count: int
 ) -> dict[str, xr.Variable]:
-    """One sparse factor for so many rows, from the positions and the factors of some each."""
+    """One sparse factor for `count` rows, from each block's row positions and factor."""
     blocks = [(rows, factor.tocoo()) for rows, factor in factors]
     entries = np.concatenate([block.data for _, block in blocks])
     row = np.concatenate([rows[block.row] for rows, block in blocks])

@@ -20,9 +20,9 @@ def check_sparse_memory(dates: int, coarse: int, sites: int) -> None:
 def check_memory(fine: int, coarse: int, sites: int, *, by_modes: bool = False) -> None:
     """Refuse sizes whose dense matrices will not fit. A model `by_modes` has none for the truth."""
     rows = coarse + sites
-    each = 20 if by_modes else 3 * rows + 700
+    per_fine_cell = 20 if by_modes else 3 * rows + 700
     memory.require(
-        (2 * workers() + 2) * (each * fine + 12 * rows**2) + 25 * rows**2,
+        (2 * workers() + 2) * (per_fine_cell * fine + 12 * rows**2) + 25 * rows**2,
         f"A fit of {fine} fine cells and {coarse} coarse cells"
         + (f" at {sites} sites" if sites else ""),
         "Cut the files to a smaller region, or list fewer sites, or add --sparse to --model sites. "

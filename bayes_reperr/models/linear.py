@@ -1,4 +1,4 @@
-"""A fit's law for some observations, as a filter needs it: Gaussian, and linear in the state."""
+"""The distribution of some observations as a filter needs it: Gaussian, and linear in the state."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
@@ -55,7 +55,7 @@ class Linearisation(NamedTuple):
     instrument_sd: np.ndarray
     cells: Cells
     layers: Sequence[Layer]
-    """Those of the cells."""
+    """The layers of the cells."""
     cell_names: np.ndarray | None
     """Where the cells are the sites of a table."""
     climate: np.ndarray
@@ -103,7 +103,7 @@ class Batch:
         return (np.bincount(layer, self.size) / np.bincount(layer).clip(1))[layer]
 
     def scaled(self, covariance: np.ndarray) -> np.ndarray:
-        """From a usual one between all the system's observations, to this time's between these."""
+        """Cut the system's usual covariance to these observations, and scale it to this time."""
         return covariance[np.ix_(self.rows, self.rows)] * np.outer(*2 * [self.pooled_size])
 
 
@@ -124,7 +124,7 @@ class Period(NamedTuple):
         return Period(self.dates, self.states[:, cells], batches)
 
     def last(self, count: int) -> "Period":
-        """For methods that carry no errors."""
+        """The last `count` dates, for methods that carry no errors."""
         kept = slice(-count, None)
         return Period(self.dates[kept], self.states[kept], self.batches[kept])
 
@@ -138,7 +138,7 @@ def central_patch(rows: Observations) -> Observations:
 
 
 def weights_of_cells(cells: Points, variances: np.ndarray) -> tuple[np.ndarray, bool]:
-    """Those of the mean squared error of an analysis, and whether it has no units.
+    """The cells' weights in the mean squared error of an analysis, and whether it has no units.
 
     Only the forecast's own variables count. If their units differ, each layer counts in units of
     its usual variance.
@@ -148,8 +148,8 @@ def weights_of_cells(cells: Points, variances: np.ndarray) -> tuple[np.ndarray, 
     scored = cells.each("role") == "forecast"
     weights = scored / scored.sum()
     if mixed := len(set(cells.each("units")[scored])) > 1:
-        for own in cells.by_layer.values():
-            weights[own] /= variances[own].mean() or 1.0
+        for members in cells.by_layer.values():
+            weights[members] /= variances[members].mean() or 1.0
     return weights, mixed
 
 

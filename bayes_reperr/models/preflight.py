@@ -40,7 +40,7 @@ MOST_CELLS = 10_000
 _FEW_CELLS = 500
 """A forecast with fewer is left to the exact checks of memory, which come later."""
 _MOST_MOVING, _FAR = 0.1, 0.02
-"""The share of the observations that may have moved, by more than this share of the domain's size."""
+"""The share of observations that may have moved, by more than this share of the domain's size."""
 _FEWEST_UNNAMED = 50
 _FEWEST_OFFSETS = 12
 _CLOCK = ("time", "start", "lead", "year", "month", "day", "day_of_year", "hour", "minute")
@@ -90,7 +90,7 @@ class Preflight:
 
     @cached_property
     def places(self) -> Points | None:
-        """The distinct ones of the observations, if the tables give them."""
+        """The distinct places of the observations, if the tables give them."""
         if self.table is None:
             return None
         with suppress(InputError, KeyError):
@@ -116,7 +116,7 @@ class Preflight:
         return ""
 
     def check_size(self, spec: ModelSpec) -> None:
-        """By the least that the job can need."""
+        """Refuse a job that is too large, by the least that it can need."""
         check_site_count(self._site_count)
         if _count(self._coarse) < _FEW_CELLS:
             return
@@ -136,7 +136,7 @@ class Preflight:
                 _check(spec, near * len(fine), self._cells_near(places, pairing.REACH))
 
     def _move(self) -> bool:
-        """Names that only number the rows count for nothing."""
+        """Whether the observations move. Names that only number the rows count for nothing."""
         if not (self.table and self.places) or self.listed is not None:
             return False
         geometry = self.places.geometry
@@ -152,14 +152,14 @@ class Preflight:
         return bool(moved.mean() > _MOST_MOVING and distinct > _MOST_MOVING * len(visits))
 
     def _lack_names(self) -> bool:
-        """In a table that has a column for them."""
+        """Whether many observations lack a site's name, in a table that has a column for it."""
         if not (self.table and self.table.has("site") and self.places) or self.listed is not None:
             return False
         unnamed = self._visits["site"] == ""
         return bool(unnamed.sum() >= max(_FEWEST_UNNAMED, len(unnamed) / 100))
 
     def _fall_between_times(self) -> bool:
-        """At all sorts of times. Those on a regular clock are paired where they match."""
+        """Whether most observations fall between the forecast's times, on no regular clock."""
         assert self.table
         options = self.options
         visits = self._visits
@@ -181,7 +181,7 @@ class Preflight:
 
     @cached_property
     def _site_count(self) -> int:
-        """That of the named sites which will be fitted; or zero, if options may yet drop some."""
+        """The number of named sites to be fitted; or zero, if options may yet drop some."""
         table = self.table or self.listed
         options = self.options
         if table is None or not table.has("site"):
@@ -204,7 +204,7 @@ class Preflight:
         return self._fields(self.forecast, "forecast")
 
     def _cells_near(self, places: Points, reach: float) -> int:
-        """Each layer is taken to have as many as the first."""
+        """Count the cells near these places. Each layer is taken to have as many as the first."""
         if (
             not self._coarse
             or (cells := _filled(self._coarse[0])).geometry.names != places.geometry.names
@@ -230,9 +230,11 @@ class Preflight:
             names = [name for name in files.held if name in wanted] or [files.only()]
             check_layer_count(files.count_layers(names))
             layer_fields = [
-                one
+                layer_field
                 for name in names
-                for one in files.layer_fields(name, "forecast", timeless=True, around=_NOWHERE)
+                for layer_field in files.layer_fields(
+                    name, "forecast", timeless=True, around=_NOWHERE
+                )
             ]
             on_sphere = bool(self.places and self.places.geometry.spherical)
             return [

@@ -117,7 +117,7 @@ class ModelSpec:
 
     @property
     def families(self) -> set[str]:
-        """Those that were named."""
+        """The families that were named."""
         return set(assignments(self.family).values() or [self.family])
 
     def family_of(self, variable: str) -> str:
@@ -172,9 +172,9 @@ class ModelSpec:
             (transforms and noisy, family, "--truth-noise-sd", "it changes the values' scale"),
             (entry.exact and noisy, "--truth-noise-sd", model, "that takes the truth as exact"),
         ]
-        for applies, one, other, reason in conflicts:
+        for applies, option, other, reason in conflicts:
             if applies:
-                raise InputError(f"{one} is not supported with {other}, since {reason}.")
+                raise InputError(f"{option} is not supported with {other}, since {reason}.")
         if entry.field and reports:
             raise InputError(
                 f"The {self.name} model needs a fine field, with --truth. Use --model sites."
@@ -199,7 +199,7 @@ class ModelSpec:
         return archive
 
     def check_values(self, archive: Archive) -> None:
-        """Refuse an archive that the law of the errors cannot describe."""
+        """Refuse an archive that the distribution of the errors cannot describe."""
         if "gradient" in self.variance and len(archive.coarse) < 2:
             raise InputError("A forecast of one cell has no gradient. Use --variance level.")
         fine = archive.fine
@@ -210,25 +210,25 @@ class ModelSpec:
             check(archive.forecast, "forecast", archive.truth)
         for layer, members in zip(fine.layers, fine.points.by_layer.values(), strict=False):
             if check := _check_of(self.family_of(layer.variable)):
-                own = archive.truth[:, members]
+                truth = archive.truth[:, members]
                 sources = describing(archive.coarse.layers, layer)
                 with Notes().about(layer.label):
-                    check(own, archive.role, own)
+                    check(truth, archive.role, truth)
                     for source in sources:
-                        check(archive.forecast[:, cells[source]], "forecast", own)
+                        check(archive.forecast[:, cells[source]], "forecast", truth)
 
     def check_observations(self, observations: Observations) -> None:
-        """The same for observations anywhere."""
+        """Refuse observations that the distribution of the errors cannot describe."""
         check_cycles(self.cycles, observations.dates)
         if "gradient" in self.variance and not observations.named(REGRESSOR):
             raise InputError("--variance gradient needs a gridded forecast. Use --variance level.")
         self._check_names(observations.variables)
-        for layer, own in zip(observations.variables, observations.by_variable, strict=True):
+        for layer, members in zip(observations.variables, observations.by_variable, strict=True):
             if check := _check_of(self.family_of(layer.variable)):
                 with Notes().about(layer.variable or "the observations"):
-                    values = observations["value"][own]
+                    values = observations["value"][members]
                     check(values, "observations", values)
-                    check(observations["forecast"][own], "forecast", values)
+                    check(observations["forecast"][members], "forecast", values)
 
     def _check_names(self, layers: Sequence[Layer]) -> None:
         variables = dict.fromkeys(layer.variable for layer in layers)
@@ -242,14 +242,14 @@ def _check_of(family: str) -> ranges.Check | None:
     return None if family == AUTO else FAMILIES[family].check
 
 
-def _function_or_name(given: object, what: str, names: Sequence[str]) -> Function | str:
-    if callable(given):
-        return given
-    if str(given).endswith(".py"):
-        path = Path(str(given)).expanduser()
+def _function_or_name(choice: object, what: str, names: Sequence[str]) -> Function | str:
+    if callable(choice):
+        return choice
+    if str(choice).endswith(".py"):
+        path = Path(str(choice)).expanduser()
         if not path.is_file():
             raise InputError(f"{path} does not exist. Check the path.")
         return path
-    if given not in names:
-        raise InputError(f"There is no {what} '{given}'. Choose {listing(names)} or a FILE.py.")
-    return str(given)
+    if choice not in names:
+        raise InputError(f"There is no {what} '{choice}'. Choose {listing(names)} or a FILE.py.")
+    return str(choice)

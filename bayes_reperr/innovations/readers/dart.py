@@ -33,7 +33,7 @@ def read(content: bytes, name: str, notes: Notes, ranges: Sequence[StateRange] =
     if not sequence.observations:
         raise InputError(f"{name} holds no observations.")
     names = [" ".join(label.lower().split()) for label in sequence.names]
-    values = _known([one.values for one in sequence.observations])
+    values = _known([obs.values for obs in sequence.observations])
     copies = dict(zip(names, values.T, strict=True))
     members = values[:, [label.startswith("prior ensemble member") for label in names]]
     copy = observed_copy(names)
@@ -43,7 +43,7 @@ def read(content: bytes, name: str, notes: Notes, ranges: Sequence[StateRange] =
             f"{listing(sequence.names)}. Give the obs_seq.final that filter writes."
         )
     observed = values[:, copy]
-    variance = _known([one.variance for one in sequence.observations])
+    variance = _known([obs.variance for obs in sequence.observations])
     rows = _description(sequence, name, notes).assign(
         innovation=observed - copies["prior ensemble mean"],
         residual=observed - copies.get("posterior ensemble mean", np.nan),
@@ -66,10 +66,10 @@ def _variables(
     sequence: ObsSequence, ranges: Sequence[StateRange], kept: np.ndarray, notes: Notes
 ) -> np.ndarray:
     """An identity observation's type is minus its index in the state vector."""
-    found = sequence.observations
-    names = np.array([sequence.types.get(one.kind, "identity") for one in found], object)
-    names[[one.excess_phase for one in found]] = "GPSRO_EXCESS_PHASE"
-    index = -np.array([one.kind for one in found])
+    observations = sequence.observations
+    names = np.array([sequence.types.get(obs.kind, "identity") for obs in observations], object)
+    names[[obs.excess_phase for obs in observations]] = "GPSRO_EXCESS_PHASE"
+    index = -np.array([obs.kind for obs in observations])
     pooled = kept & (index > 0)
     for first, last, variable in ranges:
         inside = (first <= index) & (index <= last)
@@ -82,17 +82,17 @@ def _variables(
 
 def _description(sequence: ObsSequence, name: str, notes: Notes) -> pd.DataFrame:
     """Where, when and how each was observed."""
-    found = sequence.observations
+    observations = sequence.observations
     types = sequence.types
-    for number, one in enumerate(found, start=1):
-        if one.kind >= 0 and one.kind not in types:
-            raise InputError(f"{name}, observation {number}: type {one.kind} is not in the header.")
-        if len(one.place) != len(found[0].place):
+    for number, obs in enumerate(observations, start=1):
+        if obs.kind >= 0 and obs.kind not in types:
+            raise InputError(f"{name}, observation {number}: type {obs.kind} is not in the header.")
+        if len(obs.place) != len(observations[0].place):
             raise InputError(f"{name}, observation {number}: its location is unlike the first's.")
-    seconds = np.array([one.seconds for one in found])
-    place = _known([one.place for one in found])
+    seconds = np.array([obs.seconds for obs in observations])
+    place = _known([obs.place for obs in observations])
     time = _EPOCH + seconds.astype("m8[s]")
-    channel = _known([one.channel for one in found])
+    channel = _known([obs.channel for obs in observations])
     rows = pd.DataFrame({"time": time, "cycle": time, "channel": channel})
     if place.shape[1] == 1:
         return rows.assign(x=place[:, 0])
@@ -106,7 +106,7 @@ def _description(sequence: ObsSequence, name: str, notes: Notes) -> pd.DataFrame
         notes.add(len(rows), f"locations of {name}", "of an unknown kind, and not used")
     if np.ptp(seconds) <= 3600 * LONGEST_WINDOW and "lat" in rows:
         rows["cycle"] = np.full_like(time, "NaT")
-    beams = _known([one.beam if len(one.beam) == 4 else [np.nan] * 4 for one in found])
+    beams = _known([obs.beam if len(obs.beam) == 4 else [np.nan] * 4 for obs in observations])
     east, north, up, nyquist = beams.T
     return rows.assign(
         azimuth=np.degrees(np.arctan2(east, north)),

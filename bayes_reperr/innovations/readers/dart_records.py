@@ -58,7 +58,7 @@ class Observation(NamedTuple):
 class ObsSequence(NamedTuple):
     types: dict[int, str]
     names: list[str]
-    """Of the values."""
+    """The names of each observation's values."""
     observations: list[Observation]
 
 
@@ -110,8 +110,8 @@ class _Parser:
             "truncated or damaged."
         )
 
-    def claimed(self, count: int, what: str, each: int = 1) -> range:
-        if not 0 <= count * max(each, 1) <= self.size:
+    def claimed(self, count: int, what: str, least_bytes: int = 1) -> range:
+        if not 0 <= count * max(least_bytes, 1) <= self.size:
             self.fail(f"it claims {count} {what}, which a file of {self.size} bytes cannot hold")
         return range(count)
 
@@ -145,8 +145,8 @@ class _Text(_Parser):
         self._expect(rb"obs_(type|kind)_definitions")
         types = {}
         for _ in self.claimed(int(self._expect(rb"\d+")[0]), "types"):
-            found = self._expect(rb"(\d+)\s+(\S+)")
-            types[int(found[1])] = found[2].decode("latin-1")
+            match = self._expect(rb"(\d+)\s+(\S+)")
+            types[int(match[1])] = match[2].decode("latin-1")
         width = sum(map(int, self._expect(rb"num_copies:\s*(\d+)\s*num_qc:\s*(\d+)").groups()))
         count = int(self._expect(rb"num_obs:\s*(\d+)\s*max_num_obs:\s*\d+")[1])
         self.claimed(count, "observations")
@@ -207,18 +207,18 @@ class _Text(_Parser):
 
     def _expect(self, pattern: bytes) -> re.Match[bytes]:
         line = self.take()
-        if len(line) > 200 or not (found := re.fullmatch(pattern, line)):
+        if len(line) > 200 or not (match := re.fullmatch(pattern, line)):
             self.fail(f"'{line[:40].decode('latin-1')}' does not belong here")
-        return found
+        return match
 
     def _number(self, word: bytes) -> float:
         try:
             return float(word)
         except ValueError:  # Fortran may write its exponent after a D, or after nothing.
-            found = re.fullmatch(rb"([+-]?\d*\.\d+)[dD]?([+-]\d+)", word)
-            if not found:
+            match = re.fullmatch(rb"([+-]?\d*\.\d+)[dD]?([+-]\d+)", word)
+            if not match:
                 self.fail(f"'{word[:40].decode('latin-1')}' is not a number")
-            return float(found[1] + b"e" + found[2])
+            return float(match[1] + b"e" + match[2])
 
 
 class _Binary(_Parser):
@@ -255,12 +255,12 @@ class _Binary(_Parser):
         self.real = "f" if single else "d"
         copy = observed_copy(names) or 0
         width = len(names)
-        found = [
+        observations = [
             self._observation(copy, width, types, last) for last in self.numbered(count, width)
         ]
         if self.unread:
             self.fail(f"{self.unread} bytes follow that are not a record")
-        return ObsSequence(types, names, found)
+        return ObsSequence(types, names, observations)
 
     def revised(self, content: bytes, revisions: Mapping[Items, Revision]) -> bytes:
         ends = [end - 4 for end in accumulate(len(item) + 8 for item in self.items)]

@@ -20,21 +20,21 @@ class StateRange(NamedTuple):
 
 def state_ranges(variables: StateVariables) -> Sequence[StateRange]:
     ranges = []
-    for name, given in variables.items():
-        written = "-".join(map(str, given)) if isinstance(given, tuple | list) else str(given)
+    for name, indices in variables.items():
+        written = "-".join(map(str, indices)) if isinstance(indices, tuple | list) else str(indices)
         for part in written.split(","):
-            found = re.fullmatch(r"\s*(\d+)\s*(?:-\s*(\d+)\s*)?", part)
-            first, last = (int(found[1]), int(found[2] or found[1])) if found else (0, 0)
+            match = re.fullmatch(r"\s*(\d+)\s*(?:-\s*(\d+)\s*)?", part)
+            first, last = (int(match[1]), int(match[2] or match[1])) if match else (0, 0)
             if not (name and 1 <= first <= last):
                 raise InputError(
                     f"--state-variables takes a name and its first and last index, counted from 1, "
                     f"such as T=1-40, not '{name}={written}'."
                 )
             ranges.append(StateRange(first, last, name))
-    for one, other in pairwise(sorted(ranges)):
-        if other.first <= one.last:
+    for low, high in pairwise(sorted(ranges)):
+        if high.first <= low.last:
             raise InputError(
-                f"--state-variables gives index {other.first} to both {one.name} and {other.name}. "
+                f"--state-variables gives index {high.first} to both {low.name} and {high.name}. "
                 "A range includes its last index."
             )
     return ranges

@@ -70,8 +70,8 @@ def read(file: netCDF4.Dataset, name: str) -> Diag:
         raise InputError(f"{name} looks like a GSI diagnostic file, but has no date_time.")
 
     def column(*labels: str) -> np.ndarray:
-        found = next((file[label] for label in labels if label in file.variables), None)
-        return np.full(file["Latitude"].size, np.nan) if found is None else numbers(found)
+        stored = next((file[label] for label in labels if label in file.variables), None)
+        return np.full(file["Latitude"].size, np.nan) if stored is None else numbers(stored)
 
     cycle = pd.to_datetime(str(file.date_time), format="%Y%m%d%H").as_unit("s")
     seconds = np.nan_to_num(3600 * column("Time", "Obs_Time")).round().astype("m8[s]")

@@ -33,29 +33,35 @@ def read(file: netCDF4.Dataset, name: str, notes: Notes) -> Iterator[Innovations
         size = groups["ombg"][variable].size
         notes.add(size, f"observations of {name}", f"{variable} has no ObsValue")
     for variable, observed in groups["ObsValue"].items():
-        own = {group: found[variable] for group, found in groups.items() if variable in found}
-        if not own.keys() & {"ombg", *_BACKGROUNDS}:
+        by_group = {
+            group: variables[variable]
+            for group, variables in groups.items()
+            if variable in variables
+        }
+        if not by_group.keys() & {"ombg", *_BACKGROUNDS}:
             notes.add(observed.size, f"observations of {name}", f"{variable} has no hofx or ombg")
             continue
         metadata = Metadata(file, groups["MetaData"], observed, name, notes)
         rows = metadata.rows(variable, groups["ObsValue"])
         rows = rows.assign(
             variable=variable,
-            type=(codes(_first(own, "ObsType")) + " " + rows["type"]).str.strip(),
+            type=(codes(_first(by_group, "ObsType")) + " " + rows["type"]).str.strip(),
             units=getattr(observed, "units", ""),
-            error_sd=_first(own, *_USED_ERRORS, "ObsError"),
-            **_departures(own, variable, name, notes),
+            error_sd=_first(by_group, *_USED_ERRORS, "ObsError"),
+            **_departures(by_group, variable, name, notes),
         )
-        flags = [group for group in own if re.fullmatch(r"EffectiveQC\d*", group)]
+        flags = [group for group in by_group if re.fullmatch(r"EffectiveQC\d*", group)]
         notes.add(not flags, f"flags of {name}", f"{variable} has no EffectiveQC, so all pass")
-        faults = {f"{variable} failed {group}": _first(own, group) != 0 for group in flags}
+        faults = {f"{variable} failed {group}": _first(by_group, group) != 0 for group in flags}
         kept = usable(name, faults | {"a missing value": rows["innovation"].isna()}, notes)
         what = f"observations of {variable}"
-        prescribed = not own.keys() & set(_USED_ERRORS)
-        notes.add(kept.sum() * ("DerivedObsValue" in own), what, "taken from DerivedObsValue")
+        prescribed = not by_group.keys() & set(_USED_ERRORS)
+        notes.add(kept.sum() * ("DerivedObsValue" in by_group), what, "taken from DerivedObsValue")
         why = "without EffectiveError, so the assumed error leaves out what the filters changed"
-        notes.add(kept.sum() * (prescribed and "ObsError" in own), what, why)
-        members = [_first(own, group)[kept] for group in own if re.fullmatch(r"hofx0_\d+", group)]
+        notes.add(kept.sum() * (prescribed and "ObsError" in by_group), what, why)
+        members = [
+            _first(by_group, group)[kept] for group in by_group if re.fullmatch(r"hofx0_\d+", group)
+        ]
         yield undated(rows[kept], np.transpose(members) if len(members) > 1 else None)
         count += 1
     if not count:
@@ -82,23 +88,29 @@ def _groups(file: netCDF4.Dataset) -> Groups:
     return groups
 
 
-def _first(own: Variables, *groups: str) -> np.ndarray:
+def _first(by_group: Variables, *groups: str) -> np.ndarray:
     """From the first of these groups that has the variable, or else NaN."""
-    found = next((own[group] for group in groups if group in own), None)
-    return np.full(own["ObsValue"].size, np.nan) if found is None else numbers(found).ravel()
+    variable = next((by_group[group] for group in groups if group in by_group), None)
+    return (
+        np.full(by_group["ObsValue"].size, np.nan)
+        if variable is None
+        else numbers(variable).ravel()
+    )
 
 
-def _departures(own: Variables, variable: str, name: str, notes: Notes) -> dict[str, np.ndarray]:
+def _departures(
+    by_group: Variables, variable: str, name: str, notes: Notes
+) -> dict[str, np.ndarray]:
     """Early versions stored H(x) - y as ombg and oman, so their sign is held against any H(x)."""
-    observed, ombg, oman = (_first(own, group) for group in ("ObsValue", "ombg", "oman"))
-    loops = sorted(group for group in own if re.fullmatch(r"hofx[1-9]", group))
-    innovation = observed - _first(own, *_BACKGROUNDS)
-    residual = observed - _first(own, "hofx_y_mean_xb1", *loops[::-1])
+    observed, ombg, oman = (_first(by_group, group) for group in ("ObsValue", "ombg", "oman"))
+    loops = sorted(group for group in by_group if re.fullmatch(r"hofx[1-9]", group))
+    innovation = observed - _first(by_group, *_BACKGROUNDS)
+    residual = observed - _first(by_group, "hofx_y_mean_xb1", *loops[::-1])
     witnesses = (
         (ombg, innovation),
         (oman, residual),
         (oman, innovation),  # Their covariance is R.
-        (ombg, observed - _first(own, "GsiHofXBc", "GsiHofX")),
+        (ombg, observed - _first(by_group, "GsiHofXBc", "GsiHofX")),
     )
     sign = next(filter(None, (_agreement(*pair) for pair in witnesses)), 0)
     why = "ombg and oman are the model minus the observation: reversed"
@@ -109,8 +121,8 @@ def _departures(own: Variables, variable: str, name: str, notes: Notes) -> dict[
     )
     notes.add(np.isfinite(ombg).sum() * (not sign), f"departures of {variable}", why)
     return {
-        "innovation": (sign or 1) * ombg if "ombg" in own else innovation,
-        "residual": (sign or 1) * oman if "oman" in own else residual,
+        "innovation": (sign or 1) * ombg if "ombg" in by_group else innovation,
+        "residual": (sign or 1) * oman if "oman" in by_group else residual,
     }
 
 

@@ -82,9 +82,9 @@ class Metadata:
 
     def _spread(self, variable: netCDF4.Variable, values: np.ndarray) -> np.ndarray:
         """Values by location, by channel or level, or by both."""
-        own = variable.dimensions[:1]
+        leading = variable.dimensions[:1]
         observed = self.observed
-        across = own != observed.dimensions[:1] and own == observed.dimensions[1:]
+        across = leading != observed.dimensions[:1] and leading == observed.dimensions[1:]
         if observed.ndim == 2 and values.shape == observed.shape[:1] and not across:
             values = values[:, None]
         return np.broadcast_to(values, observed.shape).ravel()
@@ -120,9 +120,9 @@ class Metadata:
             return np.full(observed.size, np.nan)
         locations, count = observed.shape
         for labels in (self.file.variables.get(observed.dimensions[1]), *stated):
-            found = np.empty(0) if labels is None else numbers(labels).ravel()
-            if len(set(found)) == count == len(found):
-                return np.tile(found, locations)
+            channels = np.empty(0) if labels is None else numbers(labels).ravel()
+            if len(set(channels)) == count == len(channels):
+                return np.tile(channels, locations)
         self.notes.add(count, f"channels of {self.name}", "without numbers, so counted from 1")
         return np.tile(np.arange(1.0, count + 1), locations)
 
@@ -139,13 +139,15 @@ class Metadata:
 
     def _labels(self, labels: tuple[str, ...], *attributes: str) -> pd.Series:
         stated = (np.ravel(getattr(self.file, key, "")) for key in attributes)
-        whole = next(filter(None, (",".join(map(str, one)).strip() for one in stated)), "")
-        found = pd.Series("", range(self.observed.size))
+        whole = next(
+            filter(None, (",".join(map(str, attribute)).strip() for attribute in stated)), ""
+        )
+        names = pd.Series("", range(self.observed.size))
         for variable in (self.about[label] for label in labels if label in self.about):
             written = variable.dtype is str or variable.dtype.kind == "S"
             values = text(variable) if written else codes(numbers(variable))
-            found = found.mask(found == "", self._spread(variable, values))
-        return found.mask(found == "", whole)
+            names = names.mask(names == "", self._spread(variable, values))
+        return names.mask(names == "", whole)
 
     def _levels(
         self, variable: str, measured: Variables, by_channel: bool

@@ -10,7 +10,7 @@ _LARGEST = 1e9
 
 
 def numbers(variable: netCDF4.Variable, largest: float = _LARGEST) -> np.ndarray:
-    """With NaN for a missing value."""
+    """The values as floats, with NaN for a missing one."""
     values: np.ndarray = np.ma.filled(np.ma.asarray(_values(variable), dtype=float), np.nan)
     return np.where(np.abs(values) < largest, values, np.nan)
 

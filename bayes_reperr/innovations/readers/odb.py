@@ -36,8 +36,8 @@ def read(content: bytes, name: str, notes: Notes) -> Innovations:
         """In each row, the first that is known, with or without its table's name."""
         known = pd.Series(np.nan, stored.index)
         for label in labels:
-            for found in (k for k in (label, label.partition("@")[0]) if k in stored):
-                values = stored[found].astype(float)
+            for key in (k for k in (label, label.partition("@")[0]) if k in stored):
+                values = stored[key].astype(float)
                 known = known.fillna(values[(values.abs() < 1e30) & (values.abs() != 2**31 - 1)])
         return known
 
@@ -67,15 +67,15 @@ def read(content: bytes, name: str, notes: Notes) -> Innovations:
         }
     )
     status = column("datum_status@body", "datum_status.active@body")
-    report = column("report_status@hdr", "report_status.active@hdr")
+    report_status = column("report_status@hdr", "report_status.active@hdr")
     notes.add(status.isna().all(), f"flags of {name}", "there is no datum_status, so all pass")
     faults = {
-        "the report is not active": report % 2 == 0,
+        "the report is not active": report_status % 2 == 0,
         "the datum is not active": (status % 2 != 1) & status.notna().any(),
         "a missing value": rows["innovation"].isna(),
     }
     kept = usable(name, faults, notes)
-    bits = status.fillna(0).astype(int) | report.fillna(0).astype(int)
+    bits = status.fillna(0).astype(int) | report_status.fillna(0).astype(int)
     why = "active, and so kept, though also marked as passive, rejected or blacklisted"
     notes.add((kept & (bits & _NOT_ACTIVE > 0)).sum(), "observations", why)
     why = "without final_obs_error, so the assumed error is obs_error, which is only prescribed"
@@ -86,7 +86,7 @@ def read(content: bytes, name: str, notes: Notes) -> Innovations:
 
 
 def _types(column: Callable[..., pd.Series]) -> pd.Series:
-    """An observation type stands for one instrument on one satellite, which an obstype does not."""
+    """A report type stands for one instrument on one satellite, which an obstype does not."""
     types = pd.Series(codes(column("obstype@hdr")))
     for word, label in {"sensor": "sensor@hdr", "satellite": "satellite_identifier@sat"}.items():
         known = column(label)

@@ -59,21 +59,21 @@ def read(
 
 def _values(table: Table, column: str, notes: Notes) -> pd.Series:
     """With NaN for letters, and for numbers that carry a flag."""
-    found = measured(table, column, notes)
-    flagged = found.flags != ""
-    why = f"taken as missing for their flags: {listing(found.flags[flagged].unique())}"
+    parsed = measured(table, column, notes)
+    flagged = parsed.flags != ""
+    why = f"taken as missing for their flags: {listing(parsed.flags[flagged].unique())}"
     notes.add(flagged.sum(), f"cells of '{table.header(column)}' in {table.name}", why)
-    units = found.units[found.units != ""].unique()
+    units = parsed.units[parsed.units != ""].unique()
     if len(units) > 1:
         raise InputError(
             f"'{table.header(column)}' in {table.name} mixes {listing(units)}. Give the numbers "
             "alone, with their units in a column 'units'."
         )
-    return found.values.mask(flagged)
+    return parsed.values.mask(flagged)
 
 
 def _departures(table: Table, members: np.ndarray, notes: Notes) -> dict[str, pd.Series]:
-    found = {}
+    departures = {}
     values = cache(lambda column: _values(table, column, notes))
     for name, other in {"innovation": "forecast", "residual": "analysis"}.items():
         if name == "innovation" and members.size and table.has("value"):
@@ -84,24 +84,24 @@ def _departures(table: Table, members: np.ndarray, notes: Notes) -> dict[str, pd
             terms = np.column_stack([values("value"), values(other)])
         else:
             continue
-        found[name] = _difference(terms, table, notes)
-    if "innovation" not in found:
+        departures[name] = _difference(terms, table, notes)
+    if "innovation" not in departures:
         raise InputError(
             f"{table.name} has no background and no innovation among: {listing(table.cells, 20)}. "
             "Name the members with --forecast-columns, or use --column forecast=NAME."
         )
-    return found
+    return departures
 
 
 def _difference(terms: np.ndarray, table: Table, notes: Notes) -> pd.Series:
     """The first column less the mean of any others. Each may be a code for a missing value."""
     others = terms[:, 1:].mean(axis=1) if terms.shape[1] > 1 else 0
     values = pd.Series(terms[:, 0] - others, table.cells.index)
-    given = np.isfinite(terms)
-    suspects = (np.isnan(without_codes(terms, given, Notes())) & given).sum(axis=1)
+    present = np.isfinite(terms)
+    suspects = (np.isnan(without_codes(terms, present, Notes())) & present).sum(axis=1)
     variable = table.text("variable") if table.has("variable") else 0 * values.index
     usual = values.abs().where(suspects == 0).groupby(variable).transform("median")
-    far = (~(values.abs() <= 15 * usual) | (suspects > 1)).to_numpy()[:, None] & given
+    far = (~(values.abs() <= 15 * usual) | (suspects > 1)).to_numpy()[:, None] & present
     return values.mask(np.isnan(without_codes(terms, far, notes)).any(axis=1))
 
 
