@@ -25,7 +25,7 @@ class InputFiles:
 
     @property
     def paths(self) -> tuple[Path, ...]:
-        """Those that exist, as absolute paths."""
+        """The inputs that exist, as absolute paths."""
         return tuple(path.absolute() for path in map(Path, self.names) if path.exists())
 
     def without_folders(self, record: Record) -> Record:

@@ -12,7 +12,7 @@ _LARGEST_IN_DOUBLE = 1_000_000
 
 
 def strict_json(content: dict[str, Any], *, ensure_ascii: bool = True) -> str:
-    """With null for NaN and infinity, which other languages' parsers refuse."""
+    """JSON with null for NaN and infinity, which other languages' parsers refuse."""
     strict = json.loads(json.dumps(content, default=str), parse_constant=lambda _: None)
     return json.dumps(strict, indent=2, ensure_ascii=ensure_ascii)
 

@@ -40,5 +40,5 @@ def in_parallel(function: Callable[[Item], Result], items: Iterable[Item]) -> It
 
 @lru_cache(maxsize=1)
 def _libraries(modules: int) -> ThreadpoolController:
-    """Finding them takes milliseconds, and only an import can bring a new one."""
+    """The loaded thread pools. Finding them takes milliseconds, and only an import adds one."""
     return ThreadpoolController()

@@ -42,5 +42,5 @@ def rotated(X: Array, key: Array) -> Array:
 
 
 def _basis(members: int) -> np.ndarray:
-    """Of the combinations of members whose weights sum to zero."""
+    """An orthonormal basis of the combinations of members whose weights sum to zero."""
     return np.linalg.qr(np.ones((members, 1)), mode="complete")[0][:, 1:]

@@ -14,7 +14,7 @@ _LARGEST_MISFIT = 4.0
 
 @dataclass(frozen=True, eq=False)
 class Cycled:
-    """The first three are (cycles, M), and the rest (cycles, sites)."""
+    """A filter's run. The first three fields are (cycles, M), and the rest (cycles, sites)."""
 
     background: np.ndarray
     analysis: np.ndarray
@@ -23,7 +23,7 @@ class Cycled:
     background_at_sites: np.ndarray
     analysis_at_sites: np.ndarray
     background_sd_at_sites: np.ndarray
-    """With that of any unresolved part that the filter carries."""
+    """It includes the spread of any unresolved part that the filter carries."""
     error_sd: np.ndarray
 
     def innovations(
@@ -50,8 +50,8 @@ class Cycled:
 
     def consistency_ratio(self, skip: int = 0) -> float:
         """sqrt(tr(H B H' + R) / tr E[d d']) after `skip` cycles. Below one is overconfident."""
-        found, expected = self._squares()
-        return float(np.sqrt(expected[skip:].sum() / found[skip:].sum()))
+        actual, expected = self._squares()
+        return float(np.sqrt(expected[skip:].sum() / actual[skip:].sum()))
 
     def check(self, *, tracking: bool) -> None:
         """Raise at the first cycle that is not finite or, with `tracking`, has lost the truth.
@@ -72,15 +72,15 @@ class Cycled:
             return
         observations = pd.DataFrame(self.observations)
         plain = ((observations - observations.mean()) ** 2).sum(axis=1)
-        found, expected, plain = (
+        actual, expected, plain = (
             np.convolve(a, np.ones(_WINDOW), "valid") for a in (*self._squares(), plain)
         )
-        lost = (found > _LARGEST_MISFIT * expected) & (found > plain)
+        lost = (actual > _LARGEST_MISFIT * expected) & (actual > plain)
         if lost.any():
             cycle = int(lost.argmax())
             raise AssimilationError(
                 f"The filter diverged in cycles {cycle} to {cycle + _WINDOW - 1}: its innovations "
-                f"are {(found[cycle] / expected[cycle]) ** 0.5:.1f} times the size that it "
+                f"are {(actual[cycle] / expected[cycle]) ** 0.5:.1f} times the size that it "
                 "expects, and climatology would predict the observations better. Add inflation or "
                 "model error.",
                 cycle,

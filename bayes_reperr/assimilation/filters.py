@@ -34,9 +34,9 @@ class System(NamedTuple):
     """Everything about the augmented state that is the same in each cycle."""
 
     model: Callable[[Array], Array]
-    """Of the resolved state alone."""
+    """One step of the resolved state alone."""
     correlation: Array
-    """One for each unresolved value."""
+    """Each unresolved value's correlation from one step to the next."""
     noise_root: Array
     operator: Array
     offset: Array
@@ -101,8 +101,8 @@ def kalman_filter(
     system, y, steps = prepared(model, x, observations, treatment, model_error, steps)
     P = checked_covariance("background_error", np.asarray(background_error), len(x))
     P = block_diag(P, np.eye(len(system.correlation)))
-    found = _kalman(system, np.pad(x, (0, len(P) - len(x))), P, y, steps, inflation, static)
-    return recorded(found, system, y, len(x), check)
+    history = _kalman(system, np.pad(x, (0, len(P) - len(x))), P, y, steps, inflation, static)
+    return recorded(history, system, y, len(x), check)
 
 
 @jax.enable_x64(True)
@@ -154,8 +154,8 @@ def _kalman(
     def advance(_: int, state: tuple[Array, Array]) -> tuple[Array, Array]:
         return (system.step(state[0]), state[1]) if static else system.advanced(*state)
 
-    def cycle(state: tuple[Array, Array], given: tuple[Array, Array]) -> tuple[tuple, tuple]:
-        y, count = given
+    def cycle(state: tuple[Array, Array], inputs: tuple[Array, Array]) -> tuple[tuple, tuple]:
+        y, count = inputs
         x, P = jax.lax.fori_loop(0, count, advance, (state[0], P0) if static else state)
         analysis, A = system.analysed(y, x, P)
         wider = _widening(system, y, inflation)
@@ -175,8 +175,8 @@ def _ensemble(
     inflation: float,
     rotate: bool,
 ) -> tuple[Array, ...]:
-    def cycle(state: tuple[Array, Array], given: tuple[Array, ...]) -> tuple[tuple, tuple]:
-        y, count, key = given
+    def cycle(state: tuple[Array, Array], inputs: tuple[Array, ...]) -> tuple[tuple, tuple]:
+        y, count, key = inputs
 
         def advance(step: int, state: tuple[Array, Array]) -> tuple[Array, Array]:
             x, X = moments(jax.vmap(system.step)(members_of(*state)))
@@ -202,7 +202,7 @@ def _ensemble(
 
 
 def _widening(system: System, y: Array, inflation: float) -> Array:
-    """Only the resolved state is inflated."""
+    """Each value's inflation factor, which is 1 in an empty cycle and for the unresolved part."""
     resolved = np.arange(len(system.updated)) < len(system.updated) - len(system.correlation)
     return jnp.where(jnp.isfinite(y).any() & resolved, inflation, 1.0)
 
@@ -256,9 +256,9 @@ def prepared(
 
 
 def recorded(
-    found: tuple[Array, ...], system: System, y: np.ndarray, M: int, check: bool
+    history: tuple[Array, ...], system: System, y: np.ndarray, M: int, check: bool
 ) -> Cycled:
-    background, analysis, variance, at_sites = map(np.asarray, found)
+    background, analysis, variance, at_sites = map(np.asarray, history)
     with np.errstate(invalid="ignore", over="ignore"):
         cycled = Cycled(
             background[:, :M],

@@ -26,14 +26,14 @@ from bayes_reperr.theory.checked import (
 from bayes_reperr.theory.linalg import Array, square_root
 
 LARGEST_CONDITION = 1e12
-"""Of a covariance's correlation matrix."""
+"""The limit on the condition number of a covariance's correlation matrix."""
 _TOLERANCE = 1e-4
 """The minimiser stops when its next step is this many standard deviations of the analysis."""
 _STEP_LENGTHS = np.array([1, 0.5, 0.2, 0.05])
 
 
 class Windows(NamedTuple):
-    """Each is (windows, M)."""
+    """The states of a run of 4D-Var. Each field is (windows, M)."""
 
     background: np.ndarray
     """At the start of the window."""
@@ -68,7 +68,7 @@ class _Problem(NamedTuple):
     offset: Array
     error: Array
     loadings: Array
-    """These two are of any error that persists. See `Treatment.carried`."""
+    """With `correlation`, it describes any error that persists. See `Treatment.carried`."""
     correlation: Array
 
     def run(self, x: Array, ys: Array) -> tuple[Array, Array]:
@@ -81,13 +81,13 @@ class _Problem(NamedTuple):
         return jax.lax.scan(step, x, ys)
 
     def whitened(self, misfits: Array, ys: Array) -> Array:
-        """R^-1/2 times them, for the R of all these steps. A filter's innovations give that."""
+        """R^-1/2 times the misfits, for the R of all these steps, from a filter's innovations."""
         rho = self.correlation
         sites = len(self.error)
 
-        def step(belief: tuple[Array, Array], given: tuple[Array, Array]) -> tuple[tuple, Array]:
+        def step(belief: tuple[Array, Array], inputs: tuple[Array, Array]) -> tuple[tuple, Array]:
             mean, covariance = belief
-            misfit, present = given
+            misfit, present = inputs
             H = jnp.where(present[:, None], self.loadings, 0)
             R = jnp.where(jnp.outer(present, present), self.error, jnp.eye(sites))
             cross = H @ covariance
@@ -158,8 +158,10 @@ def weak_4dvar(
     The search starts from the cycled analyses, since a long window's cost has many minima. An
     error that persists is correlated throughout.
     """
-    given = model, background, background_error, observations, treatment
-    first = cycled_4dvar(*given, window=window, model_error=model_error, outer_loops=outer_loops)
+    arguments = model, background, background_error, observations, treatment
+    first = cycled_4dvar(
+        *arguments, window=window, model_error=model_error, outer_loops=outer_loops
+    )
     problem, x, ys = _prepare(model, background, observations, treatment, window)
     roots = np.stack(
         [square_root(np.asarray(c, dtype=float)) for c in (background_error, model_error)]
@@ -197,8 +199,8 @@ def _cycle(
 def _long(
     problem: _Problem, x: Array, roots: Array, ys: Array, v: Array, loops: int
 ) -> tuple[Array, ...]:
-    def window(x: Array, given: tuple[Array, ...]) -> tuple[Array, tuple]:
-        U, v, y = given
+    def window(x: Array, inputs: tuple[Array, ...]) -> tuple[Array, tuple]:
+        U, v, y = inputs
         final, misfits = problem.run(x + U @ v, y)
         return final, (x, x + U @ v, final, misfits.ravel())
 

@@ -1,7 +1,8 @@
 """A Kalman filter that refines the observations' bias and their R from its own innovations.
 
 The bias is a random walk at the end of the state vector (Dee 2005). R follows the expected square
-of the white error given each cycle's observations, which is the online EM of Cappe and Moulines (2009).
+of the white error given each cycle's observations, which is the online EM of Cappe and Moulines
+(2009).
 """
 
 from collections.abc import Sequence
@@ -31,7 +32,7 @@ class Learned:
     bias_sd: np.ndarray
     error_sd: np.ndarray
     treatment: Treatment
-    """With the last bias and the last R, to go on with."""
+    """The treatment with the last bias and the last R, from which a later run can go on."""
     confounded: np.ndarray
     """For each site, the share of a bias there that a steady error of the model could mimic."""
 
@@ -98,15 +99,15 @@ def learning_filter(
     B = checked_covariance("background_error", np.asarray(background_error), len(x))
     P = block_diag(B, np.eye(len(plain.correlation)), bias_sd**2 * np.eye(count))
     start = np.pad(x, (0, len(P) - len(x))), P, treatment.error
-    (*_, R), (*found, variances) = jax.device_get(_cycle(system, start, y, steps, 1 / memory))
+    (*_, R), (*history, variances) = jax.device_get(_cycle(system, start, y, steps, 1 / memory))
 
     error_sd = np.sqrt(variances)
-    own = slice(len(P) - count, None)
+    bias_block = slice(len(P) - count, None)
     used = np.vstack([np.sqrt(treatment.error.diagonal()), error_sd[:-1]])
-    cycled = replace(recorded(tuple(found), system, y, len(x), check=False), error_sd=used)
+    cycled = replace(recorded(tuple(history), system, y, len(x), check=False), error_sd=used)
     cycled.check(tracking=True)
-    bias = found[1][:, own] @ loadings.T
-    bias_variance = found[2][:, own] @ loadings.T**2
+    bias = history[1][:, bias_block] @ loadings.T
+    bias_variance = history[2][:, bias_block] @ loadings.T**2
     return Learned(
         cycled,
         bias,
@@ -119,9 +120,9 @@ def learning_filter(
 
 @jax.jit
 def _cycle(system: System, start: tuple, ys: Array, steps: Array, gain: float) -> tuple:
-    def cycle(state: tuple[Array, ...], given: tuple[Array, Array]) -> tuple[tuple, tuple]:
-        (*moments, R), (y, count) = state, given
-        x, P = jax.lax.fori_loop(0, count, lambda _, own: system.advanced(*own), tuple(moments))
+    def cycle(state: tuple[Array, ...], inputs: tuple[Array, Array]) -> tuple[tuple, tuple]:
+        (*moments, R), (y, count) = state, inputs
+        x, P = jax.lax.fori_loop(0, count, lambda _, prior: system.advanced(*prior), tuple(moments))
         now = system._replace(error=R)
         analysis, A = now.analysed(y, x, P)
 
@@ -140,8 +141,9 @@ def _cycle(system: System, start: tuple, ys: Array, steps: Array, gain: float) -
 
 
 def _confounded(operator: np.ndarray, free: np.ndarray) -> np.ndarray:
-    """A steady error of the model can offset the state by any x, which the sites see as H x.
+    """Each site's share in the patterns of bias that a steady error of the model could mimic.
 
+    A steady error of the model can offset the state by any x, which the sites see as H x.
     A bias is the same to them if it equals H x for an x that no anchor sees.
     """
     unseen = null_space(operator[~free]) if not free.all() else np.eye(operator.shape[1])

@@ -16,7 +16,7 @@ Local = Callable[[int], tuple[np.ndarray, np.ndarray | float]]
 
 @dataclass(frozen=True, eq=False)
 class PdafCallbacks:
-    """For the observations of one time, all on one process.
+    """PDAF's callbacks for the observations of one time, all on one process.
 
     A local callback inverts the local block of R, which is not that block of the inverse. The
     localisation weights w enter as sqrt(w) R^-1 sqrt(w). Results go into the arrays that PDAF

@@ -28,7 +28,7 @@ class Treatment:
     unresolved: np.ndarray | None = None
     """The climatological covariance of u; or (parts, sites, sites), if it is a sum of several."""
     correlation: np.ndarray | float = 0.0
-    """Of u, or of each part, from one step of the model to the next."""
+    """The correlation of u, or of each part, from one step of the model to the next."""
     schmidt: bool = False
     """Whether u is only allowed for, as in a Schmidt-Kalman filter, and never estimated."""
 
@@ -43,7 +43,8 @@ class Treatment:
         if self.unresolved is not None:
             U = np.asarray(self.unresolved)
             parts = [
-                checked_covariance("unresolved", one, len(H)) for one in (U if U.ndim == 3 else [U])
+                checked_covariance("unresolved", part, len(H))
+                for part in (U if U.ndim == 3 else [U])
             ]
             vars(self).update(unresolved=np.reshape(parts, (*U.shape[:-2], len(H), len(H))))
             if np.shape(self.correlation) not in ((), (len(parts),)):
@@ -55,7 +56,9 @@ class Treatment:
 
     @property
     def carried(self) -> tuple[np.ndarray, np.ndarray]:
-        """u = loadings v, for independent v of unit variance. The second is their correlations."""
+        """The loadings in u = loadings v, for independent v of unit variance, and v's lag-one
+        correlations.
+        """
         sites = len(self.error)
         parts = np.reshape([] if self.unresolved is None else self.unresolved, (-1, sites, sites))
         loadings = np.hstack([np.zeros((sites, 0)), *map(square_root, parts)])
@@ -129,16 +132,16 @@ class Treatment:
         shows no such error.
         """
         y = checked_observations(observations, (len(states), len(self.error)))
-        misses = y - self.offset - np.asarray(states) @ self.operator.T
-        excess = (misses**2 - np.diagonal(instrument_error))[np.isfinite(misses)]
+        residuals = y - self.offset - np.asarray(states) @ self.operator.T
+        excess = (residuals**2 - np.diagonal(instrument_error))[np.isfinite(residuals)]
         if excess.mean() <= 3 * excess.std() / np.sqrt(len(excess)):
             return 0.0
-        return float(np.clip(np.nanmean(misses[1:] * misses[:-1]) / excess.mean(), -1, 1))
+        return float(np.clip(np.nanmean(residuals[1:] * residuals[:-1]) / excess.mean(), -1, 1))
 
     def persisting(
         self, instrument_error: np.ndarray, correlation: float, *, schmidt: bool = False
     ) -> "Treatment":
-        """The same, but with all the error beyond the instrument's carried from cycle to cycle."""
+        """This treatment, with all the error beyond the instrument's carried between cycles."""
         Ri = checked_covariance("instrument_error", np.asarray(instrument_error), len(self.error))
         root = square_root(self._whole_error - Ri)  # Which drops any negative part.
         return replace(

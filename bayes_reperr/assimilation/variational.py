@@ -29,9 +29,9 @@ class Minimum(NamedTuple):
     mean: np.ndarray
     outer_loops: int
     iterations: int
-    """Of conjugate gradients, over all outer loops."""
+    """The number of iterations of conjugate gradients, over all outer loops."""
     gross_probability: np.ndarray
-    """Of each observation. It is zero without quality control, and NaN where one is missing."""
+    """One for each observation: zero without quality control, and NaN where it is missing."""
 
 
 class QualityControl(NamedTuple):
@@ -39,10 +39,10 @@ class QualityControl(NamedTuple):
 
     gross_share: float = 0.01
     half_width: float = 5.0
-    """Of the uniform, in the observation's standard deviations."""
+    """The half-width of the uniform, in the observation's standard deviations."""
 
     def gross_probability(self, normalised: np.ndarray) -> np.ndarray:
-        """One less this is the weight by which the observation's gradient is multiplied."""
+        """P(gross | normalised residual). One less this weights the observation's gradient."""
         odds = (
             self.gross_share * np.sqrt(2 * np.pi) / (1 - self.gross_share) / (2 * self.half_width)
         )
@@ -202,7 +202,7 @@ class _Problem:
         raise InputError("3D-Var inverts R, which is singular. Use psas.")
 
     def loops(self, most: int) -> Iterator[None]:
-        """Running to the end, without a break, is a failure."""
+        """Count the outer loops. Running to the end, without a break, is a failure."""
         for _ in range(most):
             self._loops += 1
             yield
@@ -232,16 +232,16 @@ class _Problem:
             return right
         system = LinearOperator((size, size), matrix, dtype=float)
         with np.errstate(all="ignore"):
-            found, _ = cg(
+            solution, _ = cg(
                 system, right, rtol=_INNER_TOLERANCE, maxiter=50 + 20 * size, callback=count
             )
-        left = np.linalg.norm(right - matrix(found)) if np.isfinite(found).all() else np.inf
+        left = np.linalg.norm(right - matrix(solution)) if np.isfinite(solution).all() else np.inf
         if not left <= 1e-6 * np.linalg.norm(right):
             raise AssimilationError(
                 f"In outer loop {self._loops}, conjugate gradients did not converge. The problem "
                 "is ill-conditioned, or its exact observations contradict each other."
             )
-        return found
+        return solution
 
     def minimum(self, x: Array, gross: np.ndarray) -> Minimum:
         probability = np.full(len(self._seen), np.nan)

@@ -113,7 +113,7 @@ def arguments(options: Mapping[str, Any], *but: str) -> dict[str, Any]:
     parsers: dict[str, Callable[[Any], object]] = {
         "by": lambda text: [word for word in words(text) if word != "none"],
         "column": lambda items: pairs(items, "--column"),
-        "pair": lambda items: pairs([one for item in items for one in names(item)], "--pair"),
+        "pair": lambda items: pairs([entry for item in items for entry in names(item)], "--pair"),
         "instrument_sd": _deviations,
         "select": lambda items: pairs(items, "--select"),
         "layers": lambda text: numbers(text, "--layers") or None,
@@ -132,7 +132,7 @@ def arguments(options: Mapping[str, Any], *but: str) -> dict[str, Any]:
 
 
 def _deviations(given: str | float) -> float | dict[str, float]:
-    """One for all variables, or one for each."""
+    """Parse --instrument-sd: one standard deviation for all variables, or one for each."""
     try:
         if "=" not in str(given):
             return float(given)
@@ -142,7 +142,7 @@ def _deviations(given: str | float) -> float | dict[str, float]:
 
 
 def _ranges(items: list[str]) -> dict[str, str]:
-    """A name that is given twice has both its ranges."""
+    """Parse --state-variables. A name that is given twice has both its ranges."""
     named = [pairs([item], "--state-variables").popitem() for item in items]
     return {name: ",".join(span for key, span in named if key == name) for name, _ in named}
 

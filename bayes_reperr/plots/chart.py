@@ -49,7 +49,7 @@ class Chart:
 
     @cached_property
     def _meridian(self) -> float:
-        """That which runs straight up the middle."""
+        """The longitude that runs straight up the middle of the page."""
         east = self.grid.unwrapped(self.grid.points.positions)[:, 1]
         return float(self._centre[1] if self.azimuthal else (east.min() + east.max()) / 2)
 
@@ -98,13 +98,13 @@ class Chart:
         seen = seen[np.isfinite(seen).all(axis=1)]
         low = np.maximum(seen.min(axis=0), [self._meridian - 180, -90])
         high = np.minimum(seen.max(axis=0), [self._meridian + 180, 90])
-        for own, (axis, signs) in enumerate([(ax.xaxis, "WE"), (ax.yaxis, "SN")]):
+        for dim, (axis, signs) in enumerate([(ax.xaxis, "WE"), (ax.yaxis, "SN")]):
             ticks = {}
-            other = 1 - own
-            values = MaxNLocator(5, steps=[1, 2, 3, 5, 9, 10]).tick_values(low[own], high[own])
-            for value in (value for value in values if low[own] <= value <= high[own]):
+            other = 1 - dim
+            values = MaxNLocator(5, steps=[1, 2, 3, 5, 9, 10]).tick_values(low[dim], high[dim])
+            for value in (value for value in values if low[dim] <= value <= high[dim]):
                 places = np.linspace(low, high, 400)
-                places[:, own] = value
+                places[:, dim] = value
                 line = np.column_stack(self._projection(*places.T))
                 ax.add_artist(Line2D(*line.T, color=DATA, alpha=0.3, linewidth=0.4, zorder=1.5))
                 inside = line[((line >= corner) & (line <= corner + size)).all(axis=1)]
@@ -113,7 +113,7 @@ class Chart:
                 end = inside[inside[:, other].argmin()]
                 text = _degrees(value, signs)
                 if end[other] < corner[other] + 0.03 * size[other] or not self.azimuthal:
-                    ticks[end[own]] = text
+                    ticks[end[dim]] = text
                 elif signs == "SN" and high[0] - low[0] > 180:  # It circles a pole.
                     ax.text(end[0], end[1], text, size=7, color=DATA)
             axis.set_ticks(list(ticks), list(ticks.values()), size=8)

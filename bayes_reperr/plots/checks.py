@@ -50,24 +50,24 @@ def site_pairs(fit: "Fit") -> pd.DataFrame:
     _require_own_sites(fit)
     count = fit.operators.sizes["site"]
     points = fit._model.grids.sites
-    # A sample of a large network, with each one's nearest neighbour, so that close pairs remain.
+    # A sample of a large network, with each site's nearest neighbour, so that close pairs remain.
     spread = np.arange(0, count, 1 + (count - 1) // MOST_SITES)
-    some = np.union1d(spread, points[spread].nearest_in_layer(points, 2)[1].clip(0))
-    points = points[some]
-    Rf = covariance_among(fit.operators, "Rf", some)
-    errors = normal_scores_of(fit.held_out["pit"].sel(predictor="fit").values[:, some])
+    subset = np.union1d(spread, points[spread].nearest_in_layer(points, 2)[1].clip(0))
+    points = points[subset]
+    Rf = covariance_among(fit.operators, "Rf", subset)
+    errors = normal_scores_of(fit.held_out["pit"].sel(predictor="fit").values[:, subset])
     i, j = np.triu_indices(len(points), 1)
     if points.layer is not None:
         alike = points.layer[i] == points.layer[j]
         i = i[alike]
         j = j[alike]
     sd = np.sqrt(Rf.diagonal().clip(np.finfo(float).tiny))
-    share = _share_held_out(fit, some)
-    found = pd.DataFrame(errors).corr(min_periods=10).to_numpy() * np.outer(share, share)
+    share = _share_held_out(fit, subset)
+    correlation = pd.DataFrame(errors).corr(min_periods=10).to_numpy() * np.outer(share, share)
     columns = {
         "distance": points[i].distance(points[j]),
         "fitted": Rf[i, j] / sd[i] / sd[j],
-        "held_out": found[i, j],
+        "held_out": correlation[i, j],
     }
     return pd.DataFrame(columns).sort_values("distance")
 
@@ -78,7 +78,10 @@ def _require_own_sites(fit: "Fit") -> None:
 
 
 def _share_held_out(fit: "Fit", sites: np.ndarray) -> np.ndarray:
-    """Of each error's deviation. A fine field lacks the instrument error that R_f includes."""
+    """The share of each error's standard deviation that the held-out values contain.
+
+    A fine field lacks the instrument error that R_f includes.
+    """
     noise_sd = fit._model.grids.noise_sd
     if noise_sd is None:
         return np.ones(len(sites))
@@ -133,11 +136,14 @@ def bias_reliability(fit: "Fit", ax: Axes | None = None) -> Axes:
     held = fit.held_out
     plain = held["mean"].sel(predictor="practice")
     predicted = held["mean"].sel(predictor="fit") - plain
-    found = held["observed"] - plain
+    innovations = held["observed"] - plain
     sizes = _layer_sizes(fit)
     units = fit.summary.units if "layer" not in held.coords else "in sd of each layer's errors"
     pairs = pd.DataFrame(
-        {"predicted": (predicted.values / sizes).ravel(), "found": (found.values / sizes).ravel()}
+        {
+            "predicted": (predicted.values / sizes).ravel(),
+            "found": (innovations.values / sizes).ravel(),
+        }
     )
     pairs = pairs.dropna().sort_values("predicted")
     binned = pairs.groupby(np.arange(len(pairs)) * 20 // len(pairs)).mean()

@@ -86,9 +86,9 @@ def on_mesh(chart: Chart, domain: Cells, values: np.ndarray) -> tuple[np.ndarray
     rows, columns = (np.arange(count) for count in grid.shape)
     if grid.rectilinear:
         columns = np.argsort(grid.unwrapped(grid.mesh[0])[:, 1])
-    some = np.ix_(*(index[:: -(-len(index) // _MOST_ACROSS)] for index in (rows, columns)))
-    centres = chart(grid.mesh[some].reshape(-1, 2))
-    return centres.T.reshape(2, *field[some].shape), field[some]
+    thinned = np.ix_(*(index[:: -(-len(index) // _MOST_ACROSS)] for index in (rows, columns)))
+    centres = chart(grid.mesh[thinned].reshape(-1, 2))
+    return centres.T.reshape(2, *field[thinned].shape), field[thinned]
 
 
 def _corners(centres: np.ndarray) -> np.ndarray:
@@ -97,7 +97,7 @@ def _corners(centres: np.ndarray) -> np.ndarray:
 
 
 def name_sites(ax: Axes, names: np.ndarray, places: np.ndarray) -> None:
-    """If they are few. Each name takes the side of its site where it covers the least."""
+    """Label the sites, if they are few. Each name takes the side where it covers the least."""
     if len(names) > _MOST_NAMED or places.shape[1] != 2:
         return
     centres = (places - ax.viewLim.min) / ax.viewLim.size
@@ -105,7 +105,9 @@ def name_sites(ax: Axes, names: np.ndarray, places: np.ndarray) -> None:
 
     def covered(centre: np.ndarray, half: np.ndarray) -> float:
         beyond = (np.abs(centre - 0.5) + half - 0.5).clip(0) @ half[::-1]
-        return beyond + sum((half + own - np.abs(centre - at)).clip(0).prod() for at, own in taken)
+        return beyond + sum(
+            (half + extent - np.abs(centre - at)).clip(0).prod() for at, extent in taken
+        )
 
     sides = np.array([[0, 1], [0, -1], [1, 0], [-1, 0]])
     for name, place, centre in zip(names, places, centres, strict=True):

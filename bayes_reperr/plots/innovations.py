@@ -105,11 +105,11 @@ def correlation_matrix(
     diagnosis: Diagnosis, ax: Axes | None = None, *, name: str | None = None, raw: bool = False
 ) -> Axes:
     """Between channels or variables: of R, repaired unless `raw`, or else of the innovations."""
-    found = diagnosis.matrices[
+    matrices = diagnosis.matrices[
         chosen(name, diagnosis.matrices, "channels or variables that are reported together")
     ]
-    kind = "innovation_covariance" if "R" not in found else "R_raw" if raw else "R"
-    matrix = found[kind]
+    kind = "innovation_covariance" if "R" not in matrices else "R_raw" if raw else "R"
+    matrix = matrices[kind]
     ax = axes(ax)
     variances = matrix.values.diagonal()
     sd = np.sqrt(np.where(variances > 0, variances, np.nan))

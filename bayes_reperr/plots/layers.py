@@ -27,10 +27,10 @@ def error_profile(fit: "Fit", ax: Axes | None = None, *, variable: str | None = 
     variable = chosen(variable or next(iter(names), None), names, "a variable with several levels")
     ax = axes(ax)
     operators = fit.operators
-    own = operators[["representation_sd", "bias_offset"]].isel(
+    profiles = operators[["representation_sd", "bias_offset"]].isel(
         site=operators["variable"].values == variable
     )
-    by_level = own.to_dataframe().groupby("level")
+    by_level = profiles.to_dataframe().groupby("level")
     marker = "o" if len(by_level) <= _MOST_LABELS else ""
     for name, colour, label in (
         ("representation_sd", FIT, "error, sd"),
@@ -41,7 +41,7 @@ def error_profile(fit: "Fit", ax: Axes | None = None, *, variable: str | None = 
         ax.plot(middle, middle.index, color=colour, marker=marker, markersize=4, label=label)
     ax.axvline(0, color=DATA, linewidth=0.5)
 
-    layer = int(own["layer"][0])
+    layer = int(profiles["layer"][0])
     units = fit._model.grids.fine.layers[layer].level_units
     if convertible(units, "Pa"):
         ax.set_yscale("log")

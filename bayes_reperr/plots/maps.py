@@ -74,17 +74,17 @@ def _at_sites(
     operators = fit.operators
     require(layer in range(len(fine.parts)), f"a layer from 0 to {len(fine.parts) - 1}")
     domain = fine.parts[layer]
-    own = sites.by_layer[layer]
+    in_layer = sites.by_layer[layer]
     signed = name == "bias_offset"
     at_cells = None
     if "unresolved_sd" in operators and not signed:
         at_cells = operators["unresolved_sd"].values[fine.points.by_layer[layer]]
     chart = Chart(domain.grid, projected)
-    places = sites.positions[own]
+    places = sites.positions[in_layer]
     label = labelled(label, scale_of(fit, layer))
-    at_sites = operators[name].values[own]
+    at_sites = operators[name].values[in_layer]
     ax = draw_map(axes(ax), chart, domain, label, at_cells, places, at_sites, signed=signed)
-    name_sites(ax, operators.get("station", operators["site"]).values[own], chart(places))
+    name_sites(ax, operators.get("station", operators["site"]).values[in_layer], chart(places))
     return ax
 
 

@@ -29,8 +29,10 @@ def innovation_map(
     innovations = pairs["observed"] - pairs["forecast"]
     if "report" in pairs.dims:
         means = innovations.to_series().groupby(pairs["site"].values).transform("mean").to_numpy()
-        some = np.random.default_rng(0).permutation(len(sites))[:_MOST_DOTS]
-        return draw_map(axes(ax), chart, cells, label, None, sites[some], means[some], signed=True)
+        shown = np.random.default_rng(0).permutation(len(sites))[:_MOST_DOTS]
+        return draw_map(
+            axes(ax), chart, cells, label, None, sites[shown], means[shown], signed=True
+        )
     means = innovations.mean("time").values
     ax = draw_map(axes(ax), chart, cells, label, None, sites, means, signed=True)
     name_sites(ax, pairs.get("station", pairs["site"]).values, chart(sites))

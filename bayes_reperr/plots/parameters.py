@@ -33,7 +33,7 @@ def transfer(fit: "Fit", ax: Axes | None = None) -> Axes:
 def prior_against_posterior(fit: "Fit", ax: Axes | None = None, *, name: str = "S") -> Axes:
     """The 50% and 90% intervals of the first entries of one quantity."""
     prior = fit.posterior.children.get("prior")
-    names = [str(one) for one in prior.data_vars] if prior else []
+    names = [str(variable) for variable in prior.data_vars] if prior else []
     name = chosen(name, names, "a fit of the dense model")
     ax = axes(ax)
     for group, colour, shift in ("prior", PRACTICE, -0.15), ("posterior", FIT, 0.15):

@@ -31,13 +31,13 @@ def normal_quantiles(fit: "Fit", ax: Axes | None = None) -> Axes:
 
 
 def gross_errors(fit: "Fit", ax: Axes | None = None) -> Axes:
-    """Each report's probability of being gross, against its error."""
+    """Each observation's probability of being gross, against its error."""
     probability = fit.gross_probability.values.ravel()
     ax = axes(ax)
     held = fit.held_out.sel(time=fit.gross_probability["time"])
     errors = (held["observed"] - held["mean"].sel(predictor="fit")).values.ravel()
-    some = slice(None, None, 1 + len(errors) // _MOST_DOTS)
-    ax.plot(errors[some], probability[some], ".", color=FIT, alpha=0.4, markersize=4)
+    shown = slice(None, None, 1 + len(errors) // _MOST_DOTS)
+    ax.plot(errors[shown], probability[shown], ".", color=FIT, alpha=0.4, markersize=4)
     ax.set_xlabel(labelled("observation minus its expected value", fit.summary.units))
     ax.set_ylabel("probability of a gross error")
     return ax

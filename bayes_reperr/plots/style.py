@@ -28,7 +28,7 @@ def axes(ax: Axes | None) -> Axes:
 
 
 def legend(ax: Axes, title: str = "") -> Legend:
-    """Above the axes, where it can cover no data."""
+    """A legend above the axes, where it can cover no data."""
     labels = ax.get_legend_handles_labels()[1]
     return ax.legend(
         loc="lower center",

@@ -35,11 +35,11 @@ def _size(fit: Fit) -> Answer:
 
 
 def _gain(fit: Fit) -> Answer:
-    """Of several variables, the headline has the mean of their changes."""
+    """What the fit gains. For several variables, the headline has the mean change in RMSE."""
     fitted, plain = np.transpose(
         [
-            [Scores.of(own.sel(predictor=name)).rmse for name in ("fit", "practice")]
-            for own in by_variable(fit.held_out).values()
+            [Scores.of(held_out.sel(predictor=name)).rmse for name in ("fit", "practice")]
+            for held_out in by_variable(fit.held_out).values()
         ]
     )
     change = np.mean(fitted / plain.clip(np.finfo(float).tiny)) - 1

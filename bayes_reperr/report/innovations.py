@@ -85,9 +85,9 @@ def _sections(diagnosis: Diagnosis) -> Iterator[Section]:
             ],
             tables["The split"],
         )
-    for name, found in list(diagnosis.matrices.items())[:_MOST_MATRICES]:
-        table = tables["Matrices"].loc[[name]] if "R" in found else None
-        yield Section(f"Between {name}", "", list(_matrices(name, analysed="R" in found)), table)
+    for name, matrices in list(diagnosis.matrices.items())[:_MOST_MATRICES]:
+        table = tables["Matrices"].loc[[name]] if "R" in matrices else None
+        yield Section(f"Between {name}", "", list(_matrices(name, analysed="R" in matrices)), table)
 
 
 def _consistency(diagnosis: Diagnosis) -> Iterator[Panel]:

@@ -36,10 +36,11 @@ def _input(summary: Summary) -> dict[str, list[str]]:
     }
     sources = {
         role.capitalize(): [
-            ", ".join(given["sources"]) + (f" ({name})" if (name := given.get("variable")) else "")
+            ", ".join(record["sources"])
+            + (f" ({name})" if (name := record.get("variable")) else "")
         ]
-        for role, given in summary.inputs.items()
-        if given
+        for role, record in summary.inputs.items()
+        if record
     }
     return {
         **sources,

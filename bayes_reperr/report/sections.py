@@ -123,12 +123,12 @@ def _where(fit: Fit) -> Section:
 
 
 def _over_the_domain(fit: Fit) -> Section:
-    """At the middle level of each of the first few variables."""
+    """Maps at the middle level of each of the first few variables."""
     layers = fit.operators["map_layer"].to_dataframe().reset_index(drop=True)
     panels = []
-    for variable, own in list(layers.groupby("map_variable", sort=False))[:MOST_SHOWN]:
-        layer = own.index[len(own) // 2]
-        level = own["map_level"][layer]
+    for variable, levels in list(layers.groupby("map_variable", sort=False))[:MOST_SHOWN]:
+        layer = levels.index[len(levels) // 2]
+        level = levels["map_level"][layer]
         at_level = f" at {level:g}" if pd.notna(level) else ""
         name = f"({variable}{at_level})" if len(layers) > 1 else ""
         why = "Observations that are closer together than this share much of their error."
@@ -168,9 +168,11 @@ def _correlation(fit: Fit) -> Section | None:
     if pairs.empty:
         return None
     near = pairs["fitted"].iloc[: min(fit.summary.sizes.sites, MOST_SITES)].mean()
-    reading = "The held-out points should follow the fitted line."
+    guidance = "The held-out points should follow the fitted line."
     if "censored" in fit.summary.family:
-        reading = "A zero hides its error, so held-out points lie nearer zero than the fitted line."
+        guidance = (
+            "A zero hides its error, so held-out points lie nearer zero than the fitted line."
+        )
     return Section(
         "Correlation between sites",
         f"The errors of the closest sites have a mean correlation of {near:.2f}, which a diagonal "
@@ -179,7 +181,7 @@ def _correlation(fit: Fit) -> Section | None:
             Panel(
                 "Correlation against distance",
                 plots.correlation_by_distance,
-                f"{reading} Observations count as independent only beyond the distance at which "
+                f"{guidance} Observations count as independent only beyond the distance at which "
                 "both reach zero.",
             )
         ],
@@ -279,7 +281,9 @@ def _bias(fit: Fit) -> Section | None:
     varying = (slope @ fit.operators["Pf"].values * slope).sum(axis=1)
     total = varying + variances_of(fit.operators, "Rf")
     layers = fit._model.grids.sites.by_layer
-    share = sum(varying[own].sum() / total[own].sum() for own in layers.values()) / len(layers)
+    share = sum(varying[sites].sum() / total[sites].sum() for sites in layers.values()) / len(
+        layers
+    )
     return Section(
         "The bias depends on the state",
         f"Under plain interpolation, {share:.0%} of the error variance is a "

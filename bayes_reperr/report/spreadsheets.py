@@ -76,7 +76,7 @@ def write_all(operators: xr.Dataset, folder: Path) -> None:
 
 
 def own_files(folder: Path) -> set[str]:
-    """Those of an earlier export, even if a spreadsheet has since saved its index.
+    """The files of an earlier export, even if a spreadsheet has since saved its index.
 
     A row of the index counts only if it names one of the operators, and the file that we give it.
     """

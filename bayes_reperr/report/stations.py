@@ -57,10 +57,10 @@ def stations(fit: Fit) -> dict[str, Any] | None:
 
 
 def _labels(dataset: xr.Dataset, name: str) -> pd.DataFrame:
-    """The station, the variable and the level of each site or report."""
-    found = {key: dataset[key].values for key in ("variable", "level") if key in dataset.coords}
+    """The station, the variable and the level of each site or observation."""
+    coords = {key: dataset[key].values for key in ("variable", "level") if key in dataset.coords}
     station = dataset.get("station", dataset[name]).values
-    return pd.DataFrame({"station": station, "variable": "", "level": np.nan} | found)
+    return pd.DataFrame({"station": station, "variable": "", "level": np.nan} | coords)
 
 
 def _packed(values: np.ndarray, dtype: str = "<f4") -> str:
@@ -89,19 +89,22 @@ def _map(points: Points) -> dict[str, Any]:
 
 
 def _correlations(operators: xr.Dataset, points: Points) -> dict[str, str]:
-    """With the nearest sites of its own layer, and in a joint fit with the nearest of any too."""
+    """Each site's correlations in R_f with the nearest sites of its own layer.
+
+    A joint fit adds those with the nearest sites of any layer.
+    """
     count = max(_MOST_PAIRS // len(points), 3)
     others = points.nearest_in_layer(points, count)[1]
     if len(points.by_layer) > 1:
         others = np.hstack([others[:, : -(-count // 2)], points.nearest(points, count // 2)[1]])
     others = np.where(others < 0, np.arange(len(points))[:, None], others)
     sd = np.sqrt(variances_of(operators, "Rf").clip(np.finfo(float).tiny))
-    found = covariance_with(operators, "Rf", others) / sd[:, None] / sd[others]
-    return {"others": _packed(others, "<u4"), "percent": _packed(np.round(100 * found), "i1")}
+    correlation = covariance_with(operators, "Rf", others) / sd[:, None] / sd[others]
+    return {"others": _packed(others, "<u4"), "percent": _packed(np.round(100 * correlation), "i1")}
 
 
 def _series(held_out: xr.Dataset, operators: xr.Dataset) -> dict[str, Any]:
-    """The held-out dates up to each site's last report, as departures from the forecast."""
+    """The held-out dates up to each site's last observation, as departures from the forecast."""
     held = held_out.sel(predictor="fit")
     where = _where(held_out, operators)
     count, dates = where.shape
@@ -132,13 +135,17 @@ def _series(held_out: xr.Dataset, operators: xr.Dataset) -> dict[str, Any]:
 
 
 def _where(held_out: xr.Dataset, operators: xr.Dataset) -> csr_array:
-    """Each report's position in the flattened held-out values, from one, by site and date."""
+    """Each observation's position in the flattened held-out values, from one, by site and date."""
     observed = held_out["observed"]
     if "site" in observed.dims:
         positions = np.arange(1, observed.size + 1).reshape(observed.shape)
         return csr_array((positions * observed.notnull().values).T)
     observations = _labels(held_out, "platform").assign(date=held_out["date"].values)
     sites = _labels(operators, "site").reset_index(names="site")
-    found = observations.reset_index(names="report").merge(sites).drop_duplicates(["site", "date"])
+    matched = (
+        observations.reset_index(names="report").merge(sites).drop_duplicates(["site", "date"])
+    )
     shape = len(sites), held_out.sizes["time"]
-    return csr_array((found["report"] + 1, (found["site"], found["date"])), shape).sorted_indices()
+    return csr_array(
+        (matched["report"] + 1, (matched["site"], matched["date"])), shape
+    ).sorted_indices()

@@ -12,9 +12,9 @@ from bayes_reperr.systems.gaussian import GaussianSystem
 from bayes_reperr.theory import ClosedForms, Network, TwoAttractors, closed_forms
 
 _BETWEEN_VARIABLES, _BETWEEN_LEVELS = -0.5, 0.6
-"""Correlations in the truth, of neighbouring ones."""
+"""The truth's correlations between neighbouring variables, and between neighbouring levels."""
 _FROM_VARIABLE, _FROM_LEVEL = 0.15, 0.2
-"""The weights that the map gives to a neighbouring one."""
+"""The weights that the map gives to a neighbouring variable, and to a neighbouring level."""
 
 
 @dataclass(frozen=True)
@@ -26,7 +26,7 @@ class LayeredSystem:
 
     horizontal: GaussianSystem
     sizes: Mapping[str, float] = field(default_factory=lambda: {"t": 1.0, "q": 1e-8})
-    """Of each variable, relative to the horizontal system."""
+    """The size of each variable, relative to the horizontal system."""
     levels: Sequence[float] = (500.0, 700.0, 850.0)
     """In hPa, ascending."""
 
@@ -54,8 +54,8 @@ class LayeredSystem:
     def closed_forms(self) -> ClosedForms:
         """The exact answers, for observations without instrument error."""
         H, Hf, Ri = self.horizontal.network
-        each = np.eye(len(self._scale))
-        network = Network(np.kron(each, H), np.kron(each, Hf), np.kron(each, 0 * Ri))
+        identity = np.eye(len(self._scale))
+        network = Network(np.kron(identity, H), np.kron(identity, Hf), np.kron(identity, 0 * Ri))
         return closed_forms(self.attractors, network)
 
     @property
@@ -75,7 +75,8 @@ class LayeredSystem:
             coarse_axes={**layers, **base.coarse_axes},
         )
         truth, forecast = (
-            one.to_dataset("variable") for one in whole.simulate(dates, seed=seed, lag_one=lag_one)
+            stacked.to_dataset("variable")
+            for stacked in whole.simulate(dates, seed=seed, lag_one=lag_one)
         )
         for fields in (truth, forecast):
             fields["level"].attrs["units"] = "hPa"

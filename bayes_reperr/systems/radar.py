@@ -22,13 +22,13 @@ class WindError:
     divergent_share: float = 0.2
 
     def covariances(self, distance: np.ndarray) -> np.ndarray:
-        """Longitudinal and transverse, (distances, 2)."""
+        """The longitudinal and the transverse covariance, (distances, 2)."""
         squared = (np.asarray(distance)[:, None] / self.length) ** 2
         shares = np.array([self.divergent_share, 1 - self.divergent_share])
         return self.variance * (1 - shares * squared) * np.exp(-squared / 2)
 
     def draw(self, count: int, rng: np.random.Generator) -> np.ndarray:
-        """From a stream function and a velocity potential on a periodic grid, (2, cells, count)."""
+        """Periodic winds from a stream function and a velocity potential, (2, cells, count)."""
         k = 2 * np.pi * fft.fftfreq(_CELLS, _CELL_KM)
         ky, kx = np.meshgrid(k, k, indexing="ij")
         amplitude = np.exp(-(kx**2 + ky**2) * self.length**2 / 4)
@@ -53,9 +53,9 @@ class Radar:
     predictability_error: WindError = WindError(1.0, 30.0)
     error_sd: float = 1.0
     wind_bias: tuple[float, float] = (1.0, -1.5)
-    """The model's, northward and eastward."""
+    """The model's bias, northward and eastward."""
     radial_bias: float = 0.7
-    """The radar's."""
+    """The radar's bias, along its beam."""
     nyquist: float = 15.0
 
     def simulate(
@@ -71,10 +71,12 @@ class Radar:
             beam = np.array([np.cos(angle), np.sin(angle)])
             j, i = np.rint(reach * beam / _CELL_KM).astype(int) % _CELLS
             fields = self.model_error.draw(1, rng), self.predictability_error.draw(1 + members, rng)
-            own, spread = (np.einsum("ag,agm->gm", beam, f[:, j * _CELLS + i]) for f in fields)
+            model_error, spread = (
+                np.einsum("ag,agm->gm", beam, f[:, j * _CELLS + i]) for f in fields
+            )
             background = (_WIND + self.wind_bias) @ beam
             seen = rng.normal(
-                _WIND @ beam + own[:, 0] + spread[:, 0] + self.radial_bias, self.error_sd
+                _WIND @ beam + model_error[:, 0] + spread[:, 0] + self.radial_bias, self.error_sd
             )
             folded = (seen + self.nyquist) % (2 * self.nyquist) - self.nyquist
             ensemble[cycle] = background[:, None] + spread[:, 1:]

@@ -22,34 +22,34 @@ _WHITE = 0.2
 class Swaths:
     """A forecast every six hours, and observations of it from swaths, stations or drifting buoys.
 
-    An observation is the interpolated forecast, plus a `bias`, plus `slope` times the forecast's anomaly,
-    plus an error with the covariance `Rf`. That error is a sum of travelling waves.
+    An observation is the interpolated forecast, plus a `bias`, plus `slope` times the forecast's
+    anomaly, plus an error with the covariance `Rf`. That error is a sum of travelling waves.
     """
 
     times: int = 40
     lat: tuple[float, float] = (35.0, 55.0)
     lon: tuple[float, float] = (-10.0, 20.0)
     spacing: float = 1.0
-    """Of the forecast's grid, in degrees."""
+    """The spacing of the forecast's grid, in degrees."""
     slope: float = -0.1
     length: float = 100.0
     """In km. The errors' correlation is close to (1 + d / length) exp(-d / length)."""
     memory: float = 0.7
-    """In steps, the time in which it falls to 1/e."""
+    """The time, in steps, in which the errors' correlation falls to 1/e."""
     instrument_sd: float = 0.3
     seed: int = 0
 
     def bias(self, lat: np.ndarray, lon: np.ndarray) -> np.ndarray:
-        """At the mean forecast."""
+        """The bias at these places, at the mean forecast."""
         north, east = self._across(lat, lon)
         return np.asarray(0.3 + 0.8 * np.sin(np.pi * north) * np.cos(2 * np.pi * east))
 
     def representation_sd(self, lat: np.ndarray, lon: np.ndarray) -> np.ndarray:
-        """It doubles from south to north."""
+        """The representation error's standard deviation, which doubles from south to north."""
         return np.asarray(0.7 * 2 ** self._across(lat, lon)[0])
 
     def Rf(self, lat: np.ndarray, lon: np.ndarray) -> np.ndarray:
-        """Between these places at one time."""
+        """The error covariance between these places at one time, with the instrument's."""
         phases = np.exp(1j * self._phases(lat, lon, 0 * lat))
         sd = self.representation_sd(lat, lon)
         correlation = (1 - _WHITE) * (phases @ phases.conj().T).real / _ERROR_WAVES
@@ -71,13 +71,16 @@ class Swaths:
         sizes = 2 * np.cos(turns + rng.uniform(0, 7, _WEATHER_WAVES))
         north = north.T * np.cos(np.radians(lat))[:, None]
         values = np.stack(
-            [(self.climate(lat)[:, None] + north * own @ east).astype("f4") for own in sizes]
+            [
+                (self.climate(lat)[:, None] + north * amplitudes @ east).astype("f4")
+                for amplitudes in sizes
+            ]
         )
         labels = {"time": _START + _STEP * np.arange(self.times), "lat": lat, "lon": lon}
         return xr.DataArray(values, labels, tuple(labels), "t", {"units": "degC"})
 
     def swaths(self, count: int) -> pd.DataFrame:
-        """So many observations on each pass, which crosses the domain in the hours after a forecast."""
+        """`count` observations on each pass across the domain, in the hours after a forecast."""
         rng = np.random.default_rng([self.seed, 1])
         shape = (self.times - 1, count)
         north = np.sort(rng.random(shape))
@@ -86,17 +89,17 @@ class Swaths:
         return self.reports(passes + 0.1 + np.round(0.05 * north, 2), *self._at(north, east))
 
     def stations(self, count: int, *, drift: float = 0.0) -> pd.DataFrame:
-        """They report at each of the forecast's times, and may move by a share of the domain."""
+        """Observations at each forecast time, from sites that `drift` by a share of the domain."""
         rng = np.random.default_rng([self.seed, 2, int(drift > 0)])
         paths = rng.random((2, 1, count)) + drift * rng.normal(size=(2, self.times, count)).cumsum(
             1
         )
         step, number = np.indices((self.times, count))
-        found = self.reports(step, *self._at(*(1 - np.abs(1 - paths % 2))))
-        return found.assign(site=[f"{'B' if drift else 'S'}{i:04d}" for i in number.flat])
+        observations = self.reports(step, *self._at(*(1 - np.abs(1 - paths % 2))))
+        return observations.assign(site=[f"{'B' if drift else 'S'}{i:04d}" for i in number.flat])
 
     def reports(self, step: np.ndarray, lat: np.ndarray, lon: np.ndarray) -> pd.DataFrame:
-        """At any times, which are counted in steps."""
+        """Observations at any places and times, which are counted in steps."""
         step, lat, lon = (x.ravel().astype(float) for x in np.broadcast_arrays(step, lat, lon))
         axes = np.arange(self.times), self.forecast["lat"].values, self.forecast["lon"].values
         forecast = RegularGridInterpolator(axes, self.forecast.values)(np.c_[step, lat, lon])
@@ -128,10 +131,10 @@ class Swaths:
         return np.asarray(40 * np.cos(np.radians(lat)) - 15)
 
     def _across(self, lat: np.ndarray, lon: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """As shares of the domain's sides."""
+        """The distances north and east of the domain's corner, as shares of its sides."""
         return (lat - self.lat[0]) / np.ptp(self.lat), (lon - self.lon[0]) % 360 / np.ptp(self.lon)
 
     def _at(self, north: np.ndarray, east: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Spread evenly over the area."""
+        """Latitudes and longitudes from shares, so that uniform shares cover the area evenly."""
         sines = np.interp(north, [0, 1], np.sin(np.radians(self.lat)))
         return np.degrees(np.arcsin(sines)).round(4), np.interp(east, [0, 1], self.lon).round(4)

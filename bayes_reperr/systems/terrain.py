@@ -52,7 +52,7 @@ def terrain(
 
 
 def _bilinear(axes: list[np.ndarray], y: np.ndarray, x: np.ndarray) -> np.ndarray:
-    """Independent of `archive.interpolation`, so that the exact answers check that too."""
+    """Bilinear weights, made without the package's interpolation so as to check that too."""
     rows, columns = (
         make_interp_spline(axis, np.eye(len(axis)), k=min(1, len(axis) - 1))(
             np.clip(at, axis[0], axis[-1])

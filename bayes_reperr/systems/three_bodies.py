@@ -12,7 +12,7 @@ from bayes_reperr.systems.dynamics import Step, runge_kutta
 from bayes_reperr.theory.linalg import Array
 
 _PERIODS = np.array([7.2, 0.54])
-"""Of the planet and the moon together about the sun, and of the moon about the planet."""
+"""The periods of the planet and moon together about the sun, and of the moon about the planet."""
 
 
 @dataclass(frozen=True)
@@ -29,9 +29,9 @@ class ThreeBodies:
         def tendency(state: Array) -> Array:
             position, momentum = state.reshape(2, 3, 2)
             toward = position[None] - position[:, None]
-            pull = np.outer(m, m) / ((toward**2).sum(axis=2) + np.eye(3)) ** 1.5
+            attraction = np.outer(m, m) / ((toward**2).sum(axis=2) + np.eye(3)) ** 1.5
             return jnp.stack(
-                [momentum / m[:, None], (pull[..., None] * toward).sum(axis=1)]
+                [momentum / m[:, None], (attraction[..., None] * toward).sum(axis=1)]
             ).ravel()
 
         return runge_kutta(tendency, length, int(np.ceil(length / 0.0075)))

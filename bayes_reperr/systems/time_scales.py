@@ -37,7 +37,7 @@ class SharedAndLocal:
         return self.shared_sd**2 * self.shared_lag_one**lag + local
 
     def variance_of_mean(self, dates: int) -> float:
-        """Of one site's errors."""
+        """The variance of the mean of one site's errors over so many dates."""
         lags = np.arange(1, dates)
         covariances = np.array([self.lagged(lag)[0, 0] for lag in range(1, dates)])
         return float((self.lagged(0)[0, 0] + 2 * (1 - lags / dates) @ covariances) / dates)
@@ -47,7 +47,7 @@ class SharedAndLocal:
         return _BIAS * np.cos(3 * self.positions) + _SLOPE * forecast @ self.interpolation.T
 
     def bias(self, forecast: np.ndarray) -> np.ndarray:
-        """That of plain interpolation."""
+        """The bias of plain interpolation, given forecasts (..., cells)."""
         return self.expected(forecast) - forecast @ self.interpolation.T
 
     @property
@@ -66,7 +66,7 @@ class SharedAndLocal:
         return forecast, self.expected(states) + shared + local
 
     def table(self, forecast: xr.DataArray, observations: np.ndarray) -> pd.DataFrame:
-        """With a row for each observation that is not NaN."""
+        """A table with a row for each observation that is not NaN."""
         places = pd.DataFrame(
             {"site": [f"S{i:03}" for i in range(self.sites)], "x": self.positions}
         )

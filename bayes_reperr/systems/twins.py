@@ -19,7 +19,7 @@ _FAST_WEIGHT = 3.0
 
 
 class TwinArchive(NamedTuple):
-    """Each has a row for each cycle, and cycles are numbered from zero."""
+    """A simulated archive. Its fields have a row for each cycle, numbered from zero."""
 
     truth: xr.DataArray
     forecast: xr.DataArray
@@ -102,7 +102,7 @@ def lorenz96_twin() -> Twin:
     K = dynamics.SLOW
     J = dynamics.FAST
     smooth = np.array(
-        [np.interp(np.arange(K * J) / J, range(K), one, period=K) for one in np.eye(K)]
+        [np.interp(np.arange(K * J) / J, range(K), unit, period=K) for unit in np.eye(K)]
     )
 
     def nature(cycles: int, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:

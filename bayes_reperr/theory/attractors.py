@@ -12,7 +12,7 @@ from bayes_reperr.theory.observations import ObservationLaw, forecast_terms
 
 
 class TwoAttractors(NamedTuple):
-    """The joint law of truth and forecast, with covariances held as square roots.
+    """The joint distribution of truth and forecast, with covariances held as square roots.
 
     Give the roots directly where you know them: a smooth P_t loses its small eigenvalues to
     rounding as soon as it is formed.
@@ -39,7 +39,7 @@ class TwoAttractors(NamedTuple):
         offset: Array = None,
         map_noise: Array = None,
     ) -> "TwoAttractors":
-        """Build the law from P_t and S. The mean m_t, the offset c and Q default to zero."""
+        """Build the attractors from P_t and S. The mean m_t, the offset c and Q default to zero."""
         S = checked("map", map, (None, None))
         M, N = S.shape
         return cls(
@@ -129,7 +129,7 @@ class ClosedForms(NamedTuple):
 
 
 def converse_density(attractors: TwoAttractors) -> tuple[Array, Array]:
-    """G_p and a square root of P_c: the law of the truth given the forecast (HN 51, 18)."""
+    """G_p and a square root of P_c: the truth's distribution given the forecast (HN 51, 18)."""
     xp = namespace(*attractors)
     _, Z, S, _, noise = attractors
     scale = xp.abs(S) @ row_norms(Z) + row_norms(noise)
@@ -151,31 +151,31 @@ def closed_forms(attractors: TwoAttractors, network: Network) -> ClosedForms:
     SZ = attractors.map @ Z
     HZ = H @ Z
     Gp, conversion_root = converse_density(attractors)
-    law = observation_law(attractors, H)
+    distribution = observation_law(attractors, H)
 
     scale = xp.abs(H) @ row_norms(Z) + xp.sqrt(xp.diagonal(Ri))
     G1, _ = regress(_widen(SZ, len(H)), xp.hstack([HZ, square_root(Ri)]), scale)
     # HN 44 needs no regression, so it stays exact where an ill-conditioned G_p costs HN 45 digits.
     resolved = Hf @ attractors.forecast_root
-    terms = forecast_terms(law, Hf, Ri, scale)._replace(
+    terms = forecast_terms(distribution, Hf, Ri, scale)._replace(
         effective_error=Ri + HZ @ HZ.T - resolved @ resolved.T
     )
     return ClosedForms(
         truth_mean=attractors.truth_mean,
-        forecast_mean=law.forecast_mean,
-        observation_mean=law.observation_mean,
+        forecast_mean=distribution.forecast_mean,
+        observation_mean=distribution.observation_mean,
         cross_covariance=SZ @ Z.T,
         regression=Gp,
         conversion_root=conversion_root,
-        corrected_operator=law.corrected_operator,
-        representation_error=law.representation_error,
+        corrected_operator=distribution.corrected_operator,
+        representation_error=distribution.representation_error,
         truth_gain=G1,
         **terms._asdict(),
     )
 
 
 def observation_law(attractors: TwoAttractors, truth_operator: Array) -> ObservationLaw:
-    """The law of x_f, and of H x_t given x_f."""
+    """The distribution of x_f, and of H x_t given x_f."""
     Gp, conversion_root = converse_density(attractors)
     unresolved = truth_operator @ conversion_root
     return ObservationLaw(

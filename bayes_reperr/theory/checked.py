@@ -23,7 +23,7 @@ def checked(name: str, value: Array, shape: tuple[int | None, ...]) -> Array:
 
 
 def checked_covariance(name: str, value: Array, size: int) -> Array:
-    """A traced matrix has no values to inspect, so only NumPy input is checked in full."""
+    """`value` as a covariance. Only NumPy input is checked in full, as a tracer has no values."""
     matrix = checked(name, value, (size, size))
     if isinstance(matrix, np.ndarray):
         root = square_root(matrix)
@@ -34,7 +34,7 @@ def checked_covariance(name: str, value: Array, size: int) -> Array:
 
 
 def condition_number(covariance: np.ndarray) -> float:
-    """That of the correlation matrix, so that units do not count."""
+    """The condition number of the correlation matrix, so that units do not count."""
     sd = np.sqrt(covariance.diagonal())
     return float(np.linalg.cond(covariance / np.outer(sd, sd))) if sd.all() else np.inf
 

@@ -46,7 +46,7 @@ class Update(NamedTuple):
 
 
 def update(cross: Array, innovation_covariance: Array, innovation: Array | None = None) -> Update:
-    """From `cross` = H B and H B H' + R, which the caller can form in its own cheapest way."""
+    """The analysis from `cross` = H B and H B H' + R, which the caller forms as it best can."""
     xp = namespace(cross, innovation_covariance, innovation)
     if innovation is None:
         innovation = xp.zeros(len(cross))

@@ -43,14 +43,14 @@ class GaussianMixture(NamedTuple):
     def mapped(
         self, matrix: np.ndarray, offset: np.ndarray | float = 0.0, noise: np.ndarray | float = 0.0
     ) -> "GaussianMixture":
-        """The law of A x + c + e, with e ~ N(0, noise). Each may differ between components."""
+        """The distribution of A x + c + e, for e ~ N(0, noise). Each may vary by component."""
         means = np.einsum("...ij,...j->...i", matrix, self.means) + offset
         return GaussianMixture(self.weights, means, matrix @ self.covariances @ matrix.mT + noise)
 
     def joined(
         self, matrix: np.ndarray, offset: np.ndarray | float = 0.0, noise: np.ndarray | float = 0.0
     ) -> "GaussianMixture":
-        """The law of x followed by its image under `mapped`."""
+        """The distribution of x followed by its image under `mapped`."""
         image = self.mapped(matrix, offset, noise)
         cross = matrix @ self.covariances
         return GaussianMixture(
@@ -60,12 +60,12 @@ class GaussianMixture(NamedTuple):
         )
 
     def marginal(self, positions: Positions) -> "GaussianMixture":
-        """The law of some of the values."""
+        """The distribution of some of the values."""
         covariances = self.covariances[:, positions][:, :, positions]
         return GaussianMixture(self.weights, self.means[..., positions], covariances)
 
     def given(self, positions: Positions, values: np.ndarray) -> "GaussianMixture":
-        """The law of the other values, where those at `positions` are known: (..., positions)."""
+        """The distribution of the rest, given `values`, (..., positions), at `positions`."""
         rest = np.delete(np.arange(self.means.shape[-1]), positions)
         known = self.marginal(positions)
         other = self.marginal(rest)
@@ -115,7 +115,7 @@ def converse_mixture(
     offset: np.ndarray | float = 0.0,
     map_noise: np.ndarray | float = 0.0,
 ) -> GaussianMixture:
-    """The law of the truth given each forecast state, (..., M).
+    """The distribution of the truth given each forecast state, (..., M).
 
     With H, its `mapped(H).mean` is the expected observation, and `mapped(H, 0, R_i).covariance`
     is R_f(x_f).

@@ -6,7 +6,7 @@ from bayes_reperr.theory.linalg import Array, namespace, pseudo_inverse, row_nor
 
 
 class ObservationLaw(NamedTuple):
-    """The Gaussian law of the forecast state, and of noise-free observations given that state."""
+    """The Gaussian distribution of the forecast state, and of noise-free observations given it."""
 
     forecast_mean: Array
     """m_f, (M,)."""

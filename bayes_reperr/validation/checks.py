@@ -51,7 +51,7 @@ class Sampled(NamedTuple):
 
     @classmethod
     def with_spread(cls, draws: np.ndarray) -> "Sampled":
-        """To hold against a known value, from which the archive itself is a sample."""
+        """The mean, with the posterior's spread in its error, to hold against a known value."""
         mean, error = cls.from_chains(draws)
         return cls(mean, float(np.hypot(error, draws.std())))
 
@@ -62,10 +62,10 @@ class Sampled(NamedTuple):
 
     @classmethod
     def variance_of(cls, draws: np.ndarray) -> "Sampled":
-        """Winsorised at four deviations, which lowers a Gaussian's variance by only 0.01%.
+        """The variance, winsorised at four deviations, which lowers a Gaussian's by only 0.01%.
 
-        A few draws of a temporal model allow a slow error, and lie far out. One of them could double
-        the standard error of the plain variance, so that a wrong width would pass.
+        A few draws of a temporal model allow a slow error, and lie far out. One of them could
+        double the standard error of the plain variance, so that a wrong width would pass.
         """
         squares = (draws - draws.mean()) ** 2
         robust_variance = np.median(squares) / ndtri(0.75) ** 2
@@ -80,9 +80,9 @@ class Sampled(NamedTuple):
 
 def convergence(name: str, samples: Samples) -> Check:
     """Divergences or too small an ESS show as NaN, which fails."""
-    found = samples.diagnostics
-    sound = not found.divergences and found.ess_bulk >= SMALLEST_ESS
-    return Check(SAMPLER, name, LARGEST_RHAT, found.rhat if sound else np.nan, 0.0, "below")
+    diagnostics = samples.diagnostics
+    sound = not diagnostics.divergences and diagnostics.ess_bulk >= SMALLEST_ESS
+    return Check(SAMPLER, name, LARGEST_RHAT, diagnostics.rhat if sound else np.nan, 0.0, "below")
 
 
 def judge(checks: Sequence[Check]) -> pd.DataFrame:

@@ -39,26 +39,27 @@ def claims(seed: int) -> Iterator[Check]:
     yield invertible.residual_variance.agrees(CLAIMS, "C: R_f = R_i when S is invertible", 0.1)
 
     system, unsmoothed = (example_c(beta=b, instrument_variance=0.1) for b in (1 / 6, 0))
-    found = _Simulated(system, seed)
+    simulated = _Simulated(system, seed)
     forms = system.closed_forms()
     Rf = forms.observation_error[0, 0]
     Rf_star = forms.effective_error[0, 0]
     without_D = unsmoothed.closed_forms().observation_error[0, 0]
-    yield found.residual_variance.agrees(CLAIMS, "C: R_f does not depend on D", without_D)
-    yield found.residual_variance.differs(CONTROLS, "C: R_f = R_i", 0.1)
+    yield simulated.residual_variance.agrees(CLAIMS, "C: R_f does not depend on D", without_D)
+    yield simulated.residual_variance.differs(CONTROLS, "C: R_f = R_i", 0.1)
 
-    plain = found.innovation_error(system.network.forecast_operator[0])
+    plain = simulated.innovation_error(system.network.forecast_operator[0])
     yield plain.agrees(CLAIMS, "C: innovations recover R*_f", Rf_star)
     yield plain.differs(CLAIMS, "C: innovations do not recover R_f", Rf)
-    corrected = found.innovation_error(forms.corrected_operator[0])
+    corrected = simulated.innovation_error(forms.corrected_operator[0])
     yield corrected.agrees(CLAIMS, "C: R*_f = R_f once H_f = H G_p", Rf)
 
 
 def corrections(seed: int) -> Iterator[Check]:
     system = example_b()
-    found = _Simulated(system, seed)
+    simulated = _Simulated(system, seed)
     slope = Sampled(
-        found.operator[0], np.sqrt(found.residual_variance.value / (found.forecast**2).sum())
+        simulated.operator[0],
+        np.sqrt(simulated.residual_variance.value / (simulated.forecast**2).sum()),
     )
     yield slope.agrees(
         CORRECTIONS, "B: G_p is a regression", system.closed_forms().regression[0, 0]
@@ -66,11 +67,11 @@ def corrections(seed: int) -> Iterator[Check]:
     yield slope.differs(CONTROLS, "B: G_p = pinv(S)", np.linalg.pinv(system.attractors.map)[0, 0])
 
     A = example_a()
-    one = np.ones(1)
+    identity = np.ones(1)
     lively = replace(A, attractors=A.attractors._replace(map=2 * A.attractors.map))
     negative = lively.closed_forms().effective_error[0, 0]
     label = "A with S doubled: R*_f is negative"
-    yield _Simulated(lively, seed).innovation_error(one).agrees(CORRECTIONS, label, negative)
+    yield _Simulated(lively, seed).innovation_error(identity).agrees(CORRECTIONS, label, negative)
 
     rougher = TwoAttractors.from_covariances([[3.5, 0.5], [0.5, 3.5]], A.attractors.map)
     other = replace(
@@ -78,7 +79,7 @@ def corrections(seed: int) -> Iterator[Check]:
     )
     label = "A: R_i = 0.5 and a rougher truth give the same R*_f"
     same = A.closed_forms().effective_error
-    yield _Simulated(other, seed).innovation_error(one).agrees(CORRECTIONS, label, same[0, 0])
+    yield _Simulated(other, seed).innovation_error(identity).agrees(CORRECTIONS, label, same[0, 0])
 
     square = example_c(256, beta=1 / 6)
     Z = square.attractors.truth_root

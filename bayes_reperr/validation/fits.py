@@ -34,7 +34,7 @@ _RI = _SYSTEM.network.instrument_error[0, 0]
 
 
 class _Draws(NamedTuple):
-    """At the first site, (chain, draw). The bias is less its known value."""
+    """Draws at the first site, (chain, draw). The bias is less its known value."""
 
     Rf: np.ndarray
     bias: np.ndarray
@@ -56,11 +56,11 @@ def grid(seed: int) -> Iterator[Check]:
     network = ReadOptions().network(_SYSTEM.sites, archive.fine, archive.coarse, notes)
     inferred = infer(problem_of(ModelSpec("grid"), archive, network, seed, notes), seed=seed)
     draws = _Draws.of(inferred)
-    own = _RF[0, 0] - _RI
-    yield from _checks("grid", inferred, _RF[0, 0], 2 * own**2 / _DATES, own / _DATES)
+    unresolved = _RF[0, 0] - _RI
+    yield from _checks("grid", inferred, _RF[0, 0], 2 * unresolved**2 / _DATES, unresolved / _DATES)
     yield Sampled.with_spread(draws.Rf).differs(CONTROLS, "grid: R_f = R_i", _RI)
     wide = Sampled.variance_of(2 * draws.Rf)
-    yield wide.differs(CONTROLS, "grid: a posterior twice as wide", 2 * own**2 / _DATES)
+    yield wide.differs(CONTROLS, "grid: a posterior twice as wide", 2 * unresolved**2 / _DATES)
 
 
 def sites(seed: int) -> Iterator[Check]:
@@ -85,15 +85,17 @@ def sites_with_gaps(seed: int) -> Iterator[Check]:
 
 def student(seed: int) -> Iterator[Check]:
     """Independent errors. The bias is as uncertain as an estimate by normal scores."""
-    law = stats.t(_FREEDOM)
-    inferred = _fit(law.rvs((_DATES, _SITES), random_state=seed), seed, "student")
-    slope = quad(lambda z: law.pdf(law.ppf(stats.norm.cdf(z))), -7, 7)[0]
-    yield from _checks("student", inferred, law.var(), None, slope**-2 / _DATES)
+    distribution = stats.t(_FREEDOM)
+    inferred = _fit(distribution.rvs((_DATES, _SITES), random_state=seed), seed, "student")
+    slope = quad(lambda z: distribution.pdf(distribution.ppf(stats.norm.cdf(z))), -7, 7)[0]
+    yield from _checks("student", inferred, distribution.var(), None, slope**-2 / _DATES)
     freedom = Sampled.with_spread(inferred.samples[-1].draws["degrees_of_freedom"])
     yield freedom.agrees(FITS, "student: degrees of freedom, known value", _FREEDOM)
     yield freedom.differs(CONTROLS, "student: nearly Gaussian tails", 10)
     width = Sampled.variance_of(_Draws.of(inferred).bias)
-    yield width.differs(CONTROLS, "student: no surer than least squares", law.var() / _DATES)
+    yield width.differs(
+        CONTROLS, "student: no surer than least squares", distribution.var() / _DATES
+    )
 
 
 def time_scales(seed: int) -> Iterator[Check]:
@@ -136,7 +138,7 @@ def _errors(seed: int) -> np.ndarray:
 
 
 def _fit(errors: np.ndarray, seed: int, family: str = "gaussian") -> Inferred:
-    """Of observations that have these errors about their mean given the forecast."""
+    """A fit to observations that have these errors about their mean given the forecast."""
     truth, forecast = _SYSTEM.simulate(_DATES, seed=seed)
     obs = _SYSTEM.reports(truth).assign(value=(_expected(forecast) + errors).ravel()).dropna()
     archive, network, _ = training.at_sites(obs, ForecastSources(forecast), notes := Notes())
@@ -159,13 +161,13 @@ def _checks(
     yield Sampled.with_spread(draws.bias).agrees(FITS, f"{name}: error of the bias", 0)
     known = _FORMS.corrected_operator[0, 0]
     yield _interval(slope, "HGp").agrees(FITS, f"{name}: H G_p, known value", known)
-    for what, own, variance in (("R_f", draws.Rf, of_Rf), ("the bias", draws.bias, of_bias)):
+    for what, chains, variance in (("R_f", draws.Rf, of_Rf), ("the bias", draws.bias, of_bias)):
         if variance:
-            yield Sampled.variance_of(own).agrees(FITS, f"{name}: variance of {what}", variance)
+            yield Sampled.variance_of(chains).agrees(FITS, f"{name}: variance of {what}", variance)
 
 
 def _least_variances(present: np.ndarray) -> tuple[float, float]:
-    """Cramer and Rao's bounds for the first site's R_f and mean, from observations on these dates."""
+    """The Cramer-Rao bounds for the first site's R_f and mean, from the observations present."""
     rows, columns = np.tril_indices(_SITES)
     changes = np.eye(_SITES)[rows, :, None] * np.eye(_SITES)[columns, None, :]
     changes = np.maximum(changes, changes.mT)

@@ -28,12 +28,12 @@ _ENTRIES = {
 
 def fitted(model: str, seed: int) -> Inferred:
     truth, forecast = SYSTEM.simulate(_DATES, seed=seed)
-    reading = ReadOptions(var="t,q")
+    options = ReadOptions(var="t,q")
     notes = Notes()
-    sources = ForecastSources(forecast, reading)
+    sources = ForecastSources(forecast, options)
     if model == "grid":
         archive, _ = training.of_fields(truth, sources, notes)
-        network = reading.network(SYSTEM.sites, archive.fine, archive.coarse, notes)
+        network = options.network(SYSTEM.sites, archive.fine, archive.coarse, notes)
     else:
         archive, network, _ = training.at_sites(SYSTEM.reports(truth), sources, notes)
     return infer(problem_of(ModelSpec(model), archive, network, seed, notes), seed=seed)
@@ -56,10 +56,10 @@ def joint(model: str, seed: int) -> Iterator[Check]:
     scale = np.outer(sizes, sizes)
     for what, sites in _ENTRIES.items():
         entry = tuple(map(names.index, sites))
-        found = _entry(operators, "Rf", entry, scale[entry])
-        yield found.agrees(FITS, f"{name}: R_f {what}, known value", exact[entry] / scale[entry])
+        estimate = _entry(operators, "Rf", entry, scale[entry])
+        yield estimate.agrees(FITS, f"{name}: R_f {what}, known value", exact[entry] / scale[entry])
         if what == "between variables":
-            yield found.differs(CONTROLS, f"{name}: R_f has no cross blocks", 0)
+            yield estimate.differs(CONTROLS, f"{name}: R_f has no cross blocks", 0)
 
     # The slope of q at 700 hPa on t there, which only the map's mixing makes other than zero.
     cells = (operators["coarse_variable"] == "t") & (operators["coarse_level"] == 700)

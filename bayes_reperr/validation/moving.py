@@ -33,34 +33,36 @@ _DRAWS = 60
 
 def moving(seed: int) -> Iterator[Check]:
     system = Swaths(_TIMES, spacing=2.5, memory=0.2, seed=seed)
-    reading = ReadOptions(instrument_sd=system.instrument_sd)
+    options = ReadOptions(instrument_sd=system.instrument_sd)
     lat, lon = _STATIONS[["lat", "lon"]].T.to_numpy()
     fixed = system.reports(np.arange(_TIMES)[:, None], lat, lon)
     fixed["site"] = np.tile(_STATIONS["site"], _TIMES)
-    of_stations = _of_stations(system, fixed, reading, seed)
+    of_stations = _of_stations(system, fixed, options, seed)
 
-    sources = ForecastSources(system.forecast, reading)
+    sources = ForecastSources(system.forecast, options)
     observations, climates, *_ = training.anywhere(system.swaths(_EACH_PASS), sources, Notes())
     design, mode = searched(ModelSpec(ANYWHERE), [Family()], observations, seed)
-    law, samples = sampled(design, mode, observations, mode.terms.moments.totals, seed)
+    posterior, samples = sampled(design, mode, observations, mode.terms.moments.totals, seed)
     yield convergence("swaths, the effects' deviations", samples)
     rows = fixed[: len(lat)].assign(
         variable=0, site="", kind="", level=np.nan, instrument_sd=system.instrument_sd
     )
-    places = GriddedForecast([one.layer_field for one in climates], reading.matching).at(
+    places = GriddedForecast([climate.layer_field for climate in climates], options.matching).at(
         observations.holding(rows), Notes()
     )[0]
     places = with_usual(places, climates).assign(window=np.inf, **dict.fromkeys(OWN[3:], np.nan))
-    bias = law.drawn(places, np.random.default_rng(seed), typical=True).bias
-    mean, departures, _ = law.covariance
-    each = (
-        law.covariance._replace(mean=mean + one, departures=0 * departures)
-        for one in departures.T[:_DRAWS]
+    bias = posterior.drawn(places, np.random.default_rng(seed), typical=True).bias
+    mean, departures, _ = posterior.covariance
+    covariances = (
+        posterior.covariance._replace(mean=mean + departure, departures=0 * departures)
+        for departure in departures.T[:_DRAWS]
     )
     Rf = np.array(
         [
-            replace(law, covariance=one).errors(places).among(np.arange(3), predictive=False)
-            for one in each
+            replace(posterior, covariance=covariance)
+            .errors(places)
+            .among(np.arange(3), predictive=False)
+            for covariance in covariances
         ]
     )
 
@@ -69,12 +71,12 @@ def moving(seed: int) -> Iterator[Check]:
         *system.bias(lat, lon)[:2],
     ]
     draws = [*(Rf[:, i, j] for i, j in _ENTRIES.values()), *bias[:2]]
-    for name, exact, own, other in zip(
+    for name, exact, values, other in zip(
         [*_ENTRIES, *_BIASES], known, draws, of_stations, strict=True
     ):
-        found = Sampled(own.mean(), own.std())
-        yield found.agrees(FITS, f"swaths: {name}, known value", exact)
-        either = Sampled(found.value, np.hypot(found.error, other.error))
+        estimate = Sampled(values.mean(), values.std())
+        yield estimate.agrees(FITS, f"swaths: {name}, known value", exact)
+        either = Sampled(estimate.value, np.hypot(estimate.error, other.error))
         yield either.agrees(FITS, f"swaths: {name}, as from stations", other.value)
     yield Sampled(draws[0].mean(), draws[0].std()).differs(
         CONTROLS, "swaths: R_f is the same everywhere", known[1]
@@ -82,22 +84,22 @@ def moving(seed: int) -> Iterator[Check]:
 
 
 def _of_stations(
-    system: Swaths, table: pd.DataFrame, reading: ReadOptions, seed: int
+    system: Swaths, table: pd.DataFrame, options: ReadOptions, seed: int
 ) -> list[Sampled]:
     archive, network, _ = training.at_sites(
-        table, ForecastSources(system.forecast, reading), Notes()
+        table, ForecastSources(system.forecast, options), Notes()
     )
-    found = infer(
+    operators = infer(
         problem_of(ModelSpec("sites"), archive, network, seed, Notes()), seed=seed
     ).operators
-    found = found.sel(site=_STATIONS["site"].to_numpy(), site_=_STATIONS["site"].to_numpy())
+    operators = operators.sel(site=_STATIONS["site"].to_numpy(), site_=_STATIONS["site"].to_numpy())
     entries: list[tuple[str, tuple[int, ...]]] = [
         *(("Rf", entry) for entry in _ENTRIES.values()),
         *(("bias_offset", (i,)) for i in _BIASES.values()),
     ]
     return [
         Sampled.from_interval(
-            *(found[name + end].values[entry] for end in ("", "_lower", "_upper"))
+            *(operators[name + end].values[entry] for end in ("", "_lower", "_upper"))
         )
         for name, entry in entries
     ]

@@ -73,7 +73,7 @@ def _checks(name: str, draws: np.ndarray, exact: tuple[float, ...], cut: float) 
 
 
 def regimes(seed: int) -> Iterator[Check]:
-    """Given this report, x_f has a mode in each regime. The forecast lies between the two."""
+    """Given this observation, x_f has a mode in each regime. The forecast lies between the two."""
     system = two_regimes()
     problem = _Problem(0.6, 0.3)
     cut = 0.4
@@ -88,9 +88,13 @@ def regimes(seed: int) -> Iterator[Check]:
         "regimes, x_f given y (bimodal)": (state, joint.given([1], np.array([problem.report]))),
         "regimes, H x_t given x_f": (truth, converse.marginal([0])),
     }
-    for name, (draws, law) in cases.items():
-        below = law.weights @ ndtr((cut - law.means[:, 0]) / np.sqrt(law.covariances[:, 0, 0]))
-        yield from _checks(name, draws, (law.mean.item(), law.covariance.item(), below), cut)
+    for name, (draws, mixture) in cases.items():
+        below = mixture.weights @ ndtr(
+            (cut - mixture.means[:, 0]) / np.sqrt(mixture.covariances[:, 0, 0])
+        )
+        yield from _checks(
+            name, draws, (mixture.mean.item(), mixture.covariance.item(), below), cut
+        )
 
     mean, expected = joint.mean
     ((Pf, cross), (_, spread)) = joint.covariance
@@ -133,22 +137,22 @@ def nonlinear_map(seed: int) -> Iterator[Check]:
 
 
 def heavy_tails(seed: int) -> Iterator[Check]:
-    """The sampler of `assimilate`, on a standard normal state with one far report of it."""
+    """The sampler of `assimilate`, on a standard normal state with one far observation of it."""
     family = Student(4)
     dates = Dates(np.arange(1))
-    one = np.ones((1, 1))
-    report = 4.0
-    mean = np.zeros(1), one, np.zeros(1), Cycles.over((), dates), np.zeros((1, 0))
-    observations = FamilyPredictive(DensePredictive(*mean, one), ErrorModel(family))
-    law = FamilyStates(observations, one, _FIRST, np.zeros(1))
+    identity = np.ones((1, 1))
+    y = 4.0
+    mean = np.zeros(1), identity, np.zeros(1), Cycles.over((), dates), np.zeros((1, 0))
+    observations = FamilyPredictive(DensePredictive(*mean, identity), ErrorModel(family))
+    posterior = FamilyStates(observations, identity, _FIRST, np.zeros(1))
     rng = np.random.default_rng(seed)
-    state = law.sample(report * one, dates, _DRAWS // 4, rng)[..., 0, 0]
+    state = posterior.sample(y * identity, dates, _DRAWS // 4, rng)[..., 0, 0]
 
     x = np.arange(-7.99, 8, 0.02)
-    variance = family.covariance(one).item()
-    w = softmax(norm.logpdf(x) + t.logpdf(report, 4, x, np.sqrt(variance / t.var(4))))
+    variance = family.covariance(identity).item()
+    w = softmax(norm.logpdf(x) + t.logpdf(y, 4, x, np.sqrt(variance / t.var(4))))
     yield from _checks(
         "heavy tails, x_f given y", state, (w @ x, w @ (x - w @ x) ** 2, w @ (x < 1)), 1
     )
-    blue = report / (1 + variance)
+    blue = y / (1 + variance)
     yield Sampled.from_chains(state).differs(CONTROLS, "heavy tails: BLUE's mean", blue)

@@ -42,9 +42,9 @@ def dense_example(seed: int) -> Iterator[Check]:
     for name, value in _conjugate_means(data, system.network.instrument_error[0, 0]).items():
         label = f"B, dense: {name}, conjugate posterior mean"
         yield Sampled.from_chains(draws[name]).agrees(PARAMETERS, label, value)
-    own = (system.closed_forms().observation_error - system.network.instrument_error).item()
+    unresolved = (system.closed_forms().observation_error - system.network.instrument_error).item()
     label = "B, dense: variance of R_f"
-    yield Sampled.variance_of(draws["R_f"]).agrees(PARAMETERS, label, 2 * own**2 / _DATES)
+    yield Sampled.variance_of(draws["R_f"]).agrees(PARAMETERS, label, 2 * unresolved**2 / _DATES)
 
 
 def spectral_example(seed: int) -> Iterator[Check]:

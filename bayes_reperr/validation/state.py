@@ -37,10 +37,12 @@ def _latent_truth(problem: _Problem) -> None:
 def _posterior(system: GaussianSystem, observed: np.ndarray, seed: int) -> Samples:
     """Each row of `observed` is one observation from every site, of the same truth."""
     H, _, Ri = system.network
-    law = system.attractors
+    attractors = system.attractors
     times = len(observed)
     sd = np.tile(np.sqrt(Ri.diagonal()), times)
-    problem = _Problem(law.truth_mean, law.truth_root, np.tile(H, (times, 1)), sd, observed.ravel())
+    problem = _Problem(
+        attractors.truth_mean, attractors.truth_root, np.tile(H, (times, 1)), sd, observed.ravel()
+    )
     return sample(Target(_latent_truth, problem, "the state"), seed=seed, draws=_DRAWS)
 
 
