@@ -10,12 +10,15 @@ _MOST_STATIONS = 200
 
 
 def between_layers(operators: xr.Dataset, name: str = "Rf") -> np.ndarray:
-    """(layers, layers), with NaN for a pair that shares no station."""
+    """The covariance, (layers, layers), with NaN for a pair that shares no station."""
     return _averaged(operators, name, operators["layer"].values, operators["station"].values)
 
 
 def between_variables(operators: xr.Dataset, name: str) -> xr.DataArray:
-    """Within the observations of one station and level. Variables on a single level count as at one."""
+    """The covariance between variables that are observed at the same station and level.
+
+    All single-level variables count as being on the same level.
+    """
     codes, variables = pd.factorize(operators["variable"].values)
     levels = np.nan_to_num(operators["level"].values, nan=np.inf)
     places = pd.MultiIndex.from_arrays([operators["station"].values, levels]).factorize()[0]
@@ -34,8 +37,8 @@ def _averaged(
     pairs = np.eye(count)
     for sites in shared[:: 1 + len(shared) // _MOST_STATIONS]:
         block = covariance_among(operators, name, sites)
-        own = np.ix_(kinds[sites], kinds[sites])
-        totals[own] += block / np.outer(*2 * [np.sqrt(block.diagonal())])
-        pairs[own] += 1
+        index = np.ix_(kinds[sites], kinds[sites])
+        totals[index] += block / np.outer(*2 * [np.sqrt(block.diagonal())])
+        pairs[index] += 1
     sd = np.sqrt(np.bincount(kinds, variances_of(operators, name)) / np.bincount(kinds))
     return np.outer(sd, sd) * totals / np.where(pairs, pairs, np.nan)

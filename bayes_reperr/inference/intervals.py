@@ -17,7 +17,7 @@ class Interval(NamedTuple):
 
 
 class Accumulator:
-    """Sums are of departures from the first draw, so a large mean costs no accuracy."""
+    """Running moments of draws, taken about the first so that a large mean costs no accuracy."""
 
     def __init__(self) -> None:
         self._count = 0

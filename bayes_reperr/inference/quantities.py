@@ -12,7 +12,7 @@ from bayes_reperr.inference.intervals import PROBABILITY, Interval
 class OperatorEntry(NamedTuple):
     dims: str
     power: int
-    """Of the archive's units."""
+    """The power to which the archive's units are raised."""
     meaning: str
 
 
@@ -106,9 +106,9 @@ def to_the(power: int, units: str) -> str:
 def with_mixed_units(dataset: xr.Dataset) -> xr.Dataset:
     """Where layers differ in their units, a variable's attribute points to their coordinates."""
     mixed = {
-        one.dims[0]: str(name)
+        coordinate.dims[0]: str(name)
         for name in ("units", "coarse_units", "fine_units", "map_units")
-        if (one := dataset.coords.get(name)) is not None and len(set(one.values)) > 1
+        if (coordinate := dataset.coords.get(name)) is not None and len(set(coordinate.values)) > 1
     }
     for name, array in dataset.items():
         known = QUANTITIES.get(str(name).removesuffix("_lower").removesuffix("_upper"))

@@ -26,7 +26,7 @@ def whitening(coefficients: csr_array, residual_sd: np.ndarray) -> csr_array:
 
 
 def rows_over(matrix: csr_array, divisors: np.ndarray) -> csr_array:
-    """Several times quicker than a product with a diagonal matrix, which tells in a Gibbs sweep."""
+    """Divide each row by its divisor, several times faster than a diagonal matrix product."""
     entries = matrix.data / np.repeat(divisors, np.diff(matrix.indptr))
     return csr_array((entries, matrix.indices, matrix.indptr), matrix.shape)
 
@@ -37,7 +37,7 @@ def columns_over(matrix: csr_array, divisors: np.ndarray) -> csr_array:
 
 
 def over_triangle(rows: np.ndarray, lower: csr_array) -> np.ndarray:
-    """The rows times its inverse. LAPACK is several times quicker, until the zeros tell."""
+    """`rows` times the inverse of `lower`. A dense solve is quicker for a small triangle."""
     if lower.shape[0] > _MOST_DENSE:
         return spsolve_triangular(lower.T.tocsr(), rows.T, lower=False).T
     return solve_triangular(lower.toarray().T, rows.T, check_finite=False).T

@@ -15,7 +15,7 @@ from bayes_reperr.archive.series.gaps import by_pattern
 from bayes_reperr.inference import sparse
 
 _COLUMNS = 128
-"""Of the factor's inverse, to hold at once."""
+"""How many columns of the factor's inverse to hold at once."""
 _BAND = 128
 
 
@@ -46,12 +46,12 @@ class SparseCovariance:
     def entries(self, others: np.ndarray) -> np.ndarray:
         """Each site's covariance with its own row of `others`, (sites, any)."""
         others = self.rank[others[np.argsort(self.rank)]]
-        found = np.zeros(others.shape)
-        for start in range(0, len(found), _COLUMNS):
-            root = self.solve(np.eye(len(found), _COLUMNS, -start), start)
+        covariances = np.zeros(others.shape)
+        for start in range(0, len(covariances), _COLUMNS):
+            root = self.solve(np.eye(len(covariances), _COLUMNS, -start), start)
             for column, rows in enumerate(others[start:].T):
-                found[start:, column] += np.einsum("ij,ij->i", root[start:], root[rows])
-        return found[self.rank]
+                covariances[start:, column] += np.einsum("ij,ij->i", root[start:], root[rows])
+        return covariances[self.rank]
 
     def solve(self, values: np.ndarray, start: int = 0) -> np.ndarray:
         """Overwrite many columns with `triangle`^-1 times them. Rows before `start` are zero.
@@ -71,14 +71,14 @@ class SparseCovariance:
 
     def among(self, sites: np.ndarray) -> np.ndarray:
         """The dense covariance of some sites."""
-        own = self.rank[sites]
-        key = own.tobytes()
+        ranks = self.rank[sites]
+        key = ranks.tobytes()
         if key not in self._blocks:
-            self._blocks[key] = self._block(own)
+            self._blocks[key] = self._block(ranks)
         return self._blocks[key].copy()
 
     def _block(self, ranks: np.ndarray) -> np.ndarray:
-        """Only the sites on which these depend, by any chain of regressions, have a say."""
+        """The covariance of these ranks, from only the sites that their regressions depend on."""
         steps = dijkstra(self._parents, indices=ranks, min_only=True)
         needed = np.flatnonzero(np.isfinite(steps))
         units = 1.0 * (needed[:, None] == ranks)
@@ -87,7 +87,7 @@ class SparseCovariance:
 
     @cached_property
     def _blocks(self) -> dict[bytes, np.ndarray]:
-        """Those that `among` has given, since a temporal model asks for the same ones repeatedly."""
+        """The blocks that `among` has computed, which a temporal model asks for repeatedly."""
         return {}
 
     @cached_property
@@ -137,7 +137,7 @@ def variances_of(operators: xr.Dataset, name: str) -> np.ndarray:
 
 
 def covariance_with(operators: xr.Dataset, name: str, others: np.ndarray) -> np.ndarray:
-    """Of each site with its own row of `others`, (sites, any), however the matrix is stored."""
+    """Each site's covariance with its own row of `others`, (sites, any), however it is stored."""
     if is_sparse(operators):
         return SparseCovariance.from_operators(operators, name).entries(others)
     return np.take_along_axis(operators[name].values, others, axis=1)

@@ -59,11 +59,11 @@ class Summary:
     sparse: bool = False
     """Whether covariances between the sites are kept as sparse factors."""
     derived: Diagnostics | None = None
-    """Of R_f and the bias, over the draws that the operators rest on."""
+    """Diagnostics of R_f and the bias, over the draws that the operators rest on."""
     approximations: list[str] = field(default_factory=list)
     """Each way in which the result is not the exact posterior of its model."""
     forward: dict[str, Scores] = field(default_factory=dict)
-    """On dates after all those of the training. "with_reports" is given the earlier observations."""
+    """Scores on dates after the training. "with_reports" conditions on past observations."""
     breaks: dict[str, str] = field(default_factory=dict)
     """The sites whose error jumps, each with the first date after the jump."""
     choice: str = ""

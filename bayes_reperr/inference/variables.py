@@ -20,9 +20,11 @@ def shown_layers(dataset: xr.Dataset) -> dict[int, str]:
     if "layer" not in dataset.coords:
         return {0: ""}
     shown = {}
-    for name, own in list(by_variable(dataset).items())[:MOST_SHOWN]:
-        layer = int(np.bincount(own["layer"].values).argmax())
-        levels = own["level"].values[own["layer"].values == layer] if name else np.full(1, np.nan)
+    for name, sites in list(by_variable(dataset).items())[:MOST_SHOWN]:
+        layer = int(np.bincount(sites["layer"].values).argmax())
+        levels = (
+            sites["level"].values[sites["layer"].values == layer] if name else np.full(1, np.nan)
+        )
         shown[layer] = (
             f"({name} at {levels[0]:g})" if np.ptp(levels) == 0 else (f"({name})" if name else "")
         )
@@ -30,12 +32,12 @@ def shown_layers(dataset: xr.Dataset) -> dict[int, str]:
 
 
 def units_of(dataset: xr.Dataset, usual: str) -> str:
-    """Those of some sites of one variable."""
+    """The units of some sites of one variable, or `usual` if the dataset states none."""
     return str(dataset["units"].values[0]) if "units" in dataset.coords else usual
 
 
 def transform_of(operators: xr.Dataset, variable: str) -> str:
-    """That which a variable's operators are under, if any. An empty name means the only one."""
+    """The transform of a variable's operators, if any. An empty name means the only variable."""
     parts = (part.partition(" for ") for part in str(operators.attrs.get("scale", "")).split("; "))
     return next(
         (scale for scale, _, name in parts if name == variable or "" in (name, variable)), ""

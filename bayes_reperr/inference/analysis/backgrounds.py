@@ -26,7 +26,7 @@ _LABELS = ("variable", "level", "role")
 
 
 def gaspari_cohn(distance: np.ndarray, cutoff: float) -> np.ndarray:
-    """Their fifth-order correlation (1999, equation 4.10), which reaches zero at `cutoff`."""
+    """The fifth-order correlation of Gaspari and Cohn (1999, equation 4.10), zero from `cutoff`."""
     r = 2 * np.abs(distance) / cutoff
     far = r.clip(1, 2)
     inner = np.polyval([-1 / 4, 1 / 2, 5 / 8, -5 / 3, 0, 1], r)
@@ -114,7 +114,7 @@ def ensemble_roots(
 
 
 def _size_of_unit(layer: Layer, stated: str) -> float:
-    """That of a deviation in B, in the layer's units. `stated` are those of a variance."""
+    """The factor from a deviation in B to the layer's units. `stated` are a variance's units."""
     if stated not in ("", "1") and layer.units:
         return float(np.sqrt(size_of_unit(stated, squared(layer.units))))
     return size_of_unit(layer.native_units, layer.units)
@@ -167,7 +167,7 @@ def _order_by_place(
 
 
 def _rows_of(array: xr.DataArray, prefix: str, layer: Layer, *, is_alone: bool) -> np.ndarray:
-    """Those of one layer, by coordinates such as the operators have along `coarse_cell`."""
+    """The rows of one layer, by coordinates such as the operators have along `coarse_cell`."""
     variable, level, role = (array.coords.get(prefix + name) for name in _LABELS)
     if is_alone and role is None:
         return np.arange(len(array))

@@ -44,7 +44,7 @@ def by_variable(
 def on_fine_grids(
     name: str, values: np.ndarray, cells: Cells, layers: Sequence[Layer]
 ) -> dict[str, xr.DataArray]:
-    """The same for the truth's cells, whose dimensions begin with fine_."""
+    """From (dates, fine cells) to NAME_VARIABLE, on dimensions that begin with fine_."""
     columns = defaultdict(list)
     for layer, part, members in zip(
         layers, cells.parts, cells.points.by_layer.values(), strict=True
@@ -56,7 +56,7 @@ def on_fine_grids(
 
 
 def in_native_units(array: xr.DataArray, name: str, layer: Layer, prefix: str = "") -> xr.DataArray:
-    """One layer's, with its meaning and any level."""
+    """One layer's array in its native units, labelled with its meaning and any level."""
     units = layer.native_units or layer.units
     if name.endswith("analysis"):
         array = array.copy(data=convert(array.values, layer.units, units, "the analysis"))

@@ -20,7 +20,7 @@ class Tapered:
     """B is root root', times Gaspari and Cohn's correlation for each of the cutoffs."""
 
     places: np.ndarray
-    """The cells', which are Cartesian."""
+    """The Cartesian positions of the cells."""
     cutoffs: Sequence[float]
 
     def seen_by(self, root: np.ndarray, H: csr_array) -> np.ndarray:
@@ -47,7 +47,7 @@ class Tapered:
     def _cross(
         self, root: np.ndarray, H: csr_array, tiles: Sequence[np.ndarray]
     ) -> Iterator[tuple[np.ndarray, ...]]:
-        """For each tile: its cells, the observations that B ties to them, and that block of B H'."""
+        """For each tile: its cells, the observations that B ties to them, and the block of B H'."""
         used = np.unique(H.indices)
         if not len(used):
             return
@@ -75,7 +75,7 @@ class Tapered:
 
 
 def fitted_cutoff(distance: np.ndarray, correlation: np.ndarray) -> float:
-    """That of the Gaspari and Cohn correlation which is closest to these, by least squares."""
+    """The cutoff of the Gaspari and Cohn correlation that is closest to these, by least squares."""
     ends = np.log([np.min(distance[distance > 0]), 20 * distance.max()])
 
     def misfit(log: float) -> float:

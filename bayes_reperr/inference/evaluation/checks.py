@@ -53,7 +53,7 @@ def no_instrument_error(where: str) -> Caution:
 
 
 def improvement(held_out: xr.Dataset) -> tuple[float, float]:
-    """How far the fit lowers the log score below today's practice, with a standard error."""
+    """How far the fit lowers the log score below the baseline's, with a standard error."""
     scores = held_out["log_score"]
     gain = scores.sel(predictor="practice") - scores.sel(predictor="fit")
     return mean_with_error(gain.values, held_out["count"].values)

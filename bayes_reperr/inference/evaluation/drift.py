@@ -9,7 +9,7 @@ import numpy as np
 LEVEL = 0.05
 _SHUFFLES = 4999
 _DATES_PER_BLOCK = 8
-"""Effective dates, at the least."""
+"""The fewest effective dates in a block."""
 _FEWEST_BLOCKS = 8
 _MOST_BLOCKS = 20
 
@@ -36,8 +36,8 @@ def drift(residuals: np.ndarray, effective_dates: float) -> dict[str, float]:
     }
     trend = np.linspace(-1, 1, blocks)
     orders = np.vstack([trend, np.random.default_rng(0).permuted([trend] * _SHUFFLES, axis=1)])
-    found = {}
+    p_values = {}
     for name, values in series.items():
         strength = (orders @ (values @ values.T) * orders).sum(axis=1)
-        found[name] = min(1.0, len(series) * int((strength >= strength[0]).sum()) / len(orders))
-    return found
+        p_values[name] = min(1.0, len(series) * int((strength >= strength[0]).sum()) / len(orders))
+    return p_values

@@ -61,7 +61,7 @@ def totals(held_out: xr.Dataset) -> xr.DataArray:
 
 
 def sum_by_date(held_out: xr.Dataset, values: xr.DataArray) -> xr.DataArray:
-    """Of values by time and site, or along the held-out observations. NaN counts as zero."""
+    """Each date's sum of values, by site or along the held-out observations. NaN counts as zero."""
     if "site" in values.dims:
         return values.sum("site")
     sums = np.bincount(held_out["date"], values.fillna(0), held_out.sizes["time"])
@@ -105,29 +105,29 @@ def mean_with_error(totals: np.ndarray, counts: np.ndarray) -> tuple[float, floa
     return float(mean), float(np.sqrt(blocks * residuals.var(ddof=1)) / counts.sum())
 
 
-def is_clearly_lower(scores: np.ndarray, rival: np.ndarray, counts: np.ndarray) -> bool:
-    """By two standard errors. Each holds sums over dates."""
-    gain, error = mean_with_error(rival - scores, counts)
+def is_clearly_lower(scores: np.ndarray, baseline: np.ndarray, counts: np.ndarray) -> bool:
+    """Whether `scores` beat `baseline` by two standard errors. Each array has a sum per date."""
+    gain, error = mean_with_error(baseline - scores, counts)
     return gain > 2 * error
 
 
 def differences(method: xr.Dataset, reference: xr.Dataset) -> dict[str, float]:
     """How far each score lies above the reference's on the same dates, with a standard error."""
-    own = totals(method)
-    found = {}
-    changes = own - totals(reference).values
+    method_totals = totals(method)
+    comparison = {}
+    changes = method_totals - totals(reference).values
     for name, total in {
         "log_score": "log_score",
         "crps": "crps",
         "rmse": "squares",
         "cover": "inside",
     }.items():
-        counts = own.sel(total="scored" if name == "log_score" else "reports").values
+        counts = method_totals.sel(total="scored" if name == "log_score" else "reports").values
         change = np.array(mean_with_error(changes.sel(total=total).values, counts))
         if name == "rmse":  # a - b = (a^2 - b^2) / (a + b)
             change /= Scores.of(method).rmse + Scores.of(reference).rmse
-        found[f"{name}_difference"], found[f"{name}_error"] = change.tolist()
-    return found
+        comparison[f"{name}_difference"], comparison[f"{name}_error"] = change.tolist()
+    return comparison
 
 
 AIDED = "with_reports"

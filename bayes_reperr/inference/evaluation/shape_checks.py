@@ -1,4 +1,4 @@
-"""Posterior predictive checks of a Gaussian fit, and the law that each failure points to.
+"""Posterior predictive checks of a Gaussian fit, and the distribution that each failure points to.
 
 Each statistic of the residuals is held against the same statistic of replicates from the fit, with
 the same correlation in space and time and the same gaps.
@@ -19,7 +19,7 @@ from bayes_reperr.theory.linalg import square_root
 _REPLICATES = 199
 _MOST_VALUES = 40_000
 _LEAST_EXCESS = 3.5
-"""In the replicates' standard deviations."""
+"""The least departure that fails a check, in the replicates' standard deviations."""
 _MATERIAL = {
     "skewness": 0.3,
     "excess kurtosis": 0.5,
@@ -52,7 +52,7 @@ def shape_checks(
     correlation: Callable[[np.ndarray], np.ndarray],
     features_at: Callable[[np.ndarray], np.ndarray],
 ) -> dict[str, ShapeCheck]:
-    """`scores` are standardised residuals.
+    """Check each statistic of the standardised residuals `scores` against its replicates.
 
     The two functions give the correlation, and the features of `StateVariance`, for any sites.
     """
@@ -76,11 +76,11 @@ def shape_checks(
         )
         return _statistics(np.where(present, noise[50:] @ root.T, np.nan), features)
 
-    found = _statistics(scores, features)
+    statistics = _statistics(scores, features)
     copies = np.array([replicate() for _ in range(_REPLICATES)])
-    excess = np.abs(found - copies.mean(axis=0))
+    excess = np.abs(statistics - copies.mean(axis=0))
     failed = excess > np.maximum(_LEAST_EXCESS * copies.std(axis=0), list(_MATERIAL.values()))
-    columns = found, *np.percentile(copies, [2.5, 97.5], axis=0), failed
+    columns = statistics, *np.percentile(copies, [2.5, 97.5], axis=0), failed
     rows = zip(*(column.tolist() for column in columns), strict=True)
     return {name: ShapeCheck(*row) for name, row in zip(_MATERIAL, rows, strict=True)}
 
@@ -93,12 +93,12 @@ def likely_families(checks: dict[str, ShapeCheck], observed: np.ndarray) -> list
     skewed = {"skewness", "size against level"} <= failed and checks["skewness"].observed > 0
     if skewed and np.nanmin(observed) > 0:
         return ["lognormal", "level"]
-    found = [name for name in ("gradient", "level") if f"size against {name}" in failed]
+    candidates = [name for name in ("gradient", "level") if f"size against {name}" in failed]
     if _has_heavy_tails(checks):
         # Student's tails begin within the bulk, where a uniform adds next to nothing.
         bulk, far = (check.observed for name, check in checks.items() if "4 deviations" in name)
-        found.append("student" if 4 * bulk > far else "gross")
-    return found
+        candidates.append("student" if 4 * bulk > far else "gross")
+    return candidates
 
 
 def _has_heavy_tails(checks: dict[str, ShapeCheck]) -> bool:
@@ -107,25 +107,25 @@ def _has_heavy_tails(checks: dict[str, ShapeCheck]) -> bool:
 
 
 def advice(checks: dict[str, ShapeCheck], observed: np.ndarray) -> list[Caution]:
-    """Of the failures that no family mends."""
+    """Cautions about the failed checks that no family mends."""
     if {"censored", "lognormal"} & {*likely_families(checks, observed)}:
         return []
     failed = {name for name, check in checks.items() if check.failed}
-    found = []
+    cautions = []
     if failed & {"skewness", "excess kurtosis"} and not _has_heavy_tails(checks):
         text = "The errors are skewed or flat-topped. On a small system, try --regimes 2."
-        found.append(Caution("shape", text))
+        cautions.append(Caution("shape", text))
     if any(name.startswith("bias") for name in failed):
         text = (
             "The bias is not linear in the forecast. On a small system, try --regimes 2 or "
             "--map flexible."
         )
-        found.append(Caution("shape", text))
-    return found
+        cautions.append(Caution("shape", text))
+    return cautions
 
 
 def advice_by_variable(checks: dict[str, ShapeCheck]) -> list[str]:
-    """For a joint fit, whose checks pool its variables."""
+    """Cautions for a joint fit, whose checks pool its variables."""
     failed = [name for name, check in checks.items() if check.failed]
     words = (
         f"The errors are not Gaussian with one size: they fail the checks of {listing(failed)}. "
@@ -135,14 +135,14 @@ def advice_by_variable(checks: dict[str, ShapeCheck]) -> list[str]:
 
 
 def _standardised(values: np.ndarray) -> np.ndarray:
-    """Site by site, with zeros in the gaps."""
+    """The values with zero mean and unit variance at each site, and zeros in the gaps."""
     centred = np.nan_to_num(values - mean_of_present(values))
     sd = np.sqrt((centred**2).sum(axis=0) / np.isfinite(values).sum(axis=0).clip(1))
     return centred / np.where(sd > 0, sd, 1)
 
 
 def _statistics(scores: np.ndarray, features: list[np.ndarray]) -> np.ndarray:
-    """In the order of `_MATERIAL`. The last four are correlations."""
+    """The test statistics, in the order of `_MATERIAL`. The last four are correlations."""
     z = _standardised(scores)
     present = np.isfinite(scores)
     size = _standardised(np.where(present, np.abs(z), np.nan))

@@ -1,4 +1,4 @@
-"""A family for each variable of a joint fit. Their latent values share one Gaussian law."""
+"""A family for each variable of a joint fit. Their latent values share one Gaussian model."""
 
 import re
 from collections.abc import Callable, Mapping, Sequence
@@ -20,18 +20,18 @@ def _by_member(method: str) -> Any:
     """A method that treats each value by itself, applied by each member to its own values."""
 
     def applied(self: "ByVariable", *arguments: Any) -> Any:
-        count = sum(isinstance(one, np.ndarray) for one in arguments)
+        count = sum(isinstance(argument, np.ndarray) for argument in arguments)
         labels, *arrays = np.broadcast_arrays(self.labels, *arguments[:count])
         results: list[np.ndarray] = []
         for label in np.unique(self.labels):
-            own = labels == label
-            found = getattr(self.member(label), method)(
-                *(a[own] for a in arrays), *arguments[count:]
+            selected = labels == label
+            output = getattr(self.member(label), method)(
+                *(a[selected] for a in arrays), *arguments[count:]
             )
-            parts = found if isinstance(found, tuple) else (found,)
+            parts = output if isinstance(output, tuple) else (output,)
             results = results or [np.zeros(labels.shape) for _ in parts]
             for result, part in zip(results, parts, strict=True):
-                result[own] = part
+                result[selected] = part
         return tuple(results) if len(results) > 1 else results[0]
 
     return applied
@@ -45,7 +45,7 @@ class ByVariable(Family):
     labels: np.ndarray
     """The position among the members of each value's family. It broadcasts to the values."""
     of_cells: np.ndarray
-    """The same for the forecast's cells, with -1 for none."""
+    """The position among the members of each forecast cell's family, with -1 for none."""
 
     @classmethod
     def over(cls, members: Mapping[str, Family], fine: Cells, coarse: Cells) -> "ByVariable":
@@ -125,15 +125,19 @@ class ByVariable(Family):
     def checked(self, values: np.ndarray, role: str, notes: Notes) -> np.ndarray:
         values = values.copy()
         for variable, (family, columns, *_) in zip(self.members, self.parts, strict=True):
-            with notes.about(variable) as own:
-                values[..., columns] = family.checked(values[..., columns], role, own)
+            with notes.about(variable) as variable_notes:
+                values[..., columns] = family.checked(values[..., columns], role, variable_notes)
         return values
 
     def suited_to(self, observed: np.ndarray) -> Self:
-        return self.with_parts([one.suited_to(observed[:, sites]) for one, sites, *_ in self.parts])
+        return self.with_parts(
+            [family.suited_to(observed[:, sites]) for family, sites, *_ in self.parts]
+        )
 
     def widened(self, errors: np.ndarray, sd: np.ndarray) -> Self:
-        return self.with_parts([one.widened(errors[:, i], sd[i]) for one, i, *_ in self.parts])
+        return self.with_parts(
+            [family.widened(errors[:, i], sd[i]) for family, i, *_ in self.parts]
+        )
 
     def applied_to(self, archive: Archive) -> Archive:
         return Family.applied_to(self.at_points(archive.fine.points), archive)
@@ -161,5 +165,5 @@ class ByVariable(Family):
 
 
 def prefix_of(variable: str) -> str:
-    """Of the names of a variable's parameters, in letters that NetCDF takes."""
+    """The prefix of the names of a variable's parameters, in letters that NetCDF takes."""
     return re.sub(r"\W", "_", variable) + "_"

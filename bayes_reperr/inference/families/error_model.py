@@ -50,7 +50,7 @@ class ErrorModel:
     def to_latent(
         self, errors: np.ndarray, sd: np.ndarray, spread: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:
-        """The latent errors behind those of transformed observations, and the log of their slope."""
+        """The latent errors behind those of transformed observations, and the log Jacobian."""
         normal, log_slope = self.family.relax(errors / (sd * spread))
         return sd * normal, log_slope - np.log(spread)
 
@@ -71,9 +71,9 @@ class ErrorModel:
         return ratios ** (1 / self.family.response - 1)
 
     def inflation(self, parameters: Parameters | None = None) -> np.ndarray:
-        """What that makes of a latent variance of one. It broadcasts to the sites."""
+        """The error variance for a latent variance of one. It broadcasts to the sites."""
         family = self.family if parameters is None else self.family.at(parameters)
-        of_family = family.each(lambda own: own.hermite @ own.hermite)
+        of_family = family.each(lambda member: member.hermite @ member.hermite)
         return of_family * self.variance.mean_square if self.variance else of_family
 
     def to_dataset(self) -> xr.Dataset:
@@ -81,7 +81,7 @@ class ErrorModel:
         family = self.family
         if not isinstance(family, ByVariable):
             return stored.assign_attrs(as_attrs(family))
-        members = {variable: as_attrs(own) for variable, own in family.members.items()}
+        members = {variable: as_attrs(member) for variable, member in family.members.items()}
         labels = {"member": ("point", family.labels), "cell_member": ("cell", family.of_cells)}
         return stored.assign(labels).assign_attrs(members=json.dumps(members))
 
@@ -110,7 +110,9 @@ def without_instrument_error(network: SiteNetwork, family: Family, notes: Notes)
     if not family.scale:
         return network
     sites = network.sites
-    kept = sites.instrument_sd * family.at_points(sites.points).each(lambda own: not own.scale)
+    kept = sites.instrument_sd * family.at_points(sites.points).each(
+        lambda member: not member.scale
+    )
     why = f"not used, since the {family.name} family has its own scale"
     notes.add((kept != sites.instrument_sd).sum(), "instrument errors", why)
     return replace(network, sites=replace(sites, instrument_sd=kept))

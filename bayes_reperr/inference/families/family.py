@@ -40,7 +40,7 @@ class Family:
     parameters: ClassVar[dict[str, str]] = {}
     """The fields that are sampled, each with the words that announce its value."""
     conjugate: ClassVar[tuple[str, ...]] = ()
-    """Those of them that `given_hidden` draws, within the chains."""
+    """The parameters that `given_hidden` draws, within the chains."""
     hides: ClassVar = False
     """Whether `observe` has anything to draw."""
     stretches: ClassVar = False
@@ -48,7 +48,7 @@ class Family:
     """Whether an observation of zero has a probability, and not a density."""
 
     def __getitem__(self, sites: Any) -> "Family":
-        """That of some sites. This and the next five matter where variables differ in theirs."""
+        """The family of some sites. This and the next five matter where families differ."""
         return self
 
     def at_points(self, points: Points) -> Self:
@@ -67,7 +67,7 @@ class Family:
         return families[0]
 
     def each(self, quality: Callable[["Family"], Any]) -> np.ndarray:
-        """Something of each site's family. It broadcasts to the sites."""
+        """A property of each site's family. It broadcasts to the sites."""
         return np.array([quality(self)])
 
     @property
@@ -98,7 +98,7 @@ class Family:
         return values
 
     def log_slope(self, values: np.ndarray) -> np.ndarray:
-        """Of `transform`; zero at a point mass."""
+        """The log of the derivative of `transform`; zero at a point mass."""
         return np.zeros_like(values)
 
     def stretch(self, normal: np.ndarray) -> np.ndarray:
@@ -110,7 +110,9 @@ class Family:
 
     def covariance(self, latent: np.ndarray) -> np.ndarray:
         """The covariance of the stretched errors."""
-        return mehler(latent, self.each(lambda own: own.hermite)) if self.stretches else latent
+        return (
+            mehler(latent, self.each(lambda family: family.hermite)) if self.stretches else latent
+        )
 
     @property
     def hermite(self) -> np.ndarray:
@@ -119,7 +121,7 @@ class Family:
 
     @property
     def response(self) -> float:
-        """The change in the latent errors' log deviation, for a unit change in the observations'."""
+        """The change in the latent errors' log deviation per unit change in the observations'."""
         return 1.0
 
     def error_quantile(self, normal: np.ndarray, sd: np.ndarray) -> np.ndarray:
@@ -142,7 +144,7 @@ class Family:
         sd: np.ndarray,
         rng: np.random.Generator,
     ) -> tuple[np.ndarray, np.ndarray]:
-        """Draw a latent N(mean, sd^2) value given its observation; also, the observation's log likelihood.
+        """Draw a latent N(mean, sd^2) value given its observation, and give the log likelihood.
 
         `seen` is the latent value that the observation would imply if it hid nothing.
         """
@@ -156,7 +158,7 @@ class Family:
         sd: np.ndarray,
         rng: np.random.Generator,
     ) -> np.ndarray:
-        """The draw alone, which may cost much less."""
+        """The draw of `observe` without the likelihood, which may cost much less."""
         return self.observe(seen, doubt, mean, sd, rng)[0]
 
     def bounds(self, doubt: np.ndarray) -> np.ndarray:
@@ -164,7 +166,7 @@ class Family:
         return np.zeros(doubt.shape, bool)
 
     def given_hidden(self, hides: np.ndarray, rng: np.random.Generator) -> Self:
-        """A draw of the `conjugate` parameters, given which observations hide their latent values."""
+        """Draw the `conjugate` parameters, given which observations hide their latent values."""
         return self
 
     def spoil(self, errors: np.ndarray, rng: np.random.Generator) -> np.ndarray:

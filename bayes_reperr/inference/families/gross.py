@@ -1,7 +1,7 @@
 """Gross errors: each observation is sound, or else uniform about its expected value.
 
-This is the mixture of variational quality control (Andersson and Jarvinen 1999). A gross report
-says nothing of its latent value, so R_f is that of the sound observations.
+This is the mixture of variational quality control (Andersson and Jarvinen 1999). An observation
+with a gross error says nothing of its latent value, so R_f is that of the sound observations.
 """
 
 from dataclasses import dataclass, replace
@@ -15,9 +15,12 @@ from bayes_reperr.inference.families.family import Family, normal_log_density
 from bayes_reperr.theory.linalg import Array, namespace
 
 _LEAST_WIDTH = 8
-"""In typical deviations. A narrower uniform could not be told from the Gaussian."""
+"""The least half-width, in typical deviations. A narrower uniform looks like the Gaussian."""
 BEYOND = 0.01
-"""So that no observation is impossible. Formats 2 and 3 stored none, and predict without it."""
+"""The share of gross errors past the uniform's edge, so that no observation is impossible.
+
+Formats 2 and 3 stored none, and predict without it.
+"""
 SHARE_PRIOR = 1, 19
 
 

@@ -30,7 +30,7 @@ class Hidden(NamedTuple):
         return np.where(gaps, np.nan, self.family[sites].latent(seen, doubt, mean, sd, rng))
 
     def given_each_other(self, covariance: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-        """Each date's latent values, under a law of zero mean, by Gibbs sweeps over the sites."""
+        """Each date's latent values, under a zero-mean Gaussian, by Gibbs sweeps over sites."""
         sd = np.sqrt(covariance.diagonal())
         present = np.isfinite(self.seen)
         factor = np.linalg.cholesky(covariance + 1e-10 * np.diag(sd**2))
@@ -38,8 +38,8 @@ class Hidden(NamedTuple):
         counted = np.ones_like(present)
         values = np.nan_to_num(self.draw(slice(None), 0 * sd * present, sd * counted, rng))
 
-        def move(site: int, pull: np.ndarray, sd: np.ndarray) -> np.ndarray:
-            mean = values[:, site] + pull
+        def move(site: int, shift: np.ndarray, sd: np.ndarray) -> np.ndarray:
+            mean = values[:, site] + shift
             drawn = self.draw(site, mean, sd, rng), rng.normal(mean, sd)
             change = np.where(present[:, site], *drawn) - values[:, site]
             values[:, site] += change

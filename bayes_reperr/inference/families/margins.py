@@ -35,17 +35,17 @@ class MarginData(NamedTuple):
 
 
 _Density = Callable[[MarginData, Array], Array]
-"""Samples a family's parameters, and gives the log density of each observation, with this deviation."""
+"""Samples a family's parameters, and gives each observation's log density at this deviation."""
 
 
 @cache
 def margin_model(family: str) -> Callable[[MarginData], None]:
-    """Always the same function, so that its compiled code is reused."""
+    """A family's NumPyro model: always the same function, so that its compiled code is reused."""
     return partial(_model, _DENSITIES.get(family, _gaussian))
 
 
 def margin_start(data: MarginData) -> dict[str, np.ndarray]:
-    """Near the priors' medians, for every family. Drawing those takes seconds to compile."""
+    """Starting values near the priors' medians, since drawing those takes seconds to compile."""
     ones = np.ones_like(data.sd)
     gross, sound = SHARE_PRIOR
     return {
@@ -107,11 +107,11 @@ def _censored(data: MarginData, sd: Array) -> Array:
 
 
 def log_chance_below(score: Array) -> Array:
-    """Cheaper than JAX's `log_ndtr`. Past 30 deviations, it errs by under 0.002."""
+    """log Phi(score), cheaper than JAX's `log_ndtr`. Past 30 deviations, it errs by under 0.002."""
     near = jnp.maximum(score, -30)
     far = jnp.minimum(score, -30)
     return jnp.log(erfc(-near / np.sqrt(2)) / 2 * (-30 / far)) - (far**2 - 30**2) / 2
 
 
 _DENSITIES: dict[str, _Density] = {"student": _student, "gross": _gross, "censored": _censored}
-"""Of the families that have parameters."""
+"""The log densities of the families that have parameters."""

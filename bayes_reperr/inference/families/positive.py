@@ -47,11 +47,11 @@ class Lognormal(Family):
 
 @dataclass(frozen=True)
 class Censored(Family):
-    """(y / reference)^power is Gaussian, and an observation of zero stands for any value below zero."""
+    """(y / reference)^power is Gaussian, and an observed zero stands for any value below zero."""
 
     power: float = 0.5
     reference: float = 1.0
-    """The mean positive report, which makes the transform free of units."""
+    """The mean positive observation, which makes the transform free of units."""
 
     name: ClassVar = "censored"
     parameters: ClassVar = {"power": "power is"}

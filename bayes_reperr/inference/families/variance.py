@@ -46,7 +46,7 @@ class StateVariance:
     unit: np.ndarray
     """Makes the mean of 1 / s one at each site, for the reason given in `Student._unit`."""
     root: np.ndarray
-    """Of the archive's mean of s s'."""
+    """A square root of the archive's mean of s s'."""
     operator: csr_array
     """From the fine values to the sites."""
     spread: csr_array | None = None
@@ -90,28 +90,28 @@ class StateVariance:
         return row_norms(self.operator @ self.root) ** 2
 
     def features(self, forecast: np.ndarray) -> np.ndarray:
-        """(dates, sites, features).
+        """The predictors of the log variance, (dates, sites, features).
 
         They are log(1 + g^2 / mean g^2), the standardised value, and the log of the ensemble's
         variance over its mean. That has a floor, since members can all agree by chance.
         """
-        found = {}
+        by_name = {}
         if self.spread is not None:
-            found[SPREAD] = np.log(_LEAST_VARIANCE + (forecast @ self.spread.T) ** 2)
+            by_name[SPREAD] = np.log(_LEAST_VARIANCE + (forecast @ self.spread.T) ** 2)
         if "gradient" in self.names:
             squared = _squared_gradient(forecast, self.cells) @ self.interpolation.T
-            found["gradient"] = np.log1p(squared / self.typical_gradient)
+            by_name["gradient"] = np.log1p(squared / self.typical_gradient)
         level = (forecast @ self.interpolation.T - self.level_mean) / self.level_sd
-        found["level"] = level.clip(-_LARGEST_LEVEL, _LARGEST_LEVEL)
-        return np.stack([found[name] for name in self.names], axis=-1)
+        by_name["level"] = level.clip(-_LARGEST_LEVEL, _LARGEST_LEVEL)
+        return np.stack([by_name[name] for name in self.names], axis=-1)
 
     def __call__(self, forecast: np.ndarray) -> np.ndarray:
-        """s, (dates, sites)."""
+        """The factor s(x_f) on the errors, (dates, sites)."""
         return self.unit * _sizes(self.features(forecast), self.slopes) @ self.operator.T
 
     def to_dataset(self) -> xr.Dataset:
         arrays = {
-            name: xr.Variable(dims.split()[-(own := getattr(self, name)).ndim :], own)
+            name: xr.Variable(dims.split()[-(values := getattr(self, name)).ndim :], values)
             for name, dims in _DIMS.items()
         }
         for name in (name for name in _SPARSE if getattr(self, name) is not None):

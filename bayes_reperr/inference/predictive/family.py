@@ -1,4 +1,4 @@
-"""The law of the observations given a forecast, under a family other than the Gaussian."""
+"""The distribution of the observations given a forecast, under a non-Gaussian family."""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
@@ -37,7 +37,7 @@ class Centre(NamedTuple):
 @dataclass(frozen=True, eq=False)
 class FamilyPredictive:
     latent: GaussianPredictive
-    """The Gaussian law of the latent values, given the transformed forecast."""
+    """The Gaussian distribution of the latent values, given the transformed forecast."""
     errors: ErrorModel
 
     @classmethod
@@ -49,7 +49,7 @@ class FamilyPredictive:
         return observations
 
     def centre(self, state: np.ndarray, dates: Dates) -> Centre:
-        """`state` is the transformed forecast."""
+        """The location and scale of the observations, given the transformed forecast `state`."""
         spread = self.errors.spread(state - self.latent.seasons(dates))
         sd = self.latent.sd[None]
         return Centre(self.latent.mean(state, dates), sd, spread, 0 * sd, np.ones_like(sd))
@@ -62,7 +62,10 @@ class FamilyPredictive:
         tiles: Sequence[np.ndarray],
         rng: np.random.Generator,
     ) -> np.ndarray:
-        """Any that the observations hide are drawn, given the observations of that date in the same tile."""
+        """The latent Gaussian errors, (dates, sites).
+
+        Any that are hidden are drawn, given the observations of that date in the same tile.
+        """
         family = self.errors.family
         centre = self.centre(family.of_forecast.transform(forecast), dates)
         values = family.transform(observed)
@@ -80,7 +83,7 @@ class FamilyPredictive:
         centre = self._centre(forecast, dates)
         moments = list(map(_moments, self._quantiles(centre, NODES)))
         extras = {}
-        censors = family.each(lambda own: own.censors)
+        censors = family.each(lambda member: member.censors)
         if censors.any():
             zero = (-centre.mean / centre.sd / centre.spread - centre.shift) / centre.width
             extras["probability_of_zero"] = censors * ndtr(zero)
@@ -104,10 +107,10 @@ class FamilyPredictive:
         centre = self._centre(forecast, dates)
         latent = self.latent.on_each_date(np.arange(centre.sd.size))
         spread = centre.spread
-        covariance = np.array([family.covariance(one) for one in latent])
+        covariance = np.array([family.covariance(matrix) for matrix in latent])
         if family.stretches and self.latent.moments:
-            sd = np.transpose([_moments(one)[1] for one in self._quantiles(centre, NODES)])
-            stretched = family.each(lambda own: own.stretches)
+            sd = np.transpose([_moments(values)[1] for values in self._quantiles(centre, NODES)])
+            stretched = family.each(lambda member: member.stretches)
             usual = spread * centre.width
             spread = np.where(stretched, sd / np.sqrt(covariance.diagonal(0, 1, 2)), usual)
         return spread[:, :, None] * covariance * spread[:, None, :]
@@ -129,7 +132,7 @@ class FamilyPredictive:
         )
 
     def _centre(self, forecast: np.ndarray, dates: Dates) -> Centre:
-        """With the operator's uncertainty at this forecast, and the errors' moments on the date."""
+        """`centre`, with the operator's uncertainty and the errors' moments on each date."""
         state = self.errors.family.of_forecast.transform(forecast)
         centre = self.centre(state, dates)
         spread = centre.spread * self.latent.widening(state, dates)
@@ -139,7 +142,7 @@ class FamilyPredictive:
         return centre._replace(mean=centre.mean + spread * shift, spread=spread * width)
 
     def _quantiles(self, centre: Centre, normal: np.ndarray) -> Iterator[np.ndarray]:
-        """Site by site, (dates, levels)."""
+        """The quantiles at these normal scores, site by site, each (dates, levels)."""
         for site in range(centre.sd.size):
             family = self.errors.family[site]
             mean, sd, spread, shift, width = (part[:, [site]] for part in centre)
@@ -151,7 +154,7 @@ class FamilyPredictive:
         pit = family.error_probability(errors, centre.sd)
         if family.stretches:
             pit = ndtr((normal_scores_of(pit) - centre.shift) / centre.width)
-        dry = family.each(lambda own: own.censors) & ~(observed > 0)
+        dry = family.each(lambda member: member.censors) & ~(observed > 0)
         if dry.any():
             return np.where(dry, pit * np.random.default_rng(0).random(pit.shape), pit)
         return pit
@@ -176,8 +179,10 @@ class FamilyPredictive:
             covariance = np.broadcast_to(covariance, (len(values), len(sites), len(sites)))
             for dates in np.array_split(np.arange(len(values)), min(parts, len(values))):
                 cases = np.ix_(dates, sites)
-                own = covariance[dates]
-                densities[dates] += sequential(family[sites], latent[cases], doubt[cases], own, rng)
+                block = covariance[dates]
+                densities[dates] += sequential(
+                    family[sites], latent[cases], doubt[cases], block, rng
+                )
         return -densities - jacobian
 
 

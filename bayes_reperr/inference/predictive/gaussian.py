@@ -1,4 +1,4 @@
-"""The Gaussian law of the observations given a forecast, averaged over the posterior."""
+"""The Gaussian distribution of the observations given a forecast, averaged over the posterior."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
@@ -25,12 +25,12 @@ class GaussianPredictive(ABC):
     forecast_mean: np.ndarray
     cycles: Cycles
     cycle: np.ndarray
-    """(sites, terms)."""
+    """The coefficients of the observations' harmonics, (sites, terms)."""
     leverage: Leverage | None = field(default=None, kw_only=True)
     forecast_cycle: np.ndarray | None = field(default=None, kw_only=True)
-    """(terms, M)."""
+    """The coefficients of the forecast's harmonics, (terms, M)."""
     moments: ErrorMoments | None = field(default=None, kw_only=True)
-    """Those of the errors on some dates. With them, the law is for those dates alone."""
+    """The errors' moments on some dates. With them, the distribution is for those dates alone."""
 
     @property
     @abstractmethod
@@ -42,7 +42,7 @@ class GaussianPredictive(ABC):
 
     @abstractmethod
     def _usual_log_score(self, errors: np.ndarray, scored: np.ndarray) -> np.ndarray:
-        """Under that covariance."""
+        """Each date's negative log density of the `scored` sites, under the usual covariance."""
 
     @property
     def departure(self) -> tuple[np.ndarray, np.ndarray]:
@@ -57,7 +57,7 @@ class GaussianPredictive(ABC):
         return usual[None] if self.moments is None else self.moments.covariances(sites, usual)
 
     def log_score(self, errors: np.ndarray, scored: np.ndarray) -> np.ndarray:
-        """Under the covariances that `on_each_date` gives."""
+        """Each date's negative log density, under the covariances that `on_each_date` gives."""
         if self.moments is None:
             return self._usual_log_score(errors, scored)
         errors = np.where(np.isin(np.arange(len(self.centre)), scored), errors, np.nan)
@@ -65,7 +65,7 @@ class GaussianPredictive(ABC):
         return self._usual_log_score(usual, scored) + volume
 
     def mean(self, forecast: np.ndarray, dates: Dates) -> np.ndarray:
-        """(dates, sites)."""
+        """The expected observations, (dates, sites)."""
         cycle = self.cycles.terms(dates) @ self.cycle.T
         return self.centre + (forecast - self.forecast_mean) @ self.operator.T + cycle
 

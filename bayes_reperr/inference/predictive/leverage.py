@@ -16,7 +16,7 @@ _LARGEST_SHARE = 0.99
 class Leverage(NamedTuple):
     share: np.ndarray
     matrix: np.ndarray
-    """A."""
+    """A in x' A x, (cells, cells)."""
 
     def __call__(self, anomalies: np.ndarray) -> np.ndarray:
         """What each deviation is multiplied by, (dates, sites)."""
@@ -29,14 +29,14 @@ class Leverage(NamedTuple):
 
     @classmethod
     def from_operators(cls, operators: xr.Dataset) -> "Leverage | None":
-        """Formats 1 to 3 have none."""
+        """The stored leverage, or None for formats 1 to 3, which have none."""
         if "leverage" not in operators:
             return None
         return cls(operators["operator_share"].values, operators["leverage"].values)
 
 
 class LeverageSum:
-    """From a stream of draws of H G_p, by Welford's update."""
+    """Accumulates the leverage from a stream of draws of H G_p, by Welford's update."""
 
     def __init__(self, sites: int, cells: int) -> None:
         self.mean = np.zeros((sites, cells))
@@ -60,6 +60,6 @@ class LeverageSum:
         return added
 
     def leverage(self, predictive: np.ndarray) -> Leverage:
-        """Takes the diagonal of R_predictive."""
+        """The leverage of the draws so far, given the diagonal of R_predictive."""
         share = self._variances / (self._count - 1) / predictive.clip(np.finfo(float).tiny)
         return Leverage(share.clip(max=_LARGEST_SHARE), self._matrix / (self._total or 1))

@@ -1,4 +1,4 @@
-"""The law of the observations given a forecast, where truth and forecast are jointly a mixture."""
+"""The observations' distribution given a forecast, if truth and forecast are jointly a mixture."""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
@@ -21,13 +21,13 @@ class MixturePredictive:
     """Any cycles are refused beforehand, so the dates are not used."""
 
     joint: GaussianMixture
-    """Of x_t followed by x_f."""
+    """The distribution of x_t followed by x_f."""
     truth_operator: np.ndarray
     noise: np.ndarray
     """The covariance of the observations about H x_t."""
 
     def with_forecast(self, sites: np.ndarray) -> GaussianMixture:
-        """The joint law of the observations at these sites, followed by x_f."""
+        """The joint distribution of the observations at these sites, followed by x_f."""
         H = self.truth_operator[sites]
         p = len(sites)
         N = self.truth_operator.shape[1]
@@ -37,21 +37,25 @@ class MixturePredictive:
 
     def describe(self, forecast: np.ndarray, dates: Dates, levels: Sequence[float]) -> Description:
         parts = [
-            (*_moments(law), _quantiles(law, np.array(levels))) for _, law in self._given(forecast)
+            (*_moments(mixture), _quantiles(mixture, np.array(levels)))
+            for _, mixture in self._given(forecast)
         ]
         mean, sd, quantiles = map(np.concatenate, zip(*parts, strict=True))
         return Description(mean, sd, quantiles)
 
     def covariance_at(self, forecast: np.ndarray, dates: Dates | None = None) -> np.ndarray:
-        return np.concatenate([law.covariance for _, law in self._given(forecast)])
+        return np.concatenate([mixture.covariance for _, mixture in self._given(forecast)])
 
     def average_error(self, rng: np.random.Generator) -> np.ndarray:
         """The mean of R_f(x_f) over the forecast's attractor (HN 25), from 4000 states."""
         forecast = self.joint.draw(4000, rng)[:, self.truth_operator.shape[1] :]
-        return np.sum([law.covariance.sum(axis=0) for _, law in self._given(forecast)], 0) / 4000
+        return (
+            np.sum([mixture.covariance.sum(axis=0) for _, mixture in self._given(forecast)], 0)
+            / 4000
+        )
 
     def normal_scores(self, observed: np.ndarray, forecast: np.ndarray, dates: Dates) -> np.ndarray:
-        pits = [_pit(law, observed[rows]) for rows, law in self._given(forecast)]
+        pits = [_pit(mixture, observed[rows]) for rows, mixture in self._given(forecast)]
         return normal_scores_of(np.concatenate(pits))
 
     def score(
@@ -59,14 +63,14 @@ class MixturePredictive:
     ) -> Scored:
         rng = np.random.default_rng(0)
         parts = []
-        for rows, law in self._given(forecast):
+        for rows, mixture in self._given(forecast):
             y = observed[rows]
-            density = law.marginal(scored).log_density(y[:, scored])
-            parts.append((*_moments(law), _pit(law, y), _crps(law, y, rng), -density))
+            density = mixture.marginal(scored).log_density(y[:, scored])
+            parts.append((*_moments(mixture), _pit(mixture, y), _crps(mixture, y, rng), -density))
         return Scored(*map(np.concatenate, zip(*parts, strict=True)))
 
     def _given(self, forecast: np.ndarray) -> Iterator[tuple[np.ndarray, GaussianMixture]]:
-        """A few dates at a time, with the law of their observations."""
+        """A few dates at a time, with the distribution of their observations."""
         K, d = self.joint.means.shape
         p, N = self.truth_operator.shape
         for rows in np.array_split(
@@ -76,44 +80,49 @@ class MixturePredictive:
             yield rows, truth.mapped(self.truth_operator, 0, self.noise)
 
 
-def _moments(law: GaussianMixture) -> tuple[np.ndarray, np.ndarray]:
-    return law.mean, np.sqrt(law.covariance.diagonal(0, 1, 2))
+def _moments(mixture: GaussianMixture) -> tuple[np.ndarray, np.ndarray]:
+    return mixture.mean, np.sqrt(mixture.covariance.diagonal(0, 1, 2))
 
 
-def _deviations(law: GaussianMixture) -> np.ndarray:
-    return np.sqrt(law.covariances.diagonal(0, 1, 2))
+def _deviations(mixture: GaussianMixture) -> np.ndarray:
+    return np.sqrt(mixture.covariances.diagonal(0, 1, 2))
 
 
-def _pit(law: GaussianMixture, observed: np.ndarray) -> np.ndarray:
-    below = ndtr((observed[:, None] - law.means) / _deviations(law))
-    return np.einsum("tk,tkp->tp", law.weights, below)
+def _pit(mixture: GaussianMixture, observed: np.ndarray) -> np.ndarray:
+    below = ndtr((observed[:, None] - mixture.means) / _deviations(mixture))
+    return np.einsum("tk,tkp->tp", mixture.weights, below)
 
 
-def _quantiles(law: GaussianMixture, levels: np.ndarray) -> np.ndarray:
-    """Each lies between the least and the greatest of the components' own."""
-    sd = _deviations(law)
+def _quantiles(mixture: GaussianMixture, levels: np.ndarray) -> np.ndarray:
+    """The quantiles, (dates, sites, levels), by root-finding between those of the components."""
+    sd = _deviations(mixture)
 
     def miss(x: np.ndarray, date: np.ndarray, site: np.ndarray, level: np.ndarray) -> np.ndarray:
         t = date.astype(int)
         i = site.astype(int)
-        below = ndtr((x[..., None] - law.means[t, :, i]) / sd.T[i])
-        return (law.weights[t] * below).sum(axis=-1) - level
+        below = ndtr((x[..., None] - mixture.means[t, :, i]) / sd.T[i])
+        return (mixture.weights[t] * below).sum(axis=-1) - level
 
     reach = (1 + np.abs(ndtri(levels))) * sd.max(axis=0)[:, None]
-    bracket = law.means.min(axis=1)[..., None] - reach, law.means.max(axis=1)[..., None] + reach
+    bracket = (
+        mixture.means.min(axis=1)[..., None] - reach,
+        mixture.means.max(axis=1)[..., None] + reach,
+    )
     date, site, _ = np.indices(bracket[0].shape)
     return find_root(miss, bracket, args=(date, site, levels), tolerances={"fatol": 1e-9}).x
 
 
-def _crps(law: GaussianMixture, observed: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+def _crps(mixture: GaussianMixture, observed: np.ndarray, rng: np.random.Generator) -> np.ndarray:
     """E|X - y| - E|X - X'| / 2, where each term is a mean over components of a closed form."""
 
     def mean_size(mean: np.ndarray, sd: np.ndarray) -> np.ndarray:
         return crps(mean, sd) + sd / np.sqrt(np.pi)
 
-    sd = _deviations(law)
+    sd = _deviations(mixture)
     dates = np.arange(len(observed))[:, None]
-    a, b = (law.draw_components(_PAIRS, rng) for _ in range(2))
-    apart = mean_size(law.means[dates, a] - law.means[dates, b], np.hypot(sd[a], sd[b]))
-    error = np.einsum("tk,tkp->tp", law.weights, mean_size(observed[:, None] - law.means, sd))
+    a, b = (mixture.draw_components(_PAIRS, rng) for _ in range(2))
+    apart = mean_size(mixture.means[dates, a] - mixture.means[dates, b], np.hypot(sd[a], sd[b]))
+    error = np.einsum(
+        "tk,tkp->tp", mixture.weights, mean_size(observed[:, None] - mixture.means, sd)
+    )
     return error - apart.mean(axis=1) / 2

@@ -1,4 +1,4 @@
-"""What any law of the observations given the forecast must offer."""
+"""What any distribution of the observations given the forecast must offer."""
 
 from collections.abc import Mapping, Sequence
 from typing import NamedTuple, Protocol
@@ -9,7 +9,7 @@ from bayes_reperr.archive.dates import Dates
 
 
 class Description(NamedTuple):
-    """Each (dates, sites), on the scale of the observations."""
+    """A summary of the distribution, each field (dates, sites), on the observations' scale."""
 
     mean: np.ndarray
     sd: np.ndarray
@@ -26,7 +26,7 @@ class Description(NamedTuple):
 
 
 class Scored(NamedTuple):
-    """Each (dates, sites), with NaN where nothing was observed."""
+    """Predictions and their scores, each (dates, sites), with NaN where nothing was observed."""
 
     mean: np.ndarray
     sd: np.ndarray
@@ -47,9 +47,9 @@ class Predictive(Protocol):
         """R_f(x_f) with the operator's uncertainty, on the fit's scale: (dates, sites, sites)."""
 
     def normal_scores(self, observed: np.ndarray, forecast: np.ndarray, dates: Dates) -> np.ndarray:
-        """Residuals that are standard normal if the law is right."""
+        """Residuals that are standard normal if the distribution is right."""
 
     def score(
         self, observed: np.ndarray, forecast: np.ndarray, dates: Dates, scored: np.ndarray
     ) -> Scored:
-        """The log score is of the `scored` sites alone."""
+        """Score the predictions. The log score is of the `scored` sites alone."""

@@ -28,8 +28,10 @@ def draws_near(
     arrays: dict[str, np.ndarray] = {}
     for index, target in enumerate(targets):
         samples = near[index] if near else None
-        own = {target.prefix + k: x for k, x in _draws(target, samples, count, seed).items()}
-        arrays |= own | (completed(target, own, np.random.default_rng(seed)) if target.rest else {})
+        draws = {target.prefix + k: x for k, x in _draws(target, samples, count, seed).items()}
+        arrays |= draws | (
+            completed(target, draws, np.random.default_rng(seed)) if target.rest else {}
+        )
     return [{name: values[i] for name, values in arrays.items()} for i in range(count)]
 
 
@@ -47,8 +49,8 @@ class ModeTracker:
         data = jax.device_put(target.data)
         self._density, frame = density, self._frame or whitening(find_peak(density, data, start))
         self._frame = frame._replace(centre=find_mode(density, data, frame, 0.3))
-        found = jax.device_get(density.parameters(self._frame.centre[None], data))
-        return {target.prefix + name: values[0] for name, values in found.items()}
+        parameters = jax.device_get(density.parameters(self._frame.centre[None], data))
+        return {target.prefix + name: values[0] for name, values in parameters.items()}
 
     def in_deviations(self, without: Sequence[str]) -> np.ndarray:
         """The last mode's unconstrained values, each over its posterior deviation."""

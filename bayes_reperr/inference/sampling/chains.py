@@ -23,7 +23,7 @@ _STRIDE = 25
 _LONGEST_STEP = 0.9
 """On a standard normal, longer steps just reflect the position, and the variances mix slowly."""
 _WIDE = 2.0
-"""As a multiple of the largest variance that chance gives among independent standard normals."""
+"""A wide direction has this many times the largest variance that standard normals would give."""
 _Carry = tuple[HMCState, Any]
 """A chain's state, and by how much the exact potential exceeds the subsample's there."""
 
@@ -102,10 +102,10 @@ class Chains:
 
     def _turn(self, chain: int) -> dict[str, np.ndarray]:
         rest, record = self.gibbs[chain]
-        self._states[chain], *found = self._move(
+        self._states[chain], *outputs = self._move(
             self.density, self._states[chain], self._frame, rest.data
         )
-        visited, parameters = jax.device_get(found)
+        visited, parameters = jax.device_get(outputs)
         for _ in range(self.sweeps):
             rest.sweep({self.prefix + name: value for name, value in parameters.items()})
         if self.length >= 0:
@@ -159,8 +159,8 @@ class Chains:
 
 
 def _metropolis(old: _Carry, new: _Carry) -> _Carry:
-    key, own = jax.random.split(new[0].rng_key)
-    accept = jax.random.exponential(own) > new[1] - old[1]
+    key, accept_key = jax.random.split(new[0].rng_key)
+    accept = jax.random.exponential(accept_key) > new[1] - old[1]
     place = {name: getattr(old[0], name) for name in ("z", "z_grad", "potential_energy")}
     stay = new[0]._replace(**place), old[1]
     state, misfit = jax.lax.cond(accept, lambda: new, lambda: stay)

@@ -93,7 +93,7 @@ class Density:
 
     @partial(jax.jit, static_argnums=0)
     def potentials(self, xs: Any, data: Any) -> Any:
-        """At each row of `xs`."""
+        """The potential at each row of `xs`."""
         return jax.lax.map(lambda x: self.potential(x, TargetData(data)), xs)
 
     @partial(jax.jit, static_argnums=0)
@@ -117,15 +117,15 @@ class Density:
 
         step = 1e-4
         slope = gradient(x)
-        each = in_parallel if sum(map(np.size, jax.tree.leaves(data))) > _LARGE else map
+        mapper = in_parallel if sum(map(np.size, jax.tree.leaves(data))) > _LARGE else map
         steps = step * np.eye(len(x))
-        changes = np.array(list(each(lambda e: gradient(x + e) - gradient(x - e), steps)))
+        changes = np.array(list(mapper(lambda e: gradient(x + e) - gradient(x - e), steps)))
         return Correction(x, slope, np.nan_to_num(changes + changes.T) / (4 * step))
 
     def subsampled(self, subsample: Any, full: Correction) -> TargetData:
         """A subsample as a control variate, which supplies only the terms past second order."""
-        own = self.expansion(full.centre, subsample)
-        difference = full.slope - own.slope, full.curvature - own.curvature
+        approximate = self.expansion(full.centre, subsample)
+        difference = full.slope - approximate.slope, full.curvature - approximate.curvature
         return TargetData(subsample, Correction(full.centre, *difference, reach=1.0))
 
 
@@ -137,9 +137,9 @@ def density_of(target: Target) -> tuple[Density, np.ndarray]:
 
 
 @partial(jax.jit, static_argnums=0, compiler_options={"xla_backend_optimization_level": 0})
-def _start(model: Callable[[Any], object], data: Any, given: Mapping[str, Any]) -> dict[str, Any]:
+def _start(model: Callable[[Any], object], data: Any, initial: Mapping[str, Any]) -> dict[str, Any]:
     def value(site: dict[str, Any]) -> Any:
-        return given[site["name"]] if site.get("name") in given else init_to_median(site)
+        return initial[site["name"]] if site.get("name") in initial else init_to_median(site)
 
     seeded = handlers.substitute(handlers.seed(model, 0), substitute_fn=value)
     with TRACING, jax.numpy_rank_promotion("allow"):  # As NumPyro's own samplers need.
@@ -164,8 +164,8 @@ def find_mode(density: Density, data: Any, frame: Frame, tolerance: float = 0.05
     wall = np.inf
     wall = 2 * abs(objective(origin)[0]) + 1  # Finite, so that the line search can step back.
     options = {"gtol": tolerance, "ftol": 1e-13, "maxcor": 30, "maxiter": 500}
-    found = minimize(objective, origin, jac=True, method="L-BFGS-B", options=options)
-    return frame.position(found.x)
+    optimum = minimize(objective, origin, jac=True, method="L-BFGS-B", options=options)
+    return frame.position(optimum.x)
 
 
 def find_peak(density: Density, data: Any, start: np.ndarray | Frame) -> Correction:

@@ -90,7 +90,7 @@ def monte_carlo_error(values: np.ndarray) -> np.ndarray:
 
 
 def _arviz() -> Any:
-    """On first use, since it loads half of SciPy."""
+    """Import ArviZ's statistics on first use, since it loads half of SciPy."""
     from arviz_stats.base import array_stats
 
     return array_stats

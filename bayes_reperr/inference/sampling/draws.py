@@ -19,18 +19,18 @@ def thin(posterior: xr.DataTree, count: int) -> tuple[list[Parameters], np.ndarr
     ]
     chains = groups[0].sizes["chain"]
     lengths = [group.sizes["draw"] for group in groups]
-    each = min(*lengths, -(-count // chains))
-    kept = [evenly(each, length) for length in lengths]
+    per_chain = min(*lengths, -(-count // chains))
+    kept = [evenly(per_chain, length) for length in lengths]
     arrays = {
-        str(name): array.values[:, own]
-        for group, own in zip(groups, kept, strict=True)
+        str(name): array.values[:, positions]
+        for group, positions in zip(groups, kept, strict=True)
         for name, array in group.data_vars.items()
     }
     return [
-        {k: a[c, d] for k, a in arrays.items()} for c in range(chains) for d in range(each)
+        {k: a[c, d] for k, a in arrays.items()} for c in range(chains) for d in range(per_chain)
     ], kept[0]
 
 
 def draw_count(size: int) -> int:
-    """For the operators. Each draw costs the cube of the number of sites and coarse cells."""
+    """How many draws the operators use. Each costs the cube of `size`: sites plus coarse cells."""
     return 400 if size <= 400 else 100 if size <= 1000 else 40

@@ -1,6 +1,6 @@
-"""Draw the values of a Gaussian law that observations leave unknown, for many dates at once.
+"""Draw the Gaussian values that observations leave unknown, for many dates at once.
 
-The law is that `white`, the residuals (dates, sites) under the sparse triangle `whiten`, are
+The model is that `white`, the residuals (dates, sites) under the sparse triangle `whiten`, are
 independent and standard normal wherever they are `counted`.
 """
 
@@ -74,12 +74,12 @@ class Gaps:
         """The change in every value."""
         change = np.zeros_like(white)
         counted = self._counted
-        pull = (counted * (rng.standard_normal(counted.shape) - white[self._dates])) @ whiten
+        information = (counted * (rng.standard_normal(counted.shape) - white[self._dates])) @ whiten
         if white.shape[1] > _MOST_DENSE:
             for row, date in enumerate(self._dates):
                 A = whiten[counted[row]][:, sites := np.flatnonzero(self._gaps[row])]
                 factor = splu((A.T @ A).tocsc(), **POSITIVE_DEFINITE)
-                change[date, sites] = factor.solve(pull[row, sites])
+                change[date, sites] = factor.solve(information[row, sites])
             return change
         always = np.asarray(counted.all(axis=0))
         dense = whiten.toarray()
@@ -89,7 +89,7 @@ class Gaps:
             A = rest[sites] * counted[rows][..., ~always]
             blocks = precision[sites[:, :, None], sites[:, None, :]] + A @ A.mT
             change[self._dates[rows], sites] = np.linalg.solve(
-                blocks, pull[rows, sites][..., None]
+                blocks, information[rows, sites][..., None]
             )[..., 0]
         return change
 

@@ -15,27 +15,27 @@ from bayes_reperr.inference.sampling.target import Target
 from bayes_reperr.threads import in_parallel
 
 _LEAST_SHARE = 0.5
-"""Of the draws, that the weights must leave effective."""
+"""The share of the draws that the weights must leave effective."""
 
 
 @jax.enable_x64(True)
 def resample(
-    target: Target, before: Any, draws: Mapping[str, np.ndarray], found: Diagnostics, seed: int
+    target: Target, before: Any, draws: Mapping[str, np.ndarray], previous: Diagnostics, seed: int
 ) -> Samples:
-    """From draws for the data `before`, whose chains were `found` so. The sites are unconstrained.
+    """Update draws for the data `before`, whose diagnostics are `previous`, to the target's data.
 
-    The draws all take one Newton step, which leaves their density known and their weights nearly
-    even. Each chain is then resampled in its own order, so that repeats lower its ESS. Once that
-    is too low, NUTS runs afresh.
+    The parameters must be unconstrained. The draws all take one Newton step, which leaves their
+    density known and their weights nearly even. Each chain is then resampled in its own order, so
+    that repeats lower its ESS. Once that is too low, NUTS runs afresh.
     """
-    if not found.converged:
+    if not previous.converged:
         return sample(target, seed=seed)
     density = density_of(target)[0]
     rng = np.random.default_rng([seed, 15])
     old = jax.device_put(before)
     new = jax.device_put(target.data)
-    each = [draws[target.prefix + name] for name, _ in density.shapes]
-    positions = np.concatenate([x.reshape(*x.shape[:2], -1) for x in each], axis=2)
+    by_parameter = [draws[target.prefix + name] for name, _ in density.shapes]
+    positions = np.concatenate([x.reshape(*x.shape[:2], -1) for x in by_parameter], axis=2)
     centre = positions.mean(axis=(0, 1))
     covariance = np.cov(np.concatenate(positions).T)
     slopes = [density.value_and_gradient(centre, TargetData(data))[1] for data in (old, new)]
@@ -58,8 +58,8 @@ def resample(
     moved = np.take_along_axis(moved, kept[..., None], 1)
     lp = -np.take_along_axis(now, kept, 1)
     values = jax.device_get(jax.vmap(jax.vmap(density.unpack))(moved))
-    own = diagnose(values, 0)
-    diagnostics = Diagnostics(found.rhat, own.ess_bulk, own.ess_tail, 0)
+    resampled = diagnose(values, 0)
+    diagnostics = Diagnostics(previous.rhat, resampled.ess_bulk, resampled.ess_tail, 0)
     if not diagnostics.converged:
         return sample(target, seed=seed)
     unknown = dict.fromkeys(("energy", "acceptance_rate", "step_size"), np.nan * lp)

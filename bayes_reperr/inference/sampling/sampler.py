@@ -37,7 +37,7 @@ _ACCEPTANCE = (0.75, 0.88, 0.99, 0.999)
 _LENGTHS = (1, 1.25, 1.5, 2, 3, 5, 8)
 """The lengths, in multiples of the draws kept, at which convergence is checked."""
 _LONGER = (11, 15, 20, 28, 40)
-"""Those that follow where latent values slow the chains."""
+"""The further lengths to check where latent values slow the chains."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -83,7 +83,7 @@ def sample(target: Target, *, seed: int, draws: int | None = None) -> Samples:
 
 
 def with_whole_draws(samples: Samples, seed: int) -> Samples:
-    """Those of the rest of a model that has no latent values, for some of the draws."""
+    """Complete some of the draws with the `rest` of a model that has no latent values."""
     target = samples.target
     draws = samples.positions.shape[1]
     if not target.rest:
@@ -91,8 +91,8 @@ def with_whole_draws(samples: Samples, seed: int) -> Samples:
 
     def complete(chain: int) -> Arrays:
         kept = evenly(target.recorded // CHAINS, draws)
-        own = {target.prefix + name: x[chain, kept] for name, x in samples.draws.items()}
-        return completed(target, own, np.random.default_rng([seed, 7, chain]))
+        chain_draws = {target.prefix + name: x[chain, kept] for name, x in samples.draws.items()}
+        return completed(target, chain_draws, np.random.default_rng([seed, 7, chain]))
 
     with threadpool_limits(1):
         return replace(samples, recorded=stacked(list(in_parallel(complete, range(CHAINS)))))
@@ -118,7 +118,7 @@ class _Job:
     seed: int
 
     def about(self, peak: Correction) -> Samples:
-        """On the cheapest subsample that is accurate enough, or else with a Metropolis test."""
+        """Sample on the cheapest subsample that is accurate enough, or with a Metropolis test."""
         frame = whitening(peak)
         rng = np.random.default_rng(self.seed)
         nearby = peak.centre + rng.normal(size=(1, 11, len(peak.centre))) @ frame.root.T
@@ -150,8 +150,8 @@ class _Job:
             rng = np.random.default_rng([self.seed, attempt])
             tuning = Tuning(_WARMUP[target.metric] * attempt, acceptance, not collapsed)
             gibbs = [
-                (target.rest(own), Record(target.recorded // CHAINS))
-                for own in rng.spawn(CHAINS)
+                (target.rest(chain_rng), Record(target.recorded // CHAINS))
+                for chain_rng in rng.spawn(CHAINS)
                 if target.rest and target.latent
             ]
             chains = Chains(

@@ -26,7 +26,7 @@ class Conditionals(Protocol):
         """The last sweep's whole draw."""
 
     def averaged(self) -> dict[str, np.ndarray]:
-        """Whatever of it is too large to keep, and is wanted only as a posterior mean."""
+        """Whatever of the draw is too large to keep, and is wanted only as a posterior mean."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,7 +43,7 @@ class Target:
     metric: Literal["laplace", "adapted"] = "laplace"
     """The curvature at the mode suits collapsed models. With latent states, the mode misleads."""
     draws: int | None = None
-    """To keep from each chain, where they are so cheap that more than the usual are worth it."""
+    """How many draws to keep per chain, where they are cheap enough for more than usual."""
     subsamples: Sequence[Any] = ()
     """Cheaper stand-ins for `data`, smallest first, such as weighted subsets of it.
 
@@ -57,7 +57,7 @@ class Target:
     latent: bool = False
     """Whether the `rest` changes the data, so that it must take turns with NUTS."""
     sweeps: int = 1
-    """Of the `rest`, in each of those turns."""
+    """How many sweeps of the `rest` follow each move of NUTS."""
     recorded: int = 0
     """How many whole draws of the `rest` to keep."""
     compared: tuple[str, ...] = ()

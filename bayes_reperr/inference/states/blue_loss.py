@@ -1,7 +1,7 @@
 """What BLUE loses: the sampled posterior of the forecast state beside the best linear analysis.
 
-Both start from climatology and see the same observations. BLUE's gain is G2 for the fitted model's own
-first two moments, so no linear analysis does better under that model.
+Both start from climatology and see the same observations. BLUE's gain is G2 for the fitted model's
+own first two moments, so no linear analysis does better under that model.
 """
 
 from typing import Protocol
@@ -38,7 +38,7 @@ class StateSampler(Protocol):
 
 
 def analyses(
-    law: StateSampler,
+    sampler: StateSampler,
     forecast: np.ndarray,
     observed: np.ndarray,
     dates: Dates,
@@ -47,12 +47,12 @@ def analyses(
 ) -> xr.Dataset:
     """Both analyses of each date, and their log scores at the forecast that was really made.
 
-    `observed` is at the law's sites. BLUE is also told the `terms` of any cycles, (dates, any).
+    `observed` is at the sampler's sites. BLUE is also told the `terms` of any cycles, (dates, any).
     """
-    chains = law.sample(observed, dates, _DRAWS, rng)
+    chains = sampler.sample(observed, dates, _DRAWS, rng)
     draws = np.concatenate(chains)
     tails = np.array([1 - COVER, 1 + COVER]) / 2
-    mean, sd = _blue(law, observed, dates, terms, forecast.shape[1], rng)
+    mean, sd = _blue(sampler, observed, dates, terms, forecast.shape[1], rng)
     bounds = [np.quantile(draws, tails, axis=0), mean + np.multiply.outer(ndtri(tails), sd)]
     densities = np.array(
         [_kernel_log_density(chains, forecast), normal_log_density(forecast, mean, sd)]
@@ -77,7 +77,7 @@ def analyses(
             "draws": (("sample", *dims[1:]), draws[:: len(draws) // _STORED_DRAWS].astype("f4")),
         },
         {"analysis": list(METHODS), "time": dates.values},
-        {"sites": len(law.sites), "rhat_95th_percentile": float(np.nanpercentile(mixing, 95))},
+        {"sites": len(sampler.sites), "rhat_95th_percentile": float(np.nanpercentile(mixing, 95))},
     )
 
 
@@ -101,16 +101,16 @@ def loss_table(states: xr.Dataset) -> pd.DataFrame:
 
 
 def _blue(
-    law: StateSampler,
+    sampler: StateSampler,
     observed: np.ndarray,
     dates: Dates,
     terms: np.ndarray,
     cells: int,
     rng: np.random.Generator,
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The mean and the deviation, from the moments of a long simulation."""
+    """BLUE's mean and standard deviation, from the moments of a long simulation."""
     cases = rng.integers(len(dates), size=min(_SIMULATED, _MOST_SIMULATED // cells))
-    x, y = law.simulate(dates[cases], rng)
+    x, y = sampler.simulate(dates[cases], rng)
     y = np.hstack([y, terms[cases]])
     known = np.hstack([observed, terms])
     dx = x - x.mean(axis=0)

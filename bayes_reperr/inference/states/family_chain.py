@@ -27,11 +27,11 @@ _SHRINKS = 6
 class FamilyStates:
     observations: FamilyPredictive
     root: np.ndarray
-    """Of the transformed state's background covariance, (M, any)."""
+    """A square root of the transformed state's background covariance, (M, any)."""
     sites: np.ndarray
-    """The positions of the sites that observation."""
+    """The positions of the sites that are observed."""
     mean: np.ndarray
-    """Of the transformed state, less any cycles."""
+    """The mean of the transformed state, less any cycles."""
 
     @classmethod
     def climatological(
@@ -82,7 +82,7 @@ class FamilyStates:
         background: np.ndarray | None = None,
         bias: np.ndarray | float = 0.0,
     ) -> np.ndarray:
-        """(chains, draws, dates, M), in the forecast's own units.
+        """Posterior draws of the state, (chains, draws, dates, M), in the forecast's own units.
 
         `bias` is added to the mean of the transformed observations.
         """
@@ -107,31 +107,31 @@ class FamilyStates:
 class _Chain:
     def __init__(
         self,
-        law: FamilyStates,
+        states: FamilyStates,
         observed: np.ndarray,
         dates: Dates,
         prior: np.ndarray,
         bias: np.ndarray | float,
         rng: np.random.Generator,
     ) -> None:
-        self._law = law
-        errors = law.observations.errors
-        self._errors = replace(errors, family=errors.family[law.sites])
+        self._law = states
+        errors = states.observations.errors
+        self._errors = replace(errors, family=errors.family[states.sites])
         self._rng = rng
         self._prior = prior
-        centre = law.centre(prior, dates)
+        centre = states.centre(prior, dates)
         self._mean = centre.mean + bias
         self._sd = centre.sd
-        self._cycle = law.observations.latent.seasons(dates)
+        self._cycle = states.observations.latent.seasons(dates)
         self._present = present = np.isfinite(observed)
         self._seen = np.where(present, self._errors.family.transform(observed), self._mean)
         self._values = np.tile(self._seen, (CHAINS, 1, 1))
 
         pairs = present[:, :, None] & present[:, None, :]
-        self._precision = pairs * np.linalg.inv(without_absent(law.covariance, present))
-        self._operator = law.observations.latent.operator[law.sites]
-        active = ndtr((law.mean - law.floor) / row_norms(law.root).clip(1e-100))
-        A = active * self._operator @ law.root
+        self._precision = pairs * np.linalg.inv(without_absent(states.covariance, present))
+        self._operator = states.observations.latent.operator[states.sites]
+        active = ndtr((states.mean - states.floor) / row_norms(states.root).clip(1e-100))
+        A = active * self._operator @ states.root
         self._linear = not self._errors.stretches and (active > 0.9999).all()
         self._whiten = np.linalg.cholesky(np.eye(A.shape[1]) + A.T @ self._precision @ A).mT
         self._root = np.linalg.inv(self._whiten)
@@ -154,13 +154,15 @@ class _Chain:
 
     def _expected(self, u: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The mean and the spread of the transformed observations."""
-        law = self._law
+        states = self._law
         variance = self._errors.variance
-        state = (self._prior + u @ law.root.T).clip(law.floor)
-        mean = self._mean + (state - self._prior.clip(law.floor)) @ self._operator.T
+        state = (self._prior + u @ states.root.T).clip(states.floor)
+        mean = self._mean + (state - self._prior.clip(states.floor)) @ self._operator.T
         if not variance:
             return mean, np.ones((1, 1))
-        return mean, variance(np.concatenate(state - self._cycle))[:, law.sites].reshape(mean.shape)
+        return mean, variance(np.concatenate(state - self._cycle))[:, states.sites].reshape(
+            mean.shape
+        )
 
     def _draw_hidden(self) -> None:
         mean, spread = self._expected(self.u)
@@ -172,11 +174,11 @@ class _Chain:
         doubt = np.broadcast_to(errors.family.doubt(self._seen, self._seen - mean), mean.shape)
         for site in range(mean.shape[2]):
             row = self._precision[:, site]
-            own = latent[..., site]
+            site_latent = latent[..., site]
             precision = np.where(self._present[:, site], row[:, site], 1)
-            given = own - (row * latent).sum(axis=2) / precision, precision**-0.5
-            own[:] = errors.family[site].latent(
-                seen[..., site], doubt[..., site], *given, self._rng
+            conditional = site_latent - (row * latent).sum(axis=2) / precision, precision**-0.5
+            site_latent[:] = errors.family[site].latent(
+                seen[..., site], doubt[..., site], *conditional, self._rng
             )
         self._values = mean + errors.from_latent(latent, sd, spread)
 

@@ -12,7 +12,7 @@ from bayes_reperr.theory import GaussianMixture
 @dataclass(frozen=True, eq=False)
 class MixtureStates:
     joint: GaussianMixture
-    """Of the observations followed by x_f."""
+    """The distribution of the observations followed by x_f."""
     sites: np.ndarray
 
     def simulate(self, dates: Dates, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
@@ -28,8 +28,8 @@ class MixtureStates:
         by_date = []
         for row in observed:
             present = np.flatnonzero(np.isfinite(row))
-            law = self.joint.marginal(np.r_[present, state])
+            marginal = self.joint.marginal(np.r_[present, state])
             by_date.append(
-                law.given(np.arange(len(present)), row[present]).draw(CHAINS * draws, rng)
+                marginal.given(np.arange(len(present)), row[present]).draw(CHAINS * draws, rng)
             )
         return np.stack(by_date, axis=1).reshape(CHAINS, draws, len(observed), -1)
