@@ -9,19 +9,19 @@ Value = TypeVar("Value")
 
 
 def names_in(text: str | None) -> list[str]:
-    """Those of a list such as "u,v"."""
+    """The distinct names in a list such as "u,v"."""
     return list(dict.fromkeys(filter(None, map(str.strip, (text or "").split(",")))))
 
 
 def assignments(text: str) -> dict[str, str]:
-    """By variable, or nothing if one value serves them all."""
+    """The value for each variable, or nothing if one value serves them all."""
     if "=" not in text:
         return {}
-    found = [item.partition("=") for item in names_in(text)]
-    for name, _, value in found:
+    pairs = [entry.partition("=") for entry in names_in(text)]
+    for name, _, value in pairs:
         if not (name.strip() and value.strip()):
             raise InputError(f"Write '{name}' in '{text}' as VARIABLE=VALUE, like the others.")
-    return {name.strip(): value.strip() for name, _, value in found}
+    return {name.strip(): value.strip() for name, _, value in pairs}
 
 
 def as_text(option: str | Mapping[str, str]) -> str:
@@ -29,7 +29,7 @@ def as_text(option: str | Mapping[str, str]) -> str:
 
 
 def for_variable(option: Value | Mapping[str, Value] | None, variable: str) -> Value | None:
-    """None if the option names only other variables."""
+    """The option's value for a variable, or None if it names only other variables."""
     if isinstance(option, str) and (named := assignments(option)):
         return named.get(variable)  # type: ignore[return-value]
     return option.get(variable) if isinstance(option, Mapping) else option

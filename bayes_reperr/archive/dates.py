@@ -68,7 +68,7 @@ class Dates:
 
     @cached_property
     def seconds(self) -> np.ndarray:
-        """Since 1970, as their labels would be in the standard calendar: NaN where that has none.
+        """Seconds since 1970 of the same labels in the standard calendar: NaN where it has none.
 
         A 360-day calendar keeps its own count.
         """

@@ -39,14 +39,14 @@ class LayerField(NamedTuple):
         return LayerField(replace(self.layer, units=field.units), field)
 
     def on(self, dates: Dates, matching: TimeMatching) -> "LayerField":
-        """With NaN on those that it lacks."""
+        """The field on these dates, with NaN on those that it lacks."""
         field = self.field
         if np.array_equal(field.dates.values, dates.values):
             return self
         with Notes().about(self.layer.label) as unused:
-            rows, own = matching.fields(dates, field.dates, unused)
+            rows, in_field = matching.fields(dates, field.dates, unused)
         values = np.full((len(dates), len(field.grid.points)), np.nan)
-        values[rows] = field.values[own]
+        values[rows] = field.values[in_field]
         return self._replace(field=replace(field, series=values, dates=dates))
 
 
@@ -106,7 +106,9 @@ class GriddedSource:
     def count_layers(self, variables: Iterable[str]) -> int:
         """How many `layer_fields` these variables have in all."""
         held = (self.held[name] for name in variables if name in self.held)
-        return sum(len(one.levels) or 1 if self._options.level is None else 1 for one in held)
+        return sum(
+            len(variable.levels) or 1 if self._options.level is None else 1 for variable in held
+        )
 
     def layer_fields(
         self,
@@ -188,14 +190,14 @@ class GriddedSource:
 
 
 def of_layer(layer_fields: Sequence[LayerField], layer: Layer, notes: Notes) -> LayerField:
-    """That of a fit's layer, in the fit's units. Its `native_units` are those of these files."""
-    levels = [each for each in layer_fields if each.layer.field == layer.field]
+    """The field of a fit's layer, in the fit's units. Its `native_units` are these files'."""
+    levels = [level for level in layer_fields if level.layer.field == layer.field]
     for candidate, field in levels:
         if candidate.is_at(layer):
             native_units = candidate.native_units if layer.units else ""
             in_fit_units = field.in_units(layer.units, notes)
             return LayerField(replace(layer, native_units=native_units), in_fit_units)
-    held = listing((each.layer.label for each in levels), 12)
+    held = listing((level.layer.label for level in levels), 12)
     remedy = " Choose one with --level." if layer.level is None else ""
     raise InputError(
         f"The fit needs the {layer.role} {layer.label}, but the files hold: {held}.{remedy}"
@@ -204,13 +206,15 @@ def of_layer(layer_fields: Sequence[LayerField], layer: Layer, notes: Notes) -> 
 
 def provenance(sources: Sequence[str], layers: Sequence[Layer]) -> dict[str, object]:
     """What a summary records of a source of several layers."""
-    levels = sorted({(one.level, one.level_units) for one in layers if one.level is not None})
+    levels = sorted(
+        {(layer.level, layer.level_units) for layer in layers if layer.level is not None}
+    )
     units = dict.fromkeys(layer.units for layer in layers)
     return {
         "sources": list(dict.fromkeys(sources)),
         "variable": ",".join(dict.fromkeys(layer.variable for layer in layers)),
         "units": ", ".join(filter(None, units)),
-        "level": listing(f"{x:g} {own}".strip() for x, own in levels) if levels else "",
+        "level": listing(f"{x:g} {unit}".strip() for x, unit in levels) if levels else "",
         "statistic": "",
     }
 
@@ -227,13 +231,13 @@ def in_one_geometry(
     first = fields[0].on_sphere(notes) if on_sphere else fields[0]
     for layer, field in layer_fields:
         field = field.on_sphere(Notes()) if on_sphere else field
-        own = field.grid.geometry
+        geometry = field.grid.geometry
         wanted = first.grid.geometry
-        if own.names != wanted.names:
+        if geometry.names != wanted.names:
             raise InputError(
-                f"{field.sources[0]} is on {', '.join(own.names)}, but {first.sources[0]} is on "
-                f"{', '.join(wanted.names)}. Give both the same kind of coordinates, or give the "
-                "plane a grid mapping."
+                f"{field.sources[0]} is on {', '.join(geometry.names)}, but {first.sources[0]} is "
+                f"on {', '.join(wanted.names)}. Give both the same kind of coordinates, or give "
+                "the plane a grid mapping."
             )
         placed.append(LayerField(layer, field.in_distance_units(wanted.units)))
     return placed

@@ -21,7 +21,7 @@ class Layout:
     """The layers that are taken from the forecast and the predictors, or derived from those."""
     calendar: str
     step: float
-    """The archive's usual one, in days."""
+    """The archive's usual time step, in days."""
     same_place: float
     """The distance within which an observation without a name is a station's."""
     is_tabled: bool
@@ -31,7 +31,7 @@ class Layout:
     covariates: Sequence[str] | None = None
     """The columns that describe a site. By default, that is any elevation."""
     climates: Sequence[Climate] = ()
-    """Of each layer of the state, if the fit samples whole grids and keeps no cells of its own."""
+    """One for each layer of the state, if the fit samples whole grids and keeps no cells."""
 
     @property
     def variables(self) -> tuple[Layer, ...]:
@@ -47,7 +47,7 @@ class Layout:
         return {layer.role for layer in self.state}
 
     def names_of_the_only_variable(self, named: str | None) -> list[str]:
-        """Those under which a table may hold it, the likeliest first. The user has `named` one."""
+        """The names that a table may give the variable, likeliest first. `named` is the user's."""
         (variable,) = self.variables
         return [name for name in (*self.aliases, variable.variable, named) if name]
 

@@ -17,7 +17,7 @@ def available() -> int:
 
 
 def _address_space_left() -> list[int]:
-    """Under `ulimit -v`, as batch systems set it. The list is empty without such a limit."""
+    """The bytes left under `ulimit -v`, as batch systems set it. Empty without such a limit."""
     if not hasattr(psutil, "RLIMIT_AS"):
         return []
     process = psutil.Process()

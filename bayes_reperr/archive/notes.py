@@ -40,16 +40,16 @@ class Notes(list[Note]):
             yield self
             return
         try:
-            yield (own := Notes())
+            yield (subject_notes := Notes())
         except InputError as error:
             raise type(error)(f"For {subject}: {error}") from error
-        for note in own:
+        for note in subject_notes:
             position, subjects = self._subjects.setdefault(note, (len(self), []))
             if subject not in subjects:
                 subjects.append(subject)
             what = f"{note.what}, for {listing(subjects, 4)}"
             self[position : position + 1] = [replace(note, what=what)]
-        for caution in own.cautions:
+        for caution in subject_notes.cautions:
             self.caution(f"For {subject}: {caution}")
 
     def absorb(self, others: "Notes") -> None:

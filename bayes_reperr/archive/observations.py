@@ -49,7 +49,7 @@ class Observations:
     geometry: Geometry
     variables: tuple[Layer, ...]
     origins: tuple[Origin, ...] = ()
-    """Of each variable, where a fit is to be made from them."""
+    """One for each variable, where a fit is to be made from them."""
 
     @classmethod
     def stacked(
@@ -75,7 +75,7 @@ class Observations:
         return np.asarray(self.rows[column])
 
     def where(self, kept: np.ndarray) -> Self:
-        """By a mask, or by positions."""
+        """The rows chosen by a mask, or by positions."""
         return self.holding(self.rows.iloc[kept])
 
     def holding(self, rows: pd.DataFrame) -> Self:
@@ -92,7 +92,7 @@ class Observations:
 
     @property
     def covariates(self) -> list[str]:
-        """As the user's tables name them."""
+        """The names of the covariates, as the user's tables have them."""
         return [name.removeprefix(COVARIATE) for name in self.named(COVARIATE)]
 
     @property
@@ -104,7 +104,7 @@ class Observations:
         return np.asarray(np.isfinite(self.points.positions).all(axis=1))
 
     def at_stations_of(self, stations: "Observations") -> Self:
-        """With the position of any station that is given by its name alone."""
+        """Fill in the position of any station that is given by its name alone."""
         axes = list(self.geometry.names)
         places = stations.rows.groupby("site")[axes].last().reindex(self["site"])
         return self.assign(**self.rows[axes].fillna(places.set_axis(self.rows.index)))
@@ -122,7 +122,7 @@ class Observations:
         return self.assign(site=names)
 
     def in_windows(self, length: float) -> Self:
-        """For want of a forecast, with windows of this many days."""
+        """Assign the rows to windows of this many days, for want of a forecast's times."""
         days = days_of(self["time"])
         return self.assign(day=days, window=length * np.round(days / length))
 
@@ -131,21 +131,21 @@ class Observations:
 
     @property
     def by_variable(self) -> list[np.ndarray]:
-        """The rows of each."""
+        """The positions of each variable's rows."""
         return [np.flatnonzero(self["variable"] == index) for index in range(len(self.variables))]
 
     def coordinates(self, dim: str, prefix: str = "") -> dict[str, xr.Variable]:
         """The rows' places; and their variables, levels and units, where those differ."""
-        found = self.points.coordinates(dim)
+        coords = self.points.coordinates(dim)
         variable = self["variable"]
         if len(self.variables) > 1 or self.variables[0].level is not None:
-            stated = {one.level_units for one in self.variables if one.level is not None}
+            stated = {layer.level_units for layer in self.variables if layer.level is not None}
             attrs = {"units": stated.pop() or "1"} if len(stated) == 1 else {}
-            found["level"] = xr.Variable(dim, self["level"], attrs)
+            coords["level"] = xr.Variable(dim, self["level"], attrs)
             for name in ("variable", "units"):
-                texts = np.array([getattr(one, name) for one in self.variables], dtype=object)
-                found[name] = xr.Variable(dim, texts[variable])
-        return {name if name == "units" else prefix + name: one for name, one in found.items()}
+                texts = np.array([getattr(layer, name) for layer in self.variables], dtype=object)
+                coords[name] = xr.Variable(dim, texts[variable])
+        return {name if name == "units" else prefix + name: coord for name, coord in coords.items()}
 
     @property
     def dates(self) -> Dates:

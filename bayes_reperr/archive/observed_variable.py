@@ -19,7 +19,7 @@ from bayes_reperr.errors import listing
 
 @dataclass(frozen=True, eq=False)
 class ObservedVariable:
-    """One row for each. Sites come in order of name and dates in order of time."""
+    """The observations of one variable. Sites come in order of name and dates in order of time."""
 
     rows: pd.DataFrame
     """By line: `time`, `site`, `value` and `instrument_sd`; then any level, axes and covariates."""
@@ -27,7 +27,7 @@ class ObservedVariable:
     units: str = ""
     quantity: Quantity = field(default_factory=Quantity)
     geometry: Geometry | None = None
-    """That of the axes, if the rows have them."""
+    """The geometry of the axes, if the rows have them."""
 
     def __len__(self) -> int:
         return len(self.rows)
@@ -61,7 +61,7 @@ class ObservedVariable:
 
     @property
     def covariates(self) -> np.ndarray:
-        """The median of each at each site, (sites, any)."""
+        """The median of each covariate at each site, (sites, any)."""
         known = self.rows[self.covariate_names]
         return np.asarray(known.groupby(self.site).median(), dtype=float)
 
@@ -74,7 +74,7 @@ class ObservedVariable:
         return self.quantity.provenance([self.source], self.units)
 
     def sites(self, notes: Notes) -> Sites:
-        """Each at its latest position."""
+        """The sites, each at its latest position."""
         check_site_count(len(self.names))
         points = self.points
         latest = pd.Series(self.date).groupby(self.site).idxmax().to_numpy()

@@ -40,7 +40,7 @@ class ReadOptions:
     time_tolerance: float | None = None
     periodic: bool = False
     instrument_sd: float | None = None
-    """Unless it differs between variables. Then they are in `instrument_sds`."""
+    """One value for all variables. Values that differ between them are in `instrument_sds`."""
     truth_noise_sd: float = 0.0
     forecast_columns: Sequence[str] = ()
     obs_units: str | None = None
@@ -80,7 +80,7 @@ class ReadOptions:
         return self.start, self.end
 
     def of_variable(self, name: str) -> "ReadOptions":
-        """With what is said of this variable alone."""
+        """The options as they apply to this variable alone."""
         sd = self.instrument_sds.get(name, self.instrument_sd)
         units = self.obs_units
         return replace(self, instrument_sd=sd, obs_units=for_variable(units, name))
@@ -90,7 +90,7 @@ class ReadOptions:
         return TimeMatching(self.match_days, self.time_tolerance)
 
     def selection(self, role: str, timeless: bool = False) -> Selection:
-        """But for its variable."""
+        """What to select from a gridded source, apart from its variable."""
         return Selection(
             level=self.level,
             select=self.select,
@@ -129,8 +129,8 @@ class ReadOptions:
                     "One instrument_sd for a site cannot serve variables with different units. "
                     "Remove that column, and give --instrument-sd as VARIABLE=SD,VARIABLE=SD."
                 )
-            each = [self.of_variable(layer.variable).instrument_sd for layer in fine.layers]
-            listed = at_every_layer(listed, fine, each, notes)
+            layer_sds = [self.of_variable(layer.variable).instrument_sd for layer in fine.layers]
+            listed = at_every_layer(listed, fine, layer_sds, notes)
         return connect(listed, fine, coarse, notes)
 
     def check_variable(self, quantities: Sequence[Quantity]) -> None:
@@ -143,7 +143,7 @@ class ReadOptions:
 
     def check_selection(self, fields: Sequence[Field], tables: Sequence[Table]) -> None:
         known = {
-            *(dim for one in fields for dim in one.axes),
+            *(dim for gridded in fields for dim in gridded.axes),
             *(header for table in tables for header in table.cells),
         }
         if unknown := [dim for dim in self.select if dim not in known]:
@@ -157,9 +157,9 @@ class ReadOptions:
         return cast(list[OneTable], parts)
 
 
-def same_source(one: object, other: object) -> bool:
+def same_source(first: object, second: object) -> bool:
     def identities(source: object) -> list[str | int]:
         parts = source if isinstance(source, list | tuple) else [source]
         return [str(part) if isinstance(part, str | PathLike) else id(part) for part in parts]
 
-    return identities(one) == identities(other)
+    return identities(first) == identities(second)

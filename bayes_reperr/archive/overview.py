@@ -53,8 +53,8 @@ class Overview:
         values = np.array([observed, archive.forecast @ network.forecast_operator.T])
         sites = network.sites
         layers = _in_forecast_units(archive, inputs)
-        for (layer, units), own in zip(layers, sites.points.by_layer.values(), strict=True):
-            values[..., own] = convert(values[..., own], layer.units, units, "the values")
+        for (layer, units), columns in zip(layers, sites.points.by_layer.values(), strict=True):
+            values[..., columns] = convert(values[..., columns], layer.units, units, "the values")
         shown = [replace(layer, units=units) for layer, units in layers]
         if sites.points.layers:
             sites = replace(sites, points=replace(sites.points, layers=tuple(shown)))
@@ -71,21 +71,27 @@ class Overview:
             _when(archive),
             _where(archive, network, listed=inputs.get("sites") is not None),
             *(
-                _how_far(pairs.isel(site=own), units, layer.units, layer.label * (len(layers) > 1))
-                for (layer, units), own in zip(layers, sites.points.by_layer.values(), strict=True)
+                _how_far(
+                    pairs.isel(site=columns), units, layer.units, layer.label * (len(layers) > 1)
+                )
+                for (layer, units), columns in zip(
+                    layers, sites.points.by_layer.values(), strict=True
+                )
             ),
         ]
         return cls(pairs, latitude, understood, notes.cautions, _sentences(notes), archive.coarse)
 
     @classmethod
     def of_matchups(cls, found: Matchups, notes: Notes) -> "Overview":
-        """Each platform counts as a site, and so does each place of an observation without a name."""
+        """Each platform counts as a site, and so does each place of an unnamed observation."""
         observations, climates, inputs, _ = found
         fitted = observations.variables
         values = np.array([observations["value"], observations["forecast"]])
-        shown = tuple(replace(one, units=one.native_units or one.units) for one in fitted)
-        for layer, units, own in zip(fitted, shown, observations.by_variable, strict=True):
-            values[:, own] = convert(values[:, own], layer.units, units.units, "the values")
+        shown = tuple(
+            replace(variable, units=variable.native_units or variable.units) for variable in fitted
+        )
+        for layer, units, members in zip(fitted, shown, observations.by_variable, strict=True):
+            values[:, members] = convert(values[:, members], layer.units, units.units, "the values")
         axes = list(observations.geometry.names)
         attrs = {"units": common_units(shown)}
         places = (
@@ -102,22 +108,25 @@ class Overview:
                 "time": observations.dates.values,
                 **replace(observations, variables=shown).coordinates("report"),
             },
-        ).assign_coords({name: ("report", own) for name, own in labels.items()})
+        ).assign_coords({name: ("report", label) for name, label in labels.items()})
         latitude = float(observations.rows.groupby(site)[axes[0]].mean().mean())
         named = len(set(observations["site"]) - {""})
         understood = [
             *(_source(_ROLES[role], inputs[role] or {}) for role in _ROLES if role in inputs),
             f"The {len(observations)} observations lie in {observations.points.extent}, and around "
-            f"{date.max() + 1} times, {observations.dates}. They come from {named} named platforms, and "
-            f"{(observations['site'] == '').sum()} have no name. The anywhere model would be fitted.",
+            f"{date.max() + 1} times, {observations.dates}. They come from {named} named "
+            f"platforms, and {(observations['site'] == '').sum()} have no name. The anywhere model "
+            "would be fitted.",
             *(
                 _how_far(
-                    pairs.isel(report=own),
+                    pairs.isel(report=members),
                     units.units,
                     layer.units,
                     layer.variable * (len(fitted) > 1),
                 )
-                for layer, units, own in zip(fitted, shown, observations.by_variable, strict=True)
+                for layer, units, members in zip(
+                    fitted, shown, observations.by_variable, strict=True
+                )
             ),
         ]
         cells = Cells(climates[0].grid, np.flatnonzero(np.isfinite(climates[0].mean)))
@@ -173,12 +182,12 @@ class Overview:
             content["variables"] = [
                 {
                     "variable": name,
-                    "units": own["units"].values[0],
-                    "reports": int(own.count()),
-                    "mean_innovation": float(own.mean()),
-                    "sd_innovation": float(own.std()),
+                    "units": innovations["units"].values[0],
+                    "reports": int(innovations.count()),
+                    "mean_innovation": float(innovations.mean()),
+                    "sd_innovation": float(innovations.std()),
                 }
-                for name, own in self.innovations.groupby("variable")
+                for name, innovations in self.innovations.groupby("variable")
             ]
         return json.dumps(content | {"units": self.pairs["forecast"].attrs["units"]}, indent=2)
 

@@ -56,7 +56,7 @@ def _datum_of(axis: xr.DataArray) -> Datum:
 
 @dataclass(frozen=True)
 class Quantity:
-    """Whatever is not stated is empty."""
+    """A variable as its source describes it. Whatever is not stated is empty."""
 
     variable: str = ""
     standard_name: str = ""
@@ -77,7 +77,7 @@ class Quantity:
         standard_name = str(attrs.get("standard_name", "")).removesuffix("unknown")
         names = [*array.cf.coordinates.get("vertical", []), *array.coords]
         vertical = [array[name] for name in names if is_vertical(array, name)]
-        for axis in (one for one in vertical if one.size == 1 and one.dtype.kind in "fiu"):
+        for axis in (coord for coord in vertical if coord.size == 1 and coord.dtype.kind in "fiu"):
             level = float(axis.item())
             units = str(axis.attrs.get("units", ""))
             return cls(

@@ -62,10 +62,10 @@ def convertible(source: str, target: str) -> bool:
     return source == target or _alike(source, target) is not None
 
 
-def same(one: str, other: str) -> bool:
+def same(first: str, second: str) -> bool:
     """Whether two spellings mean one unit."""
     probe = np.arange(2.0)
-    return convertible(one, other) and np.allclose(convert(probe, one, other, ""), probe)
+    return convertible(first, second) and np.allclose(convert(probe, first, second, ""), probe)
 
 
 def is_unit(text: str) -> bool:

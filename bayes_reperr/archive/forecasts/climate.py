@@ -21,18 +21,18 @@ _PRIOR_DATES = 5
 
 @dataclass(frozen=True, eq=False)
 class CellMoments:
-    """Those of each cell over some dates. They add."""
+    """The moments of each cell over some dates. Adding two pools their dates."""
 
     count: np.ndarray
     mean: np.ndarray
     squares: np.ndarray
-    """About the mean."""
+    """The sum of squares about the mean."""
     sample: np.ndarray
     """(some dates, the `sampled_cells`)."""
 
     @classmethod
     def of(cls, values: np.ndarray) -> "CellMoments":
-        """Of one date."""
+        """The moments of a single date."""
         sample = values[None, sampled_cells(len(values))]
         return cls(1 * np.isfinite(values), np.nan_to_num(values), np.zeros(len(values)), sample)
 
@@ -48,7 +48,7 @@ class CellMoments:
 
 
 class Climate(NamedTuple):
-    """Of one layer. Cells that were always empty are NaN."""
+    """The mean and standard deviation of one layer. Cells that were always empty are NaN."""
 
     layer: Layer
     grid: Grid
@@ -58,7 +58,7 @@ class Climate(NamedTuple):
 
     @classmethod
     def of(cls, layer: Layer, grid: Grid, moments: CellMoments | None) -> "Climate":
-        """On few dates, each cell's variance leans on the field's."""
+        """Each cell's variance is shrunk to the field's pooled one, which counts as a few dates."""
         moments = moments or CellMoments.of(np.full(len(grid.points), np.nan))
         freedom = (moments.count - 1).clip(0)
         empty = np.where(moments.count > 0, 0, np.nan)
@@ -79,9 +79,11 @@ class Climate(NamedTuple):
         """The distance and the sample correlation of pairs of cells."""
         points = self.grid.points[sampled_cells(len(self.mean))]
         first, second = np.triu_indices(len(points), 1)
-        found = pd.DataFrame(self.sample).corr(min_periods=_PRIOR_DATES).to_numpy()[first, second]
-        known = np.isfinite(found)
-        return points[first[known]].distance(points[second[known]]), found[known]
+        correlation = (
+            pd.DataFrame(self.sample).corr(min_periods=_PRIOR_DATES).to_numpy()[first, second]
+        )
+        known = np.isfinite(correlation)
+        return points[first[known]].distance(points[second[known]]), correlation[known]
 
 
 def forecast_correlations(climates: Sequence[Climate]) -> tuple[np.ndarray, np.ndarray]:
@@ -96,8 +98,8 @@ def sampled_cells(count: int) -> np.ndarray:
 
 
 def to_tree(climates: Sequence[Climate]) -> xr.DataTree:
-    parts = [Cells(one.grid, np.arange(1)) for one in climates]
-    groups = {"grids": Cells.stacked(parts, [one.layer for one in climates]).to_dataset()}
+    parts = [Cells(climate.grid, np.arange(1)) for climate in climates]
+    groups = {"grids": Cells.stacked(parts, [climate.layer for climate in climates]).to_dataset()}
     for index, (_, _, mean, sd, sample) in enumerate(climates):
         arrays = {"mean": ("cell", mean), "sd": ("cell", sd.astype("f4"))}
         groups[f"layer{index}"] = xr.Dataset(arrays | {"sample": (("date", "sampled"), sample)})
@@ -106,8 +108,8 @@ def to_tree(climates: Sequence[Climate]) -> xr.DataTree:
 
 def from_tree(stored: xr.DataTree) -> list[Climate]:
     cells = Cells.from_dataset(stored.children["grids"].dataset)
-    each = (stored.children[f"layer{index}"].dataset for index in range(len(cells.layers)))
+    datasets = (stored.children[f"layer{index}"].dataset for index in range(len(cells.layers)))
     return [
-        Climate(layer, part.grid, *(own[name].values for name in Climate._fields[2:]))
-        for layer, part, own in zip(cells.layers, cells.parts, each, strict=True)
+        Climate(layer, part.grid, *(dataset[name].values for name in Climate._fields[2:]))
+        for layer, part, dataset in zip(cells.layers, cells.parts, datasets, strict=True)
     ]

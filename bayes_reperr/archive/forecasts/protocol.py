@@ -39,7 +39,7 @@ class Forecast(Protocol):
 
     @property
     def calendar(self) -> str:
-        """That in which the times of observations are to be read."""
+        """The calendar in which the times of observations are to be read."""
 
     @property
     def matching(self) -> TimeMatching:
@@ -47,13 +47,13 @@ class Forecast(Protocol):
 
     @property
     def layer_fields(self) -> list[LayerField]:
-        """The cells of a table's are its places."""
+        """Each layer as a field. For a table, the cells are its places."""
 
     def column(self, variable: Layer) -> list[Layer]:
         """The levels that a variable is held against."""
 
     def state(self, cells: Cells, sites: Sites, notes: Notes) -> State:
-        """At the cells of a fit. Those of a fit to a table are its `sites`."""
+        """The forecast at the cells of a fit. Those of a fit to a table are its `sites`."""
 
     def at(self, observations: Observations, notes: Notes) -> tuple[Observations, list[Climate]]:
         """The rows with their days, windows and forecasts; and the climate on those dates."""

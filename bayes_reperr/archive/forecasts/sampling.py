@@ -39,7 +39,7 @@ Shares = dict[str, tuple[int, np.ndarray]]
 def in_windows(
     observations: Observations, dates: Dates, matching: TimeMatching, notes: Notes
 ) -> Observations:
-    """With the forecast's time that is nearest to each. `matching` may move an observation to it."""
+    """Add the forecast's time that is nearest to each observation. `matching` may move it there."""
     days = days_of(observations["time"])
     known = dates.days
     if dates.timeless:
@@ -71,34 +71,36 @@ def time_weights(days: np.ndarray, dates: Dates) -> csr_array:
     gap = known[after] - known[before]
     share = (days - known[before]) / np.where(gap > 0, gap, np.inf)
     between = (share >= 0) & (share <= 1) & (gap > 0) & (gap <= _LONGEST_GAP * step)
-    miss = np.abs(days - known[np.where(share > 0.5, after, before)])
-    share = np.where(between & (miss > _SAME_TIME), share, share > 0.5)
+    offset = np.abs(days - known[np.where(share > 0.5, after, before)])
+    share = np.where(between & (offset > _SAME_TIME), share, share > 0.5)
     reach = 0 if dates.calendar == "steps" else np.fmin(USUAL_TOLERANCE * _MINUTE, step / 4)
-    weights = (between | (miss <= reach + _SAME_TIME)) * np.array([1 - share, share])
-    found = csr_array(
+    weights = (between | (offset <= reach + _SAME_TIME)) * np.array([1 - share, share])
+    matrix = csr_array(
         (weights.ravel(), (np.r_[before, after], np.r_[rows, rows])), (len(known), len(days))
     )
-    found.eliminate_zeros()
-    return found
+    matrix.eliminate_zeros()
+    return matrix
 
 
 def shares_of(observations: Observations, layer_fields: Sequence[LayerField]) -> list[Shares]:
     """What each layer gives to the observations.
 
-    A variable with levels is taken at the observation's own. For an observation without one, each of its
-    levels is a regressor.
+    A variable with levels is taken at the observation's own. For an observation without one, each
+    of its levels is a regressor.
     """
     layers = [layer_field.layer for layer_field in layer_fields]
     columns = defaultdict[str, list[int]](list)
-    found = [dict[str, tuple[int, np.ndarray]]() for _ in layer_fields]
+    shares = [dict[str, tuple[int, np.ndarray]]() for _ in layer_fields]
     for index, layer in enumerate(layers):
         columns[layer.field].append(index)
 
     def give(index: int, name: str, probe: int, rows: np.ndarray, weights: object) -> None:
-        found[index].setdefault(name, (probe, np.zeros(len(observations), "f4")))[1][rows] = weights
+        shares[index].setdefault(name, (probe, np.zeros(len(observations), "f4")))[1][rows] = (
+            weights
+        )
 
     for variable, rows in zip(observations.variables, observations.by_variable, strict=True):
-        own = describing(layers, variable)
+        described = describing(layers, variable)
         spread = describing(layers, variable, spread=True)
         for column in columns.values():
             first = layers[column[0]]
@@ -106,22 +108,24 @@ def shares_of(observations: Observations, layer_fields: Sequence[LayerField]) ->
             prefix = COVARIATE if first.role == "static" else REGRESSOR + f"{first.role} "
             if first.role == "spread" and column != spread:
                 continue
-            if column not in (own, spread) and not _share_levels(variable, first):
+            if column not in (described, spread) and not _share_levels(variable, first):
                 for index in column:
                     give(index, prefix + layers[index].label, 0, rows, 1)
                 continue
-            weights = _at_levels(levels, observations["level"][rows], variable, hold=column != own)
-            names = OWN if column == own else ["spread" if column == spread else ""]
-            for index, each in zip(column, weights.T, strict=True):
+            weights = _at_levels(
+                levels, observations["level"][rows], variable, hold=column != described
+            )
+            names = OWN if column == described else ["spread" if column == spread else ""]
+            for index, level_weights in zip(column, weights.T, strict=True):
                 for probe, name in enumerate(names):
-                    give(index, name or prefix + first.variable, probe, rows, each)
-    return found
+                    give(index, name or prefix + first.variable, probe, rows, level_weights)
+    return shares
 
 
 def sampled(
     observations: Observations, layer_fields: Sequence[LayerField]
 ) -> tuple[Observations, list[CellMoments | None]]:
-    """With the forecast and all that goes with it, and the moments of each layer's dates.
+    """The observations with their forecast and regressors, and the moments of each layer's dates.
 
     The forecast is NaN if any part of that is unknown. Only the dates that are needed are read.
     """
@@ -138,22 +142,22 @@ def sampled(
             taken[name] |= weights != 0
     needed = [name for name in totals if not name.startswith(COVARIATE)]
     totals[OWN[0]][np.any([np.isnan(totals[name]) for name in needed], axis=0)] = np.nan
-    found = {name: np.where(taken[name], values, np.nan) for name, values in totals.items()}
-    return observations.assign(**found), moments
+    columns = {name: np.where(taken[name], values, np.nan) for name, values in totals.items()}
+    return observations.assign(**columns), moments
 
 
 def with_usual(observations: Observations, climates: Sequence[Climate]) -> Observations:
-    """With what the mean fields give for the forecast and the predictors, or NaN outside them."""
-    layer_fields = [one.layer_field for one in climates]
-    found = dict[str, np.ndarray]()
+    """Add what the mean fields give for the forecast and the predictors, or NaN outside them."""
+    layer_fields = [climate.layer_field for climate in climates]
+    usual = dict[str, np.ndarray]()
     for (_, field), shares in zip(layer_fields, shares_of(observations, layer_fields), strict=True):
         values = _at(field, observations.points, np.zeros(len(observations)), rings=False)[0][0]
         for name, (probe, weights) in shares.items():
             if not probe and (name == OWN[0] or name.startswith(REGRESSOR)):
-                found[USUAL + name] = found.get(USUAL + name, 0) + np.where(
+                usual[USUAL + name] = usual.get(USUAL + name, 0) + np.where(
                     weights, weights * values, 0
                 )
-    return observations.assign(**found)
+    return observations.assign(**usual)
 
 
 def operators(
@@ -166,15 +170,17 @@ def operators(
 
     The fields' values on this date say which of their cells can be used.
     """
-    found = []
+    matrices = []
     for (_, field), shares in zip(layer_fields, shares_of(observations, layer_fields), strict=True):
         stencil = Stencil.of(field.grid, observations.points, rings=OWN[0] in shares)
-        each = np.zeros((len(stencil.probes), len(observations)))
+        probe_slopes = np.zeros((len(stencil.probes), len(observations)))
         for name in shares.keys() & slopes.keys():
-            each[shares[name][0]] += shares[name][1] * slopes[name]
-        own = min(date, len(field.dates) - 1)
-        found.append(stencil.operator(rows_of(field.series, np.array([own]))[0], each))
-    return found
+            probe_slopes[shares[name][0]] += shares[name][1] * slopes[name]
+        field_date = min(date, len(field.dates) - 1)
+        matrices.append(
+            stencil.operator(rows_of(field.series, np.array([field_date]))[0], probe_slopes)
+        )
+    return matrices
 
 
 def _share_levels(variable: Layer, other: Layer) -> bool:
@@ -182,7 +188,7 @@ def _share_levels(variable: Layer, other: Layer) -> bool:
 
 
 def _at_levels(column: Sequence[Layer], levels: np.ndarray, of: Layer, *, hold: bool) -> np.ndarray:
-    """(observations, layers). With `hold`, the outermost levels serve the observations beyond them."""
+    """Vertical weights, (observations, layers). With `hold`, the end levels serve those beyond."""
     if hold and column[0].level is not None:
         ends = np.array([column[0].level, column[-1].level])
         levels = levels.clip(*in_level_units(ends, column[0].level_units, of.level_units))
@@ -202,7 +208,7 @@ def _at(
     field: Field, places: Points, days: np.ndarray, rings: bool
 ) -> tuple[np.ndarray, CellMoments | None]:
     weights = time_weights(days, field.dates)
-    parts = (np.split(each, weights.indptr[1:-1]) for each in (weights.indices, weights.data))
+    parts = (np.split(array, weights.indptr[1:-1]) for array in (weights.indices, weights.data))
     visits = [
         _Visit(date, rows, shares, places[rows])
         for date, (rows, shares) in enumerate(zip(*parts, strict=True))
@@ -212,9 +218,9 @@ def _at(
     total = np.zeros((len(PROBES) if rings else 1, len(days)))
     moments = None
     results = cluster.spread(partial(_probed, field, rings), jobs)
-    for job, (found, own) in zip(jobs, results, strict=True):
-        moments = own if moments is None else moments + own
-        for visit, probes in zip(job, found, strict=True):
+    for job, (job_probes, job_moments) in zip(jobs, results, strict=True):
+        moments = job_moments if moments is None else moments + job_moments
+        for visit, probes in zip(job, job_probes, strict=True):
             total[:, visit.rows] += visit.shares * probes
     return np.where(weights.sum(axis=0) > 0, total, np.nan), moments
 
@@ -222,15 +228,15 @@ def _at(
 def _probed(
     field: Field, rings: bool, job: Sequence[_Visit]
 ) -> tuple[list[np.ndarray], CellMoments]:
-    found = []
+    probes = []
     moments = None
     for date, _, _, places in job:
         values = rows_of(field.series, np.array([date]))[0]
         starts = range(0, len(places), _PLACES_AT_ONCE)
-        each = (
+        stencils = (
             Stencil.of(field.grid, places[i : i + _PLACES_AT_ONCE], rings=rings) for i in starts
         )
-        found.append(np.hstack([stencil.of_field(values) for stencil in each]))
+        probes.append(np.hstack([stencil.of_field(values) for stencil in stencils]))
         moments = CellMoments.of(values) if moments is None else moments + CellMoments.of(values)
     assert moments
-    return found, moments
+    return probes, moments

@@ -1,4 +1,4 @@
-"""What an observation takes from a field: its value there, and its detail and slope around the place."""
+"""What an observation takes from a field: the value at its place, and the detail and slope."""
 
 from typing import NamedTuple
 
@@ -36,18 +36,18 @@ class Stencil(NamedTuple):
         return cls(cells.reshape(shape), weights, _probes() if rings else np.ones((1, 1)))
 
     def given(self, field: np.ndarray) -> "Stencil":
-        """Without the cells that a field lacks. A point with none left takes the place's own.
+        """Drop the cells that a field lacks. A point with none left takes the place's own.
 
         The weights of a place with none left are NaN.
         """
         weights = self.weights * np.isfinite(field[self.cells])
         lost = weights.sum(axis=2, keepdims=True) == 0
-        cells, weights = (np.where(lost, own[:1], own) for own in (self.cells, weights))
+        cells, weights = (np.where(lost, array[:1], array) for array in (self.cells, weights))
         total = weights.sum(axis=2, keepdims=True)
         return Stencil(cells, weights / np.where(total[:1] > 0, total, np.nan), self.probes)
 
     def of_field(self, field: np.ndarray) -> np.ndarray:
-        """(probes, places)."""
+        """The stencil's predictors from a field, (probes, places)."""
         cells, weights, probes = self.given(field)
         return np.asarray(probes @ (weights * np.nan_to_num(field[cells])).sum(axis=2))
 

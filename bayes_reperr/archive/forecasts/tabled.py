@@ -51,7 +51,7 @@ class TabledForecast:
     options: ReadOptions
     calendar: str = "standard"
     stations: Observations | None = None
-    """A fit's, which give a place to the rows that have only a name."""
+    """A fit's stations, which give a place to the rows that have only a name."""
 
     @property
     def matching(self) -> TimeMatching:
@@ -178,37 +178,39 @@ class TabledForecast:
 
 
 def on_common_dates(parts: Sequence[tuple[Dates, np.ndarray]]) -> tuple[Dates, np.ndarray]:
-    """Side by side on the dates that any has, with NaN on the others."""
-    dates = Dates(np.unique(np.concatenate([own.values for own, _ in parts])))
+    """The arrays side by side on the dates that any has, with NaN on the others."""
+    dates = Dates(np.unique(np.concatenate([part_dates.values for part_dates, _ in parts])))
     blocks = []
-    for own, values in parts:
+    for part_dates, values in parts:
         blocks.append(np.full((len(dates), values.shape[1]), np.nan))
-        blocks[-1][np.searchsorted(dates.values, own.values)] = values
+        blocks[-1][np.searchsorted(dates.values, part_dates.values)] = values
     return dates, np.hstack(blocks)
 
 
 def at_places(layer: Layer, observations: Observations) -> Climate:
-    """From the forecasts of some observations, with the places that have the most of them as cells."""
+    """The climate of the forecasts at some observations. Its cells are the most observed places."""
     axes = list(observations.geometry.names)
     rows = observations.rows.dropna(subset="forecast")
-    each = rows.groupby(axes)["forecast"].agg(["count", "mean", "var"]).fillna(0)
-    each = each.sample(frac=1, random_state=0).nlargest(_MOST_PLACES, "count")
-    places = each.index.to_frame(index=False)
+    by_place = rows.groupby(axes)["forecast"].agg(["count", "mean", "var"]).fillna(0)
+    by_place = by_place.sample(frac=1, random_state=0).nlargest(_MOST_PLACES, "count")
+    places = by_place.index.to_frame(index=False)
     grid = Cells.scattered(Points(observations.geometry, places.to_numpy(dtype=float))).grid
-    some = rows.merge(places.iloc[sampled_cells(len(places))].assign(cell=lambda t: range(len(t))))
-    sample = some.pivot_table("forecast", "window", "cell").to_numpy()[:DATES_SAMPLED]
-    count, mean, variance = each.to_numpy().T
+    sampled = rows.merge(
+        places.iloc[sampled_cells(len(places))].assign(cell=lambda t: range(len(t)))
+    )
+    sample = sampled.pivot_table("forecast", "window", "cell").to_numpy()[:DATES_SAMPLED]
+    count, mean, variance = by_place.to_numpy().T
     return Climate.of(layer, grid, CellMoments(count, mean, (count - 1) * variance, sample))
 
 
 def _looked_up(asked: pd.DataFrame, known: pd.DataFrame, axes: list[str]) -> pd.DataFrame:
-    """By site and place; or else by either, where that leaves no doubt."""
+    """Each row's forecast, matched by site and place; or else by either, if that is unambiguous."""
     values = [name for name in ("forecast", "spread") if name in known]
-    found = pd.DataFrame(np.nan, asked.index, values)
+    forecasts = pd.DataFrame(np.nan, asked.index, values)
     for keys in (["site", *axes], axes, ["site"]):
-        if set(keys) <= set(known) and len(left := asked[found["forecast"].isna()]):
+        if set(keys) <= set(known) and len(left := asked[forecasts["forecast"].isna()]):
             keys = ["time", *keys]
             clear = known[keys + values].drop_duplicates().drop_duplicates(keys, keep=False)
             clear = clear[clear["site"] != ""] if keys[1:] == ["site"] else clear
-            found.loc[left.index] = left[keys].merge(clear, "left", keys)[values].to_numpy()
-    return found
+            forecasts.loc[left.index] = left[keys].merge(clear, "left", keys)[values].to_numpy()
+    return forecasts

@@ -38,22 +38,24 @@ def load_operators(source: OperatorSource | None) -> dict[str, Callable]:
 
     with blaming(str(path)), jax.enable_x64(True):
         defined = runpy.run_path(str(path), run_name="operators")
-    own = {
+    operators = {
         name: value
         for name, value in defined.items()
         if callable(value)
         and getattr(value, "__module__", None) == "operators"  # A NumPy ufunc may have none.
         and not name.startswith("_")
     }
-    if not own:
+    if not operators:
         raise InputError(f"{path} defines no function. Name one for each observed variable.")
-    return own
+    return operators
 
 
 def inputs_of(name: str, function: Callable, variables: Sequence[str]) -> list[str]:
     """Those of the forecast's `variables` that a function takes."""
     parameters = inspect.signature(function).parameters
-    needed = (key for key, one in parameters.items() if one.default is one.empty and key != "level")
+    needed = (
+        key for key, param in parameters.items() if param.default is param.empty and key != "level"
+    )
     lacking = [key for key in needed if key not in variables]
     if lacking or not (taken := [key for key in parameters if key in variables]):
         raise InputError(
@@ -64,7 +66,7 @@ def inputs_of(name: str, function: Callable, variables: Sequence[str]) -> list[s
 
 
 def derived(name: str, function: Callable, layer_fields: Sequence[LayerField]) -> list[LayerField]:
-    """A function at every cell and date of the forecast's sheets, which share their dates.
+    """A function at every cell and date of the forecast's fields, which share their dates.
 
     It gives a number, or one for each level.
     """
@@ -85,13 +87,17 @@ def derived(name: str, function: Callable, layer_fields: Sequence[LayerField]) -
                 f"The operator '{name}' takes {listing(columns)}, which are on different grids. "
                 "Interpolate them to one."
             )
-        each = [one.in_units(one.layer.native_units).field.values.ravel() for one in column]
-        arguments[key] = each[0] if column[0].layer.level is None else np.column_stack(each)
+        by_level = [
+            level.in_units(level.layer.native_units).field.values.ravel() for level in column
+        ]
+        arguments[key] = by_level[0] if column[0].layer.level is None else np.column_stack(by_level)
 
     levels = np.array([layer_field.layer.level for layer_field in tallest], dtype=float)
     fixed = {"level": levels} if "level" in inspect.signature(function).parameters else {}
     with blaming(source_of(function)), jax.enable_x64(True):
-        values = np.array(jax.vmap(lambda own: function(**fixed | own))(arguments), dtype=float)
+        values = np.array(
+            jax.vmap(lambda inputs: function(**fixed | inputs))(arguments), dtype=float
+        )
     if values.shape[1:] not in ((), levels.shape):
         raise InputError(
             f"The operator '{name}' gives an array of shape {values.shape[1:]}. It must give a "
@@ -102,7 +108,9 @@ def derived(name: str, function: Callable, layer_fields: Sequence[LayerField]) -
     return [
         LayerField(
             Layer(name, "derived", layer.level, layer.level_units),
-            replace(field, series=own.reshape(len(field.dates), -1), units="", quantity=Quantity()),
+            replace(
+                field, series=output.reshape(len(field.dates), -1), units="", quantity=Quantity()
+            ),
         )
-        for layer, own in zip(layers, values.reshape(len(values), -1).T, strict=True)
+        for layer, output in zip(layers, values.reshape(len(values), -1).T, strict=True)
     ]

@@ -155,7 +155,7 @@ def _collocated(
     shift: np.ndarray | float,
     notes: Notes,
 ) -> tuple[Archive, SiteNetwork]:
-    """Keep the observations that have a forecast, and the sites and dates that have such observations.
+    """Keep the observations that have a forecast, and the sites and dates that have any.
 
     `shift` is the forecast at each observation's site, less that at its own position.
     """
@@ -226,15 +226,15 @@ def check_series(
 
 
 def to_judge(observed: np.ndarray, forecast: np.ndarray, *, has_outliers: bool) -> np.ndarray:
-    """Those in which to look for a mistake. If it `has_outliers`, the furthest fifth are NaN."""
-    misses = observed - forecast
-    if not np.nanstd(misses):
+    """The observations to search for a mistake. With `has_outliers`, the furthest fifth are NaN."""
+    innovations = observed - forecast
+    if not np.nanstd(innovations):
         raise InputError(
             "The observations equal the forecast but for a constant. Check the columns."
         )
-    misses = np.abs(misses)
+    innovations = np.abs(innovations)
     return (
-        np.where(misses <= np.nanquantile(misses, 0.8), observed, np.nan)
+        np.where(innovations <= np.nanquantile(innovations, 0.8), observed, np.nan)
         if has_outliers
         else observed
     )

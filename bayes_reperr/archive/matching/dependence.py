@@ -20,18 +20,18 @@ _VALUES_PER_TERM = 10
 
 
 class Values(NamedTuple):
-    """Of one layer."""
+    """The observed values of one layer."""
 
     layer: Layer
     series: pd.Series
     """Indexed by a number for each date and place."""
     spread: float
-    """That of the innovations."""
+    """The standard deviation of the innovations."""
 
 
 class _Relation(NamedTuple):
     size: float
-    """Of the coefficients. It is least for the mean, among a mean and its terms."""
+    """The sum of the absolute coefficients. Among a mean and its terms, the mean's is least."""
     position: int
     terms: dict[int, float]
 
@@ -39,12 +39,12 @@ class _Relation(NamedTuple):
 def independent(layers: Sequence[Values], notes: Notes) -> list[int]:
     """The positions of the layers to keep. Only those at one level are held against each other."""
     kept = list(range(len(layers)))
-    for level in dict.fromkeys(one.layer.level for one in layers):
+    for level in dict.fromkeys(values.layer.level for values in layers):
         while len(group := [i for i in kept if layers[i].layer.level == level]) > 1:
-            found = list(filter(None, (_relation(layers, one, group) for one in group)))
-            if not found:
+            relations = list(filter(None, (_relation(layers, i, group) for i in group)))
+            if not relations:
                 break
-            best = min(found)
+            best = min(relations)
             kept.remove(best.position)
             name = layers[best.position].layer.label
             terms = " ".join(f"{x:+.2g} {layers[i].layer.label}" for i, x in best.terms.items())
@@ -57,6 +57,7 @@ def independent(layers: Sequence[Values], notes: Notes) -> list[int]:
 
 
 def _relation(layers: Sequence[Values], position: int, group: Sequence[int]) -> _Relation | None:
+    """Regress a layer on the others of its group. None unless the fit is exact but for rounding."""
     target = layers[position].series
     target = target.iloc[:: 1 + len(target) // _MOST_VALUES]
     columns = {i: layers[i].series.reindex(target.index) for i in group if i != position}
@@ -69,9 +70,9 @@ def _relation(layers: Sequence[Values], position: int, group: Sequence[int]) -> 
     near = slice(None)
     for _ in range(2):  # The second fit is without the few rows that break the rule.
         weights = np.linalg.lstsq(X[near], y[near])[0]
-        misses = np.abs(y - X @ weights)
-        misfit = np.quantile(misses, 0.95)
-        near = misses <= misfit
+        residuals = np.abs(y - X @ weights)
+        misfit = np.quantile(residuals, 0.95)
+        near = residuals <= misfit
     # Rain that is nearly always zero would follow any rule.
     if misfit > _EXACT or not y[near].std() > 10 * _EXACT:
         return None

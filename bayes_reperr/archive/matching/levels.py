@@ -22,13 +22,13 @@ from bayes_reperr.archive.space.points import Points
 from bayes_reperr.errors import InputError, listing
 
 _RECURRING = 0.2
-"""A level at which a station observations on this share of its dates is a layer of its own."""
+"""A level at which a station observes on this share of its dates is a layer of its own."""
 
 
 def standard_levels(
     observations: ObservedVariable, column: Sequence[Layer], units: str
 ) -> np.ndarray:
-    """Those that recur at a station, and those of the forecast, in the observations' units."""
+    """The levels that recur at a station, and the forecast's, in the observations' units."""
     rows = observations.rows
     counts = rows.groupby(["site", "level"]).size()
     dates = rows.groupby("site")["time"].nunique().reindex(counts.index, level="site")
@@ -37,9 +37,11 @@ def standard_levels(
 
 
 def with_those_of(column: Sequence[Layer], levels: np.ndarray, units: str) -> np.ndarray:
-    """Some levels and those of the forecast, in ascending order."""
-    own = in_level_units(np.array([one.level for one in column]), column[0].level_units, units)
-    others = [x for x in own if not np.isclose(levels, x, rtol=1e-6, atol=0).any()]
+    """These `levels` and those of the forecast, in ascending order."""
+    forecast_levels = in_level_units(
+        np.array([layer.level for layer in column]), column[0].level_units, units
+    )
+    others = [x for x in forecast_levels if not np.isclose(levels, x, rtol=1e-6, atol=0).any()]
     return np.unique([*levels, *(float(f"{x:.7g}") for x in others)])
 
 
@@ -51,17 +53,18 @@ def by_level(
     notes: Notes,
 ) -> dict[int, ObservedVariable]:
     """The observations that are nearest to each of these levels, at most one a station and time."""
-    own = observations.rows["level"].to_numpy()
-    within = ~np.isnan(vertical_weights(column, own, units)[:, 0])
+    obs_levels = observations.rows["level"].to_numpy()
+    within = ~np.isnan(vertical_weights(column, obs_levels, units)[:, 0])
     if not within.any():
         raise InputError(
-            f"The observations' levels ({listing(np.unique(own))} {units}) are all outside those "
-            f"of the forecast ({listing(one.label for one in column)}). Check their units."
+            f"The observations' levels ({listing(np.unique(obs_levels))} {units}) are all outside "
+            f"those of the forecast ({listing(layer.label for layer in column)}). "
+            "Check their units."
         )
-    why = f"above or below all the forecast's levels: {listing(np.unique(own[~within]))}"
+    why = f"above or below all the forecast's levels: {listing(np.unique(obs_levels[~within]))}"
     notes.add((~within).sum(), "observations", why)
     axis = vertical_coordinate(levels, units)
-    at = vertical_coordinate(own[within], units)
+    at = vertical_coordinate(obs_levels[within], units)
     nearest = pd.Index(axis).get_indexer(pd.Index(at), "nearest")
     rows = observations.rows[within].assign(nearest=nearest, apart=np.abs(at - axis[nearest]))
     kept = rows.sort_values("apart", kind="stable").drop_duplicates(["site", "time", "nearest"])
@@ -71,8 +74,8 @@ def by_level(
     why = "moved to the nearest level, keeping their departures from the forecast"
     notes.add((kept["apart"] > 1e-6).sum(), "observations", why)
     return {
-        int(index): replace(observations, rows=own.sort_index().drop(columns=["nearest", "apart"]))  # type: ignore[arg-type]
-        for index, own in kept.groupby("nearest")
+        int(index): replace(observations, rows=part.sort_index().drop(columns=["nearest", "apart"]))  # type: ignore[arg-type]
+        for index, part in kept.groupby("nearest")
     }
 
 
@@ -86,10 +89,10 @@ def moved_to(
     if layer.level is None or (observations.rows["level"] == layer.level).all():
         return observations
     cells = state.cells
-    own = observations.rows["level"].to_numpy()
+    obs_levels = observations.rows["level"].to_numpy()
     sources = describing(cells.layers, layer)
     column = [cells.layers[index] for index in sources]
-    change = weights_at(column, layer) - vertical_weights(column, own, layer.level_units)
+    change = weights_at(column, layer) - vertical_weights(column, obs_levels, layer.level_units)
     values = observations.rows["value"].to_numpy(copy=True)
     for source, weights in zip(sources, change.T, strict=True):
         if weights.any():

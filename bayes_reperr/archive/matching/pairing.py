@@ -59,7 +59,7 @@ class Archive:
 
     @property
     def truth(self) -> np.ndarray:
-        """In memory, for the models that cannot take a stream."""
+        """The whole series in memory, for the models that cannot take a stream."""
         return gathered(self.series)
 
     @property

@@ -23,13 +23,13 @@ from bayes_reperr.archive.space.layers import Layer
 
 _FEWEST_JUDGED = 20
 _MOST_STATIONS = 200
-"""Those with the longest series stand for the rest, in the search for a mistake."""
+"""The stations with the longest series stand for the rest, in the search for a mistake."""
 
 
 def screened(
     observations: Observations, notes: Notes, *, has_outliers: Callable[[str], bool]
 ) -> Observations:
-    """Less stuck runs and copied stations. `has_outliers` is asked of each variable."""
+    """Drop stuck runs and copied stations. `has_outliers` is asked of each variable."""
     rows = observations.rows.copy()
     kept = np.ones(len(rows), bool)
     for variable, members in zip(observations.variables, observations.by_variable, strict=True):
@@ -46,7 +46,7 @@ def screened(
 
 
 def without_dependent(observations: Observations, notes: Notes) -> Observations:
-    """Less any variable that is an exact function of the others."""
+    """Drop any variable that is an exact function of the others."""
     if len(observations.variables) < 2:
         return observations
     occasion = ["day", "level", *observations.geometry.names]
@@ -85,7 +85,7 @@ def _on_the_window(rows: pd.DataFrame) -> np.ndarray:
 
 
 def _series_by_level(observations: Observations, members: np.ndarray) -> Iterator[StationSeries]:
-    """Of the named platforms, each at its last position. The index is that of the observations."""
+    """The series of the named platforms, each at its last position. The rows keep their index."""
     rows = observations.rows.iloc[members]
     rows = rows[rows["site"] != ""]
     length = rows.groupby(["site", "level"], dropna=False)["value"].transform("size")
@@ -101,7 +101,7 @@ def _series_by_level(observations: Observations, members: np.ndarray) -> Iterato
 def _check_for_mistakes(
     observations: Observations, variable: Layer, has_outliers: bool, notes: Notes
 ) -> None:
-    """In the series of the fixed stations, if there are any, and in all the rest pooled."""
+    """Check the series of the fixed stations, if there are any, and all the rest pooled."""
     rows = observations.rows
     axes = list(observations.geometry.names)
     positions = rows[["site", *axes]].drop_duplicates().groupby("site").size()

@@ -40,14 +40,18 @@ def check_quantities(
         )
     if observed.level is not None and forecast.level is not None:
         level = observed.level
-        own = observed.level_units
-        other = forecast.level_units
-        levels = convert(np.array([level]), own, other, "") if convertible(own, other) else [level]
+        obs_units = observed.level_units
+        forecast_units = forecast.level_units
+        levels = (
+            convert(np.array([level]), obs_units, forecast_units, "")
+            if convertible(obs_units, forecast_units)
+            else [level]
+        )
         if not np.isclose(levels[0], forecast.level):
             where = observed.level_in_words, forecast.level_in_words
             notes.add(1, what, "the level {} is observed, and {} forecast".format(*where))
 
-    steps = [usual_step(one) for one in dates]
+    steps = [usual_step(times) for times in dates]
     if dates[0].calendar != "steps" and max(steps) > 1.5 * min(steps):
         summed = bool({*kinds} - {"", "point"}) or is_amount_of(units, "mm/day")
         if summed or (max(steps) >= 1 > min(steps)):
@@ -151,7 +155,7 @@ def _anomalies(values: np.ndarray) -> np.ndarray:
 
 
 def _changes(values: np.ndarray, days: np.ndarray) -> np.ndarray:
-    """Less their mean at each time of day, since the daily cycle is alike on every date."""
+    """Changes from date to date, less their mean at each time of day, which is the daily cycle."""
     changes = np.diff(values, axis=0)
     hours = np.round(24 * days[1:]) % 24
     for hour in np.unique(hours):
@@ -160,7 +164,7 @@ def _changes(values: np.ndarray, days: np.ndarray) -> np.ndarray:
 
 
 def _correlation(a: np.ndarray, b: np.ndarray) -> float:
-    """Of anomalies. The wildest hundredth of each is drawn in, so that it cannot decide."""
+    """The correlation of two sets of anomalies, each clipped to its 1% and 99% quantiles."""
     shared = np.isfinite(a + b)
     if shared.sum() < 20:
         return np.nan
@@ -198,7 +202,7 @@ def _falls(totals: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _share_rising(values: np.ndarray) -> float:
-    """Among dates on which something changes and could have fallen, those on which nothing does."""
+    """The share of dates on which nothing falls, of those with a change and a value above zero."""
     if np.isnan(values).all() or np.nanmin(values) < -1e-3 * np.nanmax(values):
         return 0.0
     changes, falls = _falls(values)

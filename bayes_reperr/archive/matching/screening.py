@@ -14,7 +14,7 @@ from bayes_reperr.archive.space.sites import Sites
 from bayes_reperr.errors import listing
 
 _FAR, _FAR_FOR_A_CODE = 10, 3
-"""In spreads of the forecast. The second is for a code that also lies apart from the observations."""
+"""In spreads of the forecast. The second is for a code that also lies apart from other values."""
 
 
 def screened(
@@ -69,14 +69,14 @@ def _misses(observed: np.ndarray, forecast: np.ndarray) -> np.ndarray:
 
 
 def _without_codes(observed: np.ndarray, forecast: np.ndarray, notes: Notes) -> np.ndarray:
-    misses = _misses(observed, forecast)
+    departures = _misses(observed, forecast)
     distinct = np.unique(observed[np.isfinite(observed)])
     ends = np.unique(np.r_[distinct[:9], distinct[-9:]])
     apart = np.isin(observed, ends[isolated_codes(ends, is_code(ends))])
-    far = (misses > _FAR) | (apart & (misses > _FAR_FOR_A_CODE))
+    far = (departures > _FAR) | (apart & (departures > _FAR_FOR_A_CODE))
     observed = without_codes(observed, far & ~np.isin(observed, _in_company(observed[far])), notes)
     zero = observed == 0
-    if (misses[zero] > _FAR).all():  # As in kelvins, and never in rain.
+    if (departures[zero] > _FAR).all():  # As in kelvins, and never in rain.
         notes.add(zero.sum(), "observations", "taken as missing: 0")
         return np.where(zero, np.nan, observed)
     return observed

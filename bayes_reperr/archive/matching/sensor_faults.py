@@ -29,7 +29,7 @@ class StationSeries:
     points: Points
 
     def without_stuck_runs(self, notes: Notes) -> "StationSeries":
-        """And without any lone return to a stuck value that lies far from the forecast."""
+        """Drop stuck runs, and any lone return to a stuck value that is far from the forecast."""
         runs = self._runs()
         if runs.empty or runs["length"].max() < SHORTEST_RUN:
             return self
@@ -125,7 +125,7 @@ class StationSeries:
 
 
 def _resting_values(runs: pd.DataFrame) -> list[float]:
-    """Those at which the quantity itself stays: no rain, a calm, saturated air.
+    """The values at which the quantity itself stays: no rain, a calm, saturated air.
 
     Such a value is usual at most stations, or else it is a bound that is often touched briefly.
     """
@@ -143,7 +143,7 @@ def _resting_values(runs: pd.DataFrame) -> list[float]:
 
 
 def _outlying(innovations: np.ndarray) -> np.ndarray:
-    """Whether each is over four robust deviations from their median."""
+    """Whether each innovation is over four robust deviations from their median."""
     if np.isnan(innovations).all():
         return np.zeros(len(innovations), bool)
     sizes = np.abs(innovations - np.nanmedian(innovations))

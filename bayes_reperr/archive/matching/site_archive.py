@@ -10,7 +10,7 @@ from bayes_reperr.archive.space.network import SiteNetwork
 
 
 class SiteArchive(NamedTuple):
-    """In the archive's own units."""
+    """The observations at the sites and the forecast, in the archive's own units."""
 
     network: SiteNetwork
     observed: np.ndarray
@@ -24,8 +24,8 @@ class SiteArchive(NamedTuple):
         return cls(network, observed, forecast, Dates(time))
 
     def on(self, dates: np.ndarray | slice) -> "SiteArchive":
-        network, observed, forecast, own = self
-        return SiteArchive(network, observed[dates], forecast[dates], own[dates])
+        network, observed, forecast, all_dates = self
+        return SiteArchive(network, observed[dates], forecast[dates], all_dates[dates])
 
     @property
     def interpolated(self) -> np.ndarray:

@@ -25,13 +25,13 @@ class Piece(NamedTuple):
     layer: Layer
     archive: Archive
     stations: Sites | None = None
-    """Unless it is a field."""
+    """None if the layer is a field."""
     covariates: Sequence[str] = ()
-    """The names of the archive's."""
+    """The names of the archive's covariates."""
 
 
 def without_dependent(pieces: Sequence[Piece], notes: Notes) -> list[Piece]:
-    """Less any that is an exact function of the others."""
+    """Drop any piece that is an exact function of the others."""
     levels = [piece.layer.level for piece in pieces]
     if len(set(levels)) == len(levels):
         return list(pieces)
@@ -39,9 +39,9 @@ def without_dependent(pieces: Sequence[Piece], notes: Notes) -> list[Piece]:
     where = [piece.archive.fine.points.positions.round(6) for piece in pieces]
     _, places = np.unique(np.concatenate(where), axis=0, return_inverse=True)
     layers = []
-    for piece, own in zip(pieces, np.split(places, np.cumsum([*map(len, where)])), strict=False):
+    for piece, place in zip(pieces, np.split(places, np.cumsum([*map(len, where)])), strict=False):
         archive = piece.archive
-        keys = np.searchsorted(days, archive.dates.days)[:, None] * len(places) + own.ravel()
+        keys = np.searchsorted(days, archive.dates.days)[:, None] * len(places) + place.ravel()
         series = pd.Series(archive.truth.ravel(), keys.ravel()).dropna()
         Hf = to_points(archive.coarse, archive.fine.points).weights
         spread = float(np.nanstd(archive.truth - archive.forecast @ Hf.T))
@@ -50,7 +50,7 @@ def without_dependent(pieces: Sequence[Piece], notes: Notes) -> list[Piece]:
 
 
 def stacked(pieces: Sequence[Piece], state: State, matching: TimeMatching) -> Archive:
-    """On the dates that any layer of observations has, or that every layer of a field has."""
+    """One archive, on the dates that any layer of observations has, or every layer of a field."""
     first = pieces[0].archive
     layers = [piece.layer for piece in pieces]
     fine = Cells.stacked([piece.archive.fine for piece in pieces], layers)
@@ -58,9 +58,9 @@ def stacked(pieces: Sequence[Piece], state: State, matching: TimeMatching) -> Ar
     counts = np.zeros(len(state.dates), int)
     times = np.resize(first.dates.values, len(state.dates))
     for piece, columns in zip(pieces, fine.points.by_layer.values(), strict=True):
-        own, rows = matching.fields(piece.archive.dates, state.dates, Notes())
-        values[np.ix_(rows, columns)] = piece.archive.truth[own]
-        times[rows] = piece.archive.dates.values[own]
+        in_piece, rows = matching.fields(piece.archive.dates, state.dates, Notes())
+        values[np.ix_(rows, columns)] = piece.archive.truth[in_piece]
+        times[rows] = piece.archive.dates.values[in_piece]
         counts[rows] += 1
     kept = counts >= (len(pieces) if first.kind == "field" else 1)
     check_length(int(kept.sum()))

@@ -31,8 +31,10 @@ class StateFields:
 
     @classmethod
     def of(cls, forecast: GriddedForecast) -> "StateFields":
-        varying = [each for each in forecast.layer_fields if each.layer.role != "static"]
-        return cls(varying, [each for each in forecast.layer_fields if each.layer.role == "static"])
+        varying = [field for field in forecast.layer_fields if field.layer.role != "static"]
+        return cls(
+            varying, [field for field in forecast.layer_fields if field.layer.role == "static"]
+        )
 
     @property
     def layers(self) -> list[Layer]:
@@ -43,7 +45,7 @@ class StateFields:
         return [self.varying[index] for index in describing(self.layers, observed)]
 
     def in_units_of(self, observed: Sequence[Layer]) -> "StateFields":
-        """Each variable of the forecast takes those of whatever is held against it."""
+        """Each variable of the forecast takes the units of whatever is held against it."""
         varying = list(self.varying)
         first = dict[str, Layer]()
         for layer in (layer for layer in observed if layer.units):
@@ -68,17 +70,17 @@ class StateFields:
         kept = np.ones(len(dates), bool)
         for layer, field in self.varying:
             role = "predictor" if layer.role == "predictor" else "forecast"
-            with notes.about(layer.label) as own:
+            with notes.about(layer.label) as layer_notes:
                 there = np.flatnonzero(np.isfinite(field.values).any(axis=1))
-                own.add(len(dates) - len(there), "dates", f"absent from the {role}")
+                layer_notes.add(len(dates) - len(there), "dates", f"absent from the {role}")
                 values = field.values[there]
                 survey = Survey.of(values)
-                cells = usable_cells(survey, field.grid, role, own)
+                cells = usable_cells(survey, field.grid, role, layer_notes)
                 spacing = max(field.grid.spacing, self.varying[0].field.grid.spacing)
-                cells = within_reach(cells, places, reach * spacing, role, own)
+                cells = within_reach(cells, places, reach * spacing, role, layer_notes)
                 if layer.role == "predictor":
                     cells = _nearest(cells, places, parts[0].points)
-                cells, complete = without_gaps(values, survey, cells, role, own)
+                cells, complete = without_gaps(values, survey, cells, role, layer_notes)
             kept &= np.isin(np.arange(len(dates)), there[complete])
             parts.append(cells)
         check_length(int(kept.sum()))
@@ -104,13 +106,13 @@ class StateFields:
 
     def covariates(self, points: Points) -> dict[str, np.ndarray]:
         """The static fields at these points, with NaN outside their grids."""
-        found = {}
+        covariates = {}
         for layer, field in self.static:
             values = np.fmax.reduce(field.values)
             cells = Cells(field.grid, np.flatnonzero(np.isfinite(values)))
             weights, inside, _ = to_points(cells, points)
-            found[layer.label] = np.where(inside, weights @ values[cells.index], np.nan)
-        return found
+            covariates[layer.label] = np.where(inside, weights @ values[cells.index], np.nan)
+        return covariates
 
 
 def _nearest(cells: Cells, *others: Points) -> Cells:

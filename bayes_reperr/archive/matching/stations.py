@@ -15,7 +15,7 @@ _MOST_PLACES = 5000
 
 
 def with_stations(rows: pd.DataFrame, geometry: Geometry, notes: Notes) -> pd.DataFrame:
-    """Drop names that only number the rows, and name the places that unnamed observations return to."""
+    """Drop names that only number the rows, and name the places where unnamed rows recur."""
     site = rows["site"].to_numpy(dtype=object, copy=True)
     axes = list(geometry.names)
     visits = rows.loc[site != "", ["site", "time", *axes]].drop_duplicates()

@@ -22,20 +22,20 @@ class TimeMatching:
     """In minutes. By default 15, or less if either source has a short step."""
 
     def fields(self, truth: Dates, forecast: Dates, notes: Notes) -> tuple[np.ndarray, np.ndarray]:
-        """The positions in each of the times that both have."""
+        """The positions of the shared times in the truth, and in the forecast."""
         every = np.arange(len(truth))
         return self._paired(truth, forecast, every, 0 * every, "truth dates", notes)[:2]
 
     def rows(
         self, dates: Dates, date: np.ndarray, forecast: Dates, notes: Notes
     ) -> tuple[np.ndarray, np.ndarray]:
-        """Of rows that are each on one of the `dates`: those that have a forecast, and which."""
+        """The positions of the rows that have a forecast, and of their times in the forecast."""
         return self._paired(dates, forecast, date, np.arange(len(date)), "observations", notes)[:2]
 
     def observations(
         self, observations: ObservedVariable, forecast: Dates, notes: Notes
     ) -> tuple[ObservedVariable, np.ndarray]:
-        """Those that have a forecast, at its times; and the positions of those times in it."""
+        """The observations that have a forecast, at its times; and those times' positions in it."""
         rows, partners, offsets = self._paired(
             observations.dates,
             forecast,
@@ -55,7 +55,7 @@ class TimeMatching:
 
     def _paired(
         self,
-        own: Dates,
+        observed: Dates,
         forecast: Dates,
         date: np.ndarray,
         site: np.ndarray,
@@ -66,9 +66,9 @@ class TimeMatching:
 
         Where several of one site are near the same forecast, the nearest is kept.
         """
-        _check_calendars(own, forecast)
-        stepped = own.calendar == "steps"
-        a, b = (dates.days if stepped else dates.seconds for dates in (own, forecast))
+        _check_calendars(observed, forecast)
+        stepped = observed.calendar == "steps"
+        a, b = (dates.days if stepped else dates.seconds for dates in (observed, forecast))
         a = a[date]
         order = np.lexsort((date, site))
         steps = np.diff(a[order])[np.diff(site[order]) == 0]
@@ -86,7 +86,7 @@ class TimeMatching:
         reach = 0.0 if stepped or self.by_day else self._reach(steps, np.diff(b))
         near = np.flatnonzero(np.abs(offsets) <= reach)
         if not len(near):
-            raise _nothing_shared(own, forecast, a, b, offsets)
+            raise _nothing_shared(observed, forecast, a, b, offsets)
 
         near = near[np.lexsort((offsets[near], np.abs(offsets[near])))]
         rows = np.sort(near[np.unique(site[near] * len(b) + partner[near], return_index=True)[1]])
@@ -102,39 +102,42 @@ class TimeMatching:
         _caution_of_lost_sites(site, rows, offsets, np.diff(b), stepped or self.by_day, notes)
         return rows, partner[rows], offsets[rows]
 
-    def _reach(self, own_steps: np.ndarray, forecast_steps: np.ndarray) -> float:
-        """In seconds."""
+    def _reach(self, observed_steps: np.ndarray, forecast_steps: np.ndarray) -> float:
+        """The largest offset at which two times are paired, in seconds."""
         if self.tolerance is not None:
             return 60 * self.tolerance
-        limits = [np.nanmedian(s) / n for s, n in ((own_steps, 2), (forecast_steps, 4)) if len(s)]
+        limits = [
+            np.nanmedian(s) / n for s, n in ((observed_steps, 2), (forecast_steps, 4)) if len(s)
+        ]
         return float(min([60 * USUAL_TOLERANCE, *limits]))
 
 
 def usual_step(dates: Dates) -> float:
-    """In days, or in step numbers. It is NaN for one date."""
+    """The median time step, in days or in step numbers. It is NaN for one date."""
     return float(np.median(np.diff(dates.days))) if len(dates) > 1 else np.nan
 
 
-def _check_calendars(own: Dates, forecast: Dates) -> None:
-    if (own.calendar == "steps") != (forecast.calendar == "steps"):
-        lacking = "observed field" if own.calendar == "steps" else "forecast"
+def _check_calendars(observed: Dates, forecast: Dates) -> None:
+    if (observed.calendar == "steps") != (forecast.calendar == "steps"):
+        lacking = "observed field" if observed.calendar == "steps" else "forecast"
         raise InputError(
             f"The {lacking} has no dates, only step numbers, and the other source has dates. They "
             "are never paired by position. Give its time units such as 'hours since 1996-01-01'."
         )
-    if (own.calendar == "360_day") != (forecast.calendar == "360_day"):
+    if (observed.calendar == "360_day") != (forecast.calendar == "360_day"):
         raise InputError(
-            f"The two sources use different calendars ({own.calendar} and {forecast.calendar}), so "
-            "their dates cannot be paired. Give both the same, with xarray's convert_calendar."
+            f"The two sources use different calendars ({observed.calendar} and "
+            f"{forecast.calendar}), so their dates cannot be paired. Give both the same, with "
+            "xarray's convert_calendar."
         )
 
 
 def _nothing_shared(
-    own: Dates, forecast: Dates, a: np.ndarray, b: np.ndarray, offsets: np.ndarray
+    observed: Dates, forecast: Dates, a: np.ndarray, b: np.ndarray, offsets: np.ndarray
 ) -> InputError:
     within = (a >= np.nanmin(b)) & (a <= np.nanmax(b))
     remedy = "Give files that overlap in time."
-    if own.calendar != "steps" and within.any():
+    if observed.calendar != "steps" and within.any():
         minutes = np.median(np.abs(offsets[within])) / 60
         remedy = (
             f"Their times are {minutes:g} minutes apart. Check the time zone, or pair them all the "
@@ -143,7 +146,7 @@ def _nothing_shared(
         if not (np.diff(b // _DAY) == 0).any():
             remedy += " If both hold daily values, add --match-days."
     return InputError(
-        f"The two sources have no dates in common: {own} against {forecast}. {remedy}"
+        f"The two sources have no dates in common: {observed} against {forecast}. {remedy}"
     )
 
 
@@ -155,7 +158,7 @@ def _caution_of_lost_sites(
     exact: bool,
     notes: Notes,
 ) -> None:
-    """Of sites that observation during the forecast, but always between its times."""
+    """Caution of sites that observe during the forecast's period, but always between its times."""
     during = np.abs(offsets) <= (np.nanmedian(steps) / 2 if len(steps) and not exact else -1)
     lost = np.setdiff1d(site[during], site[rows])
     if len(lost):

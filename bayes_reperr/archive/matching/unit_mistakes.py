@@ -39,7 +39,7 @@ class _Mistake(NamedTuple):
 
 
 class _Moments(NamedTuple):
-    """Of the observed and the forecast, along the first axis."""
+    """The moments of the observations and the forecast, along the first axis."""
 
     mean: np.ndarray
     sd: np.ndarray
@@ -55,6 +55,7 @@ class _Moments(NamedTuple):
         )
 
     def misfit(self, factor: float = 1, offset: float = 0) -> np.ndarray:
+        """The root mean square of factor * observed + offset - forecast."""
         variance = (factor * self.sd[0]) ** 2 + self.sd[1] ** 2 - 2 * factor * self.covariance
         return np.sqrt((factor * self.mean[0] + offset - self.mean[1]) ** 2 + variance.clip(0))
 
@@ -74,13 +75,13 @@ def check_units(
     one that states no units is never refused.
     """
     present = np.isfinite(observed)
-    observations = names is not None
+    at_sites = names is not None
     mistakes = list(_mistakes(units))
     if names is not None:
         present[:, _odd_sites(observed, forecast, mistakes, names, notes)] = False
     whole = _Moments.of(observed[present], forecast[present])
     best = max(mistakes, key=lambda mistake: float(whole.gain(mistake)))
-    subject = "The observations" if observations else "The truth's values"
+    subject = "The observations" if at_sites else "The truth's values"
     in_units = f" {units}" if units else ""
     unlike = (
         f"{subject} (mean {whole.mean[0]:.4g}, sd {whole.sd[0]:.3g}) are unlike the forecast (mean "
@@ -97,36 +98,34 @@ def check_units(
     gain = whole.gain(best)
     if gain > _LIKELY:
         remedy = (
-            f'If so, give --obs-units "{best.units}".'
-            if observations and units
-            else _remedy(observations)
+            f'If so, give --obs-units "{best.units}".' if at_sites and units else _remedy(at_sites)
         )
         message = f"{unlike} They would agree if they were in {best.words}. {remedy}"
         # A windy site can double the model's speed, but no site adds 32 or multiplies by ten.
         # Showers can be four times as wild as the model's, so the spreads must then be close.
         close = 0.6 * whole.sd[1] < best.factor * whole.sd[0]
         sure = gain > _CLEARLY and (best.offset or (close and not 1 / 4 < best.factor < 4))
-        if (sure and (observations or units)) or (observations and beyond(_REFUSED)):
+        if (sure and (at_sites or units)) or (at_sites and beyond(_REFUSED)):
             raise InputError(message)
         notes.caution(message)
-    elif observations and beyond(_REFUSED):
+    elif at_sites and beyond(_REFUSED):
         raise InputError(
-            f"{unlike} {_remedy(observations)} Or blank any unusual code for a missing value."
+            f"{unlike} {_remedy(at_sites)} Or blank any unusual code for a missing value."
         )
     elif beyond(_SUSPECT):
-        notes.caution(f"{unlike} {_remedy(observations)}")
+        notes.caution(f"{unlike} {_remedy(at_sites)}")
 
 
 def _spreads_in_time(observed: np.ndarray, forecast: np.ndarray, present: np.ndarray) -> np.ndarray:
-    """Of each, about the mean at each site."""
+    """The standard deviations of the observations and the forecast, about each site's mean."""
     both = (np.where(present, values, np.nan) for values in (observed, forecast))
     return np.array([np.nanstd(values - mean_of_present(values)) for values in both])
 
 
-def _remedy(observations: bool) -> str:
+def _remedy(at_sites: bool) -> str:
     return (
         "Check the units of both, and give those of the observations with --obs-units."
-        if observations
+        if at_sites
         else "Check the 'units' attribute of both."
     )
 
@@ -138,19 +137,21 @@ def _odd_sites(
     names: np.ndarray,
     notes: Notes,
 ) -> np.ndarray:
-    """Caution of the few that are in other units than the rest, and give their positions."""
+    """Caution of the few sites that are in other units than the rest, and give their positions."""
     long = np.flatnonzero(np.isfinite(observed).sum(axis=0) >= _FEWEST_AT_A_SITE)
     if not len(long):
         return long
-    each = _Moments.of(observed[:, long], forecast[:, long])
-    gains = np.array([each.gain(mistake) for mistake in mistakes])
-    odd = (gains.max(axis=0) > _CLEARLY) & (each.misfit() > _CLEARLY * np.median(each.misfit()))
-    found = [
+    moments = _Moments.of(observed[:, long], forecast[:, long])
+    gains = np.array([moments.gain(mistake) for mistake in mistakes])
+    odd = (gains.max(axis=0) > _CLEARLY) & (
+        moments.misfit() > _CLEARLY * np.median(moments.misfit())
+    )
+    suspects = [
         f"{names[long[i]]} in {mistakes[gains[:, i].argmax()].words}" for i in np.flatnonzero(odd)
     ]
-    if found:
+    if suspects:
         notes.caution(
-            f"Some sites would agree with the forecast in other units: {listing(found)}. State "
+            f"Some sites would agree with the forecast in other units: {listing(suspects)}. State "
             "each row's own in a column 'units'."
         )
     return np.asarray(long[odd])
@@ -160,14 +161,14 @@ def _mistakes(units: str) -> Iterator[_Mistake]:
     targets = [units] if units else ["degC", "K", "degF"]
     for target in targets:
         for other in (u for kin in _KINDRED for u in kin if convertible(u, target)):
-            offset, one = convert(np.arange(2.0), other, target, "")
+            offset, at_one = convert(np.arange(2.0), other, target, "")
             # Rain and wind are both speeds, but are not mistaken for each other.
-            if not same(other, target) and 1e-5 < one - offset < 1e5:
+            if not same(other, target) and 1e-5 < at_one - offset < 1e5:
                 share, _, base = other.rpartition(" ")
                 words = f"{_SHARES[float(share)]} of {base}" if share else other
                 if not units:
                     words += f", and the forecast in {target}"
-                yield _Mistake(other, words, one - offset, offset)
+                yield _Mistake(other, words, at_one - offset, offset)
     for factor in (*_SHARES, 10, 100, 1000):
         words = f"{_SHARES.get(factor, f'multiples of {factor}')} of {units or 'its unit'}"
         yield _Mistake(f"{factor:g} {units}", words, factor, 0.0)

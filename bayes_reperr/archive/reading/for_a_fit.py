@@ -249,7 +249,7 @@ def _tables(
     options: ReadOptions,
     notes: Notes,
 ) -> dict[str, Table]:
-    """By variable. Unless the user names those, any of the `candidates` will do."""
+    """The table of each variable. Unless the user names some, any of the `candidates` will do."""
     sites = [] if listed is None else listed.text("site").tolist()
     if named := list(options.variables):
         tables = tables_by_variable(obs, named, sites, options, notes)

@@ -14,7 +14,7 @@ class Needs:
     refusal_of_layers: str = ""
     """Why it cannot take several layers, if it cannot."""
     takes_gaps: bool = False
-    """In the truth."""
+    """Whether the truth may have gaps."""
     takes_streams: bool = False
     """Whether the truth may stay on disk."""
     has_outliers: Callable[[str], bool] = lambda variable: False

@@ -28,7 +28,7 @@ from bayes_reperr.errors import InputError, listing
 
 @dataclass(frozen=True, eq=False)
 class FieldReader:
-    """It gives the fit's layers in the fit's units, whatever its model."""
+    """Reads a fit's layers in the fit's units, whatever its model."""
 
     layout: Layout
     sources: ForecastSources
@@ -42,7 +42,7 @@ class FieldReader:
     def forecast(
         self, *, timeless: bool, around: Sequence[Table] | None = None
     ) -> tuple[Forecast, Inputs]:
-        """With a record of its source. With `timeless`, a field without a time will do.
+        """The forecast and a record of its source. With `timeless`, a field needs no time.
 
         If only the places of some tables and of the fit's stations are needed, a large grid may be
         read just `around` those.
@@ -54,7 +54,9 @@ class FieldReader:
         with ExitStack() as stack:
             opened = OpenFields(self.sources, "forecast", stack, self.notes)
             layer_fields = self._fields(opened, layers, timeless, self._region(around))
-        static = [each.layer_field for each in layout.climates if each.layer.role == "static"]
+        static = [
+            climate.layer_field for climate in layout.climates if climate.layer.role == "static"
+        ]
         forecast = GriddedForecast([*layer_fields, *static], self.sources.options.matching)
         if layout.climates and not forecast.dates.timeless:
             forecast.dates.check_like(layout.calendar)
@@ -127,7 +129,7 @@ class FieldReader:
         places = [layout.stations.points]
         if tables:
             places.append(places_in(tables, layout.geometry))
-        return Points(layout.geometry, np.concatenate([each.positions for each in places]))
+        return Points(layout.geometry, np.concatenate([points.positions for points in places]))
 
     def _fields(
         self, opened: OpenFields, layers: Sequence[Layer], timeless: bool, around: Points | None
@@ -138,7 +140,10 @@ class FieldReader:
             layer_fields = self._with_derived(layer_fields, layers)
         on_sphere = self.layout.geometry.spherical
         layer_fields = in_one_geometry(layer_fields, opened.notes, on_sphere=on_sphere)
-        grids = {(each.layer.field, each.layer.level): each.grid for each in self.layout.climates}
+        grids = {
+            (climate.layer.field, climate.layer.level): climate.grid
+            for climate in self.layout.climates
+        }
         if not grids:
             return layer_fields
         return [
@@ -167,7 +172,7 @@ class FieldReader:
 
 
 def _on_a_grid_like(fitted: Grid, field: Field) -> Field:
-    """In the fit's units of distance. Any region of the same model will do."""
+    """The field in the fit's units of distance. Any region of the same model will do."""
     if field.grid.geometry.names == fitted.geometry.names:
         field = field.in_distance_units(fitted.geometry.units)
         grid = replace(field.grid, points=replace(field.grid.points, geometry=fitted.geometry))

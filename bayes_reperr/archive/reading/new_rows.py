@@ -25,7 +25,7 @@ from bayes_reperr.errors import InputError, NoUsableRows, listing
 
 @dataclass(frozen=True, eq=False)
 class RowReader:
-    """It gives the fit's variables in the fit's units, whatever its model."""
+    """Reads a fit's variables in the fit's units, whatever its model."""
 
     layout: Layout
     options: ReadOptions
@@ -56,7 +56,7 @@ class RowReader:
     def observations(
         self, tables: Mapping[int, Table], calendar: str, listed: Table | None = None
     ) -> Observations:
-        """From `tables`. `listed` gives places to sites, and a row that gets none has NaN."""
+        """Read the `tables`. `listed` gives places to sites, and a row that gets none has NaN."""
         layout = self.layout
         self._check_instrument_sd()
         parts = {}
@@ -129,7 +129,7 @@ class RowReader:
     def _with_facts(
         self, rows: pd.DataFrame, table: Table, listed: Table | None, notes: Notes
     ) -> pd.DataFrame:
-        """With their positions and covariates. A list of sites outranks the table itself."""
+        """Add the rows' positions and covariates. A list of sites outranks the table itself."""
         geometry = self.layout.geometry
         covariates = self.layout.covariates
         table = table.where(table.cells.index.isin(rows.index))

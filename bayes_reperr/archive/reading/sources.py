@@ -27,7 +27,7 @@ from bayes_reperr.errors import InputError
 
 @dataclass(frozen=True, eq=False)
 class ForecastSources:
-    """As the user gave them, with how they are to be read."""
+    """The sources as the user gave them, with how they are to be read."""
 
     forecast: Source | TableSource
     options: ReadOptions = dataclass_field(default_factory=ReadOptions)
@@ -120,7 +120,7 @@ class OpenFields:
                     is_alone=is_alone,
                     streamed=is_alone,
                 )
-                by_field[layer.field] = [each.named(layer.variable) for each in levels]
+                by_field[layer.field] = [level.named(layer.variable) for level in levels]
             with self.notes.about("" if is_alone else layer.label) as notes:
                 layer_fields.append(of_layer(by_field[layer.field], layer, notes))
         return layer_fields
@@ -129,11 +129,13 @@ class OpenFields:
 def with_derived(
     layer_fields: Sequence[LayerField], operators: Mapping[str, Callable], options: ReadOptions
 ) -> list[LayerField]:
-    """All on the dates of the first, with what the operators make of them. Predictors come last."""
+    """The fields on the first one's dates, with what the operators derive. Predictors come last."""
     dates = layer_fields[0].field.dates
     aligned = [layer_field.on(dates, options.matching) for layer_field in layer_fields]
     results = [
-        each for name, function in operators.items() for each in derived(name, function, aligned)
+        output
+        for name, function in operators.items()
+        for output in derived(name, function, aligned)
     ]
     return sorted([*aligned, *results], key=lambda layer_field: layer_field.layer.informs)
 

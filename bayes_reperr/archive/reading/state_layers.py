@@ -27,7 +27,7 @@ def only_layer(
 def sampled_state(
     opened: OpenFields, variables: Mapping[str, str], needs: Needs, around: Points
 ) -> tuple[list[LayerField], Inputs]:
-    """The values stay in their files, since the grids may be of any size."""
+    """The state's layers, whose values stay in their files, since the grids may be of any size."""
     names = dict.fromkeys(variables.values())
     layer_fields = opened.all_levels(names, with_spread=needs.with_spread, around=around)
     inputs = _provenance(opened, layer_fields)
@@ -46,7 +46,7 @@ def whole_state(
     options: ReadOptions,
     notes: Notes,
 ) -> tuple[list[LayerField], Inputs]:
-    """In memory, on the forecast's dates, with what the operators derive."""
+    """The state's layers in memory, on the forecast's dates, with what the operators derive."""
     sources = list(variables.values())
     used = {name: operators[name] for name in sources if name in operators}
     if operators and not used:
@@ -87,7 +87,7 @@ def _varying_and_static(
 
 def _provenance(opened: OpenFields, layer_fields: Sequence[LayerField]) -> Inputs:
     def of_role(role: Role) -> list[LayerField]:
-        return [each for each in layer_fields if each.layer.role == role]
+        return [layer_field for layer_field in layer_fields if layer_field.layer.role == role]
 
     inputs: Inputs = {"forecast": opened.forecast.provenance(of_role("forecast"))}
     if opened.predictors:

@@ -17,10 +17,10 @@ def as_rate(units: str, wanted: str, step: float, calendar: str) -> str:
 
 
 def units_against(observations: ObservedVariable, forecast: Field, notes: Notes) -> str:
-    """Those of the observations, or nothing if they are the forecast's.
+    """The units of the observations, or nothing if they are the forecast's.
 
-    Observations that state none are taken as mm/day if they are far from a forecast's water flux, but
-    near it in those units.
+    Observations that state none are taken as mm/day if they are far from a forecast's water flux,
+    but near it in those units.
     """
     if observations.units:
         dates = observations.dates
@@ -36,6 +36,9 @@ def units_against(observations: ObservedVariable, forecast: Field, notes: Notes)
         measured = observations.rows["value"].mean()
         if factor < 1000 or not measured / 3 < factor * modelled < 3 * measured:
             return ""
-    why = f"taken to be in {units}, not {observations.units or forecast.units}; --obs-units says otherwise"
+    why = (
+        f"taken to be in {units}, not {observations.units or forecast.units}; "
+        "--obs-units says otherwise"
+    )
     notes.add(len(observations), "observations", why)
     return units

@@ -92,7 +92,7 @@ def _of_several(
 
 
 def _files_by_variable(parts: Sequence[object], variables: Sequence[str]) -> dict[str, list[Path]]:
-    """If each file has the name of just one variable in its own; or else nothing."""
+    """The files of each variable, if every file's name holds just one variable's; else nothing."""
     paths = [part for part in parts if isinstance(part, Path)]
     files = {name: files_named(paths, name) for name in variables}
     claimed = [path for named in files.values() for path in named]

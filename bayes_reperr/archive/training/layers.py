@@ -26,7 +26,7 @@ def about_layer(layer: Layer, notes: Notes) -> Iterator[Notes]:
 
 
 def to_be_fitted(pieces: Sequence[Piece], options: ReadOptions, notes: Notes) -> list[Piece]:
-    """Less any that follow from the others. Every variable that the user named must have one."""
+    """Drop pieces that follow from the others. Every variable that the user named must have one."""
     layers = [piece.layer for piece in pieces]
     lost = options.variables.keys() - {layer.variable for layer in layers}
     if not pieces or (lost and len(options.variables) > 1):
@@ -39,7 +39,7 @@ def to_be_fitted(pieces: Sequence[Piece], options: ReadOptions, notes: Notes) ->
 
 
 def check_options_by_variable(layers: Sequence[Layer], options: ReadOptions) -> None:
-    """Hold them against the names and the units of what is to be fitted."""
+    """Check the options against the names and the units of what is to be fitted."""
     fitted = sorted({layer.variable for layer in layers})
     _check_names("--obs-units", assignments(options.obs_units or ""), fitted)
     _check_names("--instrument-sd", options.instrument_sds, fitted)

@@ -86,7 +86,7 @@ def anywhere(
 def paired(
     observations: Observations, forecast: Forecast, notes: Notes
 ) -> tuple[Observations, list[Climate]]:
-    """Those that have a forecast and are measurements, in order of time."""
+    """The observations that have a forecast and are measurements, in order of time."""
     observations, climates = forecast.at(observations, notes)
     note_the_unpaired(observations, forecast, "observations", notes)
     observations = observations.where(np.isfinite(observations["forecast"]))
@@ -119,8 +119,8 @@ def check_enough(observations: Observations) -> None:
             of_variable = f" of {variable.variable}" if variable.variable else ""
             raise TooFewDates(
                 f"Too few observations{of_variable}: {len(members)} have a forecast, around "
-                f"{windows} of its times. A fit needs {FEWEST_OBSERVATIONS}, around {FEWEST_WINDOWS} or "
-                "more. Give a longer archive."
+                f"{windows} of its times. A fit needs {FEWEST_OBSERVATIONS}, around "
+                f"{FEWEST_WINDOWS} or more. Give a longer archive."
             )
 
 
