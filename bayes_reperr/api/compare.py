@@ -31,10 +31,10 @@ def compare(*fits: Fit | Location, **named: Fit | Location) -> pd.DataFrame:
     A density cannot be weighed against the probability of a zero. Beside a censored fit, other
     families therefore have no log score, and the ranking is by CRPS.
     """
-    given = [*fits, *named.values()]
-    if not given:
+    sources = [*fits, *named.values()]
+    if not sources:
         raise InputError("Give one or more fits to compare.")
-    loaded = [opened(fit) for fit in given]
+    loaded = [opened(fit) for fit in sources]
     names = [
         str(fit)
         if isinstance(fit, str | PathLike)
@@ -42,14 +42,21 @@ def compare(*fits: Fit | Location, **named: Fit | Location) -> pd.DataFrame:
         for i, fit in enumerate(fits, start=1)
     ] + list(named)
     held_out = _aligned([fit.held_out for fit in loaded], names)
-    methods = {name: one.sel(predictor="fit") for name, one in zip(names, held_out, strict=True)}
+    methods = {
+        name: scored.sel(predictor="fit") for name, scored in zip(names, held_out, strict=True)
+    }
     baseline = "practice" + (" (baseline)" if "practice" in methods else "")
-    censored = [one for one in held_out if POINT_MASS in one.attrs]
+    censored = [scored for scored in held_out if POINT_MASS in scored.attrs]
     methods[baseline] = (censored or held_out)[0].sel(predictor="practice")
-    unlike = [name for name, one in methods.items() if censored and POINT_MASS not in one.attrs]
+    unlike = [
+        name for name, scored in methods.items() if censored and POINT_MASS not in scored.attrs
+    ]
     key = "crps" if unlike else "log_score"
     best = min(methods.values(), key=lambda method: getattr(Scores.of(method), key))
-    rows = {name: asdict(Scores.of(one)) | differences(one, best) for name, one in methods.items()}
+    rows = {
+        name: asdict(Scores.of(scored)) | differences(scored, best)
+        for name, scored in methods.items()
+    }
     table = pd.DataFrame.from_dict(rows, orient="index").rename_axis("fit").sort_values(key)
     table.loc[unlike, "log_score"] = np.nan
     table.loc[table.index if table.index[0] in unlike else unlike, _LOG_DIFFERENCES] = np.nan
@@ -87,19 +94,19 @@ def _described(fit: Fit) -> str:
 
 
 def _aligned(held_out: list[xr.Dataset], names: list[str]) -> list[xr.Dataset]:
-    """On the common dates, where all must have predicted the same values."""
-    if any("report" in one.dims for one in held_out):
+    """The held-out scores on their common dates, where all must have predicted the same values."""
+    if any("report" in scored.dims for scored in held_out):
         return _of_the_same_observations(held_out, names)
-    times = reduce(np.intersect1d, [one["time"].values for one in held_out])
+    times = reduce(np.intersect1d, [scored["time"].values for scored in held_out])
     first = held_out[0]
     if len(times) < 5:
         raise InputError("These fits held out different dates. Compare fits of the same data.")
     aligned = []
-    floor = 0 if any(POINT_MASS in one.attrs for one in held_out) else -np.inf
-    for name, one in zip(names, held_out, strict=True):
-        if set(one["site"].values) != set(first["site"].values):
+    floor = 0 if any(POINT_MASS in scored.attrs for scored in held_out) else -np.inf
+    for name, scored in zip(names, held_out, strict=True):
+        if set(scored["site"].values) != set(first["site"].values):
             raise InputError(f"{name} and {names[0]} have different sites. Fit both with the same.")
-        aligned.append(one.sel(time=times, site=first["site"]))
+        aligned.append(scored.sel(time=times, site=first["site"]))
         a = aligned[-1]
         b = aligned[0]
         x = a["observed"].clip(floor)
@@ -139,8 +146,8 @@ def _sums_by_date(held_out: xr.Dataset, floor: float) -> pd.DataFrame:
 
 
 def _on_dates(held_out: xr.Dataset, times: np.ndarray) -> xr.Dataset:
-    some = held_out.sel(time=times)
+    selected = held_out.sel(time=times)
     if "report" not in held_out.dims:
-        return some
+        return selected
     date = pd.Index(times).get_indexer(held_out["time"].values)[held_out["date"].values]
-    return some.assign_coords(date=("report", date)).isel(report=date >= 0)
+    return selected.assign_coords(date=("report", date)).isel(report=date >= 0)

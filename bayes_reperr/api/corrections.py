@@ -41,9 +41,9 @@ class CorrectedTable(NamedTuple):
     axes: dict[str, VerticalAxis]
     """By variable."""
     fit: Fit
-    """The one that covers the observations."""
+    """The fit that covers the observations."""
     network: Observations
-    """Those of a typical time."""
+    """The observations of a typical time."""
 
 
 def of_table(
@@ -79,7 +79,7 @@ def of_sequence(
     options: AdviceOptions,
     notes: Notes,
 ) -> Corrected:
-    """For those of a sequence's rows that the fit reaches, with their own index and units."""
+    """Correct the rows of a sequence that the fit reaches, keeping their index and units."""
     require_linear(fit, "A corrected value")
     layout = fit._model.layout
     if not layout.geometry.spherical:
@@ -94,7 +94,7 @@ def of_sequence(
     corrected = _corrected(model, observations, forecast, inputs, options, notes)
     corrected = corrected._replace(rows=corrected.rows.set_axis(rows.index[observations["row"]]))
     reached = corrected.rows.assign(type=rows["type"], observed=np.nan).dropna(subset="correction")
-    quantities = {each.name: each.quantity for each in types}
+    quantities = {obs_type.name: obs_type.quantity for obs_type in types}
     parts = []
     for name, part in reached.groupby("type"):
         part = in_system_units(part, quantities[name]).assign(observed=rows["observed"])
@@ -121,7 +121,7 @@ def _at_the_fits_levels(
     axes: Mapping[str, VerticalAxis],
     notes: Notes,
 ) -> pd.DataFrame:
-    """With their levels in the fit's units. A fit without levels is for the surface."""
+    """The rows, with their levels in the fit's units. A fit without levels is for the surface."""
     level = np.full(len(rows), np.nan)
     usable = np.zeros(len(rows), bool)
     layers = {layer.variable: layer for layer in variables}
@@ -179,7 +179,7 @@ def _corrected(
     options: AdviceOptions,
     notes: Notes,
 ) -> Corrected:
-    """For observations that the model has paired with the forecast."""
+    """Correct observations that the model has paired with the forecast."""
     network = model.typical(observations)
     advice = advice_for(model, network, options.background_error, options.background_sd, notes)
     prediction = model.predict(observations, forecast, None, PredictionOptions(), Notes())
@@ -226,7 +226,7 @@ def _with_levels_of(axes: Mapping[str, VerticalAxis], rows: pd.DataFrame) -> pd.
 
 
 def _ground_elevation(rows: pd.DataFrame, has_layer: pd.Series, table: Table) -> pd.Series:
-    """In metres. A table's one column of heights cannot be both that and the level."""
+    """The ground's elevation in metres. One column of heights cannot be that and the level too."""
     elevation = rows["elevation"]
     if not table.has("elevation"):
         return elevation
@@ -239,7 +239,7 @@ def _ground_elevation(rows: pd.DataFrame, has_layer: pd.Series, table: Table) ->
 
 
 def _source(forecast: Any) -> str:
-    """Its name without its folder, since exports are passed on."""
+    """The forecast's name without its folder, since exports are passed on."""
     parts = forecast if isinstance(forecast, list | tuple) else [forecast]
     return listing(
         Path(part).name if isinstance(part, str | PathLike) else "the given forecast"

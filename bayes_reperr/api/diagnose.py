@@ -114,21 +114,23 @@ def diagnose(
             timezone=timezone,
         )
     with showing(progress):
-        found = study(innovations, None if fit is None else _fitted_error(fit, innovations))
-    if failed := [name for name, draws in found.posteriors.items() if not draws.attrs["converged"]]:
+        diagnosed = study(innovations, None if fit is None else _fitted_error(fit, innovations))
+    if failed := [
+        name for name, draws in diagnosed.posteriors.items() if not draws.attrs["converged"]
+    ]:
         warnings.warn(f"The split of {listing(failed)} did not converge.", ConvergenceWarning, 2)
-    found = replace(
-        found,
-        inputs=inputs.without_folders(found.inputs),
-        dropped=inputs.without_folders(found.dropped),
+    diagnosed = replace(
+        diagnosed,
+        inputs=inputs.without_folders(diagnosed.inputs),
+        dropped=inputs.without_folders(diagnosed.dropped),
     )
     if destination:
         from bayes_reperr.report import innovations as report  # Matplotlib is slow to import.
 
         with destination.writing() as folder:
-            diagnosis.write(found, folder)
-            report.write(found, folder)
-    return found
+            diagnosis.write(diagnosed, folder)
+            report.write(diagnosed, folder)
+    return diagnosed
 
 
 def _fitted_error(source: Fit | Location, innovations: Innovations) -> FittedError:

@@ -105,39 +105,39 @@ def _run(fit: Fit, inputs: CommandInput, model: Callable | None, seed: int) -> E
     notes = Notes()
     new = new_input.read_covered(fit, inputs, notes)
     observations = new.model.match(new.observed, new.forecast, notes)
-    found = divide(fit, new.model, observations, new.forecast, notes)
+    periods = divide(fit, new.model, observations, new.forecast, notes)
     advice = advice_for(new.model, new.model.typical(observations), None, None, notes)
     notes.warn()
-    cells, dates, states, earlier, period = found
+    cells, dates, states, earlier, period = periods
     scored = Trial(Dynamics.learnt(dates, states, cells, period.dates, model), period)
     weights, mixed = weights_of_cells(cells, scored.dynamics.climate.diagonal())
     tuning = Trial(scored.dynamics, affordable(period))
     in_hindsight = True
-    if earlier:  # Dynamics that knew these dates would make the reports seem worth too little.
+    if earlier:  # Dynamics that knew these dates would undervalue the observations.
         earlier = affordable(earlier.last(len(earlier.dates) // 2))
         before = dates.days < earlier.dates.days[0]
         if len(consecutive(dates[before])) >= FEWEST_PAIRS:
-            own = Dynamics.learnt(dates[before], states[before], cells, earlier.dates, model)
-            tuning = Trial(own, earlier)
+            dynamics = Dynamics.learnt(dates[before], states[before], cells, earlier.dates, model)
+            tuning = Trial(dynamics, earlier)
             in_hindsight = False
     study = Study(scored, tuning, weights, mixed, advice, seed)
     units = cells.each("units")[weights > 0][0] if cells.layers else fit.summary.units
     said = [*notes.cautions, *(str(note) for note in notes if note.why != OUTSIDE_PERIOD)]
-    limits = list(_limits(fit, found, model is not None, in_hindsight, mixed))
+    limits = list(_limits(fit, periods, model is not None, in_hindsight, mixed))
     return Experiment(study.run(), advice, units * (not mixed), limits, said, study.seed)
 
 
 def _limits(
-    fit: Fit, found: Periods, own_model: bool, in_hindsight: bool, mixed: bool
+    fit: Fit, split: Periods, own_model: bool, in_hindsight: bool, mixed: bool
 ) -> Iterator[str]:
     if own_model:
         yield (
             "The filter is an extended Kalman filter of your function, with the model error that "
-            f"it makes on {len(found.dates)} other dates."
+            f"it makes on {len(split.dates)} other dates."
         )
     else:
         yield (
-            f"The dynamics are an autoregression of the fields of {len(found.dates)} other dates. "
+            f"The dynamics are an autoregression of the fields of {len(split.dates)} other dates. "
             "It forecasts far worse than a real model, so these analyses lean on the observations "
             "more than yours do. That can show which treatment draws the most from the "
             "observations. It cannot show how much your own system will gain, nor what happens to "
@@ -151,7 +151,7 @@ def _limits(
         yield "For want of enough earlier observations, the rivals were tuned on the scored dates."
     else:
         yield "The rivals were tuned on the fit's last dates, with dynamics from those before."
-    if not found.scored.carried:
+    if not split.scored.carried:
         yield "This fit's errors are not carried between times, so the last two methods agree."
     if fit.summary.settings["family"] != "gaussian" or "H" in fit.operators:
         yield "Every filter here is Gaussian and linear, and takes only those moments of the fit."

@@ -101,20 +101,20 @@ def export(
 def _check(inputs: CommandInput, options: ExportOptions, *, diagnosed: bool) -> None:
     """Refuse what does not go together, and any option that this export would ignore."""
     to = options.to
-    with_reports = inputs.obs is not None
-    if diagnosed and (with_reports or to in ("dart", "dapper")):
+    has_obs = inputs.obs is not None
+    if diagnosed and (has_obs or to in ("dart", "dapper")):
         raise InputError("A diagnosis has no operator to correct observations with. Give a fit.")
-    if with_reports and to in ("gsi", "dapper"):
+    if has_obs and to in ("gsi", "dapper"):
         raise InputError(f"--to {to} takes no observations. Leave out --obs and --forecast.")
-    if (with_reports or to == "dart") and not (inputs.has_forecast and with_reports):
+    if (has_obs or to == "dart") and not (inputs.has_forecast and has_obs):
         raise InputError("Give the observations with --obs, and their background with --forecast.")
-    if options.between_places and not (to == "jedi" and with_reports):
+    if options.between_places and not (to == "jedi" and has_obs):
         raise InputError("--between-places goes with --to jedi and --obs. Leave it out.")
     if options.matrix and not diagnosed:
         raise InputError("--matrix chooses among those of a diagnosis. Leave it out.")
 
     ignored: dict[str, object] = {}
-    if not with_reports:
+    if not has_obs:
         ignored = {
             "--forecast": inputs.has_forecast or None,
             "--obs-units": inputs.obs_units,
@@ -125,7 +125,7 @@ def _check(inputs: CommandInput, options: ExportOptions, *, diagnosed: bool) -> 
         }
     if to != "gsi":
         ignored["--channels"] = options.channels
-    if to == "csv" or not with_reports:
+    if to == "csv" or not has_obs:
         ignored["--system-units"] = options.system_units
         if to != "gsi":
             ignored["--obs-type"] = options.obs_type
@@ -134,20 +134,22 @@ def _check(inputs: CommandInput, options: ExportOptions, *, diagnosed: bool) -> 
             raise InputError(f"{option} does nothing in this export. Leave it out.")
 
 
-def _of_diagnosis(found: Diagnosis, options: ExportOptions) -> Writer:
+def _of_diagnosis(diagnosed: Diagnosis, options: ExportOptions) -> Writer:
     to = options.to
     text = options.matrix
     kind = options.obs_type
     if to == "csv":
-        return partial(spreadsheets.write_matrix, matrices.of_diagnosis(found, text))
+        return partial(spreadsheets.write_matrix, matrices.of_diagnosis(diagnosed, text))
     if to == "jedi":
-        groups = matrices.labels_of_groups(found)
+        groups = matrices.labels_of_groups(diagnosed)
         units = groups["units"].groupby(groups["variable"]).max().to_dict()
-        return partial(jedi_matrix.write, matrices.of_diagnosis(found, text), units)
-    if text or (not kind and any("channel" in one.dims for one in found.matrices.values())):
-        R = matrices.of_diagnosis(found, text, "channel")
+        return partial(jedi_matrix.write, matrices.of_diagnosis(diagnosed, text), units)
+    if text or (
+        not kind and any("channel" in matrix.dims for matrix in diagnosed.matrices.values())
+    ):
+        R = matrices.of_diagnosis(diagnosed, text, "channel")
         return partial(gsi_rcov.write, R, options.channels)
-    errors = gsi_errtable.errors_of_diagnosis(found)
+    errors = gsi_errtable.errors_of_diagnosis(diagnosed)
     return partial(gsi_errtable.write, errors, gsi_errtable.OF_DIAGNOSIS, kind)
 
 

@@ -35,7 +35,7 @@ def export_observations(
     options: ExportOptions,
     protected: Sequence[Path],
 ) -> list[str]:
-    """No file among the `protected` is replaced."""
+    """Write the corrected observations, and replace no file among the `protected`."""
     to = options.to
     out = options.out
     overwrite = options.overwrite
@@ -71,7 +71,7 @@ def export_observations(
         types = _types_of_table(to, variables, named, system_units)
         _check_units(types, layers)
         table = corrections.of_table(fit, inputs, options, notes)
-        corrected = table.corrected.for_system({each.variable: each for each in types}, table.axes)
+        corrected = table.corrected.for_system({kind.variable: kind for kind in types}, table.axes)
         write = dart.write
     notes.warn()
     if to == "jedi":
@@ -101,7 +101,7 @@ def _variable_of_each_type(
 def _types_of_table(
     to: str, variables: Sequence[str], named: Mapping[str, str], system_units: str
 ) -> list[ObservationType]:
-    """One for each variable. JEDI's may follow from the variable's own name."""
+    """An observation type for each variable. JEDI's may follow from the variable's own name."""
     from bayes_reperr.exports import jedi  # Slow to load.
 
     names = {variable: name for name, variable in named.items()}
@@ -136,7 +136,7 @@ def _write_table(corrected: Corrected, path: Path) -> list[str]:
 
 
 def _files_for_jedi(folder: Path) -> list[str]:
-    """Those of an earlier export, whose statements open with their names."""
+    """The files of an earlier export, whose statements open with their names."""
     from bayes_reperr.exports import jedi
 
     statements = folder / _STATEMENTS
@@ -154,7 +154,7 @@ def _write_for_jedi(
     destination: OutputFile | OutputFolder,
     between_places: bool,
 ) -> list[str]:
-    """In a folder; or beside the IODA file, if the destination is that."""
+    """Write JEDI's files in a folder; or beside the IODA file, if the destination is that."""
     from bayes_reperr.exports import jedi
 
     if isinstance(destination, OutputFolder):

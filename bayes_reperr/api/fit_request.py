@@ -45,32 +45,32 @@ class FitRequest:
     @classmethod
     def of(cls, arguments: Mapping[str, Any]) -> "FitRequest":
         """From the arguments by name. Any that are absent or None take their defaults."""
-        given = {name: value for name, value in arguments.items() if value is not None}
-        given |= {name: _distinct(given[name]) for name in _LISTS if name in given}
-        given |= {name: dict(given[name]) for name in _MAPPINGS if name in given}
-        given = _by_variable(given)
-        if ("truth" in given) == ("obs" in given):
+        stated = {name: value for name, value in arguments.items() if value is not None}
+        stated |= {name: _distinct(stated[name]) for name in _LISTS if name in stated}
+        stated |= {name: dict(stated[name]) for name in _MAPPINGS if name in stated}
+        stated = _by_variable(stated)
+        if ("truth" in stated) == ("obs" in stated):
             raise InputError(
                 "Give either the fine fields with --truth, or observations with --obs."
             )
-        for role in _ONLY_WITH.keys() - given.keys():
-            if misplaced := [name for name in _ONLY_WITH[role] if given.get(name)]:
+        for role in _ONLY_WITH.keys() - stated.keys():
+            if misplaced := [name for name in _ONLY_WITH[role] if stated.get(name)]:
                 option = misplaced[0].replace("_", "-")
                 raise InputError(f"--{option} goes with --{role}. Leave it out.")
-        forecast = given.get("forecast", given.get("obs"))
+        forecast = stated.get("forecast", stated.get("obs"))
         if forecast is None:
             raise InputError("Give the coarse fields with --forecast.")
 
         def among(names: Sequence[str]) -> dict[str, Any]:
-            return {name: given[name] for name in names if name in given}
+            return {name: stated[name] for name in names if name in stated}
 
         table = TableOptions(**among([field.name for field in fields(TableOptions)]))
         options = ReadOptions(**among([field.name for field in fields(ReadOptions)]), table=table)
-        spec = ModelSpec.of(given.get("model"), reports="obs" in given, **among(_OF_THE_MODEL))
-        spec.check_options(reports="obs" in given, noisy=options.truth_noise_sd > 0)
-        truth, obs, sites = map(given.get, ("truth", "obs", "sites"))
-        predictors = or_none(given.get("predictors"))
-        others = predictors, given.get("operator"), "model" not in given
+        spec = ModelSpec.of(stated.get("model"), reports="obs" in stated, **among(_OF_THE_MODEL))
+        spec.check_options(reports="obs" in stated, noisy=options.truth_noise_sd > 0)
+        truth, obs, sites = map(stated.get, ("truth", "obs", "sites"))
+        predictors = or_none(stated.get("predictors"))
+        others = predictors, stated.get("operator"), "model" not in stated
         return cls(forecast, truth, obs, sites, options, spec, *others)
 
     @property
@@ -97,22 +97,22 @@ class FitRequest:
         return training.read(self.spec, sources, notes, by_default=self.by_default)
 
 
-def _by_variable(given: Mapping[str, Any]) -> dict[str, Any]:
+def _by_variable(stated: Mapping[str, Any]) -> dict[str, Any]:
     """The arguments that may list variables, in the form that `ReadOptions` has them.
 
     A single pair needs no joint fit: it names the variable of each source.
     """
-    given = dict(given)
-    for name in given.keys() & {"var", "truth_var", "forecast_var"}:
-        given[name] = given[name] if isinstance(given[name], str) else ",".join(given[name])
-    if "obs_units" in given:
-        given["obs_units"] = as_text(given["obs_units"])
-    if isinstance(given.get("instrument_sd"), Mapping):
-        given["instrument_sds"] = dict(given.pop("instrument_sd"))
-    pair = given.get("pair", {})
-    if len(pair) == 1 and given.get("var") in (None, *pair):
-        ((given["var"], given["forecast_var"]),) = pair.items()
-    return given
+    stated = dict(stated)
+    for name in stated.keys() & {"var", "truth_var", "forecast_var"}:
+        stated[name] = stated[name] if isinstance(stated[name], str) else ",".join(stated[name])
+    if "obs_units" in stated:
+        stated["obs_units"] = as_text(stated["obs_units"])
+    if isinstance(stated.get("instrument_sd"), Mapping):
+        stated["instrument_sds"] = dict(stated.pop("instrument_sd"))
+    pair = stated.get("pair", {})
+    if len(pair) == 1 and stated.get("var") in (None, *pair):
+        ((stated["var"], stated["forecast_var"]),) = pair.items()
+    return stated
 
 
 def _distinct(names: Sequence[object]) -> list[str]:

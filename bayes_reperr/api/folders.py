@@ -39,7 +39,7 @@ def without_folders(fit: "Fit", inputs: InputFiles) -> "Fit":
 
 
 def files_of(fit: "Fit | Location") -> tuple[Path, ...]:
-    """Those that a command reads by taking this fit."""
+    """The files that a command reads by taking this fit."""
     if isinstance(fit, str | PathLike):
         return tuple(Path(fit) / name for name in FILES)
     return fit._files
@@ -58,7 +58,7 @@ def load(folder: Location) -> "Fit":
 
 
 def opened(fit: "Fit | Location") -> "Fit":
-    """For functions that take either a fit or its folder."""
+    """The fit itself, or the one in this folder, with a warning if it failed its checks."""
     if isinstance(fit, str | PathLike):
         folder = Path(fit).expanduser()
         fit = Fit._of(storage.read(folder), tuple(folder.absolute() / name for name in FILES))

@@ -25,12 +25,12 @@ _MOST_MOVED = 1000
 @dataclass(frozen=True, eq=False)
 class NewInput:
     fit: Fit
-    """The one that answers for these places."""
+    """The fit that answers for these places."""
     options: ReadOptions
     forecast: Forecast
     observations: Observations | None
     tables: Mapping[int, Table]
-    """Those of the observations, by variable."""
+    """The tables of the observations, by variable."""
     requests: Observations | None
     """The rows to predict."""
     listed: Table | None

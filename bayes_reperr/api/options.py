@@ -68,7 +68,7 @@ class CommandInput(Options):
         return not isinstance(self.forecast, list | tuple) or bool(self.forecast)
 
     def files(self, *others: object) -> InputFiles:
-        """Those of its sources, and of any others."""
+        """The files of its sources, and of any others."""
         tables = self.obs, self.sites, self.at
         return InputFiles.of(
             self.forecast, self.truth, self.predictors, self.operator, tables, others

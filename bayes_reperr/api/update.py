@@ -108,9 +108,9 @@ def _updated(fit: Fit, inputs: CommandInput) -> Fit:
 
 def _with_sources(inputs: Inputs, new: Inputs) -> Inputs:
     inputs = dict(inputs)
-    for role, one in new.items():
+    for role, added in new.items():
         known = inputs[role] or {}
-        sources = [*known["sources"], *(one or {})["sources"]]
+        sources = [*known["sources"], *(added or {})["sources"]]
         sources = InputFiles.of(sources).without_folders(sources)
         inputs[role] = known | {"sources": list(dict.fromkeys(sources))}
     return inputs

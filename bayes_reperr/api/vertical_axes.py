@@ -40,7 +40,7 @@ def vertical_axes(
     observations: Mapping[str, Table],
     options: ReadOptions,
 ) -> dict[str, VerticalAxis]:
-    """By observed variable. A fit does not keep the datum, so the forecast or the table must say.
+    """Each observed variable's axis. A fit keeps no datum, so the forecast or table must say.
 
     A variable that was fitted without levels gets several, if its table has them.
     """
@@ -70,7 +70,7 @@ def vertical_axes(
 def _of_one_level(
     stated: Sequence[VerticalAxis], recorded: Sequence[VerticalAxis], *, was_chosen: bool
 ) -> VerticalAxis:
-    """The first that is stated, which must be one that the fit has recorded, if it has any."""
+    """The first stated axis, which must be one that the fit has recorded, if it has any."""
     stated, recorded = (
         [axis for axis in axes if axis.levels and (was_chosen or not axis.describes_surface)]
         for axes in (stated, recorded)
@@ -87,7 +87,7 @@ def _of_one_level(
 def _in_fields(
     layers: Sequence[Layer], forecast: Source, options: ReadOptions
 ) -> dict[str, VerticalAxis]:
-    """Of the variables that the files hold, as against those that an operator derives."""
+    """The axes of the variables that the files hold, and not of those that an operator derives."""
     sources = {
         layer.variable: options.forecast_var or layer.source or layer.variable for layer in layers
     }
@@ -101,7 +101,7 @@ def _in_fields(
                 continue
             layer_fields = files.layer_fields(source, "forecast", timeless=True, around=_NOWHERE)
             quantities = [layer_field.field.quantity for layer_field in layer_fields]
-            levels = tuple(each.level for each in quantities if each.level is not None)
+            levels = tuple(quantity.level for quantity in quantities if quantity.level is not None)
             units = quantities[0].level_units or files.held[source].level_units
             axes[variable] = VerticalAxis(levels, units, quantities[0].datum)
     return axes

@@ -43,7 +43,7 @@ class Fit:
     summary: Summary
     _estimate: Storable
     _files: tuple[Path, ...] = ()
-    """Those of the folder that it was opened from, and any table of the sites it was moved to."""
+    """The files of the folder it was opened from, and any table of the sites it was moved to."""
 
     @classmethod
     def _of(cls, record: FitRecord, files: tuple[Path, ...] = ()) -> "Fit":
@@ -196,4 +196,4 @@ class Fit:
 
 
 def _as_table(scores: Mapping[str, Scores]) -> pd.DataFrame:
-    return pd.DataFrame.from_dict({name: asdict(one) for name, one in scores.items()}, "index")
+    return pd.DataFrame.from_dict({name: asdict(row) for name, row in scores.items()}, "index")

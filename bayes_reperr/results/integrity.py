@@ -17,7 +17,7 @@ FINGERPRINT = "fingerprint"
 
 
 def fingerprint(summary: str, operators: xr.Dataset) -> str:
-    """Of a fit's summary and vectors. Those of a fit that was moved tell it from the original."""
+    """A hash of a fit's summary and vectors. The vectors tell a moved fit from the original."""
     digest = hashlib.sha256(summary.encode())
     for array in operators.values():
         if array.ndim == 1 and array.dtype.kind == "f":
@@ -26,7 +26,7 @@ def fingerprint(summary: str, operators: xr.Dataset) -> str:
 
 
 def check_fingerprints(folder: Path, of_summary: Mapping[str, Any], others: Sequence[str]) -> None:
-    """Those of the NetCDF files against the summary's, by its file's name. All may lack one."""
+    """Check the NetCDF files' fingerprints against the summary's. All may lack one."""
     fingerprints = dict(of_summary)
     for name in others:
         with readable(str(folder / name)), netCDF4.Dataset(folder / name) as file:

@@ -8,7 +8,7 @@ from bayes_reperr.results.fit import Fit
 
 
 def constant_linearisation(fit: Fit, sites: Sequence[str]) -> Linearisation:
-    """At these sites of a fit, on all the cells that any of its sites sees."""
+    """Linearise a fit at these sites, on all the cells that any of its sites sees."""
     if "scale" in fit.operators.attrs or fit.summary.settings["cycles"]:
         raise InputError(
             "A treatment is linear and constant in time, so it cannot hold a transform or "

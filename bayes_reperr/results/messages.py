@@ -31,36 +31,39 @@ def trust(summary: Summary) -> str:
 
 
 def approximations(summary: Summary) -> list[str]:
-    found = summary.approximations
-    return [f"Approximations: {'; '.join(found)}."] if found else []
+    phrases = summary.approximations
+    return [f"Approximations: {'; '.join(phrases)}."] if phrases else []
 
 
 def size(summary: Summary, operators: xr.Dataset) -> str:
     if has_maps(operators):
         return _size_on_maps(summary, operators)
-    each = by_variable(operators[["representation_sd"]])
-    if len(each) > _MOST_NAMED:
-        return f"The report has the representation error of each of the {len(each)} variables."
-    return " ".join(_size(summary, name, own) for name, own in each.items())
+    variables = by_variable(operators[["representation_sd"]])
+    if len(variables) > _MOST_NAMED:
+        return f"The report has the representation error of each of the {len(variables)} variables."
+    return " ".join(_size(summary, name, dataset) for name, dataset in variables.items())
 
 
 def typical_sizes(summary: Summary, operators: xr.Dataset) -> dict[str, str]:
     """The median representation error of each variable, with its units."""
     if has_maps(operators):
-        each = {name: own["representation_sd_map"] for name, own in _maps_near_data(operators)}
+        sds = {
+            name: dataset["representation_sd_map"] for name, dataset in _maps_near_data(operators)
+        }
     else:
-        each = {name: own["representation_sd"] for name, own in by_variable(operators).items()}
+        sds = {
+            name: dataset["representation_sd"] for name, dataset in by_variable(operators).items()
+        }
     return {
-        name: f"{sd.median():.3g}{_units(summary, operators, name, sd)}"
-        for name, sd in each.items()
+        name: f"{sd.median():.3g}{_units(summary, operators, name, sd)}" for name, sd in sds.items()
     }
 
 
-def _units(summary: Summary, operators: xr.Dataset, name: str, own: xr.DataArray) -> str:
-    """To follow a number from one variable's operators."""
+def _units(summary: Summary, operators: xr.Dataset, name: str, values: xr.DataArray) -> str:
+    """The units that follow a number from one variable's operators."""
     if scale := transform_of(operators, name):
         return f" in {scale}"
-    stated = own.coords.get("map_units", own.coords.get("units"))
+    stated = values.coords.get("map_units", values.coords.get("units"))
     return _spaced(summary.units if stated is None else stated.values[0])
 
 
@@ -73,19 +76,19 @@ def _maps_near_data(operators: xr.Dataset) -> Iterator[tuple[str, xr.Dataset]]:
 
 
 def _size_on_maps(summary: Summary, operators: xr.Dataset) -> str:
-    found = []
+    sentences = []
     typical = typical_sizes(summary, operators)
     distance = operators["correlation_length_map"].attrs["units"]
-    for name, own in list(_maps_near_data(operators))[:_MOST_NAMED]:
-        low, high = np.nanpercentile(own["representation_sd_map"], [5, 95])
+    for name, maps in list(_maps_near_data(operators))[:_MOST_NAMED]:
+        low, high = np.nanpercentile(maps["representation_sd_map"], [5, 95])
         of_variable = f" of {name}" if name else ""
-        found.append(
+        sentences.append(
             f"The representation error{of_variable} is typically "
             f"{typical[name]} (one standard deviation), and from {low:.3g} to {high:.3g} over "
             "nine tenths of the area with observations. Its correlation length is about "
-            f"{own['correlation_length_map'].median():.3g}{_spaced(distance)}."
+            f"{maps['correlation_length_map'].median():.3g}{_spaced(distance)}."
         )
-    return " ".join(found)
+    return " ".join(sentences)
 
 
 def _size(summary: Summary, name: str, operators: xr.Dataset) -> str:
@@ -104,31 +107,31 @@ def _size(summary: Summary, name: str, operators: xr.Dataset) -> str:
 def worth(summary: Summary, held_out: xr.Dataset) -> str:
     gain, error = improvement(held_out)
     cover = summary.held_out["fit"].cover
-    each = by_variable(held_out)
-    found = []
-    for name, own in list(each.items())[:_MOST_NAMED]:
-        fit, practice = (Scores.of(own.sel(predictor=key)).rmse for key in ("fit", "practice"))
-        units = _spaced(units_of(own, summary.units))
+    variables = by_variable(held_out)
+    phrases = []
+    for name, scored in list(variables.items())[:_MOST_NAMED]:
+        fit, practice = (Scores.of(scored.sel(predictor=key)).rmse for key in ("fit", "practice"))
+        units = _spaced(units_of(scored, summary.units))
         for_variable = f" for {name}" if name else ""
-        found.append(f"{fit:.3g}{units}{for_variable}, against {practice:.3g}")
+        phrases.append(f"{fit:.3g}{units}{for_variable}, against {practice:.3g}")
     return (
-        f"On held-out dates, the RMSE is {'; '.join(found)} for interpolation with a diagonal R. "
+        f"On held-out dates, the RMSE is {'; '.join(phrases)} for interpolation with a diagonal R. "
         f"The log score is {'better' if gain > 0 else 'worse'} by {abs(gain):.3f} +/- {error:.2g} "
         f"nats per observation, and the {COVER:.0%} intervals hold {cover:.0%} of the values."
     )
 
 
 def predictors(summary: Summary) -> list[str]:
-    """Which of them mattered."""
-    shares = {name: max(own.values()) for name, own in summary.predictors.items()}
+    """Which of the predictors mattered."""
+    shares = {name: max(by_target.values()) for name, by_target in summary.predictors.items()}
     useful = sorted(
         (name for name in shares if shares[name] >= _MATERIAL), key=lambda n: -shares[n]
     )
-    found = [f"{name} ({shares[name]:.0%})" for name in useful]
+    labels = [f"{name} ({shares[name]:.0%})" for name in useful]
     text = (
-        f"Of the predictors, these mattered: {listing(found, 12)}. The figure is the most that "
+        f"Of the predictors, these mattered: {listing(labels, 12)}. The figure is the most that "
         "each removes of a variable's error variance, or explains of its mean bias if it is static."
-        if found
+        if labels
         else ""
     )
     if rest := [name for name in shares if name not in useful]:
@@ -137,7 +140,7 @@ def predictors(summary: Summary) -> list[str]:
 
 
 def in_time(summary: Summary, operators: xr.Dataset) -> list[str]:
-    """How the errors persist, and what the earlier reports are worth."""
+    """How the errors persist, and what the earlier observations are worth."""
     if AIDED not in summary.forward:
         return []
     alone = summary.forward["fit"]
@@ -177,7 +180,7 @@ def scope(summary: Summary) -> str:
 def extensions(summary: Summary, operators: xr.Dataset, posterior: xr.DataTree) -> list[str]:
     """What a fit that is not Gaussian found."""
     draws = posterior.children["posterior"].dataset
-    found = [summary.choice] if summary.choice else []
+    sentences = [summary.choice] if summary.choice else []
 
     def interval(values: xr.DataArray) -> str:
         low, middle, high = np.percentile(values, [5, 50, 95])
@@ -191,28 +194,30 @@ def extensions(summary: Summary, operators: xr.Dataset, posterior: xr.DataTree) 
 
     for family in dict.fromkeys(assignments(summary.family).values() or [summary.family]):
         for name, words in family_named(family).parameters.items():
-            found += [
+            sentences += [
                 f"The {family} family's {words} {interval(x)}{of}."
                 for of, x in named(name)
                 if not x.shape[2:]
             ]
-    found += [operators.attrs["family"]] if "family" in operators.attrs else []
+    sentences += [operators.attrs["family"]] if "family" in operators.attrs else []
     if "reports" in posterior.children:
         probability = posterior.children["reports"].dataset["gross_probability"]
-        found.append(
+        sentences.append(
             f"{int((probability > 0.5).sum())} of {int(probability.count())} observations are more "
             "likely gross than not. R_f is that of the sound ones."
         )
     for name in summary.settings["variance"]:
         for of, slopes in named("variance_slope"):
             slope = interval(slopes.sel(feature=name))
-            found.append(f"The log of the error variance{of} has a slope of {slope} on the {name}.")
+            sentences.append(
+                f"The log of the error variance{of} has a slope of {slope} on the {name}."
+            )
     if "Rf_average" in operators:
         ratio = np.trace(operators["Rf_average"].values) / np.trace(
             operators["R_predictive"].values
         )
-        found.append(f"R_f(x_f) averages {ratio:.0%} of the error of the best linear operator.")
-    return found
+        sentences.append(f"R_f(x_f) averages {ratio:.0%} of the error of the best linear operator.")
+    return sentences
 
 
 def blue_loss(states: xr.Dataset) -> str:

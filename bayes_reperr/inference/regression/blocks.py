@@ -40,7 +40,7 @@ _DIMS = {
 
 
 class Sums(NamedTuple):
-    """Of each point's regressors and, last, its own series less the prior's centre."""
+    """Sufficient statistics of each point's regressors and, last, of y - X centre."""
 
     dates: np.ndarray
     """How many count, (points,)."""
@@ -50,7 +50,7 @@ class Sums(NamedTuple):
     """The sums of products about those means."""
 
     def joined(self, other: "Sums") -> "Sums":
-        """Those over the dates of both (Chan, Golub and LeVeque 1983)."""
+        """The sums over the dates of both (Chan, Golub and LeVeque 1983)."""
         dates = self.dates + other.dates
         step = other.means - self.means
         share = other.dates / dates.clip(1e-9)
@@ -79,18 +79,18 @@ class Block:
     pair_names: tuple[str, ...] = ()
 
     def with_pairs(self, pairs: Pairs | None) -> "Block":
-        """With a level of the prior for each. The last groups have those in place of their own."""
+        """With a prior level for each pair, which the last groups take in place of their own."""
         if pairs is None or not pairs.other_groups:
             return self
-        own, others = np.split(self.data.groups, [-pairs.other_groups], axis=1)
+        within, others = np.split(self.data.groups, [-pairs.other_groups], axis=1)
         prior = np.where(
             pairs.across, np.c_[[*conjugate.PAIR_LEVEL]], np.c_[[*conjugate.VARIABLE_LEVEL]]
         )
         data = self.data._replace(
-            groups=own, other_groups=others, pairs=pairs.chosen, pair_prior=prior
+            groups=within, other_groups=others, pairs=pairs.chosen, pair_prior=prior
         )
         return replace(
-            self, data=data, group_names=self.group_names[: own.shape[1]], pair_names=pairs.names
+            self, data=data, group_names=self.group_names[: within.shape[1]], pair_names=pairs.names
         )
 
     def on(self, series: np.ndarray, counted: np.ndarray) -> "Block":
@@ -101,37 +101,37 @@ class Block:
         return replace(self, data=self.data._replace(gram=self.date_weight * gram))
 
     def sums(self, series: np.ndarray, counted: np.ndarray) -> Sums:
-        """Of these values of the series."""
+        """The sufficient statistics of these values of the series."""
         return Sums(*self.means(series, counted), self._gram(series, counted))
 
     def means(self, series: np.ndarray, counted: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The first two parts of their sums."""
+        """Each point's number of counted dates, and its means over them, as in `Sums`."""
         dates = counted.sum(axis=0)
         columns = self._columns
         totals = np.append(series.sum(axis=0), 0)[columns]
         for point in np.flatnonzero(dates < len(series)):
-            own = columns[point]
-            totals[point] = (own >= 0) * series[np.ix_(counted[:, point], own)].sum(axis=0)
+            indices = columns[point]
+            totals[point] = (indices >= 0) * series[np.ix_(counted[:, point], indices)].sum(axis=0)
         return 1.0 * dates, self._about_centre(totals / dates.clip(1)[:, None])
 
     def _gram(self, series: np.ndarray, counted: np.ndarray) -> np.ndarray:
         return _about(self.centre, _floored_gram(series, self.regressors, counted))
 
     def change_of_means(self, change: np.ndarray) -> np.ndarray:
-        """In `Sums`, if this is added to each series of the table."""
+        """How the means of `Sums` change, if this is added to each series of the table."""
         return self._about_centre(np.append(change, 0)[self._columns])
 
     def _about_centre(self, values: np.ndarray) -> np.ndarray:
         """From values of each point's regressors and of itself, those that `Sums` are of."""
-        own = values[:, -1] - (self.centre * values[:, :-1]).sum(axis=1)
-        return np.column_stack([values[:, :-1], own])
+        response = values[:, -1] - (self.centre * values[:, :-1]).sum(axis=1)
+        return np.column_stack([values[:, :-1], response])
 
     @property
     def _columns(self) -> np.ndarray:
         return np.column_stack([self.regressors, np.arange(len(self.regressors))])
 
     def own_sums(self, dates: np.ndarray, means: np.ndarray) -> Sums:
-        """The block has kept only their Gram matrices."""
+        """The sums of the block's own dates, of which it has kept only the Gram matrices."""
         return Sums(dates, means, self.data.gram / self.date_weight)
 
     def with_sums(self, sums: Sums, dates: float) -> "Block":
@@ -276,9 +276,11 @@ def reduce_block(
     centre = np.zeros(regressors.shape) if guesses is None else _pooled(gram, guesses, log_spacing)
     gram = _about(centre, gram)
 
-    some = np.flatnonzero(share == share.max())[:: 1 + points // _POINTS_TIMED]
-    table, columns = _extract(series, np.column_stack([regressors[some], some]))
-    inflation, count = _serial_correlation(table, columns, centre[some], observed[:, some], days)
+    sample = np.flatnonzero(share == share.max())[:: 1 + points // _POINTS_TIMED]
+    table, columns = _extract(series, np.column_stack([regressors[sample], sample]))
+    inflation, count = _serial_correlation(
+        table, columns, centre[sample], observed[:, sample], days
+    )
 
     def path_of(chosen: slice) -> _RidgePath:
         return _RidgePath(gram[chosen] / (dates * share[chosen]).clip(1)[:, None, None])
@@ -293,7 +295,7 @@ def reduce_block(
     data = Regressions(
         gram=np.multiply(gram, date_weight, out=gram),
         count=count * share,
-        pilot=pilot**trust * np.median(pilot[some]) ** (1 - trust),
+        pilot=pilot**trust * np.median(pilot[sample]) ** (1 - trust),
         log_spacing=log_spacing,
         weight=np.ones(points),
         groups=np.repeat(np.eye(len(sizes)), sizes, axis=0),
@@ -317,7 +319,7 @@ def _serial_correlation(
     observed: np.ndarray,
     days: np.ndarray,
 ) -> tuple[SerialCorrelation, float]:
-    """That of the regressions' errors, and the number of independent dates that it leaves.
+    """The serial correlation of the regressions' errors, and the effective number of dates.
 
     A fit absorbs the persistent part of its own residuals, nearly all of it on a short archive. So
     each block of dates is predicted from the others.
@@ -327,17 +329,17 @@ def _serial_correlation(
     cuts = blocks(len(days))
     floor = NOISE_FLOOR**2 * np.eye(columns.shape[1])
     paths = []
-    each = [_sums_by_point(table[:, cut], columns, observed[cut]) for cut in cuts]
+    by_block = [_sums_by_point(table[:, cut], columns, observed[cut]) for cut in cuts]
     for index, cut in enumerate(cuts):
-        others = reduce(Sums.joined, each[:index] + each[index + 1 :])
+        others = reduce(Sums.joined, by_block[:index] + by_block[index + 1 :])
         paths.append(_RidgePath(_about(centre, others.gram / (dates - len(cut)) + floor)))
 
     residuals = np.zeros(observed.shape)
     count = dates / 2
     for _ in range(3):  # The fits depend on the count in turn.
         for cut, path in zip(cuts, paths, strict=True):
-            own = centre + path.best(count * (1 - len(cut) / dates))[0]
-            weights = np.c_[-own, np.ones(len(columns))]
+            coefficients = centre + path.best(count * (1 - len(cut) / dates))[0]
+            weights = np.c_[-coefficients, np.ones(len(columns))]
             residuals[cut] = np.einsum("pk,pkt->tp", weights, rows[..., cut])
         residuals[~observed] = np.nan
         inflation = persistence(residuals - mean_of_present(residuals), rows[:, -1].T, days)
@@ -359,8 +361,8 @@ def _gram(series: np.ndarray, columns: np.ndarray, counted: np.ndarray | None) -
     whole = np.ones(len(columns), bool) if counted is None else np.asarray(counted.all(axis=0))
     if counted is not None and whole.any() and not whole.all():  # Only the rest need the mask.
         gram = np.empty((*columns.shape, columns.shape[1]))
-        for some in whole, ~whole:
-            gram[some] = _gram(series, columns[some], counted[:, some])
+        for subset in whole, ~whole:
+            gram[subset] = _gram(series, columns[subset], counted[:, subset])
         return gram
     if whole.all() and series.shape[1] ** 2 < columns.size * len(columns.T):
         # The points share so many regressors that one product of the whole table is cheaper.
@@ -376,7 +378,7 @@ def _gram(series: np.ndarray, columns: np.ndarray, counted: np.ndarray | None) -
 
 
 def _sums_by_point(table: np.ndarray, columns: np.ndarray, counted: np.ndarray | None) -> Sums:
-    """With no mask, the series are taken as centred."""
+    """Each point's sufficient statistics. With no mask, the series are taken as centred."""
     table = np.ascontiguousarray(table)
     points, size = columns.shape
     dates = np.full(points, table.shape[1]) if counted is None else counted.sum(axis=0)
@@ -409,7 +411,7 @@ def _pooled(gram: np.ndarray, guesses: np.ndarray, log_spacing: np.ndarray) -> n
     basis = np.pad(basis, ((0, 0), (0, gram.shape[1] - 1 - basis.shape[1]), (0, 0)))
     normal, moments = np.split((basis.mT @ gram[:, :-1]), [-1], axis=2)
     ridge = 0.1 * gram[:, -1, -1].mean() * np.eye(basis.shape[2])
-    normal, moments = (own.sum(axis=0) - own for own in (normal @ basis, moments))
+    normal, moments = (sums.sum(axis=0) - sums for sums in (normal @ basis, moments))
     return (basis @ np.linalg.solve(normal + ridge, moments))[..., 0]
 
 

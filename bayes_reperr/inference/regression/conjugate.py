@@ -96,10 +96,10 @@ def conjugate_prior(data: Regressions, shared: Mapping[str, Array]) -> tuple[Arr
 def log_precision(data: Regressions, shared: Mapping[str, Array]) -> Array:
     xp = namespace(*shared.values())
     h = data.log_spacing[:, None]
-    own = {name: shared[name][None, :] for name in BY_GROUP}
-    level = own["level"] + own["level_trend"] * h
-    level = level + (own["level_power"] - 1) * xp.log(data.pilot)[:, None]
-    decay = xp.logaddexp(0, own["decay"] + own["decay_trend"] * h)
+    by_group = {name: shared[name][None, :] for name in BY_GROUP}
+    level = by_group["level"] + by_group["level_trend"] * h
+    level = level + (by_group["level_power"] - 1) * xp.log(data.pilot)[:, None]
+    decay = xp.logaddexp(0, by_group["decay"] + by_group["decay_trend"] * h)
     precision = decay @ (data.groups * data.log_rank[:, None]).T - level @ data.groups.T
     if data.pairs is None:
         return precision
@@ -114,14 +114,14 @@ def draw(
     shape, scale, precision = conjugate_prior(data, shared)
     gamma = rng.gamma(shape + data.count / 2)
     normal = rng.standard_normal(precision.shape)
-    each = data.gram, precision, scale, gamma, normal
-    parts = [_draw(*(array[some] for array in each)) for some in batches(len(gamma))]
+    arrays = data.gram, precision, scale, gamma, normal
+    parts = [_draw(*(array[batch] for array in arrays)) for batch in batches(len(gamma))]
     coefficients, sd = map(np.concatenate, zip(*parts, strict=True))
     return coefficients, sd
 
 
 def batches(points: int) -> list[slice]:
-    """Few enough that their Gram matrices are cheap to copy."""
+    """Slices of the points, so short that their Gram matrices are cheap to copy."""
     return [slice(start, start + 512) for start in range(0, points, 512)]
 
 
@@ -137,5 +137,5 @@ def _draw(
     penalised[:, range(k), range(k)] += precision
     factor = np.linalg.cholesky(penalised)
     sd = np.sqrt((scale + factor[:, k, k] ** 2 / 2) / gamma)
-    pulls = np.column_stack([factor[:, k, :k] + sd[:, None] * normal, np.zeros_like(sd)])
-    return np.array(list(map(dtrsv, factor.mT, pulls)))[:, :k], sd
+    right_sides = np.column_stack([factor[:, k, :k] + sd[:, None] * normal, np.zeros_like(sd)])
+    return np.array(list(map(dtrsv, factor.mT, right_sides)))[:, :k], sd

@@ -57,17 +57,19 @@ def model(
     shared = {}
     later = np.arange(parts[0].groups.shape[1]) > 0
     for name, (mean, sd) in prior.items():
-        law = Normal(mean, sd).expand(later.shape if name in BY_GROUP else ())
+        distribution = Normal(mean, sd).expand(later.shape if name in BY_GROUP else ())
         if group_correlation and name in group_correlation:
             correlation = np.maximum(
                 np.eye(len(later)), group_correlation[name] * np.outer(later, later)
             )
-            law = MultivariateNormal(law.mean, sd**2 * correlation)
-        shared[name] = numpyro.sample(name, law)
+            distribution = MultivariateNormal(distribution.mean, sd**2 * correlation)
+        shared[name] = numpyro.sample(name, distribution)
     if parts[0].pairs is not None:
         decay = Normal(*OTHER_DECAY).expand(parts[0].other_groups.shape[1:])
-        for name, law in zip(OF_LAYERS, (Normal(*parts[0].pair_prior), decay), strict=True):
-            shared[name] = numpyro.sample(name, law)
+        for name, distribution in zip(
+            OF_LAYERS, (Normal(*parts[0].pair_prior), decay), strict=True
+        ):
+            shared[name] = numpyro.sample(name, distribution)
     numpyro.factor("evidence", sum(part.weight @ log_evidence(part, shared) for part in parts))
 
 

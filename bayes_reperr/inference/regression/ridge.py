@@ -55,7 +55,7 @@ def by_cholesky(gram: Array, precision: Array) -> tuple[Pair, Pair]:
 
 
 def _factor(gram: Array, precision: Array) -> Array:
-    """The transpose spares a copy into LAPACK's layout."""
+    """The Cholesky factor of the penalised Gram matrix. The transpose spares LAPACK a copy."""
     return cholesky(gram.T + jnp.diag(jnp.append(precision, 0)), symmetrize_input=False)
 
 
@@ -64,7 +64,7 @@ def _values(diagonal: Array) -> Pair:
 
 
 def by_sweeps(gram: Array, precision: Array) -> tuple[Pair, Pair]:
-    """The same by the sweep operator (Goodnight 1979), on matrices scaled to a unit diagonal."""
+    """`ridge` and its derivatives by the sweep operator (Goodnight 1979), at a unit diagonal."""
     points, k = precision.shape
     gram = jnp.asarray(gram)
     diagonal = jnp.diagonal(gram, axis1=1, axis2=2)[:, :k] + precision
@@ -73,8 +73,8 @@ def by_sweeps(gram: Array, precision: Array) -> tuple[Pair, Pair]:
     unit = np.diag(np.arange(spare + k + 1) < spare + k)[None]
 
     def some(rows: Array) -> tuple[Array, Array, Array]:
-        own = jnp.pad(gram[rows], [(0, 0), (spare, 0), (spare, 0)])
-        swept, pivots = _swept(jnp.where(unit, 1, own * _outer(*2 * [scale[rows]])))
+        padded = jnp.pad(gram[rows], [(0, 0), (spare, 0), (spare, 0)])
+        swept, pivots = _swept(jnp.where(unit, 1, padded * _outer(*2 * [scale[rows]])))
         return jnp.log(pivots).sum(axis=0), jnp.diagonal(swept, axis1=1, axis2=2), swept[:, -1]
 
     batches = -(-points // _POINTS)
@@ -88,7 +88,7 @@ def by_sweeps(gram: Array, precision: Array) -> tuple[Pair, Pair]:
 
 
 def _swept(matrices: Array) -> Pair:
-    """On all but their last rows, with the pivots, (rows, matrices).
+    """The matrices swept on all but their last rows, and the pivots, (rows, matrices).
 
     A sweep is written as an update of rank one, which leaves 2 I less the inverse in place of the
     regressors' block. That loses no digits where no pivot exceeds one.

@@ -17,7 +17,7 @@ _DECOUPLED_GAIN = 30
 
 
 def subsamples(data: Regressions) -> list[Regressions | Callable]:
-    """Cheapest first."""
+    """Approximations to the regressions for the sampler to try, the cheapest first."""
     points = len(data.count)
     plain = [subset(data, size) for size in _SIZES if _DECOUPLED_GAIN * size <= points]
     # A subset that costs far less than the decoupled part would give up accuracy for nothing.

@@ -13,7 +13,7 @@ from bayes_reperr.inference.temporal.posterior import Evidence, Posterior
 
 _RIDGES = np.geomspace(1e-6, 1e3, 100)
 _MOST_FITTED = 0.9
-"""Of a pattern. One that shows in a single block could otherwise not be predicted at all."""
+"""The cap on a pattern's fitted share. One seen in a single block could not be predicted at 1."""
 
 
 class Archived(NamedTuple):
@@ -21,13 +21,13 @@ class Archived(NamedTuple):
     anomalies: np.ndarray
     """The forecast's, (dates, M)."""
     errors: np.ndarray
-    """The latent ones under the law at one time, (dates, sites), with their gaps drawn."""
+    """The latent errors of the model at one time, (dates, sites), with their gaps drawn."""
     present: np.ndarray
     tiles: Sequence[Modes]
-    """Of that law's covariance."""
+    """The modes of that model's covariance, tile by tile."""
     posterior: Posterior
     slopes: float
-    """The effective number that the law at one time has fitted at each site."""
+    """The effective number of slopes that the model at one time has fitted at each site."""
     weights: np.ndarray | float = 1.0
     """Of the cells in the forecast's modes, which scale its layers alike and omit predictors."""
 
@@ -70,8 +70,8 @@ class Archived(NamedTuple):
         hat = series * np.sqrt(shares[np.abs(shares.sum(axis=1) - fitted).argmin()])
         errors = self.errors.copy()
         for block in blocks(len(errors)):
-            own = hat[block]
-            errors[block] += own @ np.linalg.solve(
-                np.eye(len(sizes)) - own.T @ own, own.T @ errors[block]
+            rows = hat[block]
+            errors[block] += rows @ np.linalg.solve(
+                np.eye(len(sizes)) - rows.T @ rows, rows.T @ errors[block]
             )
         return self._replace(errors=errors)

@@ -1,4 +1,4 @@
-"""The part of the observations' errors that a filter carries in its state, from one time to the next."""
+"""The part of the observation error that a filter carries in its augmented state."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -29,7 +29,7 @@ class LaggedRegression(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class AugmentedErrors:
-    """It holds the patterns, the regressors of the timing, and the persistent parts, in turn.
+    """The state's extra entries: the patterns, the timing's regressors and the persistent parts.
 
     The timing is shared out between those parts and the white one, as any new error would be.
     """
@@ -40,27 +40,34 @@ class AugmentedErrors:
     """The state that has no anomalies, (dates, cells)."""
 
     @classmethod
-    def of(cls, law: TemporalModel, R: np.ndarray, usual: np.ndarray) -> Self:
+    def of(cls, temporal: TemporalModel, R: np.ndarray, usual: np.ndarray) -> Self:
         """As `predict --obs` has it, but the drift decays, and the covariance does not adapt.
 
         Between tiles, the modes are correlated as they are under R.
         """
-        parts = zip(*(tile.dynamics for tile in law.tiles), strict=True)
-        rates, variances, drift, white = (np.concatenate(one, axis=-1) for one in parts)
+        parts = zip(*(tile.dynamics for tile in temporal.tiles), strict=True)
+        rates, variances, drift, white = (np.concatenate(by_tile, axis=-1) for by_tile in parts)
         new = white + (variances * (1 - np.exp(-2 * rates)) + drift).sum(axis=0)
-        rates[0], variances[0] = 3 / law.end, drift[0] * law.end / 6  # A walk's, over the archive.
-        timing = np.hstack([tile.timing.coefficients for tile in law.tiles])
-        unexplained = 1 - np.concatenate([tile.timing.explained for tile in law.tiles])
-        root, mixing = _roots([tile.modes for tile in law.tiles], R)
+        rates[0], variances[0] = (
+            3 / temporal.end,
+            drift[0] * temporal.end / 6,
+        )  # A walk's, over the archive.
+        timing = np.hstack([tile.timing.coefficients for tile in temporal.tiles])
+        unexplained = 1 - np.concatenate([tile.timing.explained for tile in temporal.tiles])
+        root, mixing = _roots([tile.modes for tile in temporal.tiles], R)
         slopes = root * np.sqrt(new) @ timing.T
         root = root @ mixing * np.sqrt(unexplained)
 
-        loadings = np.hstack([root * np.sqrt(one) for one in variances])
+        loadings = np.hstack([root * np.sqrt(variance) for variance in variances])
         shares = (loadings**2 / R.diagonal()[:, None]).sum(axis=0)
         kept, rest = np.split(np.argsort(-shares)[: np.count_nonzero(shares)], [_MOST_PARTS])
-        noise = root * white @ root.T + loadings[:, rest] @ loadings[:, rest].T + np.diag(law.noise)
+        noise = (
+            root * white @ root.T
+            + loadings[:, rest] @ loadings[:, rest].T
+            + np.diag(temporal.noise)
+        )
         process = ErrorProcess(noise, loadings[:, kept], 1 / rates.ravel()[kept])
-        return cls(process, LaggedRegression(law.regressors.patterns, slopes), usual)
+        return cls(process, LaggedRegression(temporal.regressors.patterns, slopes), usual)
 
     @cached_property
     def loadings(self) -> np.ndarray:
@@ -73,7 +80,7 @@ class AugmentedErrors:
     def after(
         self, state: np.ndarray, P: np.ndarray, steps: float, date: int
     ) -> tuple[np.ndarray, np.ndarray]:
-        """The cells come first in the state, and have had their forecast already."""
+        """Forecast the augmented state and P. The cells come first, and are forecast already."""
         follows = abs(steps - 1) < STEP_SLACK
         decay = np.exp(-steps / self.process.scales)
         kept = np.zeros(len(state))
@@ -108,10 +115,12 @@ class AugmentedErrors:
 def _roots(tiles: Sequence[Modes], R: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """From all the modes to the sites, and a root of the modes' correlations."""
     order = np.argsort(np.concatenate([tile.sites for tile in tiles]))
-    own = (tile.inverse @ R[np.ix_(tile.sites, tile.sites)] @ tile.inverse.T for tile in tiles)
-    each = zip(own, tiles, strict=True)
+    covariances = (
+        tile.inverse @ R[np.ix_(tile.sites, tile.sites)] @ tile.inverse.T for tile in tiles
+    )
+    pairs = zip(covariances, tiles, strict=True)
     whiten = block_diag(
-        *(matrix_function(lambda x: x.clip(1e-12) ** -0.5, x) @ tile.inverse for x, tile in each)
+        *(matrix_function(lambda x: x.clip(1e-12) ** -0.5, x) @ tile.inverse for x, tile in pairs)
     )
     joint = whiten[:, order] @ R @ whiten[:, order].T
     root = block_diag(*(tile.root for tile in tiles))[order]

@@ -25,43 +25,43 @@ _MATERIAL = 0.5
 class Break(NamedTuple):
     site: int
     date: int
-    """The position of the first one after it."""
+    """The position of the first date after the break."""
     jump: float
     strength: float
 
 
 def breaks(errors: np.ndarray, present: np.ndarray, tiles: Sequence[Modes]) -> list[Break]:
-    """At most one for each site, the clearest first. The errors have their gaps drawn."""
-    found = [one for tile in tiles for one in _in_tile(errors, present, tile)]
-    return sorted(found, key=lambda one: -one.strength)
+    """At most one break for each site, the clearest first. The errors have their gaps drawn."""
+    detected = [step for tile in tiles for step in _in_tile(errors, present, tile)]
+    return sorted(detected, key=lambda step: -step.strength)
 
 
 def _in_tile(errors: np.ndarray, present: np.ndarray, tile: Modes) -> Iterator[Break]:
     """A jump shows at the neighbours too, so each is taken out before the next is sought."""
     level = _FALSE_ALARMS / errors.shape[1]
     precision = tile.inverse.T @ tile.inverse
-    own = errors[:, tile.sites]
+    tile_errors = errors[:, tile.sites]
     present = present[:, tile.sites]
-    least = _MATERIAL * own.std(axis=0)
+    least = _MATERIAL * tile_errors.std(axis=0)
     left = list(range(len(precision)))
     while left:
-        apart = own @ precision / precision.diagonal()
-        found = []
+        apart = tile_errors @ precision / precision.diagonal()
+        candidates = []
         for site in left:
             dates = np.flatnonzero(present[:, site])
             after, jump, strength = _largest_step(apart[dates, site], level)
             if strength > 1 and abs(jump) > least[site]:
-                found.append(Break(site, int(dates[after]), jump, strength))
-        if not found:
+                candidates.append(Break(site, int(dates[after]), jump, strength))
+        if not candidates:
             return
-        clearest = max(found, key=lambda one: one.strength)
-        own[clearest.date :, clearest.site] -= clearest.jump
-        left = [one.site for one in found if one is not clearest]
+        clearest = max(candidates, key=lambda step: step.strength)
+        tile_errors[clearest.date :, clearest.site] -= clearest.jump
+        left = [step.site for step in candidates if step is not clearest]
         yield clearest._replace(site=int(tile.sites[clearest.site]))
 
 
 def _largest_step(series: np.ndarray, level: float) -> tuple[int, float, float]:
-    """Where it is, its size, and its t over the largest that chance gives at this level."""
+    """The likeliest step's position and size, and its t over the critical value at this level."""
     dates = len(series)
     blocks = min(_BLOCKS, dates // _FEWEST_DATES)
     if blocks < _FEWEST_BLOCKS:

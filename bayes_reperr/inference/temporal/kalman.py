@@ -12,23 +12,23 @@ class ErrorDynamics(NamedTuple):
     """Each mode's drifting bias, and then its persistent parts. Arrays are (parts, modes)."""
 
     rates: np.ndarray
-    """Of decay, in each step."""
+    """The rates of decay, per step."""
     variances: np.ndarray
-    """The stationary ones."""
+    """The stationary variances."""
     drift: np.ndarray
     white: np.ndarray
     """(modes,)."""
 
     @classmethod
-    def of(cls, laws: Spectra, span: float) -> "ErrorDynamics":
+    def of(cls, spectra: Spectra, span: float) -> "ErrorDynamics":
         """Scaled so that each mode has unit variance over an archive of this span."""
-        steady = 1 - laws.drifting_share(span)
-        none = np.zeros_like(laws.drift)
+        steady = 1 - spectra.drifting_share(span)
+        none = np.zeros_like(spectra.drift)
         return cls(
-            np.vstack([none, 1 / laws.scales.T]),
-            np.vstack([none, steady * laws.shares.T]),
-            np.vstack([steady * laws.drift, 0 * laws.shares.T]),
-            steady * laws.white,
+            np.vstack([none, 1 / spectra.scales.T]),
+            np.vstack([none, steady * spectra.shares.T]),
+            np.vstack([steady * spectra.drift, 0 * spectra.shares.T]),
+            steady * spectra.white,
         )
 
     def over(self, steps: float) -> tuple[np.ndarray, np.ndarray]:
@@ -43,7 +43,7 @@ class ObservedErrors(NamedTuple):
     operator: np.ndarray
     innovation: np.ndarray
     noise: np.ndarray
-    """Its variances."""
+    """The variances of the white noise."""
 
     def revealed(self) -> np.ndarray | None:
         """x itself, if no gap or noise hides any of it."""
@@ -53,7 +53,7 @@ class ObservedErrors(NamedTuple):
 
 
 class Belief(NamedTuple):
-    """The normal law of all the parts of all the modes, flattened."""
+    """The normal distribution of all the parts of all the modes, flattened."""
 
     mean: np.ndarray
     covariance: np.ndarray
@@ -77,7 +77,7 @@ class Belief(NamedTuple):
         return self.mean.reshape(-1, size).sum(axis=0), covariance + np.diag(white)
 
     def given(self, observations: ObservedErrors, modes: np.ndarray) -> "Belief":
-        """`modes` is their covariance."""
+        """The Kalman update by these observations. `modes` is the modes' prior covariance."""
         operator, innovation, noise = observations
         cross = operator @ self._with_modes(len(modes)).T
         update = kalman.update(cross, operator @ modes @ operator.T + np.diag(noise), innovation)
@@ -85,9 +85,9 @@ class Belief(NamedTuple):
 
     def simplest(self, size: int) -> "Belief | ByMode":
         parts = len(self.mean) // size
-        own = self.covariance.reshape(parts, size, parts, size).diagonal(0, 1, 3)
-        independent = np.count_nonzero(own) == np.count_nonzero(self.covariance)
-        return ByMode(self.mean.reshape(parts, size), own) if independent else self
+        by_mode = self.covariance.reshape(parts, size, parts, size).diagonal(0, 1, 3)
+        independent = np.count_nonzero(by_mode) == np.count_nonzero(self.covariance)
+        return ByMode(self.mean.reshape(parts, size), by_mode) if independent else self
 
     def whole(self) -> "Belief":
         return self

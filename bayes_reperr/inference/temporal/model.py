@@ -1,4 +1,4 @@
-"""The law of the errors in time: fitted to an archive's, and used to predict those of any dates."""
+"""The temporal model of the errors: fitted to an archive's, and used to predict any dates'."""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
@@ -22,12 +22,12 @@ from bayes_reperr.inference.temporal.tile import STEP_SLACK, Series, Step, Tile
 _FILTER_BUDGET, _FILTERED_DATES = 1e5, (100, 2500)
 """The dates times the sites that the filter takes of an archive, within these bounds on dates."""
 _LEAST_SIZE = 0.3
-"""Of a mode in the archive that it was fitted to, as a share of its size on new dates."""
+"""The least size of a mode in the training archive, as a share of its size on new dates."""
 _LAPSE = 30
-"""Without observations, the archive's last errors count as so many steps older. That keeps the present
-bias, and leaves out the last days' weather."""
+"""Without observations, the archive's last errors count as so many steps older. That keeps the
+present bias, and leaves out the last days' weather."""
 _MOST_AT_ONCE = 2**23
-"""Entries of the tiles' covariances."""
+"""The most entries of the tiles' covariances that are held in memory."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,7 +48,10 @@ class TemporalModel:
     def of(
         cls, archive: Archived, noise: np.ndarray, seed: int, *, remembering: bool = True
     ) -> "TemporalModel":
-        """Only later dates and earlier observations need `remembering`, which is most of the cost."""
+        """Fit the seasons and the spectra, and with `remembering`, filter the archive.
+
+        That is most of the cost, and is needed only for later dates and earlier observations.
+        """
         dates, anomalies, errors, present, modes, posterior, *_ = archive
         clock = Clock.of(dates)
         cycles = Cycles.over(resolved_cycles(dates), dates)
@@ -60,21 +63,23 @@ class TemporalModel:
 
         # A slow error can pass for a season, and a season for a slow error, so the two take turns.
         rest = errors
-        laws = posterior.central(archive.evidence, rng)
+        spectra = posterior.central(archive.evidence, rng)
         for _ in range(2 if len(cycles) else 1):
             frequencies = posterior.frequencies
-            steady = 1 - laws.drifting_share(posterior.span)
-            power = steady[:, None] * frequencies.power(laws)
+            steady = 1 - spectra.drifting_share(posterior.span)
+            power = steady[:, None] * frequencies.power(spectra)
             means = []
-            for one in modes:
-                left = power[one.bands] * _sizes(one, rest)[:, None].clip(1e-3) ** 2
-                means.append(SeasonalMean.of(seasonal, groups, errors, one, frequencies, left))
+            for tile_modes in modes:
+                left = power[tile_modes.bands] * _sizes(tile_modes, rest)[:, None].clip(1e-3) ** 2
+                means.append(
+                    SeasonalMean.of(seasonal, groups, errors, tile_modes, frequencies, left)
+                )
             rest = errors - _seasonal_mean(seasonal, modes, means)
             size = SeasonalSize.of(harmonics, rest)
             rest /= size(harmonics)
-            own = [_without_seasons(one, errors, rest) for one in modes]
-            laws = posterior.central(
-                archive._replace(errors=rest, tiles=own).as_if_held_out().evidence, rng
+            adjusted = [_without_seasons(tile_modes, errors, rest) for tile_modes in modes]
+            spectra = posterior.central(
+                archive._replace(errors=rest, tiles=adjusted).as_if_held_out().evidence, rng
             )
 
         patterns = anomalies @ regressors.patterns
@@ -82,12 +87,12 @@ class TemporalModel:
         series = Series(clock.times(dates), patterns, seasonal, observed)
         series = series.on(_filtered_dates(*errors.shape))
         tiles = []
-        for one, mean in zip(own, means, strict=True):
-            dynamics = ErrorDynamics.of(laws.at(one.bands), posterior.span)
-            tile = Tile.unseen(one, dynamics, series.times[-1])._replace(seasons=mean)
-            sizes = _sizes(one, rest).clip(_LEAST_SIZE, 1)
+        for tile_modes, mean in zip(adjusted, means, strict=True):
+            dynamics = ErrorDynamics.of(spectra.at(tile_modes.bands), posterior.span)
+            tile = Tile.unseen(tile_modes, dynamics, series.times[-1])._replace(seasons=mean)
+            sizes = _sizes(tile_modes, rest).clip(_LEAST_SIZE, 1)
             tiles.append(tile.through(series, sizes) if remembering else tile)
-        now = np.array([present_variance(one.amplitudes(rest)) for one in own])
+        now = np.array([present_variance(tile_modes.amplitudes(rest)) for tile_modes in adjusted])
         return cls(clock, cycles, regressors, size, tiles, noise, now)
 
     @classmethod
@@ -95,9 +100,10 @@ class TemporalModel:
         cls, persistence: Persistence, modes: Sequence[Modes], noise: np.ndarray
     ) -> "TemporalModel":
         """For sites of which the archive's errors are not known: no seasons, and no memory."""
-        (clock, span, laws, *_), none = persistence, np.zeros((0, len(noise)))
+        (clock, span, spectra, *_), none = persistence, np.zeros((0, len(noise)))
         tiles = [
-            Tile.unseen(one, ErrorDynamics.of(laws.at(one.bands), span), span) for one in modes
+            Tile.unseen(tile_modes, ErrorDynamics.of(spectra.at(tile_modes.bands), span), span)
+            for tile_modes in modes
         ]
         return cls(
             clock,
@@ -124,7 +130,7 @@ class TemporalModel:
     def moments(
         self, dates: Dates, anomalies: np.ndarray, errors: np.ndarray | None = None
     ) -> Iterator[tuple[slice, ErrorMoments]]:
-        """Of the errors, a run of dates at a time. Each date is given the `errors` before it."""
+        """The errors' moments, in runs of dates. Each date is given the `errors` before it."""
         seasonal, mean, size = self.seasons(dates, anomalies)
         modes = [tile.modes for tile in self.tiles]
         rest = np.full_like(mean, np.nan) if errors is None else (errors - mean) / size
@@ -133,12 +139,12 @@ class TemporalModel:
         )
 
         runs = [self._steps(index, series, aided=errors is not None) for index in range(len(modes))]
-        length = max(1, _MOST_AT_ONCE // sum(one.root.size for one in modes))
+        length = max(1, _MOST_AT_ONCE // sum(tile_modes.root.size for tile_modes in modes))
         for start in range(0, len(dates), length):
             rows = slice(start, start + length)
             parts = [list(islice(run, length)) for run in runs]
-            found = ErrorMoments.of([one.sites for one in modes], parts)
-            yield rows, found.within(mean[rows], size[rows])
+            moments = ErrorMoments.of([tile_modes.sites for tile_modes in modes], parts)
+            yield rows, moments.within(mean[rows], size[rows])
 
     def _steps(self, index: int, series: Series, *, aided: bool) -> Iterator[Step]:
         """Later dates go on from the archive's end. Others must not, and start from climatology."""
@@ -150,8 +156,10 @@ class TemporalModel:
             yield from tile.steps(series.on(later), tile.memory, noise)
             return
         for date in np.flatnonzero(~later)[:, None]:
-            one = series.on(date)
-            yield from tile.unaided(one, tile.afresh(one, self.end), noise, np.eye(len(noise)))
+            on_date = series.on(date)
+            yield from tile.unaided(
+                on_date, tile.afresh(on_date, self.end), noise, np.eye(len(noise))
+            )
         lapsed = tile.memory._replace(belief=tile.memory.belief.after(_LAPSE, tile.dynamics))
         shape = self.present[index] * lapsed.running.change
         yield from tile.unaided(series.on(later), lapsed, noise, shape)
@@ -160,7 +168,7 @@ class TemporalModel:
 def _seasonal_mean(
     regressors: np.ndarray, modes: Sequence[Modes], means: Sequence[SeasonalMean]
 ) -> np.ndarray:
-    order = np.argsort(np.concatenate([one.sites for one in modes]))
+    order = np.argsort(np.concatenate([tile.sites for tile in modes]))
     return regressors @ np.hstack([mean.coefficients for mean in means])[:, order]
 
 

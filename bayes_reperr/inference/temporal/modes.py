@@ -14,7 +14,7 @@ LARGEST_TILE = 128
 _BAND_STARTS = (0, 1, 2, 3, 4, 6, 9, 14, 24, 48)
 BANDS = len(_BAND_STARTS)
 _LEAST_VARIANCE = 1e-8
-"""Of a mode of the correlation matrix, so that sites with the very same error can be whitened."""
+"""The floor on a correlation matrix's eigenvalues, so that identical sites can be whitened."""
 
 
 class Modes(NamedTuple):
@@ -49,7 +49,7 @@ def tiled(points: Points, among: Among) -> list[Modes]:
 
 
 def tiles_of(points: Points) -> list[np.ndarray]:
-    """The sites of each, from halving the network across its length."""
+    """The sites of each tile, from halving the network across its length."""
     places = points.geometry.embed(points.positions)
 
     def halved(sites: np.ndarray) -> list[np.ndarray]:

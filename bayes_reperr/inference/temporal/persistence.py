@@ -2,8 +2,9 @@
 
 The regressions at one time count every mode's dates alike. The mean and the variance of a slow
 mode are less sure than their posterior says, and those of a quick one more. So each draw's
-departure from the centre is resized, mode by mode, to what a draw of the temporal models implies. This
-is the open-faced sandwich of Shaby (2014). The centre of the leading modes' variances moves too.
+departure from the centre is resized, mode by mode, to what a draw of the temporal model implies.
+This is the open-faced sandwich of Shaby (2014). The centre of the leading modes' variances moves
+too.
 """
 
 from collections.abc import Sequence
@@ -21,11 +22,11 @@ from bayes_reperr.inference.temporal.window import ErrorProcess
 _MOST_PATTERNS = 100
 _LEADING = 4
 _MOST_LOST = 0.5
-"""Of a variance, to the archive's own mean."""
+"""The largest share of a variance that can be lost to the archive's own mean."""
 
 
 class Widths(NamedTuple):
-    """Deviations under the temporal models, over those of the regressions. Each is by draw first."""
+    """Posterior deviations under the temporal model, over the regressions'. Draws come first."""
 
     of_mean: np.ndarray
     """By band."""
@@ -36,7 +37,7 @@ class Widths(NamedTuple):
     allowance: np.ndarray
     """How far each band's log variance exceeds the archive's, for its degrees of freedom."""
     allowance_made: np.ndarray
-    """The same, as the regressions have made it."""
+    """The allowance that the regressions have made already."""
     effective_dates: np.ndarray
 
     def at(self, draw: int) -> "Widths":
@@ -54,46 +55,50 @@ class Widths(NamedTuple):
         return departure + _scaled(on_patterns, tiles, self.of_slopes - 1) @ (patterns * weights)
 
     def change(
-        self, departure: np.ndarray, tile: Modes, found: np.ndarray | None, rng: np.random.Generator
+        self,
+        departure: np.ndarray,
+        tile: Modes,
+        empirical: np.ndarray | None,
+        rng: np.random.Generator,
     ) -> np.ndarray:
         """B, for which B R B' is a draw R resized. `departure` is that of its block.
 
         The prior has pulled on each mode as if it were worth the regressions' dates. As far as that
-        was wrong, the centre moves to the covariance `found` in the archive, and any information
+        was wrong, the centre moves to the archive's `empirical` covariance, and any information
         that was left unused narrows the draws. That is too noisy beyond the leading modes.
         """
         widths = self.of_covariance[np.ix_(tile.bands, tile.bands)]
         count = len(tile.sites)
-        own = tile.inverse @ departure @ tile.inverse.T
-        white = (widths - 1).clip(0) * own + np.diag(
+        in_modes = tile.inverse @ departure @ tile.inverse.T
+        white = (widths - 1).clip(0) * in_modes + np.diag(
             self.allowance[tile.bands] - self.allowance_made
         )
-        if found is not None:
+        if empirical is not None:
             leading = np.arange(count) < _LEADING
-            pull = tile.inverse @ found @ tile.inverse.T
-            np.fill_diagonal(pull, np.log(pull.diagonal().clip(0.1)) + self.allowance_made)
+            shift = tile.inverse @ empirical @ tile.inverse.T
+            np.fill_diagonal(shift, np.log(shift.diagonal().clip(0.1)) + self.allowance_made)
             misjudged = (1 - np.minimum(widths, 1 / widths) ** 2) * (leading | leading[:, None])
             unused = misjudged * (widths < 1)
-            noise = rng.standard_normal(own.shape)
+            noise = rng.standard_normal(in_modes.shape)
             spread = widths * np.sqrt(unused / 2 / self.effective_dates)
-            white += misjudged * pull - unused * own + spread * (noise + noise.T)
+            white += misjudged * shift - unused * in_modes + spread * (noise + noise.T)
         return tile.root @ matrix_function(np.exp, white / 2) @ tile.inverse
 
 
 class Persistence(NamedTuple):
-    """Of the errors of H G_p and the bias, which hold any seasons and any drift."""
+    """The persistence of the errors of H G_p and the bias, which hold any seasons and drift."""
 
     clock: Clock
     span: float
     """The archive's, in steps."""
     laws: Spectra
-    """The central one of each band."""
+    """The central spectrum of each band."""
     draws: Spectra
     widths: Widths
     patterns: np.ndarray
     """The forecast's leading modes, (patterns, M)."""
     weights: np.ndarray | float = 1.0
-    """Of the cells in those."""
+    """The weights of the cells in those modes."""
 
     @classmethod
     def of(
@@ -127,18 +132,18 @@ class Persistence(NamedTuple):
             np.full(len(power), effective_dates),
         )
         clock = Clock.of(archive.dates)
-        laws = posterior.central(evidence, rng)
-        return cls(clock, posterior.span, laws, draws, widths, patterns[kept], archive.weights)
+        spectra = posterior.central(evidence, rng)
+        return cls(clock, posterior.span, spectra, draws, widths, patterns[kept], archive.weights)
 
     def correlations(self, tiles: Sequence[Modes], lags: np.ndarray, draw: int) -> np.ndarray:
-        """Of each site's error with itself so many steps later, (lags, sites)."""
+        """The autocorrelation of each site's error at these lags in steps, (lags, sites)."""
         shares, scales = self._parts(self.draws.at(draw % len(self.draws.drift)))
         by_band = (shares * np.exp(-lags[:, None, None] / scales)).sum(axis=-1)
-        found = np.zeros((len(lags), sum(len(tile.sites) for tile in tiles)))
+        by_site = np.zeros((len(lags), sum(len(tile.sites) for tile in tiles)))
         for tile in tiles:
             weights = tile.root**2 / (tile.root**2).sum(axis=1, keepdims=True)
-            found[:, tile.sites] = by_band[:, tile.bands] @ weights.T
-        return found
+            by_site[:, tile.sites] = by_band[:, tile.bands] @ weights.T
+        return by_site
 
     def process(self, tiles: Sequence[Modes], among: Among, noise: np.ndarray) -> ErrorProcess:
         """For the sites of these tiles, in ascending order. `noise` is any further white variance.
@@ -160,12 +165,12 @@ class Persistence(NamedTuple):
             white, root[:, modes] * np.sqrt(shares[modes, parts]), scales[modes, parts]
         )
 
-    def _parts(self, laws: Spectra) -> tuple[np.ndarray, np.ndarray]:
+    def _parts(self, spectra: Spectra) -> tuple[np.ndarray, np.ndarray]:
         """Shares and time scales, with the drift as a part that is as quick as the walk."""
-        drifting = laws.drifting_share(self.span)[..., None]
+        drifting = spectra.drifting_share(self.span)[..., None]
         return (
-            np.concatenate([(1 - drifting) * laws.shares, drifting], axis=-1),
-            np.concatenate([laws.scales, np.full_like(drifting, self.span / 3)], axis=-1),
+            np.concatenate([(1 - drifting) * spectra.shares, drifting], axis=-1),
+            np.concatenate([spectra.scales, np.full_like(drifting, self.span / 3)], axis=-1),
         )
 
 

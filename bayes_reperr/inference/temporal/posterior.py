@@ -1,8 +1,9 @@
 """The posterior of each band's temporal model.
 
-The prior is a fixed set of laws, spread evenly over a continuous one. Each band either keeps the
-law of the band before it, or takes a new one. That is a hidden Markov chain, whose posterior is
-summed and drawn exactly. NUTS would not do: the two parts can swap, and either can vanish.
+The prior is a fixed set of spectra, spread evenly over a continuous prior. Each band either keeps
+the spectrum of the band before it, or takes a new one. That is a hidden Markov chain, whose
+posterior is summed and drawn exactly. NUTS would not do: the two parts can swap, and either can
+vanish.
 """
 
 from collections.abc import Sequence
@@ -22,9 +23,9 @@ DRAWS = 400
 _SPECTRA = 2**15
 _DRIFTS = 2**10
 _SAME_LAW = 0.7
-"""The prior probability that a band keeps the law of the one before."""
+"""The prior probability that a band keeps the spectrum of the one before."""
 _ABSENT = 0.5
-"""That of each persistent part being absent."""
+"""The prior probability that a persistent part is absent."""
 _LOG_RATIO = (0.5, 3.0)
 """The normal prior of the log of a part's variance over the white noise's."""
 _LOG_YEARLY_DRIFT = (np.log(0.01), 1.5)
@@ -38,11 +39,11 @@ class Evidence(NamedTuple):
     power: np.ndarray
     """Summed over each band's modes, (bands, bins). The constant is left out."""
     modes: np.ndarray
-    """What each band's are worth."""
+    """The effective number of modes in each band."""
 
 
 class Posterior:
-    """For one archive's times, which are in steps. `year` is the number of steps in one."""
+    """The posterior of the spectra at an archive's times. `times` and `year` are in steps."""
 
     def __init__(self, times: np.ndarray, year: float) -> None:
         self.frequencies = Frequencies.of(times)
@@ -53,27 +54,28 @@ class Posterior:
         self._log_determinant = np.log(self._power) @ self._counts
 
     def evidence(self, tiles: Sequence[Modes], errors: np.ndarray, present: float) -> Evidence:
-        """Of complete errors, of which the share `present` was observed.
+        """The periodogram by band of complete errors, of which the share `present` was observed.
 
         Tiles may share their leading modes, so together they count as one.
         """
         power = np.full((BANDS, len(self._counts)), 1e-150)
         modes = np.zeros(BANDS)
         for tile in tiles:
-            found = self.frequencies.found_power(tile.amplitudes(errors))
-            np.add.at(power, tile.bands, found[:, 1:])
+            periodogram = self.frequencies.found_power(tile.amplitudes(errors))
+            np.add.at(power, tile.bands, periodogram[:, 1:])
             np.add.at(modes, tile.bands, present / len(tiles))
         return Evidence(power, modes)
 
     def draws(self, evidence: Evidence, rng: np.random.Generator) -> Spectra:
-        """(draws, bands)."""
+        """Posterior draws of the spectra, (draws, bands)."""
         squares = evidence.power @ (1 / self._power).T
         return self._prior.at(self._chosen(evidence, self._log_determinant, squares, rng))
 
     def central(self, evidence: Evidence, rng: np.random.Generator) -> Spectra:
         """For each band, the draw of least expected divergence, and the median drift beside it.
 
-        The short waves alone can single out a law, whatever its drift, so that is inferred again.
+        The short waves alone can single out a spectrum, whatever its drift, so the drift is
+        inferred again.
         """
         draws = self.draws(evidence, rng)
         power = self.frequencies.stationary_power(draws)[..., 1:]
@@ -89,17 +91,19 @@ class Posterior:
     def completed(
         self, tiles: Sequence[Modes], errors: np.ndarray, rng: np.random.Generator
     ) -> np.ndarray:
-        """The errors with their gaps drawn, by turns with the laws (Guinness 2019)."""
+        """The errors with their gaps drawn, by turns with the spectra (Guinness 2019)."""
         gaps = np.isnan(errors)
         complete = np.nan_to_num(errors)
-        laws = Spectra(np.full((BANDS, 1), 0.5), np.full((BANDS, 1), 3.0), np.zeros(BANDS))
+        spectra = Spectra(np.full((BANDS, 1), 0.5), np.full((BANDS, 1), 3.0), np.zeros(BANDS))
         for _ in range(_ROUNDS * gaps.any()):
-            power = self.frequencies.power(laws) * (1 - laws.drifting_share(self.span))[:, None]
+            power = (
+                self.frequencies.power(spectra) * (1 - spectra.drifting_share(self.span))[:, None]
+            )
             for tile in (tile for tile in tiles if gaps[:, tile.sites].any()):
-                own = np.repeat(power[tile.bands].T, self.frequencies.counts, axis=0)
-                filled = _filled(complete[:, tile.sites], gaps[:, tile.sites], tile, own, rng)
+                by_cosine = np.repeat(power[tile.bands].T, self.frequencies.counts, axis=0)
+                filled = _filled(complete[:, tile.sites], gaps[:, tile.sites], tile, by_cosine, rng)
                 complete[:, tile.sites] = filled
-            laws = self.central(self.evidence(tiles, complete, 1 - gaps.mean()), rng)
+            spectra = self.central(self.evidence(tiles, complete, 1 - gaps.mean()), rng)
         return complete
 
     def _chosen(
@@ -123,9 +127,11 @@ class Posterior:
         for log_likelihood in -evidence.modes[:, None] / 2 * misfits:
             filtered.append(softmax(np.log(onward(filtered[-1])) + log_likelihood))
         chosen = [rng.choice(choices, DRAWS, p=filtered[-1])]
-        for own in filtered[-2:0:-1]:
-            same = rng.random(DRAWS) < _SAME_LAW * own[chosen[-1]] / onward(own[chosen[-1]])
-            chosen.append(np.where(same, chosen[-1], rng.choice(choices, DRAWS, p=own)))
+        for marginal in filtered[-2:0:-1]:
+            same = rng.random(DRAWS) < _SAME_LAW * marginal[chosen[-1]] / onward(
+                marginal[chosen[-1]]
+            )
+            chosen.append(np.where(same, chosen[-1], rng.choice(choices, DRAWS, p=marginal)))
         return np.transpose(chosen[::-1])
 
 

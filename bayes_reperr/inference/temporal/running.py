@@ -19,11 +19,11 @@ from bayes_reperr.inference.temporal.modes import relative_to
 from bayes_reperr.theory import kalman
 
 _WEIGHTS, _DECAYS = np.transpose([(50, 1 - 1 / 300), (200, 1 - 1 / 1000), (200, 1), (1e12, 1)])
-"""Of each shape. The weights are in dates, and the last shape never changes."""
+"""Each shape's prior weight, in dates, and its decay; the last shape never changes."""
 _GAINS = np.c_[[0, 0.02, 0.05, 0.1, 0.2, 0.4, 0.7, 1]]
 _RELAXATIONS = np.array([0.6, 0.9, 0.99])
 _FORGETTING = 0.995
-"""Of the evidence for each choice, on each date."""
+"""The share of the evidence for each choice that is kept from one date to the next."""
 
 
 class Running(NamedTuple):
@@ -93,7 +93,7 @@ class Running(NamedTuple):
 
 
 def present_variance(series: np.ndarray) -> float:
-    """Of (dates, modes), over that of all the dates, under the first of the shapes' constants.
+    """The recent variance of (dates, modes) over that of all dates, weighted as the first shape.
 
     It is that of the changes from date to date, so that a drifting bias has no say.
     """

@@ -23,7 +23,7 @@ class Regressors(NamedTuple):
     explained: np.ndarray
     """What a constant and those modes explain of each seasonal regressor.
 
-    The law at one time has taken that part already.
+    The model at one time has taken that part already.
     """
 
     @classmethod
@@ -46,7 +46,7 @@ class Regressors(NamedTuple):
 
 
 class SeasonalMean(NamedTuple):
-    """In one tile."""
+    """The posterior of the seasonal mean's coefficients, in one tile."""
 
     coefficients: np.ndarray
     """(regressors, sites)."""
@@ -69,15 +69,17 @@ class SeasonalMean(NamedTuple):
         """
         by_bin = np.array([part.T @ part for part in frequencies.split(regressors)])
         gram = by_bin.sum(axis=0)
-        pulls = regressors.T @ tile.amplitudes(errors)
-        coefficients = np.zeros_like(pulls)
+        information = regressors.T @ tile.amplitudes(errors)
+        coefficients = np.zeros_like(information)
         covariances = []
         for band in np.unique(tile.bands):
-            own = tile.bands == band
-            noise = np.tensordot(power[own][0], by_bin, 1) + 1e-9 * len(errors) * np.eye(len(gram))
+            in_band = tile.bands == band
+            noise = np.tensordot(power[in_band][0], by_bin, 1) + 1e-9 * len(errors) * np.eye(
+                len(gram)
+            )
             weights = np.linalg.solve(noise, gram).T
-            coefficients[:, own], covariance = shrunk(
-                weights @ gram, weights @ pulls[:, own], groups
+            coefficients[:, in_band], covariance = shrunk(
+                weights @ gram, weights @ information[:, in_band], groups
             )
             covariances.append(covariance)
         return cls(coefficients @ tile.root.T, np.array(covariances))

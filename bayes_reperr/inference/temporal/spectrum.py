@@ -1,4 +1,4 @@
-"""The law of a mode in time, and the power that it leads one to expect at each frequency.
+"""The temporal model of a mode, and the power that it leads one to expect at each frequency.
 
 With times in usual steps, a mode is the sum of
 
@@ -23,7 +23,7 @@ _SCALES = 48
 
 
 class Spectra(NamedTuple):
-    """Any number of them, along leading axes. Variances are shares of the stationary variance."""
+    """Temporal models of modes, along leading axes. Variances are shares of the stationary one."""
 
     shares: np.ndarray
     """(..., parts)."""
@@ -50,7 +50,7 @@ class Frequencies(NamedTuple):
     persisting: np.ndarray
     """The power of a process of unit variance with each of those time scales: (scales, bins)."""
     walking: np.ndarray
-    """That of a walk with unit drift."""
+    """The power of a random walk with unit drift."""
 
     @classmethod
     def of(cls, times: np.ndarray) -> "Frequencies":
@@ -73,18 +73,18 @@ class Frequencies(NamedTuple):
         by_bin = (x.reshape(*x.shape[:-1], len(counts), -1) for x in (1 + 2 * products, walking))
         return cls(counts, log_scales, *(x.mean(axis=-1) for x in by_bin))
 
-    def stationary_power(self, laws: Spectra) -> np.ndarray:
-        """(..., bins). In the first bin, it is the variance of the mean times the dates."""
-        place = np.interp(np.log(laws.scales), self.log_scales, np.arange(_SCALES))
+    def stationary_power(self, spectra: Spectra) -> np.ndarray:
+        """Expected power without the walk, (..., bins). Bin 0 is dates x the mean's variance."""
+        place = np.interp(np.log(spectra.scales), self.log_scales, np.arange(_SCALES))
         below = place.astype(int).clip(max=_SCALES - 2)
-        above = laws.shares * (place - below)
-        weights = np.concatenate([laws.shares - above, above], -1)
+        above = spectra.shares * (place - below)
+        weights = np.concatenate([spectra.shares - above, above], -1)
         rows = [below, below + 1]
         table = self.persisting[np.concatenate(rows, axis=-1)]
-        return laws.white[..., None] + np.einsum("...k,...kb->...b", weights, table)
+        return spectra.white[..., None] + np.einsum("...k,...kb->...b", weights, table)
 
-    def power(self, laws: Spectra) -> np.ndarray:
-        return self.stationary_power(laws) + laws.drift[..., None] * self.walking
+    def power(self, spectra: Spectra) -> np.ndarray:
+        return self.stationary_power(spectra) + spectra.drift[..., None] * self.walking
 
     def split(self, series: np.ndarray) -> list[np.ndarray]:
         """The cosines' amplitudes in (dates, any) series, bin by bin."""

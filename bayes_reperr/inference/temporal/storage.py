@@ -30,8 +30,8 @@ def _leaves(value: Any, kind: Any, path: tuple[str, ...]) -> Iterator[tuple[str,
         for index, item in enumerate(value):
             yield from _leaves(item, get_args(kind)[0], (*path, str(index)))
     elif _is_record(kind):
-        for name, own in get_type_hints(kind).items():
-            yield from _leaves(getattr(value, name), own, (*path, name))
+        for name, hint in get_type_hints(kind).items():
+            yield from _leaves(getattr(value, name), hint, (*path, name))
     else:
         yield ".".join(path), np.asarray(value)
 
@@ -41,9 +41,9 @@ def _built(kind: Any, path: tuple[str, ...], stored: xr.Dataset) -> Any:
         fields = get_type_hints(kind).items()
         optional = getattr(kind, "_field_defaults", {})  # Earlier formats lack these.
         held = [
-            (k, own) for k, own in fields if k not in optional or ".".join((*path, k)) in stored
+            (k, hint) for k, hint in fields if k not in optional or ".".join((*path, k)) in stored
         ]
-        return kind(**{name: _built(own, (*path, name), stored) for name, own in held})
+        return kind(**{name: _built(hint, (*path, name), stored) for name, hint in held})
     values = stored.variables[".".join(path)].values
     if get_origin(kind) is Sequence:
         return [_built(get_args(kind)[0], (*path, str(i)), stored) for i in range(values)]

@@ -1,4 +1,4 @@
-"""Predict one tile's errors date by date, taking in each date's observations after its prediction."""
+"""Predict one tile's errors date by date, and then take in that date's observations."""
 
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
@@ -76,7 +76,7 @@ class _Innovation(NamedTuple):
     regressors: np.ndarray
     """Those of `Timing`."""
     following: float
-    """The share of the sites that reported one step earlier."""
+    """The share of the sites that had an observation one step earlier."""
 
     def timed(self, timing: Timing) -> "_Innovation":
         shift = self.root @ (self.regressors @ timing.coefficients)
@@ -120,8 +120,8 @@ class Tile(NamedTuple):
         run = _Filter(self, start, exact)
         innovations = list(run.over(archive))
         timing = _timing(innovations, self.modes, size)
-        for one in innovations:
-            running = one.timed(timing).teach(running.after(one.steps), exact, size)
+        for innovation in innovations:
+            running = innovation.timed(timing).teach(running.after(innovation.steps), exact, size)
         return self._replace(timing=timing, memory=Memory(run.belief.whole(), running, run.latest))
 
     def afresh(self, series: Series, end: float) -> Memory:
@@ -133,21 +133,21 @@ class Tile(NamedTuple):
         return Memory(Belief.stationary(self.dynamics, wandered), running, latest)
 
     def steps(self, series: Series, memory: Memory, noise: np.ndarray) -> Iterator[Step]:
-        """`noise` is the variance of any white error in the observations that the archive lacked."""
+        """Predict each date from those before. `noise` is any white variance the archive lacked."""
         running = memory.running
         for plain in _Filter(self, memory, noise).over(series):
             running = running.after(plain.steps)
-            one = plain.timed(self.timing)
-            covariance = running.size * one.root @ running.shape @ one.root.T
-            yield Step(one.expected, covariance + np.diag(noise))
-            running = one.teach(running, noise)
+            timed = plain.timed(self.timing)
+            covariance = running.size * timed.root @ running.shape @ timed.root.T
+            yield Step(timed.expected, covariance + np.diag(noise))
+            running = timed.teach(running, noise)
 
     def unaided(
         self, series: Series, memory: Memory, noise: np.ndarray, shape: np.ndarray
     ) -> Iterator[Step]:
-        """With no observations, and with this shape in place of the running one."""
-        for one in _Filter(self, memory, noise).over(series):
-            yield Step(one.expected, one.root @ shape @ one.root.T + np.diag(noise))
+        """Predict with no observations, and with this shape in place of the running one."""
+        for prior in _Filter(self, memory, noise).over(series):
+            yield Step(prior.expected, prior.root @ shape @ prior.root.T + np.diag(noise))
 
 
 class _Filter:
@@ -163,46 +163,46 @@ class _Filter:
         modes, dynamics, seasons, *_ = self._tile
         unsure = (series.seasonal @ seasons.covariances * series.seasonal).sum(axis=2).T
         whites = dynamics.white + unsure[:, modes.bands]
-        own = series.errors[:, modes.sites]
-        for time, patterns, white, errors in zip(*series[:2], whites, own, strict=True):
+        tile_errors = series.errors[:, modes.sites]
+        for time, patterns, white, errors in zip(*series[:2], whites, tile_errors, strict=True):
             latest = self.latest
             steps = float(time - self.latest.time)
             self.belief = self.belief.after(steps, dynamics)
             mean, covariance = self.belief.modes(white)
             expected = modes.root @ mean
-            misses = errors - expected
-            seen = np.isfinite(misses)
+            residuals = errors - expected
+            seen = np.isfinite(residuals)
             if seen.any():
-                observations = ObservedErrors(modes.root[seen], misses[seen], self._noise[seen])
+                observations = ObservedErrors(modes.root[seen], residuals[seen], self._noise[seen])
                 self.belief = self.belief.given(observations, covariance)
             self.latest = Latest(time, patterns, seen.sum() / len(seen))
             following = float(latest.reported) * (abs(steps - 1) < STEP_SLACK)
             regressors = following * np.concatenate([patterns, latest.patterns])
             root = modes.root @ np.linalg.cholesky(covariance)
-            yield _Innovation(steps, expected, root, misses, regressors, following)
+            yield _Innovation(steps, expected, root, residuals, regressors, following)
 
 
 def _timing(innovations: Sequence[_Innovation], modes: Modes, size: np.ndarray) -> Timing:
-    """In the forecast's change over the step, and its mean. The first matters most."""
+    """Regress the innovations on the forecast's change over a step, and on its mean over it."""
     rows = []
     standardised = []
     following = 1e-9
-    for one in innovations:
-        seen = np.isfinite(one.misses)
-        root = one.root[seen]
-        standardised.append(np.linalg.solve(root @ root.T, one.misses[seen]) @ root)
-        rows.append(one.regressors)
-        following += one.following**2
+    for innovation in innovations:
+        seen = np.isfinite(innovation.misses)
+        root = innovation.root[seen]
+        standardised.append(np.linalg.solve(root @ root.T, innovation.misses[seen]) @ root)
+        rows.append(innovation.regressors)
+        following += innovation.following**2
     ranks = by_rank(len(rows[0]) // 2)
     turn = np.kron([[1, 0.5], [-1, 0.5]], np.eye(len(ranks)))
     X = np.array(rows) @ turn
     z = np.array(standardised) / size
     coefficients = np.zeros((len(turn), len(size)))
     for band in np.unique(modes.bands):
-        own = modes.bands == band
-        weighted = X.T / ((z[:, own] ** 2).mean() + 1e-12)
-        coefficients[:, own] = shrunk(weighted @ X, weighted @ z[:, own], np.r_[ranks, -1 - ranks])[
-            0
-        ]
+        in_band = modes.bands == band
+        weighted = X.T / ((z[:, in_band] ** 2).mean() + 1e-12)
+        coefficients[:, in_band] = shrunk(
+            weighted @ X, weighted @ z[:, in_band], np.r_[ranks, -1 - ranks]
+        )[0]
     explained = ((X @ coefficients) ** 2).sum(axis=0) / following
     return Timing(turn @ coefficients * size, explained.clip(max=_MOST_EXPLAINED))

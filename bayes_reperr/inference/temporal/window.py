@@ -17,7 +17,7 @@ class ErrorProcess(NamedTuple):
     white: np.ndarray
     loadings: np.ndarray
     scales: np.ndarray
-    """Of each u, in steps."""
+    """The time scale of each u, in steps."""
 
     def lagged(self, lag: float) -> np.ndarray:
         """The covariance of errors that are so many steps apart."""
@@ -47,8 +47,8 @@ class Window:
     def solve(self, departures: ArrayLike) -> np.ndarray:
         """R^-1 times (times, sites) departures, at a cost that is linear in the times.
 
-        NaN marks a missing report. It is left out of R, and its result is zero. A Kalman filter
-        runs forward, and its adjoint backward (de Jong 1989).
+        NaN marks a missing observation. It is left out of R, and its result is zero. A Kalman
+        filter runs forward, and its adjoint backward (de Jong 1989).
         """
         white, loadings, scales = self.process
         values = np.asarray(departures, dtype=float)

@@ -16,7 +16,7 @@ from bayes_reperr.inference.sampling.records import evenly
 _DATES, _POINTS, _RANKS = 1500, 16, 4
 """An affinity is judged on so many dates, at so many points, against their nearest few."""
 _LEAST = 1e-3
-"""That of a layer with no more than chance would give. It gets the places that are left over."""
+"""The affinity of a layer that does no better than chance. It gets any places left over."""
 _MOST_PAIRS = 200
 OTHER = "other "
 """Begins the name of a group of regressors from other layers."""
@@ -27,10 +27,10 @@ class Pairs(NamedTuple):
     """The levels of a block's prior: of each variable, and of each pair of variables."""
 
     chosen: np.ndarray
-    """That of each regressor, or -1: (points, k)."""
+    """The level of each regressor, or -1: (points, k)."""
     names: tuple[str, ...]
     across: np.ndarray
-    """Whether each is of regressors from other layers."""
+    """Whether each level is of regressors from other layers."""
     other_groups: int
     """How many of the block's last groups hold those."""
 
@@ -52,10 +52,10 @@ class Pairs(NamedTuple):
         )
         others = [name for name in groups if name.startswith(OTHER)]
         used = np.zeros((len(others), len(targets), len(sources)), bool)
-        for own, name in zip(used, others, strict=True):
+        for is_used, name in zip(used, others, strict=True):
             points, places = np.nonzero(groups[name] >= 0)
-            own[row[points], column[groups[name][points, places]]] = True
-            own[:] |= np.isin(sources, list((possible or {}).get(name, ())))
+            is_used[row[points], column[groups[name][points, places]]] = True
+            is_used[:] |= np.isin(sources, list((possible or {}).get(name, ())))
         names = [f"{target} on its own layer" for target in targets if len(targets) > 1]
         count = len(names)
         of_own = row if names else np.full(len(row), -1)
@@ -66,18 +66,20 @@ class Pairs(NamedTuple):
         position = (count + used.cumsum() - 1).reshape(used.shape)
         names += [f"{targets[t]} on {sources[s]}, {others[g]}" for g, t, s in np.argwhere(used)]
         chosen = [
-            position[others.index(name), row[:, None], column[own]]
+            position[others.index(name), row[:, None], column[group]]
             if name in others
             else of_own[:, None]
-            for name, own in groups.items()
+            for name, group in groups.items()
         ]
-        padded = [np.where(own < 0, -1, x) for own, x in zip(groups.values(), chosen, strict=True)]
+        padded = [
+            np.where(group < 0, -1, x) for group, x in zip(groups.values(), chosen, strict=True)
+        ]
         return cls(np.hstack(padded), tuple(names), np.arange(len(names)) >= count, len(others))
 
 
 def sample_of(points: Points) -> np.ndarray:
     """A few points of each layer."""
-    return np.concatenate([own[evenly(_POINTS, len(own))] for own in points.by_layer.values()])
+    return np.concatenate([rows[evenly(_POINTS, len(rows))] for rows in points.by_layer.values()])
 
 
 def sampled_dates(count: int) -> np.ndarray:
@@ -85,24 +87,31 @@ def sampled_dates(count: int) -> np.ndarray:
 
 
 def affinity(series: np.ndarray, points: Points, others: np.ndarray, among: Points) -> np.ndarray:
-    """Between the layers of two sets of series on the same dates, (layers, other layers)."""
-    some = sample_of(points)
-    nearest = [own[points[some].nearest(among[own], _RANKS)[1]] for own in among.by_layer.values()]
-    return affinity_to(series[:, some], points[some], others, nearest)
+    """The affinity between the layers of two sets of concurrent series, (layers, other layers)."""
+    sample = sample_of(points)
+    nearest = [
+        rows[points[sample].nearest(among[rows], _RANKS)[1]] for rows in among.by_layer.values()
+    ]
+    return affinity_to(series[:, sample], points[sample], others, nearest)
 
 
 def affinity_to(
     series: np.ndarray, points: Points, others: np.ndarray, candidates: Sequence[np.ndarray]
 ) -> np.ndarray:
-    """To each set of `candidates`, which lists some of the `others` for each point."""
+    """Each layer's affinity to each set of `candidates`, which lists `others` for each point.
+
+    It is the root mean square correlation with the best rank of candidate, less 2 / sqrt(dates).
+    """
     dates = sampled_dates(len(series))
-    own = _unit(series[dates])
+    unit_series = _unit(series[dates])
     others = _unit(others[dates])
-    found = np.zeros((len(points.by_layer), len(candidates)))
+    r_squared = np.zeros((len(points.by_layer), len(candidates)))
     for position, columns in enumerate(candidates):
-        squares = np.einsum("tp,tpj->pj", own, others[:, columns]) ** 2
-        found[:, position] = [squares[rows].mean(axis=0).max() for rows in points.by_layer.values()]
-    return (np.sqrt(found) - 2 / np.sqrt(len(dates))).clip(_LEAST)
+        squares = np.einsum("tp,tpj->pj", unit_series, others[:, columns]) ** 2
+        r_squared[:, position] = [
+            squares[rows].mean(axis=0).max() for rows in points.by_layer.values()
+        ]
+    return (np.sqrt(r_squared) - 2 / np.sqrt(len(dates))).clip(_LEAST)
 
 
 def shared_out(affinities: np.ndarray, sizes: Sequence[int], count: int) -> np.ndarray:
@@ -125,9 +134,9 @@ def across_layers(points: Points, among: Points, affinities: np.ndarray, count: 
         sources, ranks = shared_out(affinities[layer], sizes, count)
         for source in np.unique(sources):
             places = np.flatnonzero(sources == source)
-            own = members[source]
-            nearest = points[rows].nearest(among[own], len(places))[1]
-            chosen[np.ix_(rows, places)] = own[nearest[:, ranks[places]]]
+            in_source = members[source]
+            nearest = points[rows].nearest(among[in_source], len(places))[1]
+            chosen[np.ix_(rows, places)] = in_source[nearest[:, ranks[places]]]
     return trimmed(chosen)
 
 
@@ -142,10 +151,10 @@ def shifted(regressors: np.ndarray, start: int | np.ndarray) -> np.ndarray:
 
 
 def placed(parts: Sequence[tuple[np.ndarray, np.ndarray]], points: int) -> np.ndarray:
-    """From the regressors of some points each, those of all."""
-    whole = np.full((points, max(own.shape[1] for _, own in parts)), -1)
-    for rows, own in parts:
-        whole[rows, : own.shape[1]] = own
+    """Gather (rows, regressors) parts into one array for all the points, padded with -1."""
+    whole = np.full((points, max(regressors.shape[1] for _, regressors in parts)), -1)
+    for rows, regressors in parts:
+        whole[rows, : regressors.shape[1]] = regressors
     return whole
 
 

@@ -23,7 +23,7 @@ class Term(NamedTuple):
     features: csr_array
     """From the forecast's anomalies, (features, M)."""
     chosen: np.ndarray
-    """Those that each site uses, the likeliest to matter first: (sites, any)."""
+    """The features that each site uses, the likeliest to matter first: (sites, any)."""
 
 
 def cells(coarse: Cells, anomalies: np.ndarray, sites: Points, count: int) -> Term:
@@ -58,7 +58,7 @@ AT_THE_SITES = {"forecast cells": 1, "forecast detail": 1}
 
 
 def affordable_share(sites: int) -> float:
-    """Of the way from the fewest regressors to the most. The prior shrinks any that are no use."""
+    """How far the budget reaches from the fewest regressors to the most, from 0 to 1."""
     fewest, most = np.transpose([ends for _, *ends in TERMS.values()])
     room = (_BUDGET / sites) ** (1 / 3) - min(NEIGHBOURS, sites - 1)
     return float(np.clip((room - fewest.sum()) / (most - fewest).sum(), 0, 1))
@@ -93,32 +93,36 @@ def shared_slope(
 ) -> csr_array:
     """The gain and the sharpening of the interpolated forecast that suit the distant sites.
 
-    A site's prior centres on them. Its own errors would count twice, so its observations are left out,
-    and so are its nearest sites', which share those errors. Only so much of the result is kept as
-    carries over from site to site. Each layer has its own.
+    A site's prior centres on them. Its own errors would count twice, so its observations are left
+    out, and so are its nearest sites', which share those errors. Only so much of the result is kept
+    as carries over from site to site. Each layer has its own.
     """
     if len(sites.by_layer) > 1:
-        each = [
-            shared_slope(interpolation[own], coarse, anomalies, sites[own], innovations[:, own])
-            for own in sites.by_layer.values()
+        by_layer = [
+            shared_slope(interpolation[rows], coarse, anomalies, sites[rows], innovations[:, rows])
+            for rows in sites.by_layer.values()
         ]
-        return vstack(each, format="csr")
+        return vstack(by_layer, format="csr")
     if len(sites) <= _LEFT_OUT:  # None is distant.
         return 0 * interpolation
     departures = _departures(coarse)
     filters = [interpolation, interpolation @ departures, interpolation @ departures @ departures]
     present = np.isfinite(innovations)
-    design = np.stack([present * (anomalies @ one.T) for one in filters], axis=-1).swapaxes(0, 1)
+    design = np.stack(
+        [present * (anomalies @ operator.T) for operator in filters], axis=-1
+    ).swapaxes(0, 1)
     centred = np.nan_to_num(innovations - mean_of_present(innovations)).T[..., None]
     normal = design.mT @ design
     moments = design.mT @ centred
 
     near = sites.nearest(sites, _LEFT_OUT)[1]
-    of_distant = [own.sum(axis=0) - own[near].sum(axis=1) for own in (normal, moments)]
+    of_distant = [sums.sum(axis=0) - sums[near].sum(axis=1) for sums in (normal, moments)]
     weights = np.linalg.pinv(of_distant[0], _NEGLIGIBLE) @ of_distant[1]
     share = (weights * moments).sum() / ((weights.mT @ normal @ weights).sum() or 1)
     weights = share.clip(0, 1) * weights[..., 0].T
-    return sum(diags_array(weight) @ one for weight, one in zip(weights, filters, strict=True))
+    return sum(
+        diags_array(weight) @ operator for weight, operator in zip(weights, filters, strict=True)
+    )
 
 
 def _departures(cells: Cells) -> csr_array:

@@ -24,7 +24,7 @@ _OTHER_REPORTS = 12
 
 
 class Kinship(NamedTuple):
-    """Of each observed layer, to the others and to the state. It is the same in every fold."""
+    """Each observed layer's affinity to the others and to the state, the same in every fold."""
 
     home: np.ndarray
     reports: np.ndarray
@@ -38,25 +38,25 @@ class Kinship(NamedTuple):
         innovations = archive.truth - archive.forecast @ interpolation.T
         home = homes(interpolation, sites, cells)
         anomalies = archive.forecast - archive.forecast.mean(axis=0)
-        some = across.sample_of(sites)
+        sample = across.sample_of(sites)
         features, rows = _patterns(
             archive.coarse, anomalies[across.sampled_dates(len(anomalies))], _LEADING
         )
-        candidates = [np.tile(own, (len(some), 1)) for own in rows]
-        found = cls(
+        candidates = [np.tile(of_field, (len(sample), 1)) for of_field in rows]
+        kinship = cls(
             home,
             across.affinity(innovations, sites, innovations, sites),
             across.affinity(innovations, sites, anomalies, cells),
             across.affinity_to(
-                innovations[:, some], sites[some], anomalies @ features.T, candidates
+                innovations[:, sample], sites[sample], anomalies @ features.T, candidates
             ),
         )
         fields = [layer.field for layer in cells.layers]
-        for layer, own in enumerate(home):
-            found.reports[layer, layer] = found.cells[layer, own] = 0
-            if fields.count(fields[own]) == 1:  # Its patterns are those of the home.
-                found.patterns[layer, list(dict.fromkeys(fields)).index(fields[own])] = 0
-        return found
+        for layer, source in enumerate(home):
+            kinship.reports[layer, layer] = kinship.cells[layer, source] = 0
+            if fields.count(fields[source]) == 1:  # Its patterns are those of the home.
+                kinship.patterns[layer, list(dict.fromkeys(fields)).index(fields[source])] = 0
+        return kinship
 
     def other_reports(self, sites: Points, well_observed: np.ndarray) -> np.ndarray:
         """The well-observed sites come first, layer by layer, and only they predict others."""
@@ -81,14 +81,14 @@ class Kinship(NamedTuple):
             features = csr_array((0, len(columns)))
             rows = np.flatnonzero(self.home[sites.layer] == layer)
             if len(rows):
-                features, own = forecast.forecast_regressors(
+                features, by_term = forecast.forecast_regressors(
                     coarse.parts[layer], anomalies[:, columns], sites[rows], usual
                 )
-                for name, chosen in own.items():
+                for name, chosen in by_term.items():
                     parts[name].append((rows, start + chosen))
             blocks.append(features)
             start += features.shape[0]
-        groups = {name: across.placed(own, len(sites)) for name, own in parts.items()}
+        groups = {name: across.placed(pieces, len(sites)) for name, pieces in parts.items()}
 
         nearest = across.across_layers(sites, cells, self.cells, counts["other cells"])
         count = counts["other patterns"]
@@ -105,16 +105,18 @@ class Kinship(NamedTuple):
         )
         others = vstack([eye_array(len(cells)), patterns], format="csr")
         sd = np.sqrt(((anomalies @ others.T) ** 2).mean(axis=0))
-        sd[: len(cells)] = by_layer(lambda own: own.clip(1e-4 * own.max()), sd[: len(cells)], cells)
+        sd[: len(cells)] = by_layer(
+            lambda values: values.clip(1e-4 * values.max()), sd[: len(cells)], cells
+        )
         features = vstack([block_diag(blocks), diags_array(1 / sd) @ others], format="csr")
-        return features, {name: own for name, own in groups.items() if own.size}
+        return features, {name: group for name, group in groups.items() if group.size}
 
 
 def homes(interpolation: csr_array, points: Points, cells: Points) -> np.ndarray:
     """For each layer of the points, the layer of the cells that interpolation weighs most."""
     weights = (interpolation[rows].sum(axis=0) for rows in points.by_layer.values())
     assert cells.layer is not None
-    return np.array([np.bincount(cells.layer, own).argmax() for own in weights])
+    return np.array([np.bincount(cells.layer, by_cell).argmax() for by_cell in weights])
 
 
 def other_counts(share: float) -> dict[str, int]:
@@ -131,10 +133,10 @@ def fields_of(features: csr_array, cells: Points) -> np.ndarray:
 def _patterns(
     coarse: Cells, anomalies: np.ndarray, count: int
 ) -> tuple[csr_array, list[np.ndarray]]:
-    """Of each field, with its levels scaled alike; and the rows that are each field's."""
+    """Each field's leading patterns, with its levels scaled alike; and each field's rows."""
     cells = coarse.points
     fields = coarse.points.each("field")
-    weights = 1 / by_layer(lambda own: own.std() or 1.0, anomalies, cells)
+    weights = 1 / by_layer(lambda values: values.std() or 1.0, anomalies, cells)
     blocks = []
     for field in dict.fromkeys(fields):
         select = diags_array(weights).tocsr()[np.flatnonzero(fields == field)]

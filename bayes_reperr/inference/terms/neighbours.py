@@ -11,8 +11,9 @@ NEIGHBOURS = 24
 _SHARES, _BUDGET = (0.2, 0.85), 300
 """A site with too small a share of the observations of its layer's best site predicts no other.
 
-The gaps of one that does must be drawn. That takes more sweeps the fewer observations it has, and each
-sweep costs more with more sites. So the share is the sites over the budget, within these bounds.
+The gaps of one that does must be drawn. That takes more sweeps the fewer observations it has, and
+each sweep costs more with more sites. So the share is the sites over the budget, within these
+bounds.
 """
 
 
@@ -28,7 +29,7 @@ class Arrangement(NamedTuple):
 
     @classmethod
     def of(cls, points: Points, reports: np.ndarray) -> "Arrangement":
-        """`observations` is each site's number of them."""
+        """`reports` is each site's number of observations."""
         best = by_layer(np.max, reports, points)
         well = reports >= np.clip(len(reports) / _BUDGET, *_SHARES) * best
         well &= reports >= _SHARES[0] * reports.max()

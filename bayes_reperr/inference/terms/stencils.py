@@ -78,15 +78,15 @@ def of_map(archive: Archive, fine_order: np.ndarray) -> tuple[list[TermStencil],
     if fine.layers:
         home = homes(to_points(coarse, fine.points).weights, fine.points, coarse.points)
     local = []
-    for part, own, layer in zip(fine.parts, fine.points.by_layer.values(), home, strict=True):
+    for part, in_layer, layer in zip(fine.parts, fine.points.by_layer.values(), home, strict=True):
         over = coarse.parts[layer]
         rows = members[layer]
         cells = Cells(over.grid, over.index[order[rows] - rows[0]])
-        local.append(_local(part, fine_order[own] - own[0], cells))
-    boxes = block_diag([one.boxes for one in local])
-    patches = block_diag([one.patches for one in local])
-    of_boxes = M + np.cumsum([0, *(one.boxes.shape[0] for one in local)])
-    of_patches = of_boxes[-1] + np.cumsum([0, *(one.patches.shape[0] for one in local)])
+        local.append(_local(part, fine_order[in_layer] - in_layer[0], cells))
+    boxes = block_diag([truth.boxes for truth in local])
+    patches = block_diag([truth.patches for truth in local])
+    of_boxes = M + np.cumsum([0, *(truth.boxes.shape[0] for truth in local)])
+    of_patches = of_boxes[-1] + np.cumsum([0, *(truth.patches.shape[0] for truth in local)])
 
     means = []
     cells_of = []
@@ -106,7 +106,7 @@ def of_map(archive: Archive, fine_order: np.ndarray) -> tuple[list[TermStencil],
         return [TermStencil(order, spacing, groups)], features
 
     at_boxes = Points.stacked([ordered[members[layer]] for layer in home], fine.layers)
-    at_patches = Points.stacked([one.centres for one in local], fine.layers)
+    at_patches = Points.stacked([truth.centres for truth in local], fine.layers)
     among = np.tril(affinity(archive.forecast, coarse.points, archive.forecast, coarse.points), -1)
     to_truth = ~paired * affinity(archive.forecast, coarse.points, archive.truth, fine.points)
     sources = (ordered, among, 0), (at_boxes, to_truth, M), (at_patches, to_truth, of_patches[-1])
@@ -114,21 +114,21 @@ def of_map(archive: Archive, fine_order: np.ndarray) -> tuple[list[TermStencil],
     informs = ordered.each("informs").astype(bool)
 
     def stencil(
-        rows: np.ndarray, own: dict[str, np.ndarray], counts: tuple[int, ...]
+        rows: np.ndarray, chosen: dict[str, np.ndarray], counts: tuple[int, ...]
     ) -> TermStencil:
-        own = {name: columns[rows] for name, columns in own.items()}
+        chosen = {name: columns[rows] for name, columns in chosen.items()}
         for name, (cells, kin, start), count in zip(_ACROSS, sources, counts, strict=True):
-            found = across_layers(ordered[rows], cells, kin, count)
-            if found.size:
-                own[name] = shifted(found, start)
-        return TermStencil(order[rows], spacing[rows], own, _pairs(ordered[rows], table, own))
+            regressors = across_layers(ordered[rows], cells, kin, count)
+            if regressors.size:
+                chosen[name] = shifted(regressors, start)
+        return TermStencil(order[rows], spacing[rows], chosen, _pairs(ordered[rows], table, chosen))
 
     stencils = [stencil(~informs, groups, _OF_FORECAST)]
     if informs.any():
         stencils.append(stencil(informs, {"coarse neighbours": earlier}, _OF_PREDICTORS))
     details = [
-        one.patches - one.boxes[one.centres.nearest(ordered[members[layer]])[1][:, 0]]
-        for one, layer in zip(local, home, strict=True)
+        truth.patches - truth.boxes[truth.centres.nearest(ordered[members[layer]])[1][:, 0]]
+        for truth, layer in zip(local, home, strict=True)
     ]
     return stencils, vstack([features, block_diag(details)], "csr")
 
