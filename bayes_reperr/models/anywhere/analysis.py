@@ -1,4 +1,4 @@
-"""Analyse observations anywhere. Each is held against the background at its own time."""
+"""Analyse observations anywhere. Each is compared with the background at its own time."""
 
 from collections.abc import Iterable, Iterator, Sequence
 
@@ -54,7 +54,11 @@ def analyse(
         )
     observations = match(estimate, observations, background, notes)
     estimate.network.note_the_remote(observations, "observations", notes)
-    fields = [each for each in background.layer_fields if each.layer.role == "forecast"]
+    fields = [
+        layer_field
+        for layer_field in background.layer_fields
+        if layer_field.layer.role == "forecast"
+    ]
     dates = observations.dates if background.dates.timeless else background.dates
     cells = whole_grids(fields)
     date = nearest_among(dates.days, observations["day"])
@@ -166,7 +170,7 @@ def _labels(observations: Observations) -> dict[str, object]:
 def _within_reach(
     observations: Observations, dates: Dates, usual: float, notes: Notes
 ) -> Observations:
-    """One before the first background or after the last takes that, within half a step."""
+    """An observation up to half a step outside the backgrounds' period takes the nearest one."""
     if dates.timeless or dates.calendar == "steps":
         return observations
     is_outside = sampling.time_weights(days_of(observations["time"]), dates).sum(axis=0) == 0
@@ -181,7 +185,7 @@ def _within_reach(
 def _background_error(
     estimate: KernelEstimate, options: AnalysisOptions, cells: Cells, dates: Dates, notes: Notes
 ) -> tuple[Tapered, Iterable[np.ndarray]]:
-    """Its taper, and its root on each date."""
+    """The taper of the background-error covariance B, and a root of B on each date."""
     places = cells.grid.geometry.cartesian(cells.points.positions)
     cutoffs = [] if options.localisation is None else [options.localisation]
     if options.members:

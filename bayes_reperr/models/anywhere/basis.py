@@ -20,7 +20,7 @@ _CANDIDATES = 20_000
 
 
 class Knots(NamedTuple):
-    """Wendland's functions, after Nychka et al. (2015). They vanish far from all the observations."""
+    """Wendland's functions, after Nychka et al. (2015). They vanish far from all observations."""
 
     places: list
     """Cartesian."""
@@ -38,7 +38,7 @@ class Knots(NamedTuple):
         return [cls(places[order[:n]].tolist(), _REACH * float(gaps[n])) for n in counts if gaps[n]]
 
     def at(self, places: np.ndarray) -> csr_array:
-        """A place that is NaN has an empty row."""
+        """The basis functions at these places, (places, knots). A NaN place has an empty row."""
         count = min(_NEAREST, len(self.places) - 1)
         known = np.isfinite(places).all(axis=1)
         distance, knot = KDTree(self.places).query(np.nan_to_num(places), count + 1)
@@ -50,7 +50,7 @@ class Knots(NamedTuple):
         return _by_row(weights, knot[:, :-1], len(self.places))
 
     def weights(self, places: np.ndarray) -> csr_array:
-        """Shepard's, which fall to zero at the first knot that is left out."""
+        """Shepard's interpolation weights, which fall to zero at the first knot left out."""
         count = min(_NEAREST // 2, len(self.places) - 1)
         distance, knot = KDTree(self.places).query(places, count + 1)
         weights = 1 / (distance + self.radius / _REACH)
@@ -59,7 +59,7 @@ class Knots(NamedTuple):
 
 
 def of_names(names: np.ndarray, known: Sequence) -> csr_array:
-    """A name that is not known has an empty row."""
+    """The indicator matrix, (names, known). A name that is not known has an empty row."""
     column = pd.Index(known, dtype=object).get_indexer(pd.Index(names, dtype=object))
     return _by_row(1.0 * (column >= 0)[:, None], column.clip(0)[:, None], len(known))
 

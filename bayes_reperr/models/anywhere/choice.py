@@ -20,10 +20,10 @@ _OBSERVATIONS = 4000
 
 def choose(spec: ModelSpec, observations: Observations, seed: int) -> tuple[ModelSpec, str]:
     """The model with a family in the place of each "auto", and what was found."""
-    chosen = {one.variable: spec.family_of(one.variable) for one in observations.variables}
-    for variable, own in zip(observations.variables, observations.by_variable, strict=True):
+    chosen = {layer.variable: spec.family_of(layer.variable) for layer in observations.variables}
+    for variable, members in zip(observations.variables, observations.by_variable, strict=True):
         if chosen[variable.variable] == AUTO:
-            alone = replace(observations.where(own).assign(variable=0), variables=(variable,))
+            alone = replace(observations.where(members).assign(variable=0), variables=(variable,))
             chosen[variable.variable] = _best(spec, alone, seed)
     family = as_text(chosen) if len(set(chosen.values())) > 1 else next(iter(chosen.values()))
     finding = f"With --family {AUTO}, a trial on a part of the archive chose --family {family}."
@@ -31,7 +31,10 @@ def choose(spec: ModelSpec, observations: Observations, seed: int) -> tuple[Mode
 
 
 def _best(spec: ModelSpec, observations: Observations, seed: int) -> str:
-    """Where zeros are common, only `censored` can describe them."""
+    """The family with the best held-out log score, if that clearly beats the Gaussian's.
+
+    Where zeros are common, only `censored` can describe them.
+    """
     least = min(observations["value"].min(), observations["forecast"].min())
     if has_zeros(observations["value"][:, None]) and least >= 0 and not spec.cycles:
         return "censored"
@@ -46,16 +49,17 @@ def _best(spec: ModelSpec, observations: Observations, seed: int) -> str:
     date = np.unique(observations["window"], return_inverse=True)[1]
     for name in names:
         trial = replace(spec, family=name)
-        each = []
+        by_fold = []
         design, mode = searched(trial, families_for(trial, observations), observations, seed)
         for fold in np.unique(mode.fold):
-            law = held_out.without_block(design, mode, fold, seed)
-            own = mode.fold == fold
-            found = held_out.scores(
-                Prediction.of(law, observations.where(own)), date[own] - date[own].min()
+            posterior = held_out.without_block(design, mode, fold, seed)
+            in_fold = mode.fold == fold
+            scored = held_out.scores(
+                Prediction.of(posterior, observations.where(in_fold)),
+                date[in_fold] - date[in_fold].min(),
             )
-            each.append(found["log_score"].values)
-        scores[name] = np.concatenate(each)
+            by_fold.append(scored["log_score"].values)
+        scores[name] = np.concatenate(by_fold)
     leader = min(scores, key=lambda name: np.nan_to_num(scores[name].sum(), nan=np.inf))
     clear = is_clearly_lower(scores[leader], scores["gaussian"], np.bincount(date))
     return leader if clear else "gaussian"

@@ -34,23 +34,23 @@ def by_row(
     *,
     covariance: bool,
 ) -> xr.Dataset:
-    """A row without a forecast is NaN, and has no entries in W."""
-    law = fit.posterior
+    """Predictions along the rows. A row without a forecast is NaN, and has no entries in W."""
+    posterior = fit.posterior
     units = common_units(rows.variables)
     factors = []
     arrays: dict[str, np.ndarray] = {"quantiles": np.full((len(rows), len(levels)), np.nan)}
-    for own, prediction in _predictions(fit, rows, past):
+    for members, prediction in _predictions(fit, rows, past):
         mean, sd, quantiles, extras = prediction.margins.describe(levels)
         for name, values in {"mean": mean, "sd": sd, "quantiles": quantiles, **extras}.items():
-            arrays.setdefault(name, np.full(len(rows), np.nan))[own] = values
+            arrays.setdefault(name, np.full(len(rows), np.nan))[members] = values
         if covariance:
-            W = prediction.whitening(rows["day"][own])[1]
-            stretched = np.array([family.stretches for family in law.families])[
-                rows["variable"][own]
+            W = prediction.whitening(rows["day"][members])[1]
+            stretched = np.array([family.stretches for family in posterior.families])[
+                rows["variable"][members]
             ]
             scale = np.where(stretched, sd / (prediction.alone.sd * prediction.margins.width), 1)
-            factors.append((own, sparse.columns_over(W, scale)))
-    found = xr.Dataset(
+            factors.append((members, sparse.columns_over(W, scale)))
+    dataset = xr.Dataset(
         {
             name: (
                 ("report", "quantile")[: x.ndim],
@@ -62,9 +62,9 @@ def by_row(
         row_labels(rows) | {"quantile": list(levels)},
     )
     distance = fit.network.note_the_remote(rows, "rows", notes)
-    found["distance_to_data"] = distance_to_data(distance, rows.geometry)
-    found = with_mixed_units(found)
-    return found.assign(joined_whitening(factors, len(rows))) if covariance else found
+    dataset["distance_to_data"] = distance_to_data(distance, rows.geometry)
+    dataset = with_mixed_units(dataset)
+    return dataset.assign(joined_whitening(factors, len(rows))) if covariance else dataset
 
 
 def by_site(
@@ -77,7 +77,7 @@ def by_site(
     *,
     covariance: bool,
 ) -> xr.Dataset:
-    """The rows are all of the fit's sites on one date after another."""
+    """Predictions by date and site. The rows are all the fit's sites on one date after another."""
     labels = site_labels(fit.sites)
     shape = (len(dates), len(fit.sites))
     if covariance:
@@ -87,10 +87,10 @@ def by_site(
             "Use --at, for a sparse one.",
         )
     flat = by_row(fit, rows, levels, past, notes, covariance=covariance)
-    found = xr.Dataset(coords={"time": dates.values, "quantile": list(levels), **labels})
+    dataset = xr.Dataset(coords={"time": dates.values, "quantile": list(levels), **labels})
     for name, array in flat.items():
         if "report" in array.dims and name != "distance_to_data":
-            found[name] = (
+            dataset[name] = (
                 ("time", "site", *array.dims[1:]),
                 array.values.reshape(*shape, *array.shape[1:]),
                 array.attrs,
@@ -98,16 +98,16 @@ def by_site(
     if covariance:
         W = sparse.from_variables(WHITENING, flat)
         matrices = np.full((*shape, shape[1]), np.nan)
-        for date, present in enumerate(np.isfinite(found["mean"].values)):
-            own = date * shape[1] + np.flatnonzero(present)
-            root = np.linalg.inv(W[own][:, own].toarray())
+        for date, present in enumerate(np.isfinite(dataset["mean"].values)):
+            members = date * shape[1] + np.flatnonzero(present)
+            root = np.linalg.inv(W[members][:, members].toarray())
             matrices[date][np.ix_(present, present)] = root @ root.T
         units = to_the(
             2, "1" if any(f.scale for f in fit.posterior.families) else common_units(rows.variables)
         )
-        found["covariance"] = ("time", "site", "site_"), matrices, attributes("covariance", units)
-        found["site_"] = labels["site"].values
-    return with_mixed_units(found)
+        dataset["covariance"] = ("time", "site", "site_"), matrices, attributes("covariance", units)
+        dataset["site_"] = labels["site"].values
+    return with_mixed_units(dataset)
 
 
 def _predictions(

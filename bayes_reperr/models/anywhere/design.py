@@ -43,7 +43,7 @@ class Group(NamedTuple):
 
 
 class Matrices(NamedTuple):
-    """For some observations."""
+    """The design matrices of some observations."""
 
     bases: dict[str, csr_array]
     """By aspect, with a column for each of that aspect's coefficients."""
@@ -59,7 +59,7 @@ class Design:
     cycles: list[str]
     distance: float
     spacing: float
-    """The usual distance to the nearest report in one window."""
+    """The usual distance to the nearest observation in one window."""
     duration: float
     height: list[float]
     """The vertical coordinate of a variable without levels, and a typical difference in it."""
@@ -75,8 +75,8 @@ class Design:
         reports, share = with_derived(reports, cycles), 1 / len(reports.variables)
         columns = [f"feature {name}" for name in dict.fromkeys([*FEATURES, *features])]
         effects = [
-            Effects.of(reports.where(own), innovations[own], columns, share)
-            for own in reports.by_variable
+            Effects.of(reports.where(members), innovations[members], columns, share)
+            for members in reports.by_variable
         ]
         windows, counts = np.unique(reports["window"], return_counts=True)
         places = reports.geometry.cartesian(reports.points.positions)
@@ -86,49 +86,54 @@ class Design:
         heights = _heights(reports)
         low, high = np.nanpercentile(heights, [0, 100]) if np.isfinite(heights).any() else (0, 0)
         pressures = any(
-            vertical_coordinate(np.ones(1), one.level_units)[0] == 0 for one in reports.variables
+            vertical_coordinate(np.ones(1), layer.level_units)[0] == 0
+            for layer in reports.variables
         )
         height = [float(high if pressures else low), float(high - low) / 5 or 1.0]
         sizes = float(np.sqrt(spacing * extent)) / 2, spacing, float(np.median(np.diff(windows)))
         return cls(reports.geometry, reports.variables, effects, list(cycles), *sizes, height)
 
     def extended(self, observations: Observations) -> Self:
-        each = zip(self.effects, observations.by_variable, strict=True)
+        by_variable = zip(self.effects, observations.by_variable, strict=True)
         return replace(
             self,
             effects=[
-                one.extended(observations.where(own), 1 / len(self.effects)) for one, own in each
+                effects.extended(observations.where(members), 1 / len(self.effects))
+                for effects, members in by_variable
             ],
         )
 
     @cached_property
     def groups(self) -> dict[str, list[Group]]:
-        """By part. That of the covariance ends with what all observations share."""
+        """The groups of coefficients, by part. The covariance's end with the shared ones."""
         columns = dict.fromkeys([*self.geometry.names, "window"], 0.0) | {"site": "", "kind": ""}
         none = Observations(pd.DataFrame(columns, [0]), self.geometry, self.variables)
-        effects = [list(one.at(none)) for one in self.effects]
-        found = {}
+        effects = [list(of_variable.at(none)) for of_variable in self.effects]
+        by_part = {}
         for part, aspects in PARTS.items():
             sized = [
-                (aspect, variable, one.name, one.basis.shape[1], one.sd)
+                (aspect, variable, effect.name, effect.basis.shape[1], effect.sd)
                 for aspect in aspects
-                for variable, own in enumerate(effects)
-                for one in own
-                if one.aspect == aspect and one.basis.shape[1]
+                for variable, of_variable in enumerate(effects)
+                for effect in of_variable
+                if effect.aspect == aspect and effect.basis.shape[1]
             ]
             sized += (
                 [("shared", 0, "", shared_count(len(effects)), 1.5)] if part == "covariance" else []
             )
             ends = np.cumsum([0, *(size for *_, size, _ in sized)]).tolist()
-            found[part] = [
-                Group(*one[:3], slice(*ends[i : i + 2]), one[4]) for i, one in enumerate(sized)
+            by_part[part] = [
+                Group(*entry[:3], slice(*ends[i : i + 2]), entry[4])
+                for i, entry in enumerate(sized)
             ]
-        return found
+        return by_part
 
     def columns(self, aspect: str) -> slice:
-        """Those of an aspect's coefficients, or of the shared ones, in their part's vector."""
-        own = [g.columns for groups in self.groups.values() for g in groups if g.aspect == aspect]
-        return slice(own[0].start, own[-1].stop) if own else slice(0, 0)
+        """Where an aspect's coefficients, or the shared ones, lie in their part's vector."""
+        slices = [
+            g.columns for groups in self.groups.values() for g in groups if g.aspect == aspect
+        ]
+        return slice(slices[0].start, slices[-1].stop) if slices else slice(0, 0)
 
     def label(self, group: Group) -> str:
         variable = self.variables[group.variable].variable * (len(self.variables) > 1)
@@ -136,7 +141,9 @@ class Design:
 
     def each(self, name: str, observations: Observations) -> np.ndarray:
         """A constant, such as the "unit", of each observation's variable."""
-        return np.array([getattr(one, name) for one in self.effects])[observations["variable"]]
+        return np.array([getattr(effects, name) for effects in self.effects])[
+            observations["variable"]
+        ]
 
     def matrices(self, observations: Observations, *, typical: bool = False) -> Matrices:
         observations = with_derived(observations, self.cycles)
@@ -146,19 +153,26 @@ class Design:
         for variable, rows in enumerate(observations.by_variable):
             effects = list(self.effects[variable].at(observations.where(rows), typical=typical))
             for aspect in aspects:
-                own = [one for one in effects if one.aspect == aspect and one.basis.shape[1]]
+                of_aspect = [
+                    effect
+                    for effect in effects
+                    if effect.aspect == aspect and effect.basis.shape[1]
+                ]
                 blocks[aspect].append(
-                    hstack([csr_array((len(rows), 0)), *(one.basis for one in own)], format="csr")
+                    hstack(
+                        [csr_array((len(rows), 0)), *(effect.basis for effect in of_aspect)],
+                        format="csr",
+                    )
                 )
-                for one in (one for one in own if one.unseen is not None):
-                    unseen[aspect, variable, one.name] = rows, np.asarray(one.unseen)
+                for effect in (effect for effect in of_aspect if effect.unseen is not None):
+                    unseen[aspect, variable, effect.name] = rows, np.asarray(effect.unseen)
         if len(self.variables) == 1:
-            return Matrices({aspect: own[0] for aspect, own in blocks.items()}, unseen)
+            return Matrices({aspect: parts[0] for aspect, parts in blocks.items()}, unseen)
         order = np.argsort(np.concatenate(observations.by_variable))
-        return Matrices({a: block_diag(own, "csr")[order] for a, own in blocks.items()}, unseen)
+        return Matrices({a: block_diag(parts, "csr")[order] for a, parts in blocks.items()}, unseen)
 
     def bases(self, observations: Observations) -> dict[str, csr_array]:
-        """Those of `matrices`, for any number of observations."""
+        """The bases of `matrices`, for any number of observations."""
 
         def of_run(rows: np.ndarray) -> dict[str, csr_array]:
             return {
@@ -171,13 +185,16 @@ class Design:
         return {name: vstack([part.pop(name) for part in parts], "csr") for name in list(parts[0])}
 
     def bias(self, bases: Mapping[str, csr_array], coefficients: np.ndarray) -> np.ndarray:
-        """In each variable's `unit`, and about its `centre`."""
+        """The bias of these coefficients, in each variable's `unit` and about its `centre`."""
         return np.sum(
-            [bases[one] @ coefficients[self.columns(one)] for one in (BROAD, FINE)], axis=0
+            [bases[aspect] @ coefficients[self.columns(aspect)] for aspect in (BROAD, FINE)], axis=0
         )
 
     def marks(self, observations: Observations) -> Marks:
-        """Unnamed observations that have a part of their own share it with those at the same place."""
+        """What the kernel needs to know of each observation.
+
+        Unnamed observations that have a local part share it with those at the same place.
+        """
         rows = observations.rows
         axes = list(self.geometry.names)
         keys = ["day", "site", "kind", "level", *axes]
@@ -202,13 +219,13 @@ class Design:
     def from_json(cls, text: str) -> Self:
         content = json.loads(text)
         names, periods, units = content["geometry"].values()
-        for one in content["effects"]:
-            one["knots"] = [Knots(*own) for own in one["knots"]]
-            one["curves"] = {name: Knots(*own) for name, own in one["curves"].items()}
+        for effects in content["effects"]:
+            effects["knots"] = [Knots(*knots) for knots in effects["knots"]]
+            effects["curves"] = {name: Knots(*knots) for name, knots in effects["curves"].items()}
         records = {
             "geometry": Geometry(tuple(names), tuple(periods), units),
-            "variables": tuple(Layer(**one) for one in content["variables"]),
-            "effects": [Effects(**one) for one in content["effects"]],
+            "variables": tuple(Layer(**fields) for fields in content["variables"]),
+            "effects": [Effects(**effects) for effects in content["effects"]],
         }
         return cls(**content | records)
 
@@ -218,21 +235,21 @@ def with_derived(observations: Observations, cycles: Sequence[str]) -> Observati
 
     On the sphere, the daily one follows the local solar time.
     """
-    given = observations.rows.reindex(columns=[*OWN, "spread"])
-    found = {
-        "feature level": given[OWN[0]],
-        "feature gradient": np.sqrt(np.hypot(given[OWN[3]], given[OWN[4]])),
-        "feature spread": np.sqrt(given["spread"]),
+    columns = observations.rows.reindex(columns=[*OWN, "spread"])
+    derived = {
+        "feature level": columns[OWN[0]],
+        "feature gradient": np.sqrt(np.hypot(columns[OWN[3]], columns[OWN[4]])),
+        "feature spread": np.sqrt(columns["spread"]),
     }
     if "day" not in observations.rows:
-        return observations.assign(**found)
+        return observations.assign(**derived)
     for name in cycles:
         local = observations["day"] + (
             observations["lon"] / 360 if observations.geometry.spherical and name == "daily" else 0
         )
         year = Dates(observations["time"][:1]).year_length
-        found |= {REGRESSOR + label: wave for label, wave in waves(name, local, year).items()}
-    return observations.assign(**found)
+        derived |= {REGRESSOR + label: wave for label, wave in waves(name, local, year).items()}
+    return observations.assign(**derived)
 
 
 def _compact(basis: csr_array) -> csr_array:
@@ -242,7 +259,7 @@ def _compact(basis: csr_array) -> csr_array:
 
 
 def _heights(observations: Observations) -> np.ndarray:
-    found = np.full(len(observations), np.nan)
-    for variable, own in zip(observations.variables, observations.by_variable, strict=True):
-        found[own] = vertical_coordinate(observations["level"][own], variable.level_units)
-    return found
+    heights = np.full(len(observations), np.nan)
+    for variable, members in zip(observations.variables, observations.by_variable, strict=True):
+        heights[members] = vertical_coordinate(observations["level"][members], variable.level_units)
+    return heights

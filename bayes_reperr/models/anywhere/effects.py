@@ -28,7 +28,7 @@ _MOST_OWN_SLOPES = 1500
 MOST_PLATFORMS = 5000
 """Over all variables. Those with the most observations have coefficients of their own."""
 _MOST_WINDOWS = 1000
-"""The same for windows."""
+"""So many windows, those with the most observations, have coefficients of their own."""
 WINDOW = "window"
 """Names the effect that makes all the errors of one time larger or smaller, as a storm does."""
 _FARTHEST = 4.0
@@ -116,8 +116,8 @@ class Effects:
             values = ((reports.rows[name].dropna() - mean) / sd).clip(-_FARTHEST, _FARTHEST)
             values = np.unique(values)[:, None]
             count = min(_LEVEL_KNOTS if name == "level" else _CURVE_KNOTS, len(values) - 1)
-            if count > 1 and (found := Knots.over(values, [count])):
-                curves[name] = found[0]
+            if count > 1 and (curve_knots := Knots.over(values, [count])):
+                curves[name] = curve_knots[0]
         weights = _weights(knots, reports.geometry.cartesian(reports.points.positions))
         values = _standardised(reports, scalings)[_centred(scalings)]
         totals, counts = (weights.T @ x.to_numpy(float) for x in (values.fillna(0), values.notna()))
@@ -172,12 +172,12 @@ class Effects:
         return [name for name in self.scalings if name == "level" or name.startswith(COVARIATE)]
 
     def kinds_of(self, observations: Observations) -> np.ndarray:
-        """Observations with a name and without are of different kinds, unless the fit has only one."""
-        found = pd.Series(_kinds(observations), dtype=object)
-        for kind in set(found) - set(self.kinds):
+        """Each observation's kind. Named and unnamed ones differ, unless the fit has only one."""
+        kinds = pd.Series(_kinds(observations), dtype=object)
+        for kind in set(kinds) - set(self.kinds):
             other = kind.removeprefix(_UNNAMED) if kind.startswith(_UNNAMED) else _UNNAMED + kind
-            found = found.mask(found == kind, other) if other in self.kinds else found
-        return found.to_numpy()
+            kinds = kinds.mask(kinds == kind, other) if other in self.kinds else kinds
+        return kinds.to_numpy()
 
     def has_own_part(self, observations: Observations) -> np.ndarray:
         """Whether each comes from a platform, as any does that is not of a kind without names."""
@@ -186,7 +186,7 @@ class Effects:
         return np.asarray(apart & bool(self.platforms))
 
     def at(self, observations: Observations, *, typical: bool = False) -> Iterator[Effect]:
-        """Whatever is not known of an observation takes its mean.
+        """Every effect at these observations. Whatever is not known of one takes its mean.
 
         With `typical`, the observations stand for no platform in particular, and the mean kind.
         """
@@ -216,8 +216,8 @@ class Effects:
 
     def _of_bias(self, at: _Bases, usual: pd.DataFrame, offsets: np.ndarray) -> Iterator[Effect]:
         anomalies = at.values - usual.reindex(columns=at.values.columns, fill_value=0)
-        own = np.outer(offsets, [name == OWN[0] for name in self.regressors])
-        slopes = (anomalies[self.regressors] - own).fillna(0).to_numpy()
+        platform_offsets = np.outer(offsets, [name == OWN[0] for name in self.regressors])
+        slopes = (anomalies[self.regressors] - platform_offsets).fillna(0).to_numpy()
         is_probe = np.isin(self.regressors, OWN[1:])
         smooth = slopes[:, ~is_probe]
         probes = slopes[:, is_probe]
@@ -240,12 +240,12 @@ class Effects:
         yield Effect(FINE, "probes", csr_array(probes))
         for place in at.places[:1]:
             yield Effect(FINE, "probes by place", times(place.basis, probes))
-        own = smooth[:, : self.own_slopes * bool(self.platforms)]
-        yield at.platform.slopes(FINE, own)
+        by_platform = smooth[:, : self.own_slopes * bool(self.platforms)]
+        yield at.platform.slopes(FINE, by_platform)
 
         spread = hstack([at.ones, *(place.basis for place in at.places[:2])], format="csr")
         yield Effect(SHADOW, "place", spread, 0.5)
-        yield Effect(SHADOW, "slopes", times(spread, own), 0.3)
+        yield Effect(SHADOW, "slopes", times(spread, by_platform), 0.3)
 
     def _of_covariance(self, at: _Bases) -> Iterator[Effect]:
         names = [*self.covariates, *self.features]
@@ -263,17 +263,19 @@ class Effects:
         yield Effect("length", "covariates", _linear(bounded[stretching]))
         yield from (place.of("length") for place in at.places[:1])
 
-        # Where the local part is small, the observations say too little of it to set these deviations.
+        # Where the local part is small, the data say too little of it to set these deviations.
         yield Effect("local", "constant", at.ones, 1.5)
         yield Effect("local", "covariates", linear, 0.3)
         yield from (place.of("local", 0.3) for place in at.places[:1])
         yield Effect("local", "kind", at.kind.basis, 0.7, np.asarray(at.kind.unseen) / 2)
-        yield from (Effect(one, "constant", at.ones, 1.5) for one in ("broad", "lasting", "rate"))
+        yield from (
+            Effect(aspect, "constant", at.ones, 1.5) for aspect in ("broad", "lasting", "rate")
+        )
 
     def _curves(self, at: _Bases, names: Sequence[str]) -> csr_array:
         bounded = at.values.clip(-_FARTHEST, _FARTHEST).fillna(dict.fromkeys(self.features, 0))
-        own = [self.curves[n].at(bounded[[n]].to_numpy()) for n in names if n in self.curves]
-        return hstack([at.ones[:, :0], *own], format="csr")
+        bases = [self.curves[n].at(bounded[[n]].to_numpy()) for n in names if n in self.curves]
+        return hstack([at.ones[:, :0], *bases], format="csr")
 
     def _usual(self, observations: Observations) -> pd.DataFrame:
         """The standardised regressors in the archive's mean."""
@@ -309,7 +311,7 @@ def _centred(names: Iterable[str]) -> list[str]:
 def _of_platform(
     observations: Observations, anomalies: np.ndarray, knots: Sequence[Knots]
 ) -> pd.Series:
-    """Each one's mean, as it would be had the platform reported in every window.
+    """Each platform's mean anomaly, as it would be had the platform observed in every window.
 
     The anomalies are taken for the sum of that and a smooth field in each window. So a station that
     missed a cold spell does not pass for a warm one.
@@ -323,12 +325,12 @@ def _of_platform(
     column = np.unique(window[row] * near.shape[1] + knot, return_inverse=True)[1]
     fields = csr_array((near.data, (row, column)))
     means = of_names(platform, range(len(names)))
-    found = lsqr(hstack([means, fields]), anomalies, damp=0.1)[0]  # Damping splits the constant.
-    return pd.Series(found[: len(names)], names)
+    solution = lsqr(hstack([means, fields]), anomalies, damp=0.1)[0]  # Damping splits the constant.
+    return pd.Series(solution[: len(names)], names)
 
 
 def _weights(knots: Sequence[Knots], places: np.ndarray) -> csr_array:
-    """On the nearest of the finest knots. Each row adds up to one, however far it is from them."""
+    """Weights on the nearest of the finest knots. Each row adds up to one, however far away."""
     return knots[-1].weights(places) if knots else csr_array(np.ones((len(places), 1)))
 
 

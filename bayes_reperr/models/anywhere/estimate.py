@@ -24,12 +24,12 @@ class KernelEstimate:
     sums: dict[str, Quadratic]
     """By part."""
     squares: np.ndarray
-    """`Moments.totals`."""
+    """As in `WindowMoments.totals`."""
     dispersion: float
     """As `Terms.dispersion` gives it."""
     network: Platforms
     usual: pd.DataFrame
-    """Today's practice, as `held_out.usual_errors` gives it."""
+    """The baseline's errors, as `held_out.usual_errors` gives it."""
     climates: list[Climate]
     tabled: bool
     """Whether the forecast comes as a table."""
@@ -41,10 +41,10 @@ class KernelEstimate:
         return self.listed or self.network.stations
 
     def to_tree(self) -> xr.DataTree:
-        law = self.posterior
+        posterior = self.posterior
         groups: dict[str, xr.Dataset | xr.DataTree] = {
             "model": xr.Dataset(
-                {"design": ("byte", np.frombuffer(law.design.to_json().encode(), "u1"))},
+                {"design": ("byte", np.frombuffer(posterior.design.to_json().encode(), "u1"))},
                 attrs={"tabled": int(self.tabled), "dispersion": self.dispersion},
             ),
             "moments": xr.Dataset({"totals": (("window", "variable", "total"), self.squares)}),
@@ -52,21 +52,21 @@ class KernelEstimate:
             "usual": as_dataset(self.usual),
             "climates": climate.to_tree(self.climates),
         }
-        for part, (mean, departures, sd) in zip(PARTS, law.parts, strict=True):
-            information, pull, root = self.sums[part]
-            own = {
+        for part, (mean, departures, sd) in zip(PARTS, posterior.parts, strict=True):
+            information, information_vector, root = self.sums[part]
+            arrays = {
                 "mean": ("coefficient", mean),
                 "departures": (("coefficient", "draw"), departures),
                 "sd": ("group", sd),
-                "pull": ("coefficient", pull),
+                "pull": ("coefficient", information_vector),
                 "root": (("row", "coefficient"), root),
             }
-            groups[part] = xr.Dataset(own).assign(
+            groups[part] = xr.Dataset(arrays).assign(
                 sparse.to_variables("information", triu(information, format="csr"))
             )
         if self.listed:
             groups["listed"] = as_dataset(self.listed.rows)
-        for index, family in enumerate(law.families):
+        for index, family in enumerate(posterior.families):
             groups[f"family{index}"] = xr.Dataset(attrs=as_attrs(family))
         return xr.DataTree.from_dict(groups)
 
@@ -77,19 +77,19 @@ class KernelEstimate:
         parts = {part: groups[part].to_dataset() for part in PARTS}
         design = Design.from_json(model["design"].values.tobytes().decode())
         families = (from_attrs(groups[f"family{i}"].attrs) for i in range(len(design.variables)))
-        each = (
-            Coefficients(*(own[name].values for name in Coefficients._fields))
-            for own in parts.values()
+        coefficients = (
+            Coefficients(*(dataset[name].values for name in Coefficients._fields))
+            for dataset in parts.values()
         )
         return cls(
-            KernelPosterior(design, tuple(families), *each),
+            KernelPosterior(design, tuple(families), *coefficients),
             {
                 part: Quadratic(
-                    _whole(sparse.from_variables("information", own)),
-                    own["pull"].values,
-                    own["root"].values,
+                    _whole(sparse.from_variables("information", dataset)),
+                    dataset["pull"].values,
+                    dataset["root"].values,
                 )
-                for part, own in parts.items()
+                for part, dataset in parts.items()
             },
             groups["moments"].dataset["totals"].values,
             float(model.attrs["dispersion"]),

@@ -27,8 +27,8 @@ def failures(mode: Mode, samples: Samples, operators: xr.Dataset, fit: Scores) -
 
 def cautions(fit: KernelEstimate) -> list[str]:
     latest = fit.network.latest
-    law = fit.posterior
-    scaled = np.array([bool(family.scale) for family in law.families])[latest["variable"]]
+    posterior = fit.posterior
+    scaled = np.array([bool(family.scale) for family in posterior.families])[latest["variable"]]
     unknown = (np.nan_to_num(latest["instrument_sd"]) == 0) & ~scaled
     kinds = np.unique(latest["kind"][unknown])
     where = (
@@ -40,12 +40,12 @@ def cautions(fit: KernelEstimate) -> list[str]:
 
 
 def approximations(fit: KernelEstimate, *, updated: bool) -> list[str]:
-    """Phrases, to be listed in one sentence."""
+    """The approximations that this fit makes, as phrases to be listed in one sentence."""
     families = fit.posterior.families
     effects = fit.posterior.design.effects
     hides = any(family.hides for family in families)
     known = fit.network.latest.rows.query("site != ''").groupby("variable")["site"].nunique()
-    strangers = known.sum() - sum(len(one.platforms) for one in effects)
+    strangers = known.sum() - sum(len(of_variable.platforms) for of_variable in effects)
     applying = {
         f"each observation is conditioned on up to {sum(likelihood.NEIGHBOURS)} earlier "
         "neighbours, and "
@@ -65,11 +65,13 @@ def approximations(fit: KernelEstimate, *, updated: bool) -> list[str]:
         "its observations are scored": True,
         f"the {strangers} rarest platforms have no bias or size of their own": strangers,
         "the families' parameters are held at one estimate": any(
-            one.parameters for one in families
+            family.parameters for family in families
         ),
         "the values that the family hides are held at one draw": hides,
         f"each variable's held-out observations are scored {held_out.MOST_JOINT} at a time": hides,
-        "a sparse R has the latent values' correlations": any(one.stretches for one in families),
+        "a sparse R has the latent values' correlations": any(
+            family.stretches for family in families
+        ),
         "the update keeps the knots, the mean forecast and the earlier observations' quadratic, "
         "and "
         "takes the new errors as independent of the old": updated,
@@ -78,16 +80,16 @@ def approximations(fit: KernelEstimate, *, updated: bool) -> list[str]:
 
 
 def gross_probabilities(mode: Mode, observations: Observations) -> xr.Dataset | None:
-    """Each observation's probability of being a gross error, for the variables that expect those."""
-    own = np.array([family.name == "gross" for family in mode.latent.families])[
+    """Each observation's probability of being a gross error, for the variables that expect any."""
+    is_screened = np.array([family.name == "gross" for family in mode.latent.families])[
         observations["variable"]
     ]
-    if not own.any():
+    if not is_screened.any():
         return None
-    some = observations.where(own)
-    labels = {name: xr.Variable("report", some[name]) for name in ("time", "value", "forecast")}
-    labels["platform"] = xr.Variable("report", some["site"].astype(object))
+    screened = observations.where(is_screened)
+    labels = {name: xr.Variable("report", screened[name]) for name in ("time", "value", "forecast")}
+    labels["platform"] = xr.Variable("report", screened["site"].astype(object))
     return xr.Dataset(
-        {"gross_probability": ("report", mode.latent.hidden_share[own])},
-        labels | some.coordinates("report"),
+        {"gross_probability": ("report", mode.latent.hidden_share[is_screened])},
+        labels | screened.coordinates("report"),
     )

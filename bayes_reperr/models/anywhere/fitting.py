@@ -49,11 +49,11 @@ def fit_matchups(spec: ModelSpec, collocated: Matchups, provenance: Provenance) 
     design, mode = searched(spec, families, observations, seed)
     scored = held_out.cross_validate(design, mode, observations, seed)
     squares = mode.terms.moments.totals
-    law, samples = sampled(design, mode, observations, squares, seed)
-    sums = {part: one.sums for part, one in mode.hierarchies.items()}
+    posterior, samples = sampled(design, mode, observations, squares, seed)
+    sums = {part: of_part.sums for part, of_part in mode.hierarchies.items()}
     usual = held_out.usual_errors(observations)
     fit = KernelEstimate(
-        law,
+        posterior,
         sums,
         squares,
         mode.dispersion,
@@ -68,7 +68,7 @@ def fit_matchups(spec: ModelSpec, collocated: Matchups, provenance: Provenance) 
 def updated(
     earlier: FitRecord, fit: KernelEstimate, observations: Observations, provenance: Provenance
 ) -> FitRecord:
-    """With later observations. They are scored first, by the fit that has not seen them."""
+    """The fit updated with later observations, which are first scored by the earlier fit."""
     old = fit.posterior
     seed = provenance.seed
     fold = int(earlier.held_out["fold"].max()) + 1
@@ -77,16 +77,18 @@ def updated(
     design = old.design.extended(latent)
     mode = find_mode(design, latent, _continued(fit, design), seed, fresh=False)
     squares = np.concatenate([fit.squares, mode.terms.moments.totals])
-    law, samples = sampled(design, mode, observations, squares, seed)
-    sums = {part: one.sums for part, one in mode.hierarchies.items()}
+    posterior, samples = sampled(design, mode, observations, squares, seed)
+    sums = {part: of_part.sums for part, of_part in mode.hierarchies.items()}
     network = fit.network.extended(Platforms.of(observations, design))
-    fit = replace(fit, posterior=law, sums=sums, squares=squares, network=network, listed=None)
+    fit = replace(
+        fit, posterior=posterior, sums=sums, squares=squares, network=network, listed=None
+    )
     scored = held_out.joined([earlier.held_out, scored])
     return _finished(fit, mode, samples, observations, scored, provenance, earlier.summary)
 
 
 def _continued(fit: KernelEstimate, design: Design) -> Start:
-    """Groups keep their coefficients, and any new ones come after those."""
+    """The start of an update. Groups keep their coefficients, and any new ones follow those."""
     hierarchies = {}
     points = {}
     for part, known in zip(PARTS, fit.posterior.parts, strict=True):
@@ -94,13 +96,16 @@ def _continued(fit: KernelEstimate, design: Design) -> Start:
         empty = Hierarchy.empty(groups)
         index = {group[:3]: i for i, group in enumerate(groups)}
         old = fit.posterior.design.groups[part]
-        own = [index[group[:3]] for group in old]
+        old_groups = [index[group[:3]] for group in old]
         positions = np.concatenate(
-            [groups[i].columns.start + np.arange(g.size) for i, g in zip(own, old, strict=True)]
+            [
+                groups[i].columns.start + np.arange(g.size)
+                for i, g in zip(old_groups, old, strict=True)
+            ]
         )
         sd = empty.sd.copy()
         points[part] = np.zeros(len(empty.sums.pull))
-        sd[own] = known.sd
+        sd[old_groups] = known.sd
         points[part][positions] = known.mean
         hierarchies[part] = empty.given(fit.sums[part].within(positions, len(points[part])), sd)
     return Start(hierarchies, points, fit.posterior.families, near=True, dispersion=fit.dispersion)
@@ -111,34 +116,36 @@ def sampled(
 ) -> tuple[KernelPosterior, Samples]:
     """NUTS draws the groups' deviations, and the coefficients follow from those exactly."""
     parts: Mapping[str, Hierarchy] = {
-        part: one for part, one in mode.hierarchies.items() if one.sampled
+        part: of_part for part, of_part in mode.hierarchies.items() if of_part.sampled
     }
     target = Target(
         hierarchy.model,
-        {part: one.collapsed for part, one in parts.items()},
+        {part: of_part.collapsed for part, of_part in parts.items()},
         "the effects' deviations",
         dims={f"{part}_sd": (f"{part}_effect",) for part in parts},
         coords={
-            f"{part}_effect": [design.label(one.groups[i]) for i in one.sampled]
-            for part, one in parts.items()
+            f"{part}_effect": [design.label(of_part.groups[i]) for i in of_part.sampled]
+            for part, of_part in parts.items()
         },
     )
     samples = sample(target, seed=seed)
-    found = []
-    for index, (part, one) in enumerate(mode.hierarchies.items()):
+    coefficients = []
+    for index, (part, of_part) in enumerate(mode.hierarchies.items()):
         drawn = (
-            np.concatenate(samples.draws[f"{part}_sd"]) if one.sampled else np.zeros((_DRAWS, 0))
+            np.concatenate(samples.draws[f"{part}_sd"])
+            if of_part.sampled
+            else np.zeros((_DRAWS, 0))
         )
-        sd = one.sd.copy()
-        sd[one.sampled] = np.sqrt((drawn**2).mean(axis=0))
-        mean, draws = one.draws(
+        sd = of_part.sd.copy()
+        sd[of_part.sampled] = np.sqrt((drawn**2).mean(axis=0))
+        mean, draws = of_part.draws(
             drawn[evenly(_DRAWS, len(drawn))], np.random.default_rng([seed, 23, index])
         )
-        found.append(Coefficients(mean, draws - mean[:, None], sd))
-    law = KernelPosterior(design, mode.latent.families, *found)
+        coefficients.append(Coefficients(mean, draws - mean[:, None], sd))
+    posterior = KernelPosterior(design, mode.latent.families, *coefficients)
     normal = np.random.default_rng([seed, 25]).standard_normal((len(design.variables), _DRAWS))
-    return law.held_in_size(
-        transformed(law.families, observations), doubt(squares)[:, None] * normal
+    return posterior.held_in_size(
+        transformed(posterior.families, observations), doubt(squares)[:, None] * normal
     ), samples
 
 
@@ -151,12 +158,12 @@ def _finished(
     provenance: Provenance,
     earlier: Summary | None,
 ) -> FitRecord:
-    """`observations` are those that the `earlier` fit lacked."""
-    law = fit.posterior
+    """The record of a fit. `observations` are those that the `earlier` fit lacked."""
+    posterior = fit.posterior
     stations = fit.sites
     tree = to_tree([samples])
     dates = observations.dates
-    found = operators(fit, provenance.seed)
+    operator_set = operators(fit, provenance.seed)
     if gross := findings.gross_probabilities(mode, observations):
         tree["reports"] = gross
     scores = {method: Scores.of(scored.sel(predictor=method)) for method in METHODS}
@@ -167,11 +174,11 @@ def _finished(
         times = times + earlier.sizes.dates
         count = count + earlier.sizes.reports
         period = f"{earlier.period.partition(' to ')[0]} to {period.rpartition(' to ')[2]}"
-    cells = sum(len(one.grid.points) for one in fit.climates)
+    cells = sum(len(climate.grid.points) for climate in fit.climates)
     summary = Summary(
         model=ANYWHERE,
         description="a Gaussian process whose bias, size and length vary smoothly",
-        units=common_units(law.design.variables),
+        units=common_units(posterior.design.variables),
         period=period,
         sizes=Sizes(times, float(times), 0, cells, len(stations), count),
         inputs=provenance.inputs,
@@ -181,12 +188,12 @@ def _finished(
         dropped=list(provenance.notes),
         diagnostics=samples.diagnostics,
         held_out=scores,
-        failures=findings.failures(mode, samples, found, scores["fit"]),
+        failures=findings.failures(mode, samples, operator_set, scores["fit"]),
         cautions=[*provenance.notes.cautions, *findings.cautions(fit), *checks.cautions(scored)],
         drift={},
         family=provenance.settings["family"],
-        gaussian=all(family.name == "gaussian" for family in law.families),
-        sparse="site_rank" in found,
+        gaussian=all(family.name == "gaussian" for family in posterior.families),
+        sparse="site_rank" in operator_set,
         approximations=[
             *findings.approximations(fit, updated=bool(earlier)),
             *provenance.approximations,
@@ -197,4 +204,4 @@ def _finished(
         },
         choice=provenance.choice,
     )
-    return FitRecord(found, tree, scored, summary, fit)
+    return FitRecord(operator_set, tree, scored, summary, fit)

@@ -1,4 +1,4 @@
-"""Predict each block of time without its own observations, beside today's practice."""
+"""Predict each block of time without its own observations, beside the baseline."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
@@ -22,29 +22,32 @@ from bayes_reperr.models.anywhere.search import Mode
 from bayes_reperr.progress import stage
 
 MOST_SCORED, MOST_JOINT = 8000, 300
-"""Observations in one block of time; and in one joint density, where latent values may be hidden."""
+"""The most observations in one block of time; and in one joint density, if values may be hidden."""
 _DRAWS = 200
 _FEWEST_OBSERVATIONS = 5
 
 
 def cross_validate(design: Design, mode: Mode, observations: Observations, seed: int) -> xr.Dataset:
-    """The last block follows all the others, so it is also scored given the observations before it."""
-    found = []
+    """Score each block of time under the posterior that leaves it out.
+
+    The last block follows all the others, so it is also scored given the observations before it.
+    """
+    by_fold = []
     count = mode.fold.max() + 1
     with stage("Scoring held-out dates", count) as advance:
         for fold in range(count):
             train = observations.where(mode.fold != fold)
             test = observations.where(mode.fold == fold)
-            law = without_block(design, mode, fold, seed)
+            posterior = without_block(design, mode, fold, seed)
             past = observations if fold == count - 1 else None
-            law = law.held_in_size(transformed(law.families, train))
-            found.append(predictions(law, usual_errors(train), test, fold, past))
+            posterior = posterior.held_in_size(transformed(posterior.families, train))
+            by_fold.append(predictions(posterior, usual_errors(train), test, fold, past))
             advance(1)
-    return joined(found)
+    return joined(by_fold)
 
 
 def without_block(design: Design, mode: Mode, fold: int, seed: int) -> KernelPosterior:
-    """For the times of that block, which it takes to be later than its own."""
+    """The posterior without one block of time, whose times it takes to be later than its own."""
     rng = np.random.default_rng([seed, 21, fold])
     parts = []
     for part, whole in mode.hierarchies.items():
@@ -52,25 +55,27 @@ def without_block(design: Design, mode: Mode, fold: int, seed: int) -> KernelPos
         normal = rng.standard_normal((len(rest.mean), _DRAWS))
         parts.append(Coefficients(rest.mean, rest.departures(normal), rest.sd))
     last = float(mode.window[mode.fold < fold].max(initial=-np.inf))
-    design = replace(design, effects=[replace(one, last_day=last) for one in design.effects])
+    design = replace(
+        design, effects=[replace(effects, last_day=last) for effects in design.effects]
+    )
     return KernelPosterior(design, mode.latent.families, *parts)
 
 
 def predictions(
-    law: KernelPosterior,
+    posterior: KernelPosterior,
     usual: pd.DataFrame,
     test: Observations,
     fold: int,
     past: Observations | None,
 ) -> xr.Dataset:
-    """What held_out.nc holds of one block. Practice has the `usual_errors` of the other observations."""
+    """What held_out.nc holds of one block. The baseline has the other blocks' `usual_errors`."""
     test = test.where(_some(test))
     date = np.unique(test["window"], return_inverse=True)[1]
     scored = {
-        "fit": scores(Prediction.of(law, test), date),
-        "practice": _practice(law, usual, test, date),
+        "fit": scores(Prediction.of(posterior, test), date),
+        "practice": _practice(posterior, usual, test, date),
     }
-    given = xr.Dataset(
+    observed = xr.Dataset(
         {
             "observed": ("report", test["value"]),
             "interpolated": ("report", test["forecast"]),
@@ -83,45 +88,47 @@ def predictions(
             "platform": ("report", test["site"].astype(object)),
             **test.coordinates("report"),
         },
-        {POINT_MASS: 1} if any(family.censors for family in law.families) else {},
+        {POINT_MASS: 1} if any(family.censors for family in posterior.families) else {},
     )
-    found = given.assign(
+    dataset = observed.assign(
         xr.concat(list(scored.values()), "predictor").assign_coords(predictor=list(METHODS))
     )
     if past is None:
-        return found
-    if not any(family.hides for family in law.families):
+        return dataset
+    if not any(family.hides for family in posterior.families):
         before = pd.Series(test["day"]).groupby(date).transform("min").to_numpy()
-        scored[AIDED] = scores(Prediction.of(law, test, past, before), date)
-    forward = xr.concat([totals(given.assign(one)) for one in scored.values()], "forward_predictor")
-    return found.assign(forward=forward.assign_coords(forward_predictor=list(scored)))
+        scored[AIDED] = scores(Prediction.of(posterior, test, past, before), date)
+    forward = xr.concat(
+        [totals(observed.assign(of_method)) for of_method in scored.values()], "forward_predictor"
+    )
+    return dataset.assign(forward=forward.assign_coords(forward_predictor=list(scored)))
 
 
 def joined(blocks: Sequence[xr.Dataset]) -> xr.Dataset:
-    """One after the other in time. Only the last keeps its forward scores."""
-    starts = np.cumsum([0, *(one.sizes["time"] for one in blocks)])
-    plain = [one.drop_dims(["forward_predictor", "total"], errors="ignore") for one in blocks]
+    """The blocks' scores, one after the other in time. Only the last keeps its forward scores."""
+    starts = np.cumsum([0, *(block.sizes["time"] for block in blocks)])
+    plain = [block.drop_dims(["forward_predictor", "total"], errors="ignore") for block in blocks]
     by_report = [
-        one.drop_dims("time").assign_coords(date=one["date"].variable + start)
-        for one, start in zip(plain, starts, strict=False)
+        block.drop_dims("time").assign_coords(date=block["date"].variable + start)
+        for block, start in zip(plain, starts, strict=False)
     ]
-    by_time = xr.concat([one.drop_dims("report") for one in plain], "time")
+    by_time = xr.concat([block.drop_dims("report") for block in plain], "time")
     return by_time.assign(xr.concat(by_report, "report").data_vars).assign(
         forward=blocks[-1]["forward"]
     )
 
 
 def scores(prediction: Prediction, date: np.ndarray) -> xr.Dataset:
-    """The log score is that of all the observations of a date together."""
+    """Each observation's mean, sd, PIT and CRPS, and the joint log score of each date."""
     observations = prediction.observations
     families = prediction.posterior.families
     errors, log_slope, doubt = prediction.alone.latent(observations["value"])
     if any(family.hides for family in families):
         density = np.zeros(len(errors))
         rng = np.random.default_rng(0)
-        for (_, variable), own in observations.rows.groupby([date, "variable"]).indices.items():
-            own = own[KDTree(prediction.errors.marks.place[own]).indices]
-            for rows in np.array_split(own, -(-len(own) // MOST_JOINT)):
+        for (_, variable), members in observations.rows.groupby([date, "variable"]).indices.items():
+            members = members[KDTree(prediction.errors.marks.place[members]).indices]
+            for rows in np.array_split(members, -(-len(members) // MOST_JOINT)):
                 block = errors[None, rows], doubt[None, rows], prediction.errors.among(rows[None])
                 density[rows] = sequential(families[variable], *block, rng)[0] / len(rows)
     else:
@@ -138,11 +145,11 @@ def usual_errors(observations: Observations) -> pd.DataFrame:
         innovation=observations["value"] - observations["forecast"]
     )
     rows = pd.concat([rows[rows["site"] != ""], rows.assign(site="")])
-    found = (
+    moments = (
         rows.groupby(["variable", "site"])["innovation"].agg(["count", "mean", "var"]).reset_index()
     )
-    enough = (found["count"] >= _FEWEST_OBSERVATIONS) & (found["var"] > 0)
-    return found[enough].drop(columns="count")
+    enough = (moments["count"] >= _FEWEST_OBSERVATIONS) & (moments["var"] > 0)
+    return moments[enough].drop(columns="count")
 
 
 def usual_at(usual: pd.DataFrame, observations: Observations) -> pd.DataFrame:
@@ -152,20 +159,20 @@ def usual_at(usual: pd.DataFrame, observations: Observations) -> pd.DataFrame:
 
 
 def _practice(
-    law: KernelPosterior, usual: pd.DataFrame, test: Observations, date: np.ndarray
+    posterior: KernelPosterior, usual: pd.DataFrame, test: Observations, date: np.ndarray
 ) -> xr.Dataset:
-    """Where the fit gives zero a probability, practice must too."""
+    """The baseline's scores. Where the fit gives zero a probability, the baseline must too."""
     # A variable may have observations in the held-out block alone.
-    found = usual_at(usual, test).fillna(usual_at(usual_errors(test), test.assign(site="")))
-    families = [Censored(power=1) if one.censors else Family() for one in law.families]
-    moments = test["forecast"] + found["mean"].to_numpy(), np.sqrt(found["var"].to_numpy())
+    baseline = usual_at(usual, test).fillna(usual_at(usual_errors(test), test.assign(site="")))
+    families = [Censored(power=1) if family.censors else Family() for family in posterior.families]
+    moments = test["forecast"] + baseline["mean"].to_numpy(), np.sqrt(baseline["var"].to_numpy())
     margins = Margins.of(families, test["variable"], *moments)
     density = np.zeros(len(test))
     errors, _, doubt = margins.latent(test["value"])
     rng = np.random.default_rng(0)
-    for family, own in zip(families, test.by_variable, strict=True):
-        density[own] = family.observe(
-            errors[own], doubt[own], 0 * errors[own], margins.sd[own], rng
+    for family, members in zip(families, test.by_variable, strict=True):
+        density[members] = family.observe(
+            errors[members], doubt[members], 0 * errors[members], margins.sd[members], rng
         )[1]
     return _judged(margins, test, density, date)
 
@@ -174,9 +181,9 @@ def _judged(
     margins: Margins, observations: Observations, density: np.ndarray, date: np.ndarray
 ) -> xr.Dataset:
     (mean, sd, *_), (pit, crps) = margins.describe([0.5]), margins.judge(observations["value"])
-    each: Mapping[str, np.ndarray] = {"mean": mean, "sd": sd, "pit": pit, "crps": crps}
-    found = xr.Dataset({name: ("report", values) for name, values in each.items()})
-    return found.assign(log_score=("time", -np.bincount(date, density)))
+    arrays: Mapping[str, np.ndarray] = {"mean": mean, "sd": sd, "pit": pit, "crps": crps}
+    dataset = xr.Dataset({name: ("report", values) for name, values in arrays.items()})
+    return dataset.assign(log_score=("time", -np.bincount(date, density)))
 
 
 def _some(observations: Observations) -> np.ndarray:

@@ -41,10 +41,10 @@ class Collapsed(NamedTuple):
 
 
 def model(parts: dict[str, Collapsed]) -> None:
-    for name, (information, pull, membership) in parts.items():
+    for name, (information, information_vector, membership) in parts.items():
         prior = LogNormal(np.log(_USUAL_SD), _SPREAD).expand(membership.shape[1:])
         sd = membership @ numpyro.sample(f"{name}_sd", prior)
-        numpyro.factor(name, _log_evidence(sd, information, pull))
+        numpyro.factor(name, _log_evidence(sd, information, information_vector))
 
 
 @dataclass(frozen=True, eq=False)
@@ -69,14 +69,14 @@ class Hierarchy:
         return self.solve(self.sums.pull[:, None])[:, 0]
 
     def solve(self, columns: np.ndarray) -> np.ndarray:
-        """The posterior covariance times them."""
+        """The posterior covariance times some columns."""
         scale = self._scale[:, None]
         return np.asarray(
             scale * cho_solve((self._root, True), scale * columns, check_finite=False)
         )
 
     def trace(self, matrix: csr_array) -> float:
-        """Of the posterior covariance times a symmetric matrix, from some random probes."""
+        """The trace of the posterior covariance times a symmetric matrix, by random probes."""
         probes = self.departures(
             np.random.default_rng(0).choice([-1.0, 1.0], (len(self._scale), _PROBES))
         )
@@ -93,7 +93,7 @@ class Hierarchy:
         return np.asarray(self.sums.times(changes) + changes / self._scale[:, None] ** 2)
 
     def mean_square(self, change: np.ndarray) -> float:
-        """Of a change in the coefficients, in their posterior deviations."""
+        """The mean square of a change in the coefficients, in their posterior deviations."""
         return float(np.mean((change / self._scale @ self._root) ** 2))
 
     def stepped(self) -> np.ndarray:
@@ -120,34 +120,36 @@ class Hierarchy:
 
     @cached_property
     def collapsed(self) -> Collapsed:
-        """It is padded to one size, so that compiled code serves more fits."""
-        own, _, _, effect, white = self._split
+        """The sampled groups' likelihood, padded so that compiled code serves more fits."""
+        sampled, _, _, effect, white = self._split
         sums = self.sums
         sizes = [self.groups[index].size for index in self.sampled]
-        information = sums.block(own, own) - effect.T @ effect
-        more = (0, -len(own) % 32)
+        information = sums.block(sampled, sampled) - effect.T @ effect
+        more = (0, -len(sampled) % 32)
         return Collapsed(
             np.pad(information, more),
-            np.pad(sums.pull[own] - effect.T @ white, more),
+            np.pad(sums.pull[sampled] - effect.T @ white, more),
             np.pad(np.eye(len(sizes)).repeat(sizes, axis=0), [more, (0, 0)]),
         )
 
     def draws(self, sds: np.ndarray, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
         """The posterior mean, and a column of draws for each row of sampled deviations."""
-        own, rest, root, effect, white = self._split
-        information, pull, membership = self.collapsed
-        means, draws = np.zeros((2, len(pull), len(sds)))
+        sampled, rest, root, effect, white = self._split
+        information, information_vector, membership = self.collapsed
+        means, draws = np.zeros((2, len(information_vector), len(sds)))
         for index, sd in enumerate(sds @ membership.T):
             factor = np.linalg.cholesky(sd[:, None] * information * sd + np.eye(len(sd)))
-            centre = solve_triangular(factor, sd * pull, lower=True)
+            centre = solve_triangular(factor, sd * information_vector, lower=True)
             both = solve_triangular(factor.T, np.c_[centre, rng.normal(centre)])
             means[:, index], draws[:, index] = sd * both.T
-        found = np.zeros((len(self._scale), 1 + len(sds)))
-        found[own] = np.c_[means.mean(axis=1), draws][: len(own)]
-        given = white[:, None] - effect @ found[own]
-        given[:, 1:] += rng.standard_normal(given[:, 1:].shape)
-        found[rest] = self._scale[rest, None] * solve_triangular(root, given, trans="T", lower=True)
-        return found[:, 0], found[:, 1:]
+        coefficients = np.zeros((len(self._scale), 1 + len(sds)))
+        coefficients[sampled] = np.c_[means.mean(axis=1), draws][: len(sampled)]
+        white_rest = white[:, None] - effect @ coefficients[sampled]
+        white_rest[:, 1:] += rng.standard_normal(white_rest[:, 1:].shape)
+        coefficients[rest] = self._scale[rest, None] * solve_triangular(
+            root, white_rest, trans="T", lower=True
+        )
+        return coefficients[:, 0], coefficients[:, 1:]
 
     def given(self, sums: Quadratic, sd: np.ndarray | None = None) -> Self:
         return replace(self, sums=sums, sd=self.sd if sd is None else sd)
@@ -163,16 +165,16 @@ class Hierarchy:
 
     @cached_property
     def _split(self) -> tuple[np.ndarray, ...]:
-        """The sampled groups' coefficients and the rest; and the rest's law given the former."""
+        """The sampled groups' coefficients, the rest, and the rest's conditional distribution."""
         chosen = np.isin(range(len(self.groups)), self.sampled).repeat(
             [g.size for g in self.groups]
         )
-        own = np.flatnonzero(chosen)
+        sampled = np.flatnonzero(chosen)
         rest = np.flatnonzero(~chosen)
         root = _factor(self.sums.block(rest, rest), scale := self._scale[rest])
-        sides = scale[:, None] * np.c_[self.sums.block(rest, own), self.sums.pull[rest]]
+        sides = scale[:, None] * np.c_[self.sums.block(rest, sampled), self.sums.pull[rest]]
         solved = solve_triangular(root, sides, lower=True, check_finite=False)
-        return own, rest, root, solved[:, :-1], solved[:, -1]
+        return sampled, rest, root, solved[:, :-1], solved[:, -1]
 
 
 def _factor(information: np.ndarray, scale: np.ndarray) -> np.ndarray:
@@ -184,22 +186,23 @@ def _factor(information: np.ndarray, scale: np.ndarray) -> np.ndarray:
 
 
 @jax.custom_jvp
-def _log_evidence(sd: Array, information: Array, pull: Array) -> Array:
-    return _with_slope(sd, information, pull)[0]
+def _log_evidence(sd: Array, information: Array, information_vector: Array) -> Array:
+    return _with_slope(sd, information, information_vector)[0]
 
 
 @_log_evidence.defjvp
-def _log_evidence_jvp(given: tuple, changes: tuple) -> tuple[Array, Array]:
+def _log_evidence_jvp(primals: tuple, changes: tuple) -> tuple[Array, Array]:
     """Only the deviations ever change. This is several times quicker than JAX's own rule."""
-    value, slope = _with_slope(*given)
+    value, slope = _with_slope(*primals)
     return value, slope @ changes[0]
 
 
-def _with_slope(sd: Array, information: Array, pull: Array) -> tuple[Array, Array]:
+def _with_slope(sd: Array, information: Array, information_vector: Array) -> tuple[Array, Array]:
+    """The log marginal likelihood of the deviations, up to a constant, and its gradient."""
     identity = jnp.eye(len(sd))
     root = jnp.linalg.cholesky(jnp.outer(sd, sd) * information + identity, symmetrize_input=False)
     # OpenBLAS solves faster from the right, which gives the transpose.
     inverse = jax.lax.linalg.triangular_solve(root, identity, lower=True, transpose_a=True).T
-    white = inverse @ (sd * pull)
+    white = inverse @ (sd * information_vector)
     slope = ((white @ inverse) ** 2 + (inverse**2).sum(axis=0) - 1) / jnp.where(sd > 0, sd, 1)
     return white @ white / 2 - jnp.log(root.diagonal()).sum(), slope

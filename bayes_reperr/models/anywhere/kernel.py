@@ -7,7 +7,7 @@ between the two places (Paciorek and Schervish 2006), and each decays in time as
 Ornstein-Uhlenbeck process. The local part is a platform's own; a share of it lasts, and the rest is
 white. The fields and the local part each have their own correlations between variables.
 
-Close observations tell mostly of the fine field, so the broad one follows only some power of the size.
+Close observations tell mostly of the fine field, so the broad one follows only a power of the size.
 """
 
 from typing import NamedTuple
@@ -17,7 +17,7 @@ import numpy as np
 from bayes_reperr.theory.linalg import Array, namespace
 
 ASPECTS = ("size", "local", "broad", "lasting", "length", "rate")
-"""What each observation has of its own. `lasting` is the logit of a share, and the rest are logs."""
+"""Each observation's kernel parameters. `lasting` is the logit of a share; the rest are logs."""
 SHARED = ("broad length", "broad rate", "lasting rate", "vertical rate", "broad power")
 """What all observations share: logs, and a logit. The loadings of the variables follow them."""
 _BROADER = 4.0
@@ -25,7 +25,7 @@ _FLOOR = 1e-8
 
 
 class Marks(NamedTuple):
-    """What is known of each observation. Distances, times and errors are in the fit's typical sizes."""
+    """What is known of each observation. Distances, times and errors are in typical sizes."""
 
     place: Array
     """Cartesian, along a last axis."""
@@ -35,12 +35,12 @@ class Marks(NamedTuple):
     platform: Array
     """A number that the observations of one platform share."""
     spot: Array
-    """One that the variables of a single observation share."""
+    """A number that the variables of a single observation share."""
     noise: Array
     """The variance of a known instrument error."""
 
     def at(self, rows: np.ndarray) -> "Marks":
-        return Marks(*(own[rows] for own in self))
+        return Marks(*(column[rows] for column in self))
 
 
 def shared_count(variables: int) -> int:
@@ -48,7 +48,7 @@ def shared_count(variables: int) -> int:
 
 
 def covariance(aspects: Array, shared: Array, marks: Marks) -> Array:
-    """Between the observations along the last axis of the marks. `aspects` has one more axis."""
+    """The covariance of the observations along the marks' last axis. `aspects` has one more."""
     xp = namespace(aspects, shared)
     size, local, _, lasting, length, rate = xp.exp(xp.moveaxis(aspects, -1, 0))
     broad_length, broad_rate, lasting_rate, vertical_rate = xp.exp(shared[:4])
@@ -56,12 +56,12 @@ def covariance(aspects: Array, shared: Array, marks: Marks) -> Array:
     rows = (..., slice(None), None)
     columns = (..., None, slice(None))
 
-    def outer(each: Array) -> Array:
-        return each[rows] * each[columns]
+    def outer(values: Array) -> Array:
+        return values[rows] * values[columns]
 
     def mixed(loadings: Array) -> Array:
-        own = loadings[marks.variable]
-        return sum(outer(own[..., k]) for k in range(len(loadings))) if len(loadings) > 1 else 1
+        loading = loadings[marks.variable]
+        return sum(outer(loading[..., k]) for k in range(len(loadings))) if len(loadings) > 1 else 1
 
     axes = xp.moveaxis(marks.place, -1, 0)
     distance = xp.sqrt(sum((axis[rows] - axis[columns]) ** 2 for axis in axes))
@@ -78,12 +78,12 @@ def covariance(aspects: Array, shared: Array, marks: Marks) -> Array:
     field = field + outer(_broad(aspects, shared)) * (1 + x) * xp.exp(-x - age - apart)
 
     white = size * local / xp.sqrt(1 + lasting)
-    own = outer(white * xp.sqrt(lasting)) * xp.exp(-lasting_rate * xp.abs(lag) - apart)
-    own = own * (marks.platform[rows] == marks.platform[columns])
-    own = own + outer(white) * (marks.spot[rows] == marks.spot[columns])
+    local_part = outer(white * xp.sqrt(lasting)) * xp.exp(-lasting_rate * xp.abs(lag) - apart)
+    local_part = local_part * (marks.platform[rows] == marks.platform[columns])
+    local_part = local_part + outer(white) * (marks.spot[rows] == marks.spot[columns])
     noise = xp.eye(lag.shape[-1]).reshape((1,) * (lag.ndim - 2) + lag.shape[-2:])
     noise = noise * (marks.noise + _FLOOR * size**2)[rows]
-    return mixed(of_field) * overlap * field + mixed(of_platform) * own + noise
+    return mixed(of_field) * overlap * field + mixed(of_platform) * local_part + noise
 
 
 def variance(aspects: np.ndarray, shared: np.ndarray) -> np.ndarray:
@@ -93,7 +93,7 @@ def variance(aspects: np.ndarray, shared: np.ndarray) -> np.ndarray:
 
 
 def averaged(aspects: np.ndarray, variances: np.ndarray, shared: np.ndarray) -> np.ndarray:
-    """For normal aspects, those that give each part its mean square."""
+    """For normally distributed aspects, the fixed ones that give each part its mean square."""
     size, local, broad, *rest = np.moveaxis(variances, -1, 0)
     changes = (
         size,
@@ -105,7 +105,7 @@ def averaged(aspects: np.ndarray, variances: np.ndarray, shared: np.ndarray) -> 
 
 
 def scaled(aspects: np.ndarray, logs: np.ndarray, shared: np.ndarray) -> np.ndarray:
-    """Those of errors that are larger in every part, by factors with these logs."""
+    """The aspects of errors that are larger in every part, by factors with these logs."""
     return np.asarray(aspects + np.outer(logs, [1, 0, 1 - _power(shared), 0, 0, 0]))
 
 

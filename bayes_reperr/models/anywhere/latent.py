@@ -28,18 +28,18 @@ def by_family(
     *arrays: np.ndarray,
 ) -> np.ndarray:
     """`step(family, *arrays)` on the rows of each variable."""
-    found = np.zeros(arrays[0].shape)
+    values = np.zeros(arrays[0].shape)
     for index, family in enumerate(families):
-        own = variable == index
-        found[own] = step(family, *(array[own] for array in arrays))
-    return found
+        members = variable == index
+        values[members] = step(family, *(array[members] for array in arrays))
+    return values
 
 
 def families_for(spec: ModelSpec, observations: Observations) -> list[Family]:
-    each = zip(observations.variables, observations.by_variable, strict=True)
+    by_variable = zip(observations.variables, observations.by_variable, strict=True)
     return [
-        family_named(spec.family_of(one.variable))().suited_to(observations["value"][own])
-        for one, own in each
+        family_named(spec.family_of(layer.variable))().suited_to(observations["value"][members])
+        for layer, members in by_variable
     ]
 
 
@@ -59,16 +59,16 @@ def _checked(family: Family, values: np.ndarray, role: str, notes: Notes) -> np.
 
 
 def transformed(families: Sequence[Family], observations: Observations) -> Observations:
-    """On the families' scales, where an instrument error in the observations' units means nothing."""
+    """The observations on their families' scales. A change of scale drops the instrument error."""
     variable = observations["variable"]
     names = [n for n in ("value", "forecast", USUAL + "forecast") if n in observations.rows]
-    found = {
+    columns = {
         n: by_family(families, variable, lambda f, x: f.transform(x), observations[n])
         for n in names
     }
     scaled = np.array([bool(family.scale) for family in families])[variable]
     return observations.assign(
-        **found, instrument_sd=np.where(scaled, np.nan, observations["instrument_sd"])
+        **columns, instrument_sd=np.where(scaled, np.nan, observations["instrument_sd"])
     )
 
 
@@ -100,7 +100,7 @@ class Latent:
         return any(family.hides for family in self.families)
 
     def errors(self, mean: np.ndarray, sd: np.ndarray) -> np.ndarray:
-        """Those of the latent values, whose means and deviations these are."""
+        """The Gaussian errors of the latent values, whose means and deviations these are."""
         standard = (self.values - mean) / sd
         return sd * by_family(self.families, self.variable, lambda f, x: f.relax(x)[0], standard)
 
@@ -122,14 +122,16 @@ class Latent:
         values are independent, so one sweep draws them all at once.
         """
         rows = [np.flatnonzero(self.variable == index) for index in range(len(self.families))]
-        misses = self.seen - mean
+        residuals = self.seen - mean
         z = self.errors(mean, sd)
         hidden = 0 * mean
         families = [
-            f.widened(misses[own], sd[own]) for f, own in zip(self.families, rows, strict=True)
+            f.widened(residuals[members], sd[members])
+            for f, members in zip(self.families, rows, strict=True)
         ]
         doubt = [
-            f.doubt(self.seen[own], misses[own]) for f, own in zip(families, rows, strict=True)
+            f.doubt(self.seen[members], residuals[members])
+            for f, members in zip(families, rows, strict=True)
         ]
         sizes = abs(whitening)
         ones = np.ones(len(z))
@@ -140,14 +142,21 @@ class Latent:
         for _ in range(_SWEEPS):
             pieces = np.sqrt(shares) * rng.standard_normal(len(shares))
             excess = whitening @ z + np.bincount(term, pieces)
-            pull = np.bincount(whitening.indices, np.sign(whitening.data) * totals[term] * pieces)
-            centre = z + (pull - excess @ whitening) / precision
-            for index, own in enumerate(rows):
+            perturbation = np.bincount(
+                whitening.indices, np.sign(whitening.data) * totals[term] * pieces
+            )
+            centre = z + (perturbation - excess @ whitening) / precision
+            for index, members in enumerate(rows):
                 family = families[index]
                 if family.hides:
-                    given = misses[own], doubt[index], centre[own], precision[own] ** -0.5
-                    z[own] = family.latent(*given, rng)
-                    hidden[own] += (hides := z[own] != misses[own]) / _SWEEPS
+                    arguments = (
+                        residuals[members],
+                        doubt[index],
+                        centre[members],
+                        precision[members] ** -0.5,
+                    )
+                    z[members] = family.latent(*arguments, rng)
+                    hidden[members] += (hides := z[members] != residuals[members]) / _SWEEPS
                     families[index] = family.given_hidden(hides, rng)
         hiding = np.array([family.hides for family in families])[self.variable]
         values = np.where(hiding, mean + z, self.seen)
@@ -155,7 +164,7 @@ class Latent:
 
 
 def _freedom(errors: np.ndarray) -> float:
-    """Under the prior of `families.margins`, and with a free scale."""
+    """The mode of Student's degrees of freedom, with a free scale and `families.margins`' prior."""
     errors = errors[:: 1 + len(errors) // _MOST_JUDGED]
 
     def cost(logs: np.ndarray) -> float:
@@ -164,5 +173,7 @@ def _freedom(errors: np.ndarray) -> float:
             prior - scipy.stats.t.logpdf(errors, 2 + np.exp(logs[0]), 0, np.exp(logs[1])).sum()
         ) / len(errors)
 
-    found = minimize(cost, [np.log(8), 0], method="L-BFGS-B", bounds=[(-3, 6), (-5, 5)], tol=1e-12)
-    return float(2 + np.exp(found.x[0]))
+    optimum = minimize(
+        cost, [np.log(8), 0], method="L-BFGS-B", bounds=[(-3, 6), (-5, 5)], tol=1e-12
+    )
+    return float(2 + np.exp(optimum.x[0]))

@@ -1,10 +1,10 @@
 """The broad part of the bias, from each observation by itself.
 
 A likelihood that conditions on near neighbours sees mostly their differences. But a forecast's fine
-detail is less to be trusted than its broad pattern, and an observation's expected value needs the slope
-on the whole (Pepe and Anderson 1994). Nor can differences be relied on for a mean over the domain.
-So these coefficients solve the equations of least squares, which have the covariance that the
-model's errors give them (Liang and Zeger 1986).
+detail is less to be trusted than its broad pattern, and an observation's expected value needs the
+slope on the whole (Pepe and Anderson 1994). Nor can differences be relied on for a mean over the
+domain. So these coefficients solve the equations of least squares, which have the covariance that
+the model's errors give them (Liang and Zeger 1986).
 """
 
 from collections.abc import Sequence
@@ -64,12 +64,12 @@ def sums_of(by_block: np.ndarray, groups: Sequence[slice]) -> Quadratic:
     covariance, rest = np.hsplit(products, [len(products)])
     gram = rest[:, : len(products)]
     parts = []
-    for own in groups:
-        earlier = slice(own.start)
-        mixing = np.eye(len(products))[own]
-        mixing[:, earlier] = -gram[own, earlier] @ pinvh(gram[earlier, earlier], rtol=_NEGLIGIBLE)
+    for group in groups:
+        earlier = slice(group.start)
+        mixing = np.eye(len(products))[group]
+        mixing[:, earlier] = -gram[group, earlier] @ pinvh(gram[earlier, earlier], rtol=_NEGLIGIBLE)
         values, vectors = np.linalg.eigh(mixing @ covariance @ mixing.T)
-        kept = values > _NEGLIGIBLE * covariance[own, own].trace()
+        kept = values > _NEGLIGIBLE * covariance[group, group].trace()
         whitening = (vectors[:, kept] / np.sqrt(values[kept])).T @ mixing
         parts.append(whitening @ rest / np.sqrt(_dispersion(by_block, whitening)))
     rows, values = np.hsplit(np.vstack(parts), [-1])

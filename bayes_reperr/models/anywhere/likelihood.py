@@ -54,28 +54,30 @@ class Terms(NamedTuple):
 
     def total(self, part: str, dispersion: float, without: int | None = None) -> Quadratic:
         kept = [index for index in range(len(self.products)) if index != without]
-        own = Quadratic.total([self.blocks[part][index] for index in kept])
+        summed = Quadratic.total([self.blocks[part][index] for index in kept])
         if part == "bias":
-            return Quadratic.total([own, sums_of(self.products[kept], self.groups)])
-        own = own._replace(information=own.information / dispersion, pull=own.pull / dispersion)
-        return Quadratic.total([own, self.moments.sums(kept)])
+            return Quadratic.total([summed, sums_of(self.products[kept], self.groups)])
+        summed = summed._replace(
+            information=summed.information / dispersion, pull=summed.pull / dispersion
+        )
+        return Quadratic.total([summed, self.moments.sums(kept)])
 
-    def dispersion(self, law: Hierarchy) -> float:
+    def dispersion(self, posterior: Hierarchy) -> float:
         """How much more the covariance's slopes vary between the blocks than its information says.
 
         Storms make errors large for a while in one region. Gaussian ones would not be, so without
         this they would pass for a lasting pattern (Wedderburn 1974).
         """
         blocks = self.blocks["covariance"]
-        slopes = np.column_stack([one.pull for one in blocks])
+        slopes = np.column_stack([block.pull for block in blocks])
         shares = np.bincount(self.moments.block, self.moments.totals[..., 0].sum(axis=1))
         slopes -= np.outer(slopes.sum(axis=1), shares := shares / shares.sum())
-        expected = law.trace(Quadratic.total(blocks).information) * (1 - shares @ shares)
-        return max(float((slopes * law.solve(slopes)).sum() / expected), 1.0)
+        expected = posterior.trace(Quadratic.total(blocks).information) * (1 - shares @ shares)
+        return max(float((slopes * posterior.solve(slopes)).sum() / expected), 1.0)
 
 
 class _Job(NamedTuple):
-    """Some observations that lie close together, with what is needed of them and their neighbours."""
+    """Observations that lie close together, with what is needed of them and their neighbours."""
 
     blocks: np.ndarray
     marks: Marks
@@ -107,51 +109,53 @@ class Likelihood:
         fold = window * min(FOLDS, window.max() + 1) // (window.max() + 1)
         bases = design.bases(reports)
         order = np.argsort(rank)
-        in_order = (order[fold[order] == one] for one in range(fold.max() + 1))
-        each = [[rows[run] for run in neighbours.in_runs(window[rows])] for rows in in_order]
+        in_order = (order[fold[order] == index] for index in range(fold.max() + 1))
+        runs_by_fold = [
+            [rows[run] for run in neighbours.in_runs(window[rows])] for rows in in_order
+        ]
         broad = LeastSquares(
-            bases[BROAD], bases[FINE], design.groups["bias"][-1].columns.stop, each
+            bases[BROAD], bases[FINE], design.groups["bias"][-1].columns.stop, runs_by_fold
         )
         return cls(design, bases, marks, blocks, window, fold, broad)
 
     def aspects(self, coefficients: np.ndarray) -> np.ndarray:
-        """(observations, aspects)."""
+        """The kernel parameters that these coefficients give, (observations, aspects)."""
         return np.column_stack(
             [self.bases[a] @ coefficients[self.design.columns(a)] for a in ASPECTS]
         )
 
     def terms(self, errors: np.ndarray, coefficients: np.ndarray) -> Terms:
-        """At these coefficients of the covariance.
+        """The likelihood's slope and information, at these coefficients of the covariance.
 
-        `errors` is (observations, 2): about the bias's mean, and what a draw of the bias adds. With the
-        second, the covariance's slope is that of the likelihood with the bias integrated out.
+        `errors` is (observations, 2): about the bias's mean, and what a draw of the bias adds. With
+        the second, the covariance's slope is that of the likelihood with the bias integrated out.
         """
         aspects = self.aspects(coefficients)
         shared = coefficients[self.design.columns("shared")]
 
         def jobs() -> Iterator[_Job]:
-            for rows in (rows for own in self._jobs for rows in own):
+            for rows in (rows for fold_jobs in self._jobs for rows in fold_jobs):
                 used, blocks = np.unique(np.r_[-1, self.blocks[rows].ravel()], return_inverse=True)
                 used = used[1:]
                 blocks = blocks[1:].reshape(len(rows), -1) - 1
                 bases = {name: basis[used] for name, basis in self.bases.items() if name != BROAD}
-                given = aspects[used], shared, errors[used], int(rows[0])
-                yield _Job(blocks, self.marks.at(used), bases, *given)
+                arguments = aspects[used], shared, errors[used], int(rows[0])
+                yield _Job(blocks, self.marks.at(used), bases, *arguments)
 
         results = cluster.spread(_evaluated, jobs())
         rows_of = np.zeros(self.blocks.shape)
         sums = {part: list[Quadratic]() for part in PARTS}
         first = {"bias": self.bases[BROAD].shape[1], "covariance": 0}
-        for own in self._jobs:
+        for fold_jobs in self._jobs:
             sizes = {part: self.design.groups[part][-1].columns.stop for part in sums}
             totals = {part: (np.zeros((n, n)), np.zeros(n)) for part, n in sizes.items()}
-            for rows, (entries, parts) in zip(own, results, strict=False):
+            for rows, (entries, parts) in zip(fold_jobs, results, strict=False):
                 rows_of[rows] = entries
-                for part, (used, square, pull) in zip(PARTS, parts, strict=True):
+                for part, (used, square, job_slope) in zip(PARTS, parts, strict=True):
                     information, slope = totals[part]
                     used = used + first[part]
                     information[np.ix_(used, used)] += square
-                    slope[used] += pull
+                    slope[used] += job_slope
             for part, (information, slope) in totals.items():
                 sums[part].append(
                     Quadratic(csr_array(information), slope, np.zeros((0, len(slope))))
@@ -160,16 +164,16 @@ class Likelihood:
         whitening = by_block(rows_of, self.blocks, len(self.blocks))
         variances = variance(aspects, shared) + self.marks.noise
         products = self.least_squares.products(errors[:, 0], variances, whitening)
-        given = aspects, shared, self.bases, self.marks, (self.window, self.fold)
-        moments = WindowMoments.of(errors[:, 0] ** 2, *given, len(self.design.variables))
-        groups = [one.columns for one in self.design.groups["bias"] if one.aspect == BROAD]
+        arguments = aspects, shared, self.bases, self.marks, (self.window, self.fold)
+        moments = WindowMoments.of(errors[:, 0] ** 2, *arguments, len(self.design.variables))
+        groups = [group.columns for group in self.design.groups["bias"] if group.aspect == BROAD]
         return Terms(sums, products, groups, moments, whitening)
 
     @cached_property
     def _jobs(self) -> list[list[np.ndarray]]:
-        """For each block of time. Observations that lie close together touch few coefficients."""
-        each = (np.flatnonzero(self.fold == fold) for fold in range(self.fold.max() + 1))
-        ordered = (rows[KDTree(self.marks.place[rows]).indices] for rows in each)
+        """Each job's rows, by block of time. Nearby observations touch few coefficients."""
+        by_fold = (np.flatnonzero(self.fold == fold) for fold in range(self.fold.max() + 1))
+        ordered = (rows[KDTree(self.marks.place[rows]).indices] for rows in by_fold)
         return [np.split(rows, range(_JOB, len(rows), _JOB)) for rows in ordered]
 
 
@@ -179,14 +183,16 @@ def _evaluated(job: _Job) -> tuple[np.ndarray, list[tuple[np.ndarray, np.ndarray
     count = len(job.blocks)
     width = len(job.errors)
     padded = np.pad(job.blocks, [(0, -count % _BATCH), (0, 0)], "edge")
-    each = [_batch(job, blocks, rng) for blocks in np.split(padded, len(padded) // _BATCH)]
+    batches = [_batch(job, blocks, rng) for blocks in np.split(padded, len(padded) // _BATCH)]
     u, white, of_aspects, of_shared = (
-        np.concatenate(part)[:count] for part in zip(*each, strict=True)
+        np.concatenate(part)[:count] for part in zip(*batches, strict=True)
     )
 
     def scores(which: int) -> csr_array:
-        own = zip(ASPECTS, np.moveaxis(of_aspects[:, which], -1, 0), strict=True)
-        parts = [by_block(slopes, job.blocks, width) @ job.bases[name] for name, slopes in own]
+        by_aspect = zip(ASPECTS, np.moveaxis(of_aspects[:, which], -1, 0), strict=True)
+        parts = [
+            by_block(slopes, job.blocks, width) @ job.bases[name] for name, slopes in by_aspect
+        ]
         return hstack([*parts, csr_array(of_shared[:, which])], format="csr")
 
     parts = [by_block(u, job.blocks, width) @ job.bases[name] for name in (FINE, SHADOW)]
@@ -201,8 +207,8 @@ def _evaluated(job: _Job) -> tuple[np.ndarray, list[tuple[np.ndarray, np.ndarray
 @jax.enable_x64(True)
 def _batch(job: _Job, blocks: np.ndarray, rng: np.random.Generator) -> tuple[np.ndarray, ...]:
     present = blocks >= 0
-    given = (job.aspects[blocks], job.shared, job.marks.at(blocks))
-    C = np.asarray(_covariances(*given, present))
+    arguments = (job.aspects[blocks], job.shared, job.marks.at(blocks))
+    C = np.asarray(_covariances(*arguments, present))
     z = job.errors[blocks] * present[..., None]
     # LAPACK is called from here, since JAX 0.10 cannot run its batched routines in threads.
     root = np.linalg.cholesky(C)
@@ -219,7 +225,7 @@ def _batch(job: _Job, blocks: np.ndarray, rng: np.random.Generator) -> tuple[np.
     return (
         u,
         w[:, 0],
-        *jax.device_get(_slopes(*given, u, np.stack([real, u / 2**0.5, solved[..., 3]], 1))),
+        *jax.device_get(_slopes(*arguments, u, np.stack([real, u / 2**0.5, solved[..., 3]], 1))),
     )
 
 
@@ -232,7 +238,7 @@ def _covariances(aspects: Array, shared: Array, marks: Marks, present: Array) ->
 def _slopes(
     aspects: Array, shared: Array, marks: Marks, u: Array, vs: Array
 ) -> tuple[Array, Array]:
-    """Those of u' C v in each block, for each of its `vs`."""
+    """The gradients of u' C v in each block, for each of its `vs`."""
 
     def of_block(block: tuple) -> tuple[Array, Array]:
         aspects, marks, u, vs = block
@@ -244,9 +250,9 @@ def _slopes(
 
 def _products(matrices: list[csr_array]) -> tuple[np.ndarray, np.ndarray]:
     """The columns that are not empty, and the sum of A' A over those."""
-    used = np.flatnonzero(np.bincount(np.concatenate([one.indices for one in matrices])))
-    own = [one[:, used] for one in matrices]
+    used = np.flatnonzero(np.bincount(np.concatenate([matrix.indices for matrix in matrices])))
+    trimmed = [matrix[:, used] for matrix in matrices]
     if len(used) > _WIDEST_DENSE:
-        return used, np.sum([(one.T @ one).toarray() for one in own], axis=0)
-    dense = np.vstack([one.toarray() for one in own])
+        return used, np.sum([(matrix.T @ matrix).toarray() for matrix in trimmed], axis=0)
+    dense = np.vstack([matrix.toarray() for matrix in trimmed])
     return used, dense.T @ dense

@@ -1,4 +1,4 @@
-"""The observing systems of a fit to observations anywhere: one for the observations of each time."""
+"""The observing systems of a fit to observations anywhere: one for each time."""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -33,7 +33,7 @@ _IN_STATE = ("forecast", "predictor")
 def linearise(
     estimate: KernelEstimate, rows: Observations, beside: Observations | None
 ) -> Linearisation:
-    """At the archive's mean fields, on the cells that the rows, or those `beside` them, see."""
+    """Linearise at the archive's mean fields, on the cells that `rows` or `beside` see."""
     climates = estimate.climates
     rows = _at_no_time(estimate, rows)
     every = rows if beside is None else rows.joined(_at_no_time(estimate, beside))
@@ -63,8 +63,10 @@ def linearise(
 
 def state_of(forecast: Forecast) -> State:
     """Every cell of the forecast and of the predictors that change."""
-    layer_fields = [each for each in forecast.layer_fields if each.layer.role in _IN_STATE]
-    aligned = [each.on(forecast.dates, forecast.matching) for each in layer_fields]
+    layer_fields = [
+        layer_field for layer_field in forecast.layer_fields if layer_field.layer.role in _IN_STATE
+    ]
+    aligned = [layer_field.on(forecast.dates, forecast.matching) for layer_field in layer_fields]
     values = np.hstack([field.values for _, field in aligned])
     return State(forecast.dates, values, whole_grids(layer_fields))
 
@@ -175,7 +177,7 @@ def _filled(values: np.ndarray) -> np.ndarray:
 
 
 def _cells_at(climates: Sequence[Climate], seen: np.ndarray) -> Cells:
-    """From positions along all the layers' whole grids. A layer with none is left out."""
+    """The cells at positions along all the layers' grids. A layer with none is left out."""
     parts = []
     layers = []
     start = 0

@@ -21,7 +21,7 @@ _ABSURD = 30
 def match(
     estimate: KernelEstimate, observations: Observations, forecast: Forecast, notes: Notes
 ) -> Observations:
-    """Those that have a forecast and are measurements, in order of time."""
+    """The observations that have a forecast and are measurements, in order of time."""
     observations, _ = paired(completed(estimate, observations, notes), forecast, notes)
     families = estimate.posterior.families
     for variable, members, family in zip(
@@ -34,7 +34,7 @@ def match(
 
 
 def completed(estimate: KernelEstimate, observations: Observations, notes: Notes) -> Observations:
-    """Those that have a place, with all that the fit knows of their platforms."""
+    """The observations that have a place, with all that the fit knows of their platforms."""
     is_placed = observations.is_placed
     lost = np.unique(observations["site"][~is_placed])
     if not is_placed.any():
@@ -49,14 +49,14 @@ def completed(estimate: KernelEstimate, observations: Observations, notes: Notes
 def with_forecast(
     estimate: KernelEstimate, rows: Observations, forecast: Forecast, notes: Notes
 ) -> Observations:
-    """It is NaN for a row that has none."""
+    """The rows with their forecast, which is NaN for a row that has none."""
     rows, _ = forecast.at(rows, notes)
     note_the_unpaired(rows, forecast, "rows to predict", notes)
     return _judged(estimate, rows, notes)
 
 
 def _judged(estimate: KernelEstimate, rows: Observations, notes: Notes) -> Observations:
-    """With the usual forecast, once the new one is known to be like that."""
+    """The rows with the usual forecast, once the new one is known to be like that."""
     posterior = estimate.posterior
     by_variable = posterior.design.effects
     needs_spread = any("feature spread" in effects.features for effects in by_variable)

@@ -21,9 +21,9 @@ class WindowMoments(NamedTuple):
     totals: np.ndarray
     """(windows, variables, 3): the count, the squared errors and the variances."""
     slopes: np.ndarray
-    """(blocks, variables, coefficients): those of the variances' total."""
+    """(blocks, variables, coefficients): the gradient of the variances' total."""
     block: np.ndarray
-    """Each window's."""
+    """Each window's block of time."""
 
     @classmethod
     def of(
@@ -68,20 +68,20 @@ class WindowMoments(NamedTuple):
         )
 
     def sums(self, blocks: list[int]) -> Quadratic:
-        """The log of the ratio is to be zero, as surely as if all the errors were independent."""
+        """A likelihood that holds log(squares / variances) at zero, as for independent errors."""
         totals = self.totals[np.isin(self.block, blocks)].sum(axis=0)
         seen = totals[:, 0] > 0
         count, squares, variances = totals[seen].T
         root = (np.sqrt(count / 2) / variances)[:, None] * self.slopes[blocks].sum(axis=0)[seen]
-        pull = np.sqrt(count / 2) * np.log(squares / variances) @ root
-        return Quadratic(csr_array((len(pull), len(pull))), pull, root)
+        score = np.sqrt(count / 2) * np.log(squares / variances) @ root
+        return Quadratic(csr_array((len(score), len(score))), score, root)
 
 
 def doubt(totals: np.ndarray) -> np.ndarray:
     """For each variable, the standard error of the log of its size, from how the windows differ."""
     count, squares, variances = np.moveaxis(totals, -1, 0)
-    misses = squares - variances * squares.sum(axis=0) / variances.sum(axis=0)
+    residuals = squares - variances * squares.sum(axis=0) / variances.sum(axis=0)
     windows = (count > 0).sum(axis=0)
     return np.asarray(
-        np.sqrt((misses**2).sum(axis=0) * windows / (windows - 1)) / squares.sum(axis=0) / 2
+        np.sqrt((residuals**2).sum(axis=0) * windows / (windows - 1)) / squares.sum(axis=0) / 2
     )

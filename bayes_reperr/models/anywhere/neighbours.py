@@ -1,7 +1,7 @@
 """Which observations each observation is conditioned on, in Vecchia's (1988) approximation.
 
-Observations are ordered by their window, and within it at random, which serves almost as well as the
-maximin order (Guinness 2018). The order of two places is the same in every window.
+Observations are ordered by their window, and within it at random, which serves almost as well as
+the maximin order (Guinness 2018). The order of two places is the same in every window.
 """
 
 from collections.abc import Callable, Iterator
@@ -17,13 +17,13 @@ from bayes_reperr.theory.linalg import Array
 from bayes_reperr.threads import in_parallel
 
 _RECENT, _RECENT_OWN = (16, 6, 4), 10
-"""How many past observations inform a new one: from each of the last windows, and from its platform."""
+"""How many past observations inform a new one: from each recent window, and from its platform."""
 _BATCH = 32
 _ROWS_AT_ONCE = 20_000
 
 
 class Counts(NamedTuple):
-    """Of neighbours, by where they come from."""
+    """The numbers of neighbours, by where they come from."""
 
     alike: int
     """In the same window, and of the same variable."""
@@ -36,7 +36,7 @@ class Counts(NamedTuple):
 
 
 def search_places(marks: Marks, spacing: float) -> np.ndarray:
-    """Where a typical step in height counts for the usual `spacing` of the observations."""
+    """Coordinates in which a typical step in height counts for the observations' `spacing`."""
     return np.column_stack([marks.place, spacing * marks.height][: 1 + bool(np.ptp(marks.height))])
 
 
@@ -52,12 +52,12 @@ def conditioning(
     """(observations, neighbours and then the observation itself), with -1 for no neighbour."""
     places = search_places(marks, spacing)
     window = np.unique(window, return_inverse=True)[1]
-    alike, others, before, own = (
+    alike, others, before, same_platform = (
         counts if np.ptp(marks.variable) else (sum(counts[:2]), 0, *counts[2:])
     )
-    found = np.full((len(rank), sum(counts) + 1), -1, "i4")
+    blocks = np.full((len(rank), sum(counts) + 1), -1, "i4")
     of_alike, of_others, of_before, of_own, itself = np.split(
-        found, np.cumsum([alike, others, before, own]), axis=1
+        blocks, np.cumsum([alike, others, before, same_platform]), axis=1
     )
     for variable in np.unique(marks.variable):
         rows, rest = (
@@ -74,7 +74,7 @@ def conditioning(
             same = marks.platform[order[lag:]] == marks.platform[order[:-lag]]
             column[order[lag:]] = np.where(same, order[:-lag], -1)
     itself[:, 0] = np.arange(len(rank))
-    return without_repeats(found)
+    return without_repeats(blocks)
 
 
 def recent(
@@ -83,25 +83,25 @@ def recent(
     """For each of the last observations, some of the others that precede its day in `before`."""
     old = len(day) - len(before)
     places = search_places(marks, spacing)
-    found = np.full((len(before), sum(_RECENT) + _RECENT_OWN), -1)
+    blocks = np.full((len(before), sum(_RECENT) + _RECENT_OWN), -1)
     for variable in np.intersect1d(marks.variable[:old], marks.variable[old:]):
-        past, new = (np.flatnonzero(own == variable) for own in np.split(marks.variable, [old]))
+        past, new = (np.flatnonzero(codes == variable) for codes in np.split(marks.variable, [old]))
         step = np.unique(window[past], return_inverse=True)[1]
         bound = before[new]
-        each = []
+        by_window = []
         latest = np.searchsorted(pd.Series(day[past]).groupby(step).min(), bound) - 1
         for back, count in enumerate(_RECENT):
             near = nearest(places[old + new], latest - back, places[past], step, 2 * count)
             near = np.where((near >= 0) & (day[past[near]] < bound[:, None]), past[near], -1)
-            each.append(_first(near, count))
+            by_window.append(_first(near, count))
         moment = np.unique(np.r_[day[past], bound], return_inverse=True)[1]
         keys = marks.platform[np.r_[past, old + new]] * len(moment) + moment
         order = np.argsort(keys[: len(past)])
         last = np.searchsorted(keys[order], keys[len(past) :])[:, None] - np.arange(_RECENT_OWN) - 1
-        own = past[order[last.clip(0)]]
-        same = (last >= 0) & (marks.platform[own] == marks.platform[old + new, None])
-        found[new] = np.hstack([*each, np.where(same, own, -1)])
-    return without_repeats(found)
+        of_platform = past[order[last.clip(0)]]
+        same = (last >= 0) & (marks.platform[of_platform] == marks.platform[old + new, None])
+        blocks[new] = np.hstack([*by_window, np.where(same, of_platform, -1)])
+    return without_repeats(blocks)
 
 
 def whitening(
@@ -114,8 +114,8 @@ def whitening(
     blocks = blocks[:, (blocks >= 0).any(axis=0)]
     last = np.eye(blocks.shape[1])[:, -1:]
 
-    def rows(some: np.ndarray) -> np.ndarray:
-        solved = np.linalg.solve(apart(among(some), some >= 0), last[None])[..., 0]
+    def rows(batch: np.ndarray) -> np.ndarray:
+        solved = np.linalg.solve(apart(among(batch), batch >= 0), last[None])[..., 0]
         return solved / np.sqrt(solved[:, -1:])
 
     batches = np.split(blocks, range(_BATCH, len(blocks), _BATCH))
@@ -126,7 +126,7 @@ def in_runs(group: np.ndarray) -> Iterator[np.ndarray]:
     """The rows of successive groups, few enough at a time to be held in memory."""
     _, member, counts = np.unique(group, return_inverse=True, return_counts=True)
     run = ((counts.cumsum() - counts) // _ROWS_AT_ONCE)[member]
-    return (np.flatnonzero(run == one) for one in np.unique(run))
+    return (np.flatnonzero(run == index) for index in np.unique(run))
 
 
 def by_block(entries: np.ndarray, blocks: np.ndarray, width: int) -> csr_array:
@@ -152,13 +152,13 @@ def nearest(
         return np.full((len(places), count), -1)
     apart = 2 * np.linalg.norm(np.ptp(np.r_[places, among], axis=0)) + 1
     tree = KDTree(np.c_[among, 2 * apart * their_group], balanced_tree=False)
-    found = tree.query(
+    positions = tree.query(
         np.c_[places, 2 * apart * group],
         range(1, count + 1),
         distance_upper_bound=apart,
         workers=-1,
     )[1]
-    return np.where(found < len(among), found, -1)
+    return np.where(positions < len(among), positions, -1)
 
 
 def without_repeats(blocks: np.ndarray) -> np.ndarray:
@@ -182,11 +182,11 @@ def earlier(
     among: np.ndarray,
     count: int,
 ) -> np.ndarray:
-    """The nearest that precede each row in its window.
+    """The nearest observations that precede each row in its window.
 
     Each round searches the first so many of every window, of which most precede its rows.
     """
-    found = np.full((len(rows), count), -1, "i4")
+    preceding = np.full((len(rows), count), -1, "i4")
     place = rank - pd.Series(rank).groupby(window).transform("min").to_numpy()
     start = 0
     end = 2 * count
@@ -194,12 +194,14 @@ def earlier(
         asked = np.flatnonzero((place[rows] >= start) & (place[rows] < end))
         offered = among[place[among] < end]
         if len(offered):
-            own = rows[asked]
-            near = nearest(places[own], window[own], places[offered], window[offered], 2 * count)
-            near = np.where(
-                (near >= 0) & (rank[offered[near]] < rank[own, None]), offered[near], -1
+            targets = rows[asked]
+            near = nearest(
+                places[targets], window[targets], places[offered], window[offered], 2 * count
             )
-            found[asked] = _first(near, count)
+            near = np.where(
+                (near >= 0) & (rank[offered[near]] < rank[targets, None]), offered[near], -1
+            )
+            preceding[asked] = _first(near, count)
         start = end
         end = end + end // 2
-    return found
+    return preceding

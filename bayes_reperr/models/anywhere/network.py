@@ -53,8 +53,8 @@ class Platforms:
 
     @property
     def stations(self) -> Observations:
-        found = self.latest.where(self.latest["fixed"])
-        return found.holding(found.rows.drop_duplicates(["variable", "site", "level"], keep="last"))
+        fixed = self.latest.where(self.latest["fixed"])
+        return fixed.holding(fixed.rows.drop_duplicates(["variable", "site", "level"], keep="last"))
 
     def completed(self, observations: Observations, notes: Notes) -> Observations:
         """With the kinds, covariates and instrument errors that the rows lack.
@@ -83,9 +83,9 @@ class Platforms:
             .groupby(["variable", "site"])[columns]
             .last()
         )
-        own = rows[["variable", "site"]].join(named, ["variable", "site"])[columns]
-        rows["kind"] = rows["kind"].mask(rows["kind"] == "", own["kind"].fillna(""))
-        rows = rows.fillna(own)
+        remembered = rows[["variable", "site"]].join(named, ["variable", "site"])[columns]
+        rows["kind"] = rows["kind"].mask(rows["kind"] == "", remembered["kind"].fillna(""))
+        rows = rows.fillna(remembered)
         for keys in (["variable", "kind"], ["variable"]):
             usual = self.latest.rows.groupby(keys)["instrument_sd"].median()
             rows = rows.fillna({"instrument_sd": rows[keys].join(usual, keys)["instrument_sd"]})
@@ -98,11 +98,11 @@ class Platforms:
         """
         distance = np.zeros(len(observations))
         far = np.zeros(len(observations), bool)
-        for own, known in zip(observations.by_variable, self.visited.by_variable, strict=True):
+        for members, known in zip(observations.by_variable, self.visited.by_variable, strict=True):
             places: Points = self.visited.points[known]
-            distance[own] = observations.points[own].nearest(places)[0][:, 0]
+            distance[members] = observations.points[members].nearest(places)[0][:, 0]
             gaps = np.percentile(places.nearest(places, 2)[0][:, -1], 99)
-            far[own] = distance[own] > 3 * max(gaps, self.spacing)
+            far[members] = distance[members] > 3 * max(gaps, self.spacing)
         return distance, far
 
     def note_the_remote(self, observations: Observations, what: str, notes: Notes) -> np.ndarray:
@@ -111,14 +111,14 @@ class Platforms:
         if far.any():
             notes.caution(
                 f"{far.sum()} {what} are far from all the data of the fit, by up to "
-                f"{distance.max():.4g} {observations.geometry.units}. They get the archive's usual bias "
-                "and error, with wider intervals that no data can check."
+                f"{distance.max():.4g} {observations.geometry.units}. They get the archive's "
+                "usual bias and error, with wider intervals that no data can check."
             )
         return distance
 
     def to_tree(self) -> xr.DataTree:
         parts = {"latest": self.latest, "visited": self.visited}
-        return xr.DataTree.from_dict({name: as_dataset(one.rows) for name, one in parts.items()})
+        return xr.DataTree.from_dict({name: as_dataset(part.rows) for name, part in parts.items()})
 
     @classmethod
     def from_tree(cls, stored: xr.DataTree, design: Design) -> Self:
@@ -129,14 +129,14 @@ class Platforms:
 
 def as_dataset(rows: pd.DataFrame) -> xr.Dataset:
     """The columns' names are the user's, which NetCDF may not allow as those of variables."""
-    each = enumerate(rows.items())
+    columns = enumerate(rows.items())
     return xr.Dataset(
-        {f"column{i}": ("row", np.asarray(x), {"name": name}) for i, (name, x) in each}
+        {f"column{i}": ("row", np.asarray(x), {"name": name}) for i, (name, x) in columns}
     )
 
 
 def as_frame(stored: xr.Dataset) -> pd.DataFrame:
-    return pd.DataFrame({one.attrs["name"]: one.values for one in stored.values()})
+    return pd.DataFrame({column.attrs["name"]: column.values for column in stored.values()})
 
 
 def _last(rows: pd.DataFrame) -> pd.DataFrame:

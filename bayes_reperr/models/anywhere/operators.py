@@ -1,4 +1,4 @@
-"""What operators.nc holds of a fit to observations anywhere: maps, and the operators at its stations."""
+"""What operators.nc holds of a fit to observations anywhere: maps, and the stations' operators."""
 
 import numpy as np
 import pandas as pd
@@ -35,32 +35,38 @@ _NAMES = {
 
 
 def operators(fit: KernelEstimate, seed: int) -> xr.Dataset:
-    law = fit.posterior
+    posterior = fit.posterior
     variables = fit.posterior.design.variables
     stations = fit.sites
     scales = [
-        (one.variable, f.scale) for one, f in zip(variables, law.families, strict=True) if f.scale
+        (layer.variable, f.scale)
+        for layer, f in zip(variables, posterior.families, strict=True)
+        if f.scale
     ]
     units = "1" if scales else common_units(variables)
     attrs: dict[str, object] = {
         "credible_interval": PROBABILITY,
-        "draws": law.bias.departures.shape[1],
+        "draws": posterior.bias.departures.shape[1],
     }
     if scales:
         attrs["scale"] = "; ".join(
             scale + (f" for {name}" if len(variables) > 1 else "") for name, scale in scales
         )
-    each = (
-        (f, words, getattr(f, name)) for f in law.families for name, words in f.parameters.items()
+    parameters = (
+        (f, words, getattr(f, name))
+        for f in posterior.families
+        for name, words in f.parameters.items()
     )
-    if words := " ".join(f"The {f.name} family's {words} {value:.3g}." for f, words, value in each):
+    if words := " ".join(
+        f"The {f.name} family's {words} {value:.3g}." for f, words, value in parameters
+    ):
         attrs["family"] = words
     if fit.listed:
         attrs["new_sites"] = 1
-    found = _maps(fit, units, seed)
+    dataset = _maps(fit, units, seed)
     if len(stations):
-        found = xr.merge([found, _at_stations(fit, stations, units, seed)])
-    return with_mixed_units(found.assign_attrs(attrs))
+        dataset = xr.merge([dataset, _at_stations(fit, stations, units, seed)])
+    return with_mixed_units(dataset.assign_attrs(attrs))
 
 
 def site_labels(stations: Observations) -> dict[str, xr.Variable]:
@@ -69,9 +75,10 @@ def site_labels(stations: Observations) -> dict[str, xr.Variable]:
     names = stations["name" if "name" in stations.rows else "site"].astype(object)
     if "variable" not in labels:
         return labels | {"site": xr.Variable("site", names)}
-    each = zip(names, labels["variable"].values, stations["level"], strict=True)
+    identities = zip(names, labels["variable"].values, stations["level"], strict=True)
     sites = [
-        f"{name}:{Layer(own, level=None if np.isnan(x) else x).label}" for name, own, x in each
+        f"{name}:{Layer(quantity, level=None if np.isnan(x) else x).label}"
+        for name, quantity, x in identities
     ]
     return labels | {
         "site": xr.Variable("site", np.array(sites, dtype=object)),
@@ -80,11 +87,15 @@ def site_labels(stations: Observations) -> dict[str, xr.Variable]:
 
 
 def layers_of(fit: KernelEstimate) -> pd.DataFrame:
-    """The `variable` and the `level` of each that the forecast has."""
-    held = [one.layer for one in fit.climates]
-    each = enumerate(fit.posterior.design.variables)
-    found = [(index, held[own].level) for index, one in each for own in describing(held, one)]
-    return pd.DataFrame(found, columns=["variable", "level"]).astype({"level": float})
+    """The `variable` and the `level` of each observed layer that the forecast has."""
+    held = [climate.layer for climate in fit.climates]
+    variables = enumerate(fit.posterior.design.variables)
+    rows = [
+        (index, held[position].level)
+        for index, observed in variables
+        for position in describing(held, observed)
+    ]
+    return pd.DataFrame(rows, columns=["variable", "level"]).astype({"level": float})
 
 
 def _in_the_mean(fit: KernelEstimate, observations: Observations) -> Observations:
@@ -92,13 +103,17 @@ def _in_the_mean(fit: KernelEstimate, observations: Observations) -> Observation
     observations = observations.assign(day=0.0, window=np.inf)
     if fit.tabled:  # Its mean is known at the stations alone. A NaN stands for the usual one.
         forecast = np.zeros(len(observations))
-        for own, one in zip(observations.by_variable, fit.climates, strict=True):
-            distance, cell = (x[:, 0] for x in one.grid.nearest(observations.points[own], 1))
-            forecast[own] = np.where(distance == 0, one.mean[cell], np.nan)
+        for members, climate in zip(observations.by_variable, fit.climates, strict=True):
+            distance, cell = (
+                x[:, 0] for x in climate.grid.nearest(observations.points[members], 1)
+            )
+            forecast[members] = np.where(distance == 0, climate.mean[cell], np.nan)
         observations = observations.assign(forecast=forecast)
     else:
         known = observations.rows.filter(like="covariate ")
-        observations = sampling.sampled(observations, [one.layer_field for one in fit.climates])[0]
+        observations = sampling.sampled(
+            observations, [climate.layer_field for climate in fit.climates]
+        )[0]
         observations = sampling.with_usual(
             observations.holding(observations.rows.fillna(known)), fit.climates
         )
@@ -119,14 +134,14 @@ def _intervals(
         drawn = np.array(fit.posterior.drawn(observations.where(rows), rng, typical=typical))
         return np.array([drawn.mean(axis=-1), *np.quantile(drawn, tails, axis=-1)])
 
-    found = np.concatenate(
+    summaries = np.concatenate(
         list(in_parallel(of_run, range(0, len(observations), _ROWS_AT_ONCE))), axis=-1
     )
-    return {name: Interval(*found[:, index]) for index, name in enumerate(Drawn._fields)}
+    return {name: Interval(*summaries[:, index]) for index, name in enumerate(Drawn._fields)}
 
 
 def _maps(fit: KernelEstimate, units: str, seed: int) -> xr.Dataset:
-    """On a regular lattice over the forecast's domain, for a typical platform."""
+    """Maps of the bias and the error on a lattice over the domain, for a typical platform."""
     design = fit.posterior.design
     layers = layers_of(fit)
     lattice = _lattice(fit.climates[0].grid, max(_MAP_POINTS // len(layers), _FEWEST_MAP_POINTS))
@@ -142,9 +157,11 @@ def _maps(fit: KernelEstimate, units: str, seed: int) -> xr.Dataset:
         )
     }
     for name, interval in _intervals(fit, observations, seed, typical=True).items():
-        own = design.geometry.units if name == "correlation_length" else units
-        each = with_interval(_NAMES[name], interval, own)
-        arrays |= {key.replace(_NAMES[name], f"{name}_map"): one for key, one in each.items()}
+        map_units = design.geometry.units if name == "correlation_length" else units
+        with_bounds = with_interval(_NAMES[name], interval, map_units)
+        arrays |= {
+            key.replace(_NAMES[name], f"{name}_map"): array for key, array in with_bounds.items()
+        }
     labels = {
         f"map_{name}": xr.Variable(
             f"map_{name}", axis, lattice.points.coordinates("cell")[name].attrs
@@ -184,17 +201,17 @@ def _at_stations(fit: KernelEstimate, stations: Observations, units: str, seed: 
         )
     }
     for name, interval in _intervals(fit, observations, seed, typical=False).items():
-        own = design.geometry.units if name == "correlation_length" else units
-        arrays |= with_interval(_NAMES[name], interval, own)
+        interval_units = design.geometry.units if name == "correlation_length" else units
+        arrays |= with_interval(_NAMES[name], interval, interval_units)
     labels = site_labels(stations)
     labels["site_"] = xr.Variable("site_", labels["site"].values)
-    found = xr.Dataset(
+    dataset = xr.Dataset(
         arrays | _covariances(fit, observations.assign(**dict.fromkeys(_CHANGES, np.nan)), units),
         labels,
     )
     if fit.tabled or any(family.scale for family in fit.posterior.families):
-        return found
-    return xr.merge([found, _linear(fit, observations, units)])
+        return dataset
+    return xr.merge([dataset, _linear(fit, observations, units)])
 
 
 def _covariances(
@@ -202,61 +219,68 @@ def _covariances(
 ) -> dict[str, xr.Variable]:
     errors = fit.posterior.errors(observations)
     design = fit.posterior.design
-    found = {}
+    arrays = {}
     scale = np.sqrt(fit.posterior.inflation(observations))
     every = np.arange(len(observations))
     rank = neighbours.ranks(errors.marks, 0 * every)
     for name in ("Rf", "R_predictive"):
 
         def among(blocks: np.ndarray, predictive: bool = name != "Rf") -> np.ndarray:
-            own = scale[blocks]
+            block_scale = scale[blocks]
             return np.asarray(
-                own[..., None] * errors.among(blocks, predictive=predictive) * own[..., None, :]
+                block_scale[..., None]
+                * errors.among(blocks, predictive=predictive)
+                * block_scale[..., None, :]
             )
 
         if len(observations) <= MOST_DENSE:
-            found[name] = variable(name, among(every), units)
+            arrays[name] = variable(name, among(every), units)
             continue
         blocks = neighbours.conditioning(
             errors.marks, 0 * every, rank, design.spacing / design.distance, NEIGHBOURS
         )
-        found |= sparse.to_variables(
+        arrays |= sparse.to_variables(
             f"{name}_whitening", neighbours.whitening(among, blocks, len(every))
         )
-        found[f"{name}_diagonal"] = variable(
+        arrays[f"{name}_diagonal"] = variable(
             f"{name}_diagonal", among(every[:, None]).ravel(), units
         )
-        found["site_rank"] = variable("site_rank", rank, units)
-    return found
+        arrays["site_rank"] = variable("site_rank", rank, units)
+    return arrays
 
 
 def _linear(fit: KernelEstimate, observations: Observations, units: str) -> xr.Dataset:
     """Plain interpolation and the corrected operator, on the cells that they use."""
-    climates = [one for one in fit.climates if one.layer.role in ("forecast", "predictor")]
-    layer_fields = [one.layer_field for one in climates]
+    climates = [
+        climate for climate in fit.climates if climate.layer.role in ("forecast", "predictor")
+    ]
+    layer_fields = [climate.layer_field for climate in climates]
     slopes = {
         "Hf": {"forecast": np.ones(len(observations))},
         "HGp": fit.posterior.sensitivities(
             observations.holding(observations.rows.drop(columns="day"))
         ),
     }
-    each = {
-        name: sampling.operators(observations, layer_fields, own, 0) for name, own in slopes.items()
+    by_operator = {
+        name: sampling.operators(observations, layer_fields, of_operator, 0)
+        for name, of_operator in slopes.items()
     }
     used = [
-        np.unique(np.r_[plain.indices, own.indices])
-        for plain, own in zip(*each.values(), strict=True)
+        np.unique(np.r_[plain.indices, corrected.indices])
+        for plain, corrected in zip(*by_operator.values(), strict=True)
     ]
-    parts = [Cells(one.grid, own) for one, own in zip(climates, used, strict=True)]
-    cells = Cells.stacked(parts, [one.layer for one in climates])
-    mean = np.concatenate([one.mean[own] for one, own in zip(climates, used, strict=True)])
-    found = {"forecast_mean": variable("forecast_mean", mean, units)}
-    for name, layers in each.items():
+    parts = [Cells(climate.grid, columns) for climate, columns in zip(climates, used, strict=True)]
+    cells = Cells.stacked(parts, [climate.layer for climate in climates])
+    mean = np.concatenate(
+        [climate.mean[columns] for climate, columns in zip(climates, used, strict=True)]
+    )
+    arrays = {"forecast_mean": variable("forecast_mean", mean, units)}
+    for name, layers in by_operator.items():
         matrix: csr_array = hstack(
-            [one[:, own] for one, own in zip(layers, used, strict=True)], "csr"
+            [of_layer[:, columns] for of_layer, columns in zip(layers, used, strict=True)], "csr"
         )
         if np.prod(matrix.shape) <= _MOST_DENSE_ENTRIES:
-            found[name] = variable(name, matrix.toarray(), units)
+            arrays[name] = variable(name, matrix.toarray(), units)
         else:
-            found |= sparse.to_variables(f"{name}_sparse", matrix)
-    return xr.Dataset(found, cells.coordinates("coarse_cell"))
+            arrays |= sparse.to_variables(f"{name}_sparse", matrix)
+    return xr.Dataset(arrays, cells.coordinates("coarse_cell"))

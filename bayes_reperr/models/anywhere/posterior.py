@@ -1,4 +1,4 @@
-"""The posterior of the coefficients, and the Gaussian law that it gives to any observations."""
+"""The posterior of the coefficients, and the Gaussian distribution that it gives observations."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -24,7 +24,7 @@ _OBSERVATIONS_OF_SIZE = 2000
 
 
 class Coefficients(NamedTuple):
-    """Those of one part."""
+    """The posterior of one part's coefficients."""
 
     mean: np.ndarray
     departures: np.ndarray
@@ -34,7 +34,7 @@ class Coefficients(NamedTuple):
 
 
 class Drawn(NamedTuple):
-    """What the law says of single observations, each (observations, draws)."""
+    """Posterior draws for single observations, each (observations, draws)."""
 
     bias: np.ndarray
     representation_sd: np.ndarray
@@ -58,7 +58,7 @@ class Errors:
     stranger: np.ndarray
     """The deviation of the bias of a platform that the fit has not seen."""
     remote: np.ndarray
-    """The same for a place or a kind of instrument."""
+    """The deviation of the bias of a place or a kind of instrument that the fit has not seen."""
 
     @cached_property
     def sd(self) -> np.ndarray:
@@ -71,24 +71,26 @@ class Errors:
     def among(self, blocks: np.ndarray, *, predictive: bool = True) -> np.ndarray:
         """The covariances within each row of positions. They are R_f's, unless `predictive`."""
 
-        def outer(each: np.ndarray, how: np.ufunc = np.multiply) -> np.ndarray:
-            return np.asarray(how(each[..., :, None], each[..., None, :]))
+        def outer(values: np.ndarray, how: np.ufunc = np.multiply) -> np.ndarray:
+            return np.asarray(how(values[..., :, None], values[..., None, :]))
 
         marks = self.marks.at(blocks)
-        found = kernel.covariance(self.aspects[blocks], self.shared, marks)
+        covariance = kernel.covariance(self.aspects[blocks], self.shared, marks)
         if predictive:
             factor = self.factor[blocks]
             axes = np.moveaxis(marks.place, -1, 0)
             distance = np.sqrt(sum(outer(axis, np.subtract) ** 2 for axis in axes))
             unseen = outer(self.stranger[blocks]) * outer(marks.platform, np.equal)
             unseen += outer(self.remote[blocks]) * np.exp(-distance / _REMOTE_LENGTH)
-            found += factor @ np.swapaxes(factor, -1, -2) + unseen * outer(marks.variable, np.equal)
-        return np.asarray(found * outer(self.unit[blocks]))
+            covariance += factor @ np.swapaxes(factor, -1, -2) + unseen * outer(
+                marks.variable, np.equal
+            )
+        return np.asarray(covariance * outer(self.unit[blocks]))
 
 
 @dataclass(frozen=True, eq=False)
 class KernelPosterior:
-    """It takes observations on their families' scales."""
+    """The posterior of all the coefficients. It takes observations on their families' scales."""
 
     design: Design
     families: tuple[Family, ...]
@@ -110,44 +112,51 @@ class KernelPosterior:
         """
         mean, departures, _ = self.covariance
         design = self.design
-        some = observations.where(evenly(_OBSERVATIONS_OF_SIZE, len(observations)))
-        bases = design.bases(some)
+        sample = observations.where(evenly(_OBSERVATIONS_OF_SIZE, len(observations)))
+        bases = design.bases(sample)
         points = np.c_[mean, mean[:, None] + departures]
         shared = points[design.columns("shared")].T
         absorbed = design.bias(bases, self.bias.departures) ** 2
-        each = np.stack([bases[one] @ points[design.columns(one)] for one in ASPECTS], axis=-1)
-        variances = kernel.variance(each, shared)
+        aspects = np.stack(
+            [bases[aspect] @ points[design.columns(aspect)] for aspect in ASPECTS], axis=-1
+        )
+        variances = kernel.variance(aspects, shared)
         further = np.zeros((len(design.variables), len(shared)))
         further[:, 1:] = logs
-        shares = np.array([kernel.scaled(0 * each[0, 0], np.ones(1), one)[0] for one in shared])
-        for group in (one for one in design.groups["covariance"] if one.name == "constant"):
-            own = some["variable"] == group.variable
-            if own.any():
-                total = variances[own].mean(axis=0)
+        shares = np.array(
+            [kernel.scaled(0 * aspects[0, 0], np.ones(1), draw)[0] for draw in shared]
+        )
+        for group in (group for group in design.groups["covariance"] if group.name == "constant"):
+            members = sample["variable"] == group.variable
+            if members.any():
+                total = variances[members].mean(axis=0)
                 change = (
-                    further[group.variable] + np.log((total[0] + absorbed[own].mean()) / total) / 2
+                    further[group.variable]
+                    + np.log((total[0] + absorbed[members].mean()) / total) / 2
                 )
                 points[group.columns] += shares[:, ASPECTS.index(group.aspect)] * change
         held = self.covariance._replace(mean=points[:, 0], departures=points[:, 1:] - points[:, :1])
         return replace(self, covariance=held)
 
     def errors(self, observations: Observations) -> Errors:
-        """Their size is its root mean square over the posterior, which is taken as lognormal."""
+        """The latent errors, with the root mean square of their size over a lognormal posterior."""
         matrices = self.design.matrices(observations)
         design = self.design
         mean, departures, _ = self.covariance
         points = np.c_[mean, mean[:, None] + departures[:, :_DRAWS_OF_SIZE]]
         shared = points[design.columns("shared")].T
         of_bias = design.bias(matrices.bases, self.bias.departures)
-        each = np.stack([matrices.bases[a] @ points[design.columns(a)] for a in ASPECTS], axis=-1)
-        doubt = np.log(kernel.variance(each[:, 1:], shared[1:])).var(axis=1) / 4
+        aspects = np.stack(
+            [matrices.bases[a] @ points[design.columns(a)] for a in ASPECTS], axis=-1
+        )
+        doubt = np.log(kernel.variance(aspects[:, 1:], shared[1:])).var(axis=1) / 4
         unseen = np.column_stack([self._unseen(matrices, a, lambda _: True) for a in ASPECTS])
         stranger = self._unseen(matrices, _BIAS, lambda name: "platform" in name)
         return Errors(
             self._mean(observations, design.bias(matrices.bases, self.bias.mean)),
             design.each("unit", observations),
             design.marks(observations),
-            kernel.scaled(kernel.averaged(each[:, 0], unseen, shared[0]), doubt, shared[0]),
+            kernel.scaled(kernel.averaged(aspects[:, 0], unseen, shared[0]), doubt, shared[0]),
             shared[0],
             of_bias / np.sqrt(of_bias.shape[1]),
             np.sqrt(stranger + self._of_unknown_covariates(observations)),
@@ -157,7 +166,7 @@ class KernelPosterior:
     def drawn(
         self, observations: Observations, rng: np.random.Generator, *, typical: bool
     ) -> Drawn:
-        """For `typical` observations, the size is a root mean square over platforms."""
+        """Posterior draws. If `typical`, the size is a root mean square over platforms."""
         matrices = self.design.matrices(observations, typical=typical)
         design = self.design
 
@@ -166,16 +175,16 @@ class KernelPosterior:
 
         def draws(aspect: str) -> np.ndarray:
             if aspect == _BIAS:
-                found = design.bias(matrices.bases, self.bias.mean[:, None] + self.bias.departures)
+                values = design.bias(matrices.bases, self.bias.mean[:, None] + self.bias.departures)
             else:
-                own = design.columns(aspect)
+                columns = design.columns(aspect)
                 mean, departures, _ = self.covariance
-                found = matrices.bases[aspect] @ (mean[own, None] + departures[own])
+                values = matrices.bases[aspect] @ (mean[columns, None] + departures[columns])
             unseen = self._unseen(matrices, aspect, lambda name: not averaged(name))
-            return np.asarray(found + np.sqrt(unseen)[:, None] * rng.standard_normal(found.shape))
+            return np.asarray(values + np.sqrt(unseen)[:, None] * rng.standard_normal(values.shape))
 
-        own = design.columns("shared")
-        shared = self.covariance.mean[own] + self.covariance.departures[own].T
+        columns = design.columns("shared")
+        shared = self.covariance.mean[columns] + self.covariance.departures[columns].T
         variances = np.column_stack([self._unseen(matrices, name, averaged) for name in ASPECTS])
         aspects = np.stack(list(map(draws, ASPECTS)), axis=-1)
         aspects = kernel.averaged(aspects, variances[:, None], shared)
@@ -194,19 +203,19 @@ class KernelPosterior:
 
     def sensitivities(self, observations: Observations) -> dict[str, np.ndarray]:
         """The change of the mean with each column that comes from the forecast or a predictor."""
-        found = dict[str, np.ndarray]()
+        slopes = dict[str, np.ndarray]()
         mean = self.mean(observations)
         for effects in self.design.effects:
-            for name in {"forecast", *effects.regressors} & {*observations.rows} - found.keys():
+            for name in {"forecast", *effects.regressors} & {*observations.rows} - slopes.keys():
                 step = _NUDGE * effects.scalings.get(name, [0, effects.unit])[1]
-                found[name] = (
+                slopes[name] = (
                     self.mean(observations.assign(**{name: observations[name] + step})) - mean
                 ) / step
-        return found
+        return slopes
 
     def inflation(self, observations: Observations) -> np.ndarray:
         """The variance of each observation's error, where its latent one has a variance of one."""
-        return np.array([one.hermite @ one.hermite for one in self.families])[
+        return np.array([family.hermite @ family.hermite for family in self.families])[
             observations["variable"]
         ]
 
@@ -216,26 +225,26 @@ class KernelPosterior:
 
     def _unseen(self, matrices: Matrices, aspect: str, chosen: Callable[[str], bool]) -> np.ndarray:
         """The prior variance of the chosen effects, so far as they have no coefficients."""
-        found = np.zeros(matrices.bases[BROAD].shape[0])
+        variance = np.zeros(matrices.bases[BROAD].shape[0])
         aspects = PARTS["bias"] if aspect == _BIAS else [aspect]
-        for part, own in zip(PARTS, self.parts, strict=True):
-            for group, sd in zip(self.design.groups[part], own.sd, strict=True):
+        for part, coefficients in zip(PARTS, self.parts, strict=True):
+            for group, sd in zip(self.design.groups[part], coefficients.sd, strict=True):
                 if group.aspect in aspects and chosen(group.name) and group[:3] in matrices.unseen:
                     rows, share = matrices.unseen[group[:3]]
-                    found[rows] += sd**2 * share
-        return found
+                    variance[rows] += sd**2 * share
+        return variance
 
     def _of_unknown_covariates(self, observations: Observations) -> np.ndarray:
-        """The variance that they leave in the bias. A known platform's own bias has taken it up."""
-        found = np.zeros(len(observations))
-        for group in (one for one in self.design.groups["bias"] if one.name == "covariates"):
+        """The bias's variance from missing covariates. A known platform's bias has taken it up."""
+        variance = np.zeros(len(observations))
+        for group in (group for group in self.design.groups["bias"] if group.name == "covariates"):
             effects = self.design.effects[group.variable]
             new = (observations["variable"] == group.variable) & ~observations.rows["site"].isin(
                 effects.platforms
             )
             for name, slope in zip(effects.covariates, self.bias.mean[group.columns], strict=True):
                 if name.startswith(COVARIATE):
-                    found += slope**2 * np.asarray(
+                    variance += slope**2 * np.asarray(
                         new & np.isnan(observations.rows.get(name, np.nan))
                     )
-        return found
+        return variance

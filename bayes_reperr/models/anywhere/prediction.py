@@ -1,4 +1,4 @@
-"""The law of some observations, given the forecast and perhaps some earlier observations."""
+"""The predictive distribution of observations, given the forecast and perhaps earlier ones."""
 
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -16,7 +16,7 @@ from bayes_reperr.models.anywhere.posterior import Errors, KernelPosterior
 NEIGHBOURS = neighbours.Counts(alike=32, others=8)
 _WINDOWS_BACK = 40
 _GROSS = 4.0
-"""In deviations. Where gross errors are expected, an earlier observation past this informs nothing."""
+"""In deviations. Where gross errors are expected, an earlier observation past this is not used."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,7 +33,7 @@ class Prediction:
     @classmethod
     def of(
         cls,
-        law: KernelPosterior,
+        posterior: KernelPosterior,
         reports: Observations,
         past: Observations | None = None,
         before: np.ndarray | None = None,
@@ -41,37 +41,39 @@ class Prediction:
         """Each observation is given those of the `past` that precede it, or its day in `before`."""
         before = reports["day"] if before is None else before
         if past is None or not len(past := _within_reach(past, before)):
-            errors = law.errors(transformed(law.families, reports))
-            return cls(law, reports, errors, np.zeros(0), np.zeros((len(reports), 0), int))
+            errors = posterior.errors(transformed(posterior.families, reports))
+            return cls(posterior, reports, errors, np.zeros(0), np.zeros((len(reports), 0), int))
         both = past.joined(reports)
-        design = law.design
+        design = posterior.design
         when = both["day"], both["window"], before
         near = neighbours.recent(design.marks(both), *when, design.spacing / design.distance)
         used = np.unique(near[near >= 0])
         near = np.where(near < 0, -1, np.searchsorted(used, near))
         past = past.where(used)
-        errors = law.errors(transformed(law.families, past.joined(reports)))
-        known, usable = _latent_errors(law, past, errors)
+        errors = posterior.errors(transformed(posterior.families, past.joined(reports)))
+        known, usable = _latent_errors(posterior, past, errors)
         # What the archive's own observations say of the bias is in its posterior already.
         fitted = np.r_[
             past["window"] <= design.each("last_day", past), np.zeros(len(reports), bool)
         ]
         errors = replace(errors, factor=errors.factor * ~fitted[:, None])
-        return cls(law, reports, errors, known, np.where(np.r_[usable, False][near], near, -1))
+        return cls(
+            posterior, reports, errors, known, np.where(np.r_[usable, False][near], near, -1)
+        )
 
     @cached_property
     def alone(self) -> Margins:
-        """Without the earlier observations."""
-        own = slice(len(self.known), None)
-        moments = self.errors.mean[own], self.errors.sd[own]
+        """The marginal distributions, without the earlier observations."""
+        new = slice(len(self.known), None)
+        moments = self.errors.mean[new], self.errors.sd[new]
         return Margins.of(self.posterior.families, self.observations["variable"], *moments)
 
     @cached_property
     def margins(self) -> Margins:
         if not len(self.known):
             return self.alone
-        of_past, own = self._whitening(np.arange(len(self.observations))[:, None])
-        return self.alone.given(-of_past / own.diagonal(), 1 / own.diagonal())
+        of_past, W = self._whitening(np.arange(len(self.observations))[:, None])
+        return self.alone.given(-of_past / W.diagonal(), 1 / W.diagonal())
 
     def whitening(self, group: np.ndarray) -> tuple[np.ndarray, csr_array]:
         """c and W, such that c + W e is standard normal for the latent errors e.
@@ -98,15 +100,17 @@ def _within_reach(past: Observations, before: np.ndarray) -> Observations:
 
 
 def _latent_errors(
-    law: KernelPosterior, past: Observations, errors: Errors
+    posterior: KernelPosterior, past: Observations, errors: Errors
 ) -> tuple[np.ndarray, np.ndarray]:
-    """And whether each can be used. An observation of zero takes its expected latent value."""
+    """The past's latent errors, and whether each is usable. A zero takes its expected value."""
     variable = past["variable"]
     sd = errors.sd[: len(past)]
-    found = Margins.of(law.families, variable, errors.mean[: len(past)], sd).latent(past["value"])[
-        0
-    ]
-    censors, hides = np.array([[one.censors, one.hides] for one in law.families])[variable].T
-    below = -sd * np.sqrt(2 / np.pi) / erfcx(-(found / sd).clip(max=20) / np.sqrt(2))
-    found = np.where(censors & (past["value"] <= 0), below, found)
-    return found, censors | ~hides | (np.abs(found) < _GROSS * sd)
+    latent = Margins.of(posterior.families, variable, errors.mean[: len(past)], sd).latent(
+        past["value"]
+    )[0]
+    censors, hides = np.array([[family.censors, family.hides] for family in posterior.families])[
+        variable
+    ].T
+    below = -sd * np.sqrt(2 / np.pi) / erfcx(-(latent / sd).clip(max=20) / np.sqrt(2))
+    latent = np.where(censors & (past["value"] <= 0), below, latent)
+    return latent, censors | ~hides | (np.abs(latent) < _GROSS * sd)

@@ -35,7 +35,7 @@ _REMEMBERED, _OTHER_PRIOR = 4, 0.25
 
 
 class Start(NamedTuple):
-    """Where a search begins. The hierarchies hold the sums of any observations that came earlier."""
+    """Where a search begins. The hierarchies hold the sums of any earlier observations."""
 
     hierarchies: Mapping[str, Hierarchy]
     points: Mapping[str, np.ndarray]
@@ -47,7 +47,9 @@ class Start(NamedTuple):
     @classmethod
     def of(cls, design: Design, families: Sequence[Family]) -> "Start":
         hierarchies = {part: Hierarchy.empty(groups) for part, groups in design.groups.items()}
-        points = {part: np.zeros(len(one.sums.pull)) for part, one in hierarchies.items()}
+        points = {
+            part: np.zeros(len(hierarchy.sums.pull)) for part, hierarchy in hierarchies.items()
+        }
         for group in design.groups["covariance"]:
             points["covariance"][group.columns] = -0.4 * (group.name == "constant")
         return cls(hierarchies, points, families)
@@ -72,7 +74,7 @@ class Mode:
 def searched(
     spec: ModelSpec, families: Sequence[Family], observations: Observations, seed: int
 ) -> tuple[Design, Mode]:
-    """From observations in their own units."""
+    """The design and the posterior mode, from observations in their own units."""
     latent = transformed(families, observations)
     design = Design.of(latent, latent["value"] - latent["forecast"], spec.variance, spec.cycles)
     return design, find_mode(design, latent, Start.of(design, families), seed)
@@ -81,7 +83,10 @@ def searched(
 def find_mode(
     design: Design, observations: Observations, start: Start, seed: int, *, fresh: bool = True
 ) -> Mode:
-    """Of transformed observations. A start that is not `fresh` keeps its families and dispersion."""
+    """The posterior mode, for transformed observations.
+
+    A start that is not `fresh` keeps its families and dispersion.
+    """
     for count in (count for count in _ROUGH if fresh and len(observations) > 3 * count):
         rough = _search(
             design,
@@ -92,10 +97,10 @@ def find_mode(
             tolerance=3 * _SETTLED,
         )
         hierarchies = {
-            p: start.hierarchies[p].given(start.hierarchies[p].sums, one.sd)
-            for p, one in rough.hierarchies.items()
+            p: start.hierarchies[p].given(start.hierarchies[p].sums, hierarchy.sd)
+            for p, hierarchy in rough.hierarchies.items()
         }
-        points = {part: one.mean for part, one in rough.hierarchies.items()}
+        points = {part: hierarchy.mean for part, hierarchy in rough.hierarchies.items()}
         start = Start(
             hierarchies, points, rough.latent.families, near=True, dispersion=rough.dispersion
         )
@@ -161,23 +166,27 @@ def _search(
             about = points | {"bias": real * points["bias"]}
             if fresh and passes > 2 - start.near:
                 dispersion = terms.dispersion(current["covariance"])
-            for part, one in current.items():
+            for part, hierarchy in current.items():
                 new = terms.total(part, dispersion).about(about[part])
-                current[part] = one = one.given(
+                current[part] = hierarchy = hierarchy.given(
                     Quadratic.total([start.hierarchies[part].sums, new])
                 )
                 if passes > 2 or start.near:
-                    current[part] = one.given(one.sums, one.stepped())
-            size = max(one.mean_square(one.mean - points[part]) for part, one in current.items())
+                    current[part] = hierarchy.given(hierarchy.sums, hierarchy.stepped())
+            size = max(
+                hierarchy.mean_square(hierarchy.mean - points[part])
+                for part, hierarchy in current.items()
+            )
             advance(1)
             small = size < (tolerance if passes < MOST_PASSES / 3 else _NEARLY_SETTLED)
             if settled := small and passes > 3 - 2 * start.near and not drawing:
                 break
-            points = {part: one.mean for part, one in current.items()}
+            points = {part: hierarchy.mean for part, hierarchy in current.items()}
             points["covariance"] = point + steps.step(point, current["covariance"], longest)
             departure = current["bias"].departures(normal)[:, 0]
             drawn = np.sum(
-                [bases[one] @ departure[design.columns(one)] for one in (FINE, SHADOW)], axis=0
+                [bases[aspect] @ departure[design.columns(aspect)] for aspect in (FINE, SHADOW)],
+                axis=0,
             )
         advance(MOST_PASSES - passes)
     assert terms
@@ -203,17 +212,19 @@ class _Extrapolation:
         self._share = 1.0
 
     def step(
-        self, point: np.ndarray, law: Hierarchy, longest: Callable[[np.ndarray], float]
+        self, point: np.ndarray, posterior: Hierarchy, longest: Callable[[np.ndarray], float]
     ) -> np.ndarray:
-        """Towards the law's mean. An extrapolation must lead that way, and not too far."""
-        if np.abs(np.log(law.sd / self._sd)).max() > _OTHER_PRIOR:
+        """A step towards the posterior mean. An extrapolation must lead that way, not too far."""
+        if np.abs(np.log(posterior.sd / self._sd)).max() > _OTHER_PRIOR:
             self._history = []
-        self._sd = law.sd
-        step = law.mean - point
+        self._sd = posterior.sd
+        step = posterior.mean - point
         self._history = [*self._history[-_REMEMBERED:], (point, step)]
-        moves, changes = (np.diff(own, axis=0).T for own in zip(*self._history, strict=True))
-        weighted = law.times(changes)
-        slope = law.times(step[:, None])[:, 0]
+        moves, changes = (
+            np.diff(sequence, axis=0).T for sequence in zip(*self._history, strict=True)
+        )
+        weighted = posterior.times(changes)
+        slope = posterior.times(step[:, None])[:, 0]
         products = changes.T @ weighted
         shares = np.linalg.lstsq(products + 1e-2 * np.diag(products.diagonal()), step @ weighted)[0]
         if len(self._history) > 1:  # A step that turns back shows that the last one overshot.

@@ -24,18 +24,18 @@ class Quadratic(NamedTuple):
         return np.asarray(self.information @ values + self.root.T @ (self.root @ values))
 
     def block(self, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
-        """Of the whole information."""
-        found = self.root[:, rows].T @ self.root[:, columns]
-        own = self.information[rows][:, columns].tocoo()
-        found[own.coords] += own.data
-        return np.asarray(found)
+        """A dense block of the whole information matrix, information + root' root."""
+        dense = self.root[:, rows].T @ self.root[:, columns]
+        entries = self.information[rows][:, columns].tocoo()
+        dense[entries.coords] += entries.data
+        return np.asarray(dense)
 
     def about(self, point: np.ndarray) -> "Quadratic":
-        """From sums whose `pull` is the slope at this point."""
+        """The quadratic about zero, from sums whose `pull` is the slope at this point."""
         return self._replace(pull=self.pull + self.times(point))
 
     def within(self, positions: np.ndarray, size: int) -> "Quadratic":
-        """For a longer vector, in which the coefficients have these positions."""
+        """The same likelihood for a longer vector, where the coefficients have these positions."""
         rows = np.arange(len(positions))
         spread = csr_array((np.ones(len(rows)), (positions, rows)), (size, len(rows)))
         return Quadratic(
