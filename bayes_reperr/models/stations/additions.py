@@ -35,7 +35,7 @@ from bayes_reperr.models.stations.arranging import (
 from bayes_reperr.models.stations.fitted import StationFit
 
 _SAME_TIME = 0.01
-"""In usual steps."""
+"""Dates that differ by no more than this share of the usual time step are the same."""
 
 
 class Additions(NamedTuple):
@@ -46,7 +46,7 @@ class Additions(NamedTuple):
     sites: Sites
     """The fit's own, and then the new ones."""
     covariates: np.ndarray | None = None
-    """Of the new sites."""
+    """The covariates of the new sites alone."""
 
     def on(self, kept: np.ndarray) -> "Additions":
         return self._replace(
@@ -55,7 +55,7 @@ class Additions(NamedTuple):
 
 
 def additions(fit: StationFit, new: NewDates, notes: Notes) -> tuple[Archive, SiteNetwork]:
-    """Only the dates that the fit lacks and that can be used, which may be none."""
+    """The archive of the usable dates that the fit lacks, which may be none, and its network."""
     state = fit.state_of(new.forecast, notes)
     if state.dates.calendar != fit.dates.calendar:
         raise InputError(
@@ -131,7 +131,7 @@ def _of_observations(
 def _at_any_sites(
     fit: StationFit, observations: Observations, listed: Table | None, notes: Notes
 ) -> ObservedVariable:
-    """At the fit's sites, and at any new ones that have a place and a forecast."""
+    """The observations at the fit's sites, and at new ones that have a place and a forecast."""
     site = site_of(fit, observations)
     is_new = site < 0
     moves = Notes()
@@ -197,7 +197,7 @@ def _unseen(fit: StationFit, added: Additions, matching: TimeMatching, notes: No
 
 
 def _complete(fit: StationFit, added: Additions, notes: Notes) -> Additions:
-    """Without the dates that the model cannot take."""
+    """Drop the dates whose gaps the model cannot take."""
     gaps_in_forecast = np.isnan(added.forecast)
     if fit.layout.is_tabled:
         lacks_forecast = gaps_in_forecast[:, : len(fit.stations)]

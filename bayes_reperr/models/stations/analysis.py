@@ -61,7 +61,10 @@ def analyse(
 def _instrument_errors(
     fit: StationFit, stated: np.ndarray, options: AnalysisOptions, notes: Notes
 ) -> np.ndarray:
-    """For each date and site. With observations, R_f holds it, whatever share of it that is."""
+    """The instrument error's standard deviation, (dates, sites).
+
+    In a fit to observations, R_f already holds that error, so a stated one is not used.
+    """
     estimate = fit.estimate
     usual = fit.stations.instrument_sd
     is_of_field = estimate.kind in ("field", "samples")
@@ -144,7 +147,10 @@ def _roots(
 def _ensemble_roots(
     fit: StationFit, members: Sequence[Forecast], dates: Dates, notes: Notes
 ) -> list[tuple[np.ndarray, np.ndarray]]:
-    """The members lack the layers that only inform, which are alike in them all."""
+    """Roots of the ensemble's covariance, each with the positions of its dates.
+
+    The members lack the layers that only inform, which are alike in them all.
+    """
     cells = fit.estimate.coarse
     analysed = cells.leading(len(members[0].layer_fields))
     values = np.zeros((len(members), len(members[0].dates), len(cells)))
@@ -158,7 +164,7 @@ def _ensemble_roots(
 def _laid_out(
     fit: StationFit, name: str, values: np.ndarray, background: Sequence[LayerField]
 ) -> dict[str, xr.DataArray]:
-    """On the background's grid and in its units. Only a joint fit names each variable."""
+    """Put values on the background's grid, in its units. Only a joint fit names each variable."""
     layer = Layer("", units=fit.summary.units)
     if background and not fit.is_joint:
         layer = background[0].layer

@@ -10,7 +10,7 @@ from bayes_reperr.models.stations.problem import Problem
 
 
 def approximations(problem: Problem, estimate: Estimate, samples: Sequence[Samples]) -> list[str]:
-    """Phrases, to be listed in one sentence."""
+    """The approximations that this fit makes, as phrases to be listed in one sentence."""
     errors = estimate.errors
     adapted = estimate.adapted
     family = estimate.errors.family

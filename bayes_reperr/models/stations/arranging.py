@@ -19,7 +19,7 @@ from bayes_reperr.errors import InputError, listing
 from bayes_reperr.models.stations.fitted import StationFit
 
 _FAR_MOVE = 0.1
-"""As a share of the forecast's spacing."""
+"""A site has moved if it is off by more than this share of the forecast's spacing."""
 
 
 class Arranged(NamedTuple):
@@ -33,7 +33,9 @@ class Arranged(NamedTuple):
 def arranged(
     fit: StationFit, observations: Observations, forecast: Forecast, notes: Notes, *, are_past: bool
 ) -> Arranged:
-    """On the forecast's dates. A forecast without a time serves every date of theirs.
+    """Arrange the observations by the forecast's dates and the fit's sites.
+
+    A forecast without a time serves every date of theirs.
 
     Observations that `are_past` only inform predictions. They may be of other sites too, or all be
     of dates that the fit has had.
@@ -53,7 +55,7 @@ def arranged(
 def at_known_sites(
     fit: StationFit, observations: Observations, notes: Notes, *, leaves_out_others: bool
 ) -> ObservedVariable:
-    """Under the names of the fit's sites, each with its `layer`."""
+    """The observations under the names of the fit's sites, each with its `layer`."""
     observations = with_names(observations)
     is_known = observations.rows["site"].isin(fit.sites["site"]).to_numpy()
     if not is_known.all() and not (leaves_out_others and is_known.any()):
@@ -82,7 +84,10 @@ def at_known_sites(
 def on_its_dates(
     fit: StationFit, observed: ObservedVariable, state: State, matching: TimeMatching, notes: Notes
 ) -> tuple[ObservedVariable, np.ndarray]:
-    """Those that have a forecast, moved to their layers' levels; and where their dates are."""
+    """The observations that have a forecast, moved to their layers' levels.
+
+    Also returns the positions of their dates among the forecast's.
+    """
     observed, dates = matching.observations(observed, state.dates, notes)
     if observed.rows["level"].isna().all():
         return observed, dates
@@ -109,7 +114,7 @@ def site_of(fit: StationFit, rows: Observations) -> np.ndarray:
 
 
 def layer_of(fit: StationFit, rows: Observations) -> np.ndarray:
-    """That of each row's variable at just its level; or -1."""
+    """The index of the fit's layer that has each row's variable and level; or -1."""
     names = [variable.variable for variable in rows.variables]
     positions = np.full(len(rows), -1)
     for index, layer in enumerate(fit.layers):
@@ -152,7 +157,7 @@ def without_conflicts(rows: pd.DataFrame, notes: Notes) -> pd.DataFrame:
 
 
 def _at_nearest_layers(fit: StationFit, observations: Observations, notes: Notes) -> Observations:
-    """With a `layer` for each. Only a gridded forecast can move an observation to another level."""
+    """Give each observation a `layer`. Only a gridded forecast can move one to another level."""
     layer = layer_of(fit, observations)
     is_kept = np.ones(len(observations), bool)
     for variable, members in zip(observations.variables, observations.by_variable, strict=True):

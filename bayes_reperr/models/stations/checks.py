@@ -24,20 +24,20 @@ _RHAT_BY_CHANCE = 25
 
 def failures(inferred: Inferred, fit: Scores) -> list[str]:
     """Reasons not to use a fit."""
-    found = of_sampler(inferred.diagnostics)
+    reasons = of_sampler(inferred.diagnostics)
     operators = inferred.operators
     rhat = inferred.derived.rhat
     if rhat > 1 + _RHAT_BY_CHANCE / operators.attrs["draws"]:
-        found.append(
+        reasons.append(
             f"The chains disagree on R_f or the bias: R-hat {rhat:.3f}. Try another --seed."
         )
     adapted = inferred.estimate.adapted
     if adapted and not adapted.settled:
-        found.append(
+        reasons.append(
             f"The errors' distribution and the model had not settled after {adapted.rounds} "
             "rounds. Try another --family."
         )
-    return found + of_numbers(operators, fit)
+    return reasons + of_numbers(operators, fit)
 
 
 def of_drift(p_values: dict[str, float], *, followed: bool) -> list[Caution]:

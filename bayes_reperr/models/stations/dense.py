@@ -68,7 +68,7 @@ def covariance_prior(d: int) -> tuple[Array, Array]:
 
 
 def gaussian_prior(d: int) -> tuple[Array, Array]:
-    """A mean, and the Cholesky factor of a covariance."""
+    """Sample a mean and the Cholesky factor of a covariance from the conjugate prior."""
     root, sd = covariance_prior(d)
     intercept = numpyro.sample("intercept", Normal(0, sd / np.sqrt(MEAN_DATES)))
     return root @ (intercept / sd), root
@@ -90,10 +90,13 @@ def model(data: Patterns, *, infer_noise: bool = False) -> None:
     if infer_noise:
         Pt -= _split(Pt - Pft.T @ jnp.linalg.solve(Pf, Pft))
     S = jnp.linalg.solve(Pt, Pft.T).T
-    law = {"truth_mean": mean[:N], "Pt": Pt, "S": S, "offset": mean[N:] - S @ mean[:N]}
-    law["Q"] = Pf - S @ Pft.T
-    law |= {"truth_sd": jnp.sqrt(jnp.diag(Pt)), "map_noise_sd": jnp.sqrt(jnp.diag(law["Q"]))}
-    for name, value in law.items():
+    quantities = {"truth_mean": mean[:N], "Pt": Pt, "S": S, "offset": mean[N:] - S @ mean[:N]}
+    quantities["Q"] = Pf - S @ Pft.T
+    quantities |= {
+        "truth_sd": jnp.sqrt(jnp.diag(Pt)),
+        "map_noise_sd": jnp.sqrt(jnp.diag(quantities["Q"])),
+    }
+    for name, value in quantities.items():
         numpyro.deterministic(name, value)
 
 
@@ -102,12 +105,12 @@ _model_of_reports = partial(model, infer_noise=True)
 
 def _per_date(mean: Array, covariance: Array, pattern: tuple[Array, ...]) -> Array:
     """The mean log density of one pattern's dates. A gap gets unit variance and a zero value."""
-    present, _, own_mean, own_covariance = pattern
+    present, _, sample_mean, sample_covariance = pattern
     masked = covariance * jnp.outer(present, present) + jnp.diag(1 - present)
     factor = jnp.linalg.cholesky(masked)
-    miss = present * (own_mean - mean)
+    residual = present * (sample_mean - mean)
     whiten = solve_triangular(factor, jnp.eye(len(mean)), lower=True)
-    squares = (whiten @ (own_covariance + jnp.outer(miss, miss)) * whiten).sum()
+    squares = (whiten @ (sample_covariance + jnp.outer(residual, residual)) * whiten).sum()
     return -jnp.log(jnp.diag(factor)).sum() - squares / 2
 
 

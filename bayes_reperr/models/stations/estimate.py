@@ -59,7 +59,7 @@ class Estimate:
         return replace(self, errors=self.errors.seen_by(network))
 
     def known_noise(self, network: SiteNetwork) -> np.ndarray:
-        """The covariance of that in the archive's own values at the sites."""
+        """The covariance of the known noise in the archive's values at the sites."""
         return ((network.truth_operator * self.noise_sd**2) @ network.truth_operator.T).toarray()
 
     def added_noise(self, network: SiteNetwork) -> np.ndarray:
@@ -68,7 +68,7 @@ class Estimate:
         return (network.sites.instrument_sd**2 - known).clip(0)
 
     def added_latent_noise(self, network: SiteNetwork) -> np.ndarray:
-        """The latent variance that stretching turns into that."""
+        """The latent variance that the copula transform turns into `added_noise`."""
         return self.added_noise(network) / self.errors.inflation()
 
     def draw(self, parameters: Sequence[Parameters], index: int, seed: int) -> Draw:
@@ -98,7 +98,9 @@ class Estimate:
         if not self.errors.gaussian:
             parts["errors"] = self.errors.to_dataset()
         for name in _IN_TIME:
-            parts |= {name: storage.to_dataset(own)} if (own := getattr(self, name)) else {}
+            parts |= (
+                {name: storage.to_dataset(temporal)} if (temporal := getattr(self, name)) else {}
+            )
         return xr.DataTree.from_dict({**parts, "model": self.model.to_tree()})
 
     @classmethod

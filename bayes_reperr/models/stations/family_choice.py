@@ -1,4 +1,4 @@
-"""Choose a family and a law of the variance, by their scores on later dates.
+"""Choose a family and a model of the variance, by their scores on later dates.
 
 Each is tried with the `sites` model on a part of the archive, since a fit of the whole takes
 minutes. It is trained on the first four fifths of those dates, and scored on the rest.
@@ -42,7 +42,7 @@ _DRAWS = 40
 class Choice(NamedTuple):
     spec: ModelSpec
     gain: float
-    """Over Gaussian errors, in nats for each observation."""
+    """The gain in log score over Gaussian errors, in nats for each observation."""
     error: float
     sites: int
 
@@ -80,7 +80,7 @@ def choose(
     seed: int,
     among: Collection[str] = (*FAMILIES, *FEATURES),
 ) -> Choice:
-    """Among these families and features of the variance.
+    """Choose `among` these families and features of the variance, by held-out log score.
 
     A variance that changes looks like heavy tails, so it is tried first. Where zeros are common,
     only `censored` can describe them.
@@ -92,19 +92,25 @@ def choose(
     test = cuts[-1]
     counts = np.isfinite(part.truth[test]).sum(axis=1)
 
-    def scores(own: ModelSpec) -> np.ndarray:
-        trial = replace(own, name="sites", form=None, sparse=False, cycles=())
+    def scores(candidate: ModelSpec) -> np.ndarray:
+        trial = replace(candidate, name="sites", form=None, sparse=False, cycles=())
         problem = problem_of(trial, part, places, seed, Notes())
         estimate = problem.estimate((), train)
         parameters = draws_near(estimate.model.targets, None, _DRAWS, seed)
         observations = of_archive(problem, estimate, parameters, seed)
-        if zeros and own.family == "gaussian" and isinstance(observations, GaussianPredictive):
+        if (
+            zeros
+            and candidate.family == "gaussian"
+            and isinstance(observations, GaussianPredictive)
+        ):
             # A density is no match for a probability.
             observations = clipped_at_zero(observations, Censored())
         return Predictor(observations).score(problem.at_sites.on(test))["log_score"].values
 
-    def improved(best: tuple[ModelSpec, np.ndarray], rivals: Sequence[ModelSpec]) -> tuple:
-        tried = [(own, scores(own)) for own in rivals if _suits(own, archive)]
+    def improved(best: tuple[ModelSpec, np.ndarray], candidates: Sequence[ModelSpec]) -> tuple:
+        tried = [
+            (candidate, scores(candidate)) for candidate in candidates if _suits(candidate, archive)
+        ]
         leader = min(tried, key=lambda pair: np.nan_to_num(pair[1].sum(), nan=np.inf), default=best)
         return leader if is_clearly_lower(leader[1], best[1], counts) else best
 
@@ -120,8 +126,8 @@ def choose(
                 best = improved(best, [replace(best[0], variance=[*best[0].variance, name])])
         advance(1)
         if not zeros:  # Student's tails alone leave the variance as it is.
-            rivals = [replace(best[0] if n == "student" else spec, family=n) for n in names]
-            best = improved(best, rivals)
+            candidates = [replace(best[0] if n == "student" else spec, family=n) for n in names]
+            best = improved(best, candidates)
         advance(1)
     return Choice(best[0], *mean_with_error(first[1] - best[1], counts), len(places.sites))
 
@@ -137,7 +143,7 @@ def choose_by_variable(
         archive, network = at_sites(archive, network)
     points = network.sites.points
     plain = replace(spec, family=AUTO, variance=())
-    counts = [np.isfinite(archive.truth[:, own]).sum() for own in points.by_layer.values()]
+    counts = [np.isfinite(archive.truth[:, members]).sum() for members in points.by_layer.values()]
     best = {points.layers[i].variable: int(i) for i in np.argsort(counts, kind="stable")}
     families = {variable: spec.family_of(variable) for variable in sorted(best)}
     findings = []
@@ -157,7 +163,7 @@ def _layer_of(archive: Archive, network: SiteNetwork, layer: int) -> tuple[Archi
     home = homes(network.forecast_operator, sites, cells)[layer]
     stations = network.sites.stations(layer)
     coarse = archive.coarse.parts[home]
-    own = replace(
+    layer_archive = replace(
         archive,
         series=archive.truth[:, rows],
         forecast=archive.forecast[:, cells.by_layer[home]],
@@ -167,15 +173,15 @@ def _layer_of(archive: Archive, network: SiteNetwork, layer: int) -> tuple[Archi
     )
     independent = np.flatnonzero(np.isin(rows, network.independent))
     direct = SiteNetwork.direct(stations, to_points(coarse, stations.points).weights)
-    return own, replace(direct, independent=independent)
+    return layer_archive, replace(direct, independent=independent)
 
 
 def _suits(spec: ModelSpec, archive: Archive) -> bool:
     """Whether `fit` would take these options."""
-    observations = archive.kind in OF_INSTRUMENTS
+    of_instruments = archive.kind in OF_INSTRUMENTS
     try:
         spec.check_options(
-            reports=observations, noisy=not observations and bool(archive.noise_sd.any())
+            reports=of_instruments, noisy=not of_instruments and bool(archive.noise_sd.any())
         )
         spec.check_values(archive)
     except InputError:
@@ -184,14 +190,12 @@ def _suits(spec: ModelSpec, archive: Archive) -> bool:
 
 
 def _part_of(archive: Archive, network: SiteNetwork) -> tuple[Archive, SiteNetwork]:
-    """The latest dates, at a spread of the sites that observation the most then, with their cells."""
+    """The latest dates, at a spread of the best-observed sites, with their forecast cells."""
     archive = archive.on(np.arange(len(archive.dates))[-_DATES:])
     if archive.kind == "field":
         archive, network = at_sites(archive, network)
-    observations = np.isfinite(archive.truth[:, network.independent]).sum(axis=0)
-    enough = network.independent[
-        observations >= min(np.median(observations), observations.max() / 2) + 0.5
-    ]
+    counts = np.isfinite(archive.truth[:, network.independent]).sum(axis=0)
+    enough = network.independent[counts >= min(np.median(counts), counts.max() / 2) + 0.5]
     sites = np.sort(enough[network.sites.points[enough].maximin(min(_SITES, len(enough)))[0]])
     places = network.sites[sites]
     Hf = network.forecast_operator[sites]

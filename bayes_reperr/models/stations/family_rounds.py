@@ -52,7 +52,7 @@ class Adapted(NamedTuple):
 
 
 class _Pilot(NamedTuple):
-    """A first estimate of the latent values' law."""
+    """A first estimate of the latent values' distribution."""
 
     mean: np.ndarray
     sd: np.ndarray
@@ -65,7 +65,7 @@ class _Pilot(NamedTuple):
 @dataclass(frozen=True, eq=False)
 class FamilyReducer:
     sites: SitesReducer
-    """For all the fine values."""
+    """The reducer of a `sites` model of all the fine values."""
     model: Callable[[Archive], Model]
     variance: Sequence[str]
 
@@ -79,7 +79,7 @@ class FamilyReducer:
         return cls(SitesReducer.of(archive, Hf, seed), model, variance)
 
     def __call__(self, archive: Archive, family: Family) -> Adapted:
-        """The archive has been through the family's transform."""
+        """Fit the family and the model in turn, to an archive that the family has transformed."""
         rng = np.random.default_rng([self.sites.seed, 5])
         of_model = ModeTracker()
         of_parts = defaultdict[str, ModeTracker](ModeTracker)
@@ -131,12 +131,14 @@ class FamilyReducer:
         return ErrorModel(family, variance.with_slopes(slopes, forecast))
 
     def _first_pilot(self, archive: Archive) -> _Pilot:
-        """Plain interpolation, with a bias and a spread that a few wild observations cannot sway."""
+        """Plain interpolation, with a bias and a spread that a few outliers cannot sway."""
         Hf = self.sites.interpolation
         interpolated = archive.forecast @ Hf.T
         bias, sd = np.zeros((2, Hf.shape[0]))
-        for own in archive.fine.points.by_layer.values():
-            bias[own], sd[own] = robust_moments(archive.truth[:, own] - interpolated[:, own])
+        for members in archive.fine.points.by_layer.values():
+            bias[members], sd[members] = robust_moments(
+                archive.truth[:, members] - interpolated[:, members]
+            )
         return _Pilot(interpolated + bias, sd, Hf.toarray())
 
 
@@ -155,9 +157,9 @@ def settled(path: np.ndarray, effective_dates: float) -> bool:
 
 
 def _hidden(errors: ErrorModel, archive: Archive, pilot: _Pilot) -> Hidden:
-    misses = archive.truth - pilot.mean
-    latent, _ = errors.to_latent(misses, pilot.sd, errors.spread(archive.forecast))
-    return Hidden(errors.family, pilot.mean + latent, errors.family.doubt(archive.truth, misses))
+    residuals = archive.truth - pilot.mean
+    latent, _ = errors.to_latent(residuals, pilot.sd, errors.spread(archive.forecast))
+    return Hidden(errors.family, pilot.mean + latent, errors.family.doubt(archive.truth, residuals))
 
 
 def _first_latent(
@@ -174,23 +176,25 @@ def _first_latent(
 def _informing(archive: Archive, part: Part) -> np.ndarray:
     """The sites from which a family's parameters are inferred."""
     sites = np.arange(len(archive.fine))[part.sites]
-    observations = np.isfinite(archive.truth[:, sites]).sum(axis=0)
+    counts = np.isfinite(archive.truth[:, sites]).sum(axis=0)
     count = np.clip(_MOST_OBSERVATIONS // len(archive.dates), 1, _MOST_SITES)
-    shuffled = np.random.default_rng(0).permutation(len(observations))
-    return sites[shuffled[np.argsort(-observations[shuffled], kind="stable")[:count]]]
+    shuffled = np.random.default_rng(0).permutation(len(counts))
+    return sites[shuffled[np.argsort(-counts[shuffled], kind="stable")[:count]]]
 
 
 def _pilot_of(
     model: SitesModel, record: Record, archive: Archive, family: Family, rng: np.random.Generator
 ) -> _Pilot:
-    laws = [model.conditional(*model.regression(draw, rng)) for draw in record.draws]
-    centre = np.mean([law.centre for law in laws], axis=0)
-    operator = np.mean([law.operator for law in laws], axis=0)
-    sd = np.sqrt(np.mean([law.covariance.diagonal for law in laws], axis=0))
+    conditionals = [model.conditional(*model.regression(draw, rng)) for draw in record.draws]
+    centre = np.mean([conditional.centre for conditional in conditionals], axis=0)
+    operator = np.mean([conditional.operator for conditional in conditionals], axis=0)
+    sd = np.sqrt(np.mean([conditional.covariance.diagonal for conditional in conditionals], axis=0))
 
     def alike(sites: np.ndarray) -> float:
         """Squared errors are correlated as the square of the errors are; higher powers less."""
-        covariance = np.mean([law.covariance.among(sites) for law in laws], axis=0)
+        covariance = np.mean(
+            [conditional.covariance.among(sites) for conditional in conditionals], axis=0
+        )
         return float(((covariance / np.outer(sd[sites], sd[sites])) ** 2).sum() / len(sites))
 
     return _Pilot(
@@ -203,7 +207,7 @@ def _pilot_of(
 
 
 def _targets(errors: ErrorModel, archive: Archive, pilot: _Pilot) -> list[Target]:
-    """One for each variable whose errors have any parameter."""
+    """A sampling target for each variable whose errors have any parameter."""
     parts = zip(errors.family.parts, pilot.alike, strict=True)
     return [
         _target(part, errors.variance, archive, pilot, pilot.date_weight / alike)

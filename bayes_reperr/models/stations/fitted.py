@@ -24,7 +24,7 @@ from bayes_reperr.inference.temporal.model import TemporalModel
 from bayes_reperr.models.stations.estimate import Estimate
 
 _SAME_PLACE = 1e-3
-"""As a share of the forecast's spacing."""
+"""Places within this share of the forecast's spacing are the same."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,7 +42,7 @@ class StationFit(FitRecord):
 
     @cached_property
     def dates(self) -> Dates:
-        """Those that it held out, which for `grid` and `sites` are all its own."""
+        """The dates that the fit held out, which for `grid` and `sites` are all its own."""
         return Dates(self.held_out["time"].values)
 
     @cached_property
@@ -65,7 +65,7 @@ class StationFit(FitRecord):
 
     @property
     def temporal(self) -> TemporalModel | None:
-        """Paired by their day, the archive's times and a forecast's may differ in their hour."""
+        """The temporal model, if any. Times that were paired by day may differ in their hour."""
         model = self.estimate.in_time
         if model and self.summary.settings["match_days"]:
             hour = self.dates.days[-1] % 1
@@ -78,13 +78,13 @@ class StationFit(FitRecord):
 
     @cached_property
     def layers(self) -> tuple[Layer, ...]:
-        """The observed ones. That of a fit which is not joint goes by the forecast's name."""
+        """The observed layers. That of a fit which is not joint goes by the forecast's name."""
         name = self.summary.inputs["forecast"]["variable"]
         return self.estimate.fine.layers or (Layer(name, units=self.summary.units, source=name),)
 
     @cached_property
     def sites(self) -> Observations:
-        """Each has its station's name, its `layer`, and its position among the sites as `group`."""
+        """A row for each site, with its station's name, its `layer`, and its index as `group`."""
         stations = self.stations
         variables = {layer.variable: layer for layer in self.layers}
         rows = pd.DataFrame(stations.points.positions, columns=stations.points.geometry.names)

@@ -44,7 +44,7 @@ from bayes_reperr.models.stations.protocol import RegressionModel
 from bayes_reperr.progress import stage
 
 _SWEEPS = 20
-"""Over which any latent values are averaged, for the sums that an update starts from."""
+"""The sweeps over which latent values are averaged, for the sums that an update starts from."""
 
 
 def fit_archive(
@@ -108,9 +108,9 @@ def finished(
         operators = xr.merge([operators, fields], combine_attrs="no_conflicts")
     if errors:
         with stage("Following the errors through time", 1) as advance, threadpool_limits(1):
-            law = TemporalModel.of(errors, estimate.added_latent_noise(network), seed)
-            estimate = replace(estimate, in_time=law)
-            _, mean, size = law.seasons(dates, errors.anomalies)
+            temporal = TemporalModel.of(errors, estimate.added_latent_noise(network), seed)
+            estimate = replace(estimate, in_time=temporal)
+            _, mean, size = temporal.seasons(dates, errors.anomalies)
             jumps = breaks((errors.errors - mean) / size, errors.present, errors.tiles)
             advance(1)
 
@@ -157,7 +157,7 @@ def finished(
             str(name): Scores.of_totals(held_out["forward"].sel(forward_predictor=name))
             for name in held_out["forward_predictor"].values
         },
-        breaks={network.sites.names[one.site]: str(dates.labels[one.date]) for one in jumps},
+        breaks={network.sites.names[jump.site]: str(dates.labels[jump.date]) for jump in jumps},
         choice=provenance.choice,
         predictors=importance.of_varying(operators, estimate.coarse, network) | provenance.static,
     )

@@ -54,12 +54,14 @@ class PredictiveSum:
         self._slopes = LeverageSum(sites, cells)
         self._error, self._spread = np.zeros((2, sites, sites))
 
-    def add(self, law: ObservationLaw, observation_error: np.ndarray) -> None:
+    def add(self, distribution: ObservationLaw, observation_error: np.ndarray) -> None:
         self._count += 1
-        of_centre = centre_of(law, self._estimate) - self._centre
+        of_centre = centre_of(distribution, self._estimate) - self._centre
         self._centre += of_centre / self._count
         of_slopes = self._slopes.add(
-            law.corrected_operator, law.forecast_root, observation_error.diagonal()
+            distribution.corrected_operator,
+            distribution.forecast_root,
+            observation_error.diagonal(),
         )
         root = np.column_stack([np.sqrt(1 - 1 / self._count) * of_centre, of_slopes])
         self._spread += root @ root.T
@@ -91,10 +93,10 @@ def leverage_of_cycles(estimate: Estimate) -> float:
     return len(estimate.cycles) / estimate.model.effective_dates
 
 
-def centre_of(law: ObservationLaw, estimate: Estimate) -> np.ndarray:
+def centre_of(distribution: ObservationLaw, estimate: Estimate) -> np.ndarray:
     """The expected observation when the forecast is at the archive's mean."""
-    departure = estimate.forecast_mean - law.forecast_mean
-    return law.observation_mean + law.corrected_operator @ departure
+    departure = estimate.forecast_mean - distribution.forecast_mean
+    return distribution.observation_mean + distribution.corrected_operator @ departure
 
 
 def cycle_of(operator: np.ndarray, estimate: Estimate, network: SiteNetwork) -> np.ndarray:

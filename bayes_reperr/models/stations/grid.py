@@ -1,4 +1,4 @@
-"""The `grid` model: one joint Gaussian law for a fine field and a coarse one.
+"""The `grid` model: one joint Gaussian distribution for a fine field and a coarse one.
 
 Both fields are put in maximin order. Each fine cell is regressed on its nearest earlier ones, which
 gives an inhomogeneous P_t with a sparse inverse. Each coarse cell is regressed on the truth nearby
@@ -59,7 +59,7 @@ class GridModel:
     forecast_mean: np.ndarray
     forecast_sd: np.ndarray
     predictors: Block | None = None
-    """Of the last coarse cells. Its table of series is theirs, and then the map's whole."""
+    """The regressions of the last coarse cells. Its table is their series, and then the map's."""
     remarks: ClassVar = ()
 
     @property
@@ -100,8 +100,10 @@ class GridModel:
         if block := self.predictors:
             coefficients, sd = block.draw(parameters, rng)
             count = len(block.regressors)
-            own = as_matrix(coefficients, block.regressors, count + weights.shape[1])[:, count:]
-            weights = vstack([weights, own], "csr")
+            predictor_weights = as_matrix(coefficients, block.regressors, count + weights.shape[1])[
+                :, count:
+            ]
+            weights = vstack([weights, predictor_weights], "csr")
             noise_sd = np.r_[noise_sd, sd]
         left = sparse.columns_over(sparse.whitening(weights[:, :M], noise_sd), self.forecast_sd)
         right = sparse.rows_over(weights[:, M:], noise_sd) @ self.features
@@ -160,7 +162,9 @@ class GridModel:
     @classmethod
     def from_tree(cls, stored: xr.DataTree) -> Self:
         parts: dict[str, Any] = {name: stored.dataset[name].values for name in _VECTORS}
-        parts |= {name: Block.from_dataset(own.dataset) for name, own in stored.children.items()}
+        parts |= {
+            name: Block.from_dataset(child.dataset) for name, child in stored.children.items()
+        }
         return cls(features=sparse.from_variables("features", stored.dataset), **parts)
 
 
@@ -170,27 +174,29 @@ class GridReducer:
     def __init__(self, archive: Archive) -> None:
         self.truth = stencils.of_truth(archive)
         (self.map, *self.predictors), self.features = stencils.of_map(archive, self.truth.order)
-        self.coarse_order = np.concatenate([one.order for one in (self.map, *self.predictors)])
+        self.coarse_order = np.concatenate(
+            [stencil.order for stencil in (self.map, *self.predictors)]
+        )
 
     def __call__(self, archive: Archive) -> GridModel:
         def block(
             name: str, series: Series, stencil: stencils.TermStencil, start: int = 0
         ) -> Block:
-            groups = {group: shifted(own, start) for group, own in stencil.groups.items()}
-            found = reduce_block(name, series, groups, stencil.spacing, archive.dates.days)
-            return found.with_pairs(stencil.pairs)
+            groups = {group: shifted(columns, start) for group, columns in stencil.groups.items()}
+            reduced = reduce_block(name, series, groups, stencil.spacing, archive.dates.days)
+            return reduced.with_pairs(stencil.pairs)
 
         truth, *truth_moments = standardise(
             mapped(lambda x: x[:, self.truth.order], archive.series)
         )
         forecast, *forecast_moments = standardise(archive.forecast[:, self.coarse_order])
         features, _, feature_sd = standardise(mapped(lambda x: x @ self.features.T, archive.series))
-        table = mapped(lambda own, coarse: np.hstack([coarse, own]), features, gathered(forecast))
+        table = mapped(lambda fine, coarse: np.hstack([coarse, fine]), features, gathered(forecast))
         predictors = None
         for stencil in self.predictors:
             count = len(stencil.order)
-            own = np.c_[gathered(forecast)[:, -count:], gathered(table)]
-            predictors = block("predictors", own, stencil, count)
+            predictor_table = np.c_[gathered(forecast)[:, -count:], gathered(table)]
+            predictors = block("predictors", predictor_table, stencil, count)
         return GridModel(
             block("truth", truth, self.truth),
             block("map", table, self.map),

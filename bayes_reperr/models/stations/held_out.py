@@ -51,10 +51,10 @@ class Predictor(NamedTuple):
     def score(self, test: SiteArchive) -> xr.Dataset:
         network, observed, forecast, dates = test
         parts = []
-        observations = observed if self.aided else None
-        for rows, own in in_parts(self.observations, self.law, forecast, dates, observations):
+        past = observed if self.aided else None
+        for rows, predictive in in_parts(self.observations, self.law, forecast, dates, past):
             parts.append(
-                own.score(observed[rows], forecast[rows], dates[rows], network.independent)
+                predictive.score(observed[rows], forecast[rows], dates[rows], network.independent)
             )
         scored = Scored(*map(np.concatenate, zip(*parts, strict=True)))._asdict()
         return xr.Dataset(
@@ -86,33 +86,35 @@ def cross_validate(
     def predict(fold: int) -> tuple[xr.Dataset, xr.Dataset | None]:
         train, test = splits[fold]
         estimate = problem.estimate(whole.cycles.names, train)
-        law = None
+        temporal = None
         parameters = draws_near(estimate.model.targets, samples, count, seed)
         observations = of_archive(problem, estimate, parameters, seed)
         if timed:
             latent = FamilyPredictive.of(observations).latent
             errors = archived(estimate, latent, seen.on(train), seed)
             exact = np.zeros(len(seen.network.sites))
-            law = TemporalModel.of(errors, exact, seed, remembering=fold >= last)
-        rival = practice_on(seen.on(train), problem.sparse, point_mass(whole, seen))
-        methods = {"fit": Predictor(observations, law), "practice": Predictor(rival)}
-        methods |= {AIDED: Predictor(observations, law, True)} if timed and fold >= last else {}
-        found = predictions(
+            temporal = TemporalModel.of(errors, exact, seed, remembering=fold >= last)
+        baseline = practice_on(seen.on(train), problem.sparse, point_mass(whole, seen))
+        methods = {"fit": Predictor(observations, temporal), "practice": Predictor(baseline)}
+        methods |= (
+            {AIDED: Predictor(observations, temporal, True)} if timed and fold >= last else {}
+        )
+        predicted = predictions(
             methods, seen.on(test), fold, forward=fold >= last, single=problem.sparse
         )
-        return found, study(
+        return predicted, study(
             problem, estimate, observations, splits[fold], seed
         ) if fold == last else None
 
     with stage("Scoring held-out dates", len(splits)) as advance:
         # A sparse fold keeps the cores busy by itself, and two at once would double the memory.
-        each = map if problem.sparse and not cluster.in_use() else cluster.spread
+        map_folds = map if problem.sparse and not cluster.in_use() else cluster.spread
         results: list[tuple[xr.Dataset, xr.Dataset | None]] = []
-        for result in each(predict, range(len(splits))[::-1]):  # The longest jobs first.
+        for result in map_folds(predict, range(len(splits))[::-1]):  # The longest jobs first.
             results.insert(0, result)
             advance(1)
-    blocks = [found.drop_dims("forward_predictor", errors="ignore") for found, _ in results]
-    forward = xr.concat([found["forward"] for found, _ in results[last:][::-1]], "time")
+    blocks = [predicted.drop_dims("forward_predictor", errors="ignore") for predicted, _ in results]
+    forward = xr.concat([predicted["forward"] for predicted, _ in results[last:][::-1]], "time")
     attrs = {POINT_MASS: 1} if point_mass(whole, seen) else {}
     held_out = xr.concat(blocks[: last + 1], "time").assign(forward=forward).assign_attrs(attrs)
     return with_layers(held_out, seen.network.sites), results[last][1]
@@ -121,7 +123,7 @@ def cross_validate(
 def of_archive(
     problem: Problem, estimate: Estimate, parameters: Sequence[Parameters], seed: int
 ) -> Predictive:
-    """The law of the archive's own values at the sites, noise and all."""
+    """The predictive distribution of the archive's own values at the sites, noise and all."""
     network = problem.network
     if mixture := mixture_of(estimate, parameters):
         H = network.truth_operator.toarray()
@@ -135,28 +137,30 @@ def predictions(
 ) -> xr.Dataset:
     """What held_out.nc holds of some dates. `single` precision at the sites halves its memory."""
     network, observed, forecast, _ = test
-    given = {
+    observed_variables = {
         "observed": (("time", "site"), observed),
         "count": ("time", np.isfinite(observed[:, network.independent]).sum(axis=1)),
     }
-    scored = {name: one.score(test) for name, one in methods.items()}
-    found = xr.concat([scored[name] for name in METHODS], "predictor")
-    found = found.map(lambda x: x.astype("f4") if single and "site" in x.dims else x).assign(given)
-    found = found.assign(
+    scored = {name: predictor.score(test) for name, predictor in methods.items()}
+    dataset = xr.concat([scored[name] for name in METHODS], "predictor")
+    dataset = dataset.map(lambda x: x.astype("f4") if single and "site" in x.dims else x).assign(
+        observed_variables
+    )
+    dataset = dataset.assign(
         interpolated=(("time", "site"), test.interpolated),
         forecast=(("time", "coarse_cell"), forecast),
         fold=("time", np.full(len(observed), fold)),
     )
     if forward:
-        each = [totals(one.assign(given)) for one in scored.values()]
-        found["forward"] = xr.concat(each, "forward_predictor").assign_coords(
+        method_totals = [totals(scores.assign(observed_variables)) for scores in scored.values()]
+        dataset["forward"] = xr.concat(method_totals, "forward_predictor").assign_coords(
             forward_predictor=list(methods)
         )
-    return found.assign_coords(site=network.sites.names, predictor=list(METHODS))
+    return dataset.assign_coords(site=network.sites.names, predictor=list(METHODS))
 
 
 def with_layers(held_out: xr.Dataset, sites: Sites) -> xr.Dataset:
-    """With the labels that tell a joint fit's sites apart."""
+    """Add the labels that tell a joint fit's sites apart."""
     return held_out.assign_coords(sites.coordinates) if len(sites.points.layers) > 1 else held_out
 
 
@@ -164,15 +168,17 @@ def point_mass(estimate: Estimate, archive: SiteArchive) -> Family | None:
     """The fit's family, if it gives a probability to zeros that the archive has."""
     family = estimate.errors.family
     return (
-        family if (family.each(lambda own: own.censors) & (archive.observed == 0)).any() else None
+        family
+        if (family.each(lambda member: member.censors) & (archive.observed == 0)).any()
+        else None
     )
 
 
 def practice(innovations: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Each site's mean bias and variance.
 
-    The network's serve a site with too few observations, or whose innovations never vary, as at a dry
-    rain gauge.
+    The pooled values of the network serve a site with too few observations, or whose innovations
+    never vary, as at a dry rain gauge.
     """
     bias = mean_of_present(innovations)
     variance = variance_of_present(innovations)
@@ -187,13 +193,16 @@ def practice(innovations: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 
 def practice_on(train: SiteArchive, sparse: bool, censoring: Family | None) -> Predictive:
-    """Where the fit gives zero a probability, practice must too."""
+    """The baseline: interpolation, with a constant bias and variance at each site.
+
+    Where the fit gives zero a probability, the baseline must too.
+    """
     Hf = train.network.forecast_operator.toarray()
     innovations = train.observed - train.interpolated
     none = Cycles.over((), train.dates)
     bias, variance = np.zeros((2, len(Hf)))
-    for own in train.network.sites.points.by_layer.values():
-        bias[own], variance[own] = practice(innovations[:, own])
+    for members in train.network.sites.points.by_layer.values():
+        bias[members], variance[members] = practice(innovations[:, members])
     mean = bias, Hf, np.zeros(Hf.shape[1]), none, np.zeros((len(Hf), 0))
     plain = (
         SparsePredictive(*mean, SparseCovariance.of_variances(variance))
@@ -204,6 +213,6 @@ def practice_on(train: SiteArchive, sparse: bool, censoring: Family | None) -> P
 
 
 def clipped_at_zero(observations: GaussianPredictive, family: Family) -> FamilyPredictive:
-    """Wherever this family censors."""
+    """Censor a Gaussian distribution at zero, wherever this family censors."""
     parts = [Censored(power=1) if part.family.censors else Family() for part in family.parts]
     return FamilyPredictive(observations, ErrorModel(family.with_parts(parts)))

@@ -41,9 +41,9 @@ class Inferred(NamedTuple):
     """Of the model's targets, and then of the family's."""
     posterior: xr.DataTree
     operators: xr.Dataset
-    """Those at the sites."""
+    """The operators at the sites."""
     errors: Archived | None
-    """The archive's, where they are modelled in time."""
+    """The archive's errors, where they are modelled in time."""
 
     @property
     def diagnostics(self) -> Diagnostics:
@@ -51,7 +51,7 @@ class Inferred(NamedTuple):
 
     @property
     def derived(self) -> Diagnostics:
-        """Of R_f and the bias, at a spread of the sites."""
+        """The convergence diagnostics of R_f and the bias, at a spread of the sites."""
         traces = self.posterior.children["derived"].dataset
         sites = evenly(MOST_WATCHED, traces.sizes["site"])
         return diagnose({str(name): x.values[..., sites] for name, x in traces.items()}, 0)
@@ -65,7 +65,7 @@ def infer(problem: Problem, cycles: Sequence[str] = (), seed: int = 0) -> Inferr
     samples = [sample(target, seed=seed) for target in targets]
     tree = to_tree(samples)
     family = estimate.errors.family
-    if family.each(lambda own: isinstance(own, Gross)).any():
+    if family.each(lambda member: isinstance(member, Gross)).any():
         if isinstance(family, Gross):
             family = replace(family, gross_share=tree["posterior/gross_share"].mean().item())
         estimate = replace(estimate, errors=replace(estimate.errors, family=family))
@@ -136,7 +136,7 @@ def _gross_probability(problem: Problem, estimate: Estimate, samples: Samples) -
     share = estimate.adapted.hidden_share
     if share is None:
         share = samples.means["hidden_share"][:, np.argsort(samples.target.coords["point"])]
-    share = np.where(problem.family.each(lambda own: isinstance(own, Gross)), share, np.nan)
+    share = np.where(problem.family.each(lambda member: isinstance(member, Gross)), share, np.nan)
     dim = "fine_cell" if archive.kind == "field" else "site"
     places = archive.fine.coordinates(dim) if dim != "site" else {dim: problem.network.sites.names}
     labels = {"time": archive.dates.values, **places}

@@ -52,38 +52,41 @@ def system_of(fit: StationFit, sites: np.ndarray | None = None) -> ObservingSyst
 def period_of(
     fit: StationFit, system: ObservingSystem, dates: Dates, states: np.ndarray, observed: np.ndarray
 ) -> Period:
-    """The dates that have observations. The law is `predict`'s, and takes nothing from the `states`."""
+    """A batch for each date that has observations.
+
+    Their distribution is that of `predict`, and takes nothing from the `states`.
+    """
     kept = np.isfinite(observed).any(axis=1)
     dates = dates[kept]
     states = states[kept]
     observed = observed[kept]
     linear = gaussian_predictive(fit.operators, fit.estimate)
-    law = fit.temporal
-    law = law if law and law.clock.can_place(dates) else None
+    temporal = fit.temporal
+    temporal = temporal if temporal and temporal.clock.can_place(dates) else None
     usual = np.broadcast_to(linear.forecast_mean + linear.seasons(dates), states.shape)
     means = linear.mean(usual, dates)
     sizes = np.ones_like(observed)
-    if law:
-        for run, moments in law.moments(dates, 0 * usual):
+    if temporal:
+        for run, moments in temporal.moments(dates, 0 * usual):
             means[run] += moments.mean
             sizes[run] = moments.sd / linear.sd
 
     batches = []
     for date, values in enumerate(observed):
         slopes = (
-            partial(_slopes, law, dates[date : date + 1], usual.shape[1])
-            if law and law.cycles
+            partial(_slopes, temporal, dates[date : date + 1], usual.shape[1])
+            if temporal and temporal.cycles
             else None
         )
         operator = system.operator + slopes() if slopes else system.operator
         rows = np.flatnonzero(np.isfinite(values))
         offset = means[date] - operator @ usual[date]
         batches.append(Batch(system, rows, values[rows], offset[rows], sizes[date, rows], slopes))
-    carried = AugmentedErrors.of(law, system.error, usual) if law else None
+    carried = AugmentedErrors.of(temporal, system.error, usual) if temporal else None
     return Period(dates, states, batches, carried)
 
 
-def _slopes(law: TemporalModel, date: Dates, cells: int) -> np.ndarray:
-    """The seasonal mean is linear in the forecast's anomalies."""
-    means = law.seasons(date[np.zeros(cells + 1, int)], np.eye(cells + 1, cells))[1]
+def _slopes(temporal: TemporalModel, date: Dates, cells: int) -> np.ndarray:
+    """The slopes of the seasonal mean, which is linear in the forecast's anomalies."""
+    means = temporal.seasons(date[np.zeros(cells + 1, int)], np.eye(cells + 1, cells))[1]
     return (means[:-1] - means[-1]).T

@@ -16,7 +16,7 @@ from bayes_reperr.models.stations.screening import screened_observations, usable
 def match(
     fit: StationFit, observations: Observations, forecast: Forecast, notes: Notes
 ) -> Observations:
-    """In order of date and site."""
+    """The screened observations with their interpolated forecasts, in order of date and site."""
     state, observed, stated_sd = arranged(fit, observations, forecast, notes, are_past=False)
     if not forecast.dates.timeless:
         state.dates.check_like(fit.layout.calendar)

@@ -44,8 +44,8 @@ def moved(fit: StationFit, sites: Table, options: ReadOptions, notes: Notes) -> 
     seed = fit.summary.seed
     average = None
     if estimate.in_time:
-        average, law = _in_time_at(fit, estimate, parameters, network)
-        estimate = replace(estimate, in_time=law)
+        average, temporal = _in_time_at(fit, estimate, parameters, network)
+        estimate = replace(estimate, in_time=temporal)
     new, _ = site_operators(estimate, parameters, network, seed, average)
     new = new.assign(mixture_operators(mixture, network, estimate.units, seed))
     if "leverage" not in fit.operators:  # Formats 1 to 3 go on predicting as they did.
@@ -63,16 +63,18 @@ def _in_time_at(
     seed = fit.summary.seed
     points = network.sites.points
     noise = estimate.added_latent_noise(network)
-    distance, own = points.nearest_in_layer(fit.network.sites.points)
+    distance, nearest = points.nearest_in_layer(fit.network.sites.points)
     if fit.has_new_sites or distance.max() > 1e-6 * estimate.fine.grid.spacing:
         average = Average.of(estimate, parameters, network, seed)
         tiles = tiled(points, average.predictive.among)
         return average, TemporalModel.unseen(estimate.persistence, tiles, noise)
     average = Average.of(fit.estimate, parameters, fit.network, seed)
-    own = own[:, 0]
+    nearest = nearest[:, 0]
     errors = archived(fit.estimate, average.predictive, fit.archive, seed)
-    tiles = tiled(points, lambda some: average.predictive.among(own[some]))
+    tiles = tiled(points, lambda sites: average.predictive.among(nearest[sites]))
     shown = errors._replace(
-        errors=errors.errors[:, own], present=errors.present[:, own], tiles=tiles
+        errors=errors.errors[:, nearest], present=errors.present[:, nearest], tiles=tiles
     )
-    return replace(average, archived=errors.errors, shown=own), TemporalModel.of(shown, noise, seed)
+    return replace(average, archived=errors.errors, shown=nearest), TemporalModel.of(
+        shown, noise, seed
+    )

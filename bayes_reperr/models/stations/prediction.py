@@ -53,7 +53,7 @@ def at_rows(
     options: PredictionOptions,
     notes: Notes,
 ) -> xr.Dataset:
-    """For rows that each have a site and a date of the forecast."""
+    """Predict rows that each have a site and a date of the forecast."""
     state, observed = _with_past(fit, forecast, past, notes, Dates(np.unique(rows["time"])))
     date = date_of(rows, state.dates)
     if observed is None:
@@ -102,7 +102,10 @@ def _with_past(
     notes: Notes,
     dates: Dates | None = None,
 ) -> tuple[State, np.ndarray | None]:
-    """With any past observations by date and site. A forecast without a time serves the `dates`."""
+    """The forecast state, and any past observations by date and site.
+
+    A forecast without a time serves the `dates`.
+    """
     if past is None:
         state = fit.state_of(forecast, notes)
         return state if dates is None else state.serving(dates), None
@@ -119,7 +122,7 @@ def _by_site(
     options: PredictionOptions,
     notes: Notes,
 ) -> xr.Dataset:
-    """Each date is given what was `observed` before it. A gap in the forecast gives NaN."""
+    """Predict each date given what was `observed` before it. A gap in the forecast gives NaN."""
     dates = state.dates
     forecast, lacking = usable_forecast(fit, state.values, dates, notes)
     if lacking.all():

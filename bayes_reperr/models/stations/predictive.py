@@ -1,4 +1,4 @@
-"""Choose the law of the observations that a fit implies, Gaussian or not."""
+"""Choose the distribution of the observations that a fit implies, Gaussian or not."""
 
 from collections.abc import Sequence
 
@@ -21,7 +21,7 @@ _MIXTURE_DIMS = "component", "component state", "component state state_"
 
 
 def mixture_of(estimate: Estimate, parameters: Sequence[Parameters]) -> GaussianMixture | None:
-    """The joint law of x_t and x_f, for a model with regimes or a nonlinear map."""
+    """The joint distribution of x_t and x_f, for a model with regimes or a nonlinear map."""
     model = estimate.model
     return model.mixture(parameters) if isinstance(model, RecordedModel) and model.mixture else None
 
@@ -51,7 +51,7 @@ def mixture_operators(
 
 
 def from_stored(estimate: Estimate, operators: xr.Dataset, posterior: xr.DataTree) -> Predictive:
-    """The law of the observations, instrument error and all."""
+    """The predictive distribution of the observations, instrument error and all."""
     if mixture := stored_mixture(posterior):
         noise = np.diag(operators["instrument_sd"].values ** 2)
         return MixturePredictive(mixture, operators["H"].values, noise)

@@ -54,7 +54,7 @@ class Problem:
         return SiteArchive(self.network, observed, archive.forecast, archive.dates)
 
     def estimate(self, cycles: Sequence[str] = (), dates: np.ndarray | None = None) -> Estimate:
-        """From all the archive's dates, or from some."""
+        """The estimate from all the archive's dates, or from some."""
         archive = self.archive if dates is None else self.archive.on(dates)
         estimate = estimate_of(self.family.applied_to(archive), self.reducer, cycles, self.family)
         return estimate.seen_by(self.network)
@@ -63,7 +63,7 @@ class Problem:
 def problem_of(
     spec: ModelSpec, archive: Archive, network: SiteNetwork, seed: int, notes: Notes
 ) -> Problem:
-    """For an archive that `spec` has prepared."""
+    """Choose the family and the reducer, for an archive that `spec` has prepared."""
     family = _family_of(spec, archive)
     if family.scale:
         family = family.suited_to(archive.truth)
@@ -71,7 +71,7 @@ def problem_of(
             archive,
             series=family.checked(archive.truth, archive.role, notes),
             forecast=family.of_forecast.checked(archive.forecast, "forecast", notes),
-            noise_sd=archive.noise_sd * family.each(lambda own: not own.scale),
+            noise_sd=archive.noise_sd * family.each(lambda member: not member.scale),
         )
     network = without_instrument_error(network, family, notes)
     if spec.entry.at_sites and archive.kind == "field":
@@ -92,7 +92,7 @@ def problem_of(
 def estimate_of(
     archive: Archive, reducer: Reducer, cycles: Sequence[str], family: Family
 ) -> Estimate:
-    """The archive has been through the family's transform."""
+    """Remove the cycles and fit the model, to an archive that the family has transformed."""
     basis = Cycles.over(cycles, archive.dates)
     dates = archive.dates
     of_forecast = basis.amplitudes(archive.forecast, dates)
@@ -103,9 +103,9 @@ def estimate_of(
         Hf = to_points(archive.coarse, archive.fine.points).weights
         innovations = archive.truth - archive.forecast @ Hf.T
         of_truth = of_forecast @ Hf.T
-        for own in archive.fine.points.by_layer.values():  # Only a layer's sites share a cycle.
-            series = _tamed(innovations[:, own]) if wild else innovations[:, own]
-            of_truth[:, own] += basis.amplitudes(series, dates)
+        for members in archive.fine.points.by_layer.values():  # Only a layer's sites share a cycle.
+            series = _tamed(innovations[:, members]) if wild else innovations[:, members]
+            of_truth[:, members] += basis.amplitudes(series, dates)
     else:
         of_truth = basis.amplitudes(archive.series, dates)
     archive = without_cycles(archive, basis, of_truth, of_forecast)
@@ -145,12 +145,12 @@ def without_cycles(
     if not cycles.names:
         return archive
     terms = cycles.terms(archive.dates)
-    truth = mapped(lambda rows, own: rows - own @ of_truth, archive.series, terms)
+    truth = mapped(lambda rows, row_terms: rows - row_terms @ of_truth, archive.series, terms)
     return replace(archive, series=truth, forecast=archive.forecast - terms @ of_forecast)
 
 
 def _tamed(innovations: np.ndarray) -> np.ndarray:
-    """Drawn in to four deviations, so that a wild observation cannot pass for a cycle."""
+    """Clip to four robust deviations, so that a wild observation cannot pass for a cycle."""
     centre, sd = robust_moments(innovations)
     return innovations.clip(centre - 4 * sd, centre + 4 * sd)
 
@@ -161,13 +161,14 @@ def _family_of(spec: ModelSpec, archive: Archive) -> Family:
     if not archive.fine.layers:
         return family_named(spec.family)()
     members = {
-        one.variable: family_named(spec.family_of(one.variable))() for one in archive.fine.layers
+        layer.variable: family_named(spec.family_of(layer.variable))()
+        for layer in archive.fine.layers
     }
     return ByVariable.over(members, archive.fine, archive.coarse)
 
 
 def _is_sparse(spec: ModelSpec, archive: Archive, network: SiteNetwork, notes: Notes) -> bool:
-    """If asked for, or if there are too many sites for dense matrices."""
+    """Whether to use sparse factors: if asked to, or with too many sites for dense matrices."""
     needs = {
         "a gridded forecast, since P_f is dense": archive.kind != "columns",
         "no instrument error on top of --truth, since the sum has no sparse factor": np.allclose(

@@ -20,7 +20,7 @@ Fields = dict[str, np.ndarray | csr_array]
 LARGEST_TRUTH = 2000
 """With more fine cells, P_t is not stored as a dense matrix."""
 LARGEST_MAP = 4_000_000
-"""With more entries, nor are S and Q."""
+"""With more entries in S, neither S nor Q is stored as a dense matrix."""
 
 
 class Draw(Protocol):
@@ -31,7 +31,7 @@ class Draw(Protocol):
         """The covariance of any noise in the fine values beyond the archive's known noise."""
 
     def observed_by(self, truth_operator: csr_array) -> ObservationLaw:
-        """The law of the forecast state, and of H x_t given that state."""
+        """The distribution of the forecast state, and of H x_t given that state."""
 
 
 @runtime_checkable
@@ -39,7 +39,7 @@ class MapDraw(Draw, Protocol):
     """A draw that has a true attractor and a map."""
 
     def attractors(self) -> TwoAttractors:
-        """The whole law, in dense matrices."""
+        """The whole joint distribution, in dense matrices."""
 
     def fields(self, examples: np.ndarray) -> Fields:
         """What does not depend on the sites, with these rows of S."""
@@ -60,7 +60,7 @@ class JointDraw:
     inferred_noise: np.ndarray | None = None
 
     def attractors(self) -> TwoAttractors:
-        """The same law with a dense root of P_t."""
+        """The joint distribution, with a dense root of P_t."""
         root = self.project(np.eye(len(self.truth_mean)))
         return TwoAttractors(self.truth_mean, root, self.map, self.offset, self.noise_root)
 
@@ -107,7 +107,7 @@ class Model(Protocol):
 
     @property
     def approximations(self) -> Sequence[str]:
-        """Those that it makes beyond what `results.approximations` says of every model."""
+        """The approximations that it makes beyond those that `approximations.py` lists."""
 
     @property
     def targets(self) -> Sequence[Target]:
@@ -145,7 +145,7 @@ class RegressionModel(Model, Protocol):
         """The regressions of each target."""
 
     def with_sums(self, parameters: Sequence[Parameters], seed: int) -> Self:
-        """The same, with all that `extended` needs. Any latent values take these draws."""
+        """This model, with all that `extended` needs. Any latent values take these draws."""
 
     def extended(self, addition: Addition) -> Self:
         """The model of its own dates and of these."""

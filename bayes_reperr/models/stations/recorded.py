@@ -1,4 +1,4 @@
-"""Models whose draws record the law of both attractors outright, as `dense` and users' do.
+"""Models whose draws record both attractors' distribution outright, as `dense` and users' do.
 
 A saved fit therefore opens without the code that made it.
 """
@@ -27,20 +27,20 @@ DIMS = {
     "Q": ("coarse_cell", "coarse_cell_"),
     "R": ("fine_cell", "fine_cell_"),
 }
-"""The sites of the law. R, the inferred covariance of the noise in the fine values, is optional."""
+"""The NumPyro sites of the distribution. R, the fine values' noise covariance, is optional."""
 OPTIONAL_DIMS = {
     "regime_weights": ("regime",),
     "regime_means": ("regime", "fine_cell"),
     "regime_covariances": ("regime", "fine_cell", "fine_cell_"),
     "curvature": ("coarse_cell", "coarse_cell_"),
 }
-"""The sites of a law that is not Gaussian."""
+"""The NumPyro sites of a distribution that is not Gaussian."""
 Mixer = Callable[[Sequence[Parameters]], GaussianMixture]
 
 
 class Persistences(NamedTuple):
     errors: SerialCorrelation
-    """That of the truth given the forecast, which R_f and the bias rest on."""
+    """The serial correlation of the truth given the forecast, which R_f and the bias rest on."""
     forecast: SerialCorrelation
 
 
@@ -56,14 +56,14 @@ class RecordedModel:
     remarks: Sequence[str] = ()
     approximations: Sequence[str] = ()
     mixture: Mixer | None = None
-    """From draws to the joint law of x_t and x_f, where that is not Gaussian."""
+    """From draws to the joint distribution of x_t and x_f, where that is not Gaussian."""
 
     @classmethod
     def weighted(cls, description: str, dates: int, inflation: Persistences, **rest: Any) -> Self:
-        """For a likelihood in which each part is weighted by one over its `moments`."""
-        own, of_forecast = (max(part.mean - part.moments, 0) / dates for part in inflation)
+        """The model of a likelihood in which each part is weighted by one over its `moments`."""
+        of_errors, of_forecast = (max(part.mean - part.moments, 0) / dates for part in inflation)
         effective = dates / inflation.errors.moments
-        return cls(description, effective, own, max(of_forecast - own, 0), **rest)
+        return cls(description, effective, of_errors, max(of_forecast - of_errors, 0), **rest)
 
     def draw(self, parameters: Parameters, rng: np.random.Generator) -> JointDraw:
         Z = square_root(parameters["Pt"])
@@ -91,7 +91,10 @@ class RecordedModel:
 
 
 def persistence_of(archive: Archive) -> Persistences:
-    """The errors are those of a linear regression, on blocks of dates that it has not seen."""
+    """The serial correlation of the errors and of the forecast.
+
+    The errors are those of a linear regression, on blocks of dates that it has not seen.
+    """
     truth = archive.truth - mean_of_present(archive.truth)
     days = archive.dates.days
     forecast = archive.forecast - archive.forecast.mean(axis=0)

@@ -32,12 +32,15 @@ def usable_forecast(
     gaps = np.isnan(state)
     variances = fit.operators["Pf"].values.diagonal()
     usual = family.restore(estimate.forecast_mean)
-    for name, units, own in _layers(cells.points, "The forecast", estimate.units):
-        limit = _FARTHEST * np.sqrt(np.median(variances[own]))
-        if not gaps[:, own].all() and np.median(np.abs(mean_of_present(anomalies[:, own]))) > limit:
+    for name, units, members in _layers(cells.points, "The forecast", estimate.units):
+        limit = _FARTHEST * np.sqrt(np.median(variances[members]))
+        if (
+            not gaps[:, members].all()
+            and np.median(np.abs(mean_of_present(anomalies[:, members]))) > limit
+        ):
             raise InputError(
-                f"{name} averages {np.nanmean(forecast[:, own]):.4g}, far from the archive's "
-                f"{usual[own].mean():.4g} {units}. Check its variable and units."
+                f"{name} averages {np.nanmean(forecast[:, members]):.4g}, far from the archive's "
+                f"{usual[members].mean():.4g} {units}. Check its variable and units."
             )
     estimate.cycles.check_reach(dates)
     filled = estimate.forecast_mean + from_neighbours(anomalies, cells.points)
@@ -55,7 +58,7 @@ def screened_observations(
     notes: Notes,
     role: str = "forecast",
 ) -> np.ndarray:
-    """Judged against their spread from climatology, which no sound forecast should exceed."""
+    """Screen innovations against the climatological spread, which no sound forecast exceeds."""
     family = fit.estimate.errors.family
     archived = fit.held_out["observed"].values
     linear = gaussian_predictive(fit.operators, fit.estimate)
@@ -69,17 +72,20 @@ def screened_observations(
         spread = np.array(
             [np.nanstd(archived[:, of_layer == i]) for i in range(len(points.layers))]
         )[points.layer]
-    misses = observed - family.restore(expected)
-    observed = without_codes(observed, np.abs(misses) > _SUSPECT * spread, notes)
+    innovations = observed - family.restore(expected)
+    observed = without_codes(observed, np.abs(innovations) > _SUSPECT * spread, notes)
     observed = family.checked(observed, "observations", notes)
     sd = np.sqrt((H @ Pf * H).sum(axis=1) + linear.sd**2)
     sizes = np.abs(family.transform(observed) - expected) / sd
-    wild = np.broadcast_to(family.each(lambda own: own.name in ("student", "gross")), sd.shape)
-    for name, units, own in _layers(points, "The observations", fit.summary.units):
-        judged = sizes[:, own][present := np.isfinite(sizes[:, own])]
-        if len(judged) > 4 * wild[own].any() and np.median(judged) > _ABSURD:
+    wild = np.broadcast_to(
+        family.each(lambda member: member.name in ("student", "gross")), sd.shape
+    )
+    for name, units, sites in _layers(points, "The observations", fit.summary.units):
+        judged = sizes[:, sites][present := np.isfinite(sizes[:, sites])]
+        if len(judged) > 4 * wild[sites].any() and np.median(judged) > _ABSURD:
             raise InputError(
-                f"{name} differ from the {role} by about {np.median(misses[:, own][present]):.4g} "
+                f"{name} differ from the {role} by about "
+                f"{np.median(innovations[:, sites][present]):.4g} "
                 f"{units}. Give their units with --obs-units."
             )
     far = (sizes > _SUSPECT) & ~wild
@@ -90,8 +96,8 @@ def screened_observations(
 
 
 def _layers(points: Points, subject: str, units: str) -> list[tuple[str, str, np.ndarray]]:
-    """What a message calls each, with its units and its points."""
+    """What a message calls each layer, with its units and its points."""
     if len(points.layers) < 2:
         return [(subject, units, np.arange(len(points)))]
-    each = ((points.layers[index], own) for index, own in points.by_layer.items())
-    return [(f"{subject} of {layer.label}", layer.units, own) for layer, own in each]
+    layers = ((points.layers[index], members) for index, members in points.by_layer.items())
+    return [(f"{subject} of {layer.label}", layer.units, members) for layer, members in layers]

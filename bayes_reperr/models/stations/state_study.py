@@ -24,9 +24,10 @@ def study(
     split: tuple[np.ndarray, np.ndarray],
     seed: int,
 ) -> xr.Dataset | None:
-    """`estimate` and `observations` are from the training dates.
+    """Analyse some of the test dates, by sampling and by BLUE.
 
-    A fit that is Gaussian, or joint, has no study.
+    `estimate` and `observations` are from the training dates. A fit that is Gaussian, or joint, has
+    no study.
     """
     train, test = split
     archive = problem.archive
@@ -34,21 +35,21 @@ def study(
     sites = network.independent
     spread = network.sites.points[sites].maximin()[0]
     sites = np.sort(sites[spread[:_MOST_SITES]])
-    law: StateSampler
+    sampler: StateSampler
     if archive.coarse.layers:
         return None
     if isinstance(observations, MixturePredictive):
-        law = MixtureStates(observations.with_forecast(sites), sites)
+        sampler = MixtureStates(observations.with_forecast(sites), sites)
     elif isinstance(observations, FamilyPredictive):
-        law = FamilyStates.climatological(
+        sampler = FamilyStates.climatological(
             observations, archive.forecast[train], archive.dates[train], sites
         )
     else:
         return None
     count = np.clip(_MOST_VALUES // (len(sites) + len(archive.coarse)), 10, _MOST_DATES)
-    some = archive.on(test[:: 1 + (len(test) - 1) // count])
-    observed = some.truth @ network.truth_operator[sites].T
-    terms = estimate.cycles.terms(some.dates)
+    subset = archive.on(test[:: 1 + (len(test) - 1) // count])
+    observed = subset.truth @ network.truth_operator[sites].T
+    terms = estimate.cycles.terms(subset.dates)
     return analyses(
-        law, some.forecast, observed, some.dates, terms, np.random.default_rng([seed, 6])
+        sampler, subset.forecast, observed, subset.dates, terms, np.random.default_rng([seed, 6])
     )

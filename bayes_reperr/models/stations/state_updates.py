@@ -39,11 +39,11 @@ class Cases:
     background: np.ndarray
     """(dates, M), under any transform of the fit's family."""
     root: np.ndarray
-    """Of the background's covariance."""
+    """A square root of the background's covariance."""
     observed: np.ndarray
     """(dates, sites), with NaN where there is no observation."""
     instrument_sd: np.ndarray
-    """Of each observation."""
+    """The instrument error of each observation, (dates, sites)."""
     bias: np.ndarray
     """What each date adds to the archive's average bias, under any transform."""
 
@@ -81,18 +81,18 @@ def sampled(fit: StationFit, cases: Cases, observations: FamilyPredictive, notes
     is_transformed = family.each(lambda member: bool(member.scale))
     sites = np.flatnonzero(np.isfinite(cases.observed).any(axis=0))
     memory.require(8 * len(sites) ** 2, f"Sampling with {len(sites)} sites", "Use fewer at once.")
-    law = FamilyStates(observations, cases.root, sites, cases.background.mean(axis=0))
+    sampler = FamilyStates(observations, cases.root, sites, cases.background.mean(axis=0))
     batches = 1 + len(cases.dates) * (len(sites) + len(cases.root)) // 5000
     parts = []
     unmixed = 0
     for rows in np.array_split(np.arange(len(cases.dates)), min(batches, len(cases.dates))):
-        given = cases.observed[np.ix_(rows, sites)], cases.dates[rows]
+        evidence = cases.observed[np.ix_(rows, sites)], cases.dates[rows]
         bias = cases.bias[np.ix_(rows, sites)]
-        draws = law.sample(*given, _STATE_DRAWS, rng, cases.background[rows], bias)
+        draws = sampler.sample(*evidence, _STATE_DRAWS, rng, cases.background[rows], bias)
         centre = draws.mean(axis=(0, 1))
         if is_transformed.any():
             centre = np.where(is_transformed, np.median(draws, axis=(0, 1)), centre)
-        empty = np.isnan(given[0]).all(axis=1, keepdims=True)
+        empty = np.isnan(evidence[0]).all(axis=1, keepdims=True)
         centre = np.where(empty, restore(cases.background[rows]), centre)
         parts.append((centre, np.sqrt(((draws - centre) ** 2).mean(axis=(0, 1)))))
         with np.errstate(divide="ignore", invalid="ignore"):
@@ -102,7 +102,10 @@ def sampled(fit: StationFit, cases: Cases, observations: FamilyPredictive, notes
 
     def expected(forecast: np.ndarray) -> np.ndarray:
         parts = in_parts(observations, fit.temporal, forecast, cases.dates)
-        means = [own.describe(forecast[run], cases.dates[run], [0.5]).mean for run, own in parts]
+        means = [
+            predictive.describe(forecast[run], cases.dates[run], [0.5]).mean
+            for run, predictive in parts
+        ]
         return np.vstack(means)
 
     return {
@@ -117,7 +120,8 @@ def on_true_attractor(fit: StationFit, cases: Cases) -> Fields:
     """x_t given the background and the observations, over the posterior.
 
     Its prior is the converse conversion density about the background. The result is therefore
-    m_t + G_p (x_a - m_f) of HN's appendix, plus what the observations show of the unresolved scales.
+    m_t + G_p (x_a - m_f) of HN's appendix, plus what the observations show of the unresolved
+    scales.
     """
     estimate = fit.estimate
     H = fit.network.truth_operator
@@ -128,9 +132,9 @@ def on_true_attractor(fit: StationFit, cases: Cases) -> Fields:
             raise InputError(
                 "This fit has no true attractor. Leave out --true-state, or fit a fine field."
             )
-        law = draw.attractors()
-        Gp, unresolved = converse_density(law)
-        mean = law.truth_mean + (forecast - law.forecast_mean) @ Gp.T
+        attractors = draw.attractors()
+        Gp, unresolved = converse_density(attractors)
+        mean = attractors.truth_mean + (forecast - attractors.forecast_mean) @ Gp.T
         root = np.hstack([Gp @ cases.root, unresolved])
         increment, variance = _update(
             root, H @ root, 0.0, cases.instrument_sd, observed - mean @ H.T
@@ -151,21 +155,26 @@ def _parameter_sd(fit: StationFit, cases: Cases) -> np.ndarray:
     observed = observed - cases.bias
 
     def increment(draw: Draw) -> np.ndarray:
-        law = draw.observed_by(H)
+        distribution = draw.observed_by(H)
         inferred = draw.inferred_noise
-        R = law.representation_error
+        R = distribution.representation_error
         sd = cases.instrument_sd
         if inferred is not None and estimate.kind == "reports":  # Whose mean `sd` already holds.
             R = R + inferred
             sd = 0 * sd
-        expected = law.observation_mean + (forecast - law.forecast_mean) @ law.corrected_operator.T
-        seen = law.corrected_operator @ cases.root
+        expected = (
+            distribution.observation_mean
+            + (forecast - distribution.forecast_mean) @ distribution.corrected_operator.T
+        )
+        seen = distribution.corrected_operator @ cases.root
         return _update(cases.root, seen, R, sd, observed - expected)[0]
 
     def sparse_increment(draw: SparseDraw) -> np.ndarray:
-        one = draw.observations(estimate)
-        innovations = observed - one.mean(forecast, cases.dates)
-        return _sparse_update(cases.root, one.operator @ cases.root, one.covariance, innovations)[0]
+        predictive = draw.observations(estimate)
+        innovations = observed - predictive.mean(forecast, cases.dates)
+        return _sparse_update(
+            cases.root, predictive.operator @ cases.root, predictive.covariance, innovations
+        )[0]
 
     parameters = thin(fit.posterior, _DRAWS)[0]
     seed = fit.summary.seed
@@ -184,10 +193,12 @@ def _sparse_update(
     variances = np.tile(row_norms(root) ** 2, (len(innovations), 1))
     for present, dates in by_pattern(innovations):
         white = R.whitened(np.hstack([seen, innovations[dates].T]), present)[0]
-        Z, misses = np.split(white, [seen.shape[1]], axis=1)
+        Z, white_innovations = np.split(white, [seen.shape[1]], axis=1)
         factor = np.linalg.cholesky(np.eye(Z.shape[1]) + Z.T @ Z)
-        after, pull = (solve_triangular(factor, a, lower=True) for a in (root.T, Z.T @ misses))
-        increments[dates] = pull.T @ after
+        after, weights = (
+            solve_triangular(factor, a, lower=True) for a in (root.T, Z.T @ white_innovations)
+        )
+        increments[dates] = weights.T @ after
         variances[dates] = (after**2).sum(axis=0)
     return increments, variances
 
@@ -199,7 +210,10 @@ def _update(
     sd: np.ndarray,
     innovations: np.ndarray,
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Increments and variances. `seen` is H U, and each observation's own `sd` is added to R."""
+    """The Kalman increments K d and the analysis variances diag(B - K H B), for each date.
+
+    K = B H' (H B H' + R + diag(sd^2))^-1, where B = U U', `root` is U and `seen` is H U.
+    """
     total = seen @ seen.T + R
     cross = root @ seen.T
     prior = row_norms(root) ** 2
@@ -207,10 +221,10 @@ def _update(
     variances = np.tile(prior, (len(innovations), 1))
     patterns = np.where(np.isfinite(innovations), sd, -1)
     distinct, pattern_of = np.unique(patterns, axis=0, return_inverse=True)
-    for index, own in enumerate(distinct):
-        present = own >= 0
+    for index, pattern_sd in enumerate(distinct):
+        present = pattern_sd >= 0
         if present.any():
-            part = (total + np.diag(own**2))[np.ix_(present, present)]
+            part = (total + np.diag(pattern_sd**2))[np.ix_(present, present)]
             dates = pattern_of == index
             gain = cross[:, present] @ pseudo_inverse(part, np.sqrt(part.diagonal()))
             increments[dates] = innovations[np.ix_(dates, present)] @ gain.T

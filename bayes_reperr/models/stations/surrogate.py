@@ -29,7 +29,7 @@ MOST_OBSERVATIONS = 60_000
 
 
 def fit_surrogate(fit: StationFit) -> FitRecord:
-    """From what the result folder keeps: the values at the sites, and the forecast near them."""
+    """Fit the anywhere model to the stored values at the sites, and the forecast near them."""
     if fit.has_new_sites:
         raise InputError(
             "This fit was moved to other sites, and keeps no values at those, so it answers only "
@@ -54,17 +54,20 @@ def fit_surrogate(fit: StationFit) -> FitRecord:
     )
     check_enough(observations)
     if tabled := fit.estimate.kind == "columns":
-        each = zip(observations.variables, observations.by_variable, strict=True)
+        by_variable = zip(observations.variables, observations.by_variable, strict=True)
         climates = [
-            at_places(Layer(one.source, "forecast", units=one.units), observations.where(own))
-            for one, own in each
+            at_places(
+                Layer(variable.source, "forecast", units=variable.units),
+                observations.where(members),
+            )
+            for variable, members in by_variable
         ]
     else:
         layer_fields = _sheets(fit)
         observations, moments = sampling.sampled(observations, layer_fields)
         climates = [
-            Climate.of(layer, field.grid, own)
-            for (layer, field), own in zip(layer_fields, moments, strict=True)
+            Climate.of(layer, field.grid, layer_moments)
+            for (layer, field), layer_moments in zip(layer_fields, moments, strict=True)
         ]
         # The folder lacks the farther cells that those would need.
         observations = observations.holding(observations.rows.drop(columns=list(sampling.OWN[1:])))
@@ -89,10 +92,12 @@ def _reports(fit: StationFit, used: np.ndarray) -> Observations:
     sites = fit.network.sites
     _, observed, _, dates = fit.archive
     name = str(fit.summary.inputs["forecast"]["variable"])
-    own = (fit.summary.inputs.get("obs") or fit.summary.inputs["truth"])["variable"] or name
-    layers = estimate.fine.layers or (Layer(own, units=estimate.units, source=name),)
-    variables = {one.variable: one for one in layers[::-1]}
-    names = list(dict.fromkeys(one.variable for one in layers))
+    observed_name = (fit.summary.inputs.get("obs") or fit.summary.inputs["truth"])[
+        "variable"
+    ] or name
+    layers = estimate.fine.layers or (Layer(observed_name, units=estimate.units, source=name),)
+    variables = {layer.variable: layer for layer in layers[::-1]}
+    names = list(dict.fromkeys(layer.variable for layer in layers))
     table = pd.DataFrame(sites.points.positions, columns=sites.points.geometry.names)
     table = table.assign(kind="", site="", variable=0, level=np.nan, **_covariates(fit))
     table["instrument_sd"] = sites.instrument_sd
@@ -120,7 +125,7 @@ def _reports(fit: StationFit, used: np.ndarray) -> Observations:
 
 
 def _covariates(fit: StationFit) -> dict[str, np.ndarray]:
-    """The folder has their values, but their names only if the options settle those."""
+    """The sites' covariates by name. The folder has their names only if the options settle them."""
     model = fit.estimate.model
     names = fit.summary.settings["covariates"] or ["elevation"]
     if (
@@ -130,21 +135,25 @@ def _covariates(fit: StationFit) -> dict[str, np.ndarray]:
     ):
         return {}
     values = model.covariates[np.argsort(model.order)].T
-    return {COVARIATE + name: own for name, own in zip(names, values, strict=True)}
+    return {COVARIATE + name: column for name, column in zip(names, values, strict=True)}
 
 
 def _sheets(fit: StationFit) -> list[LayerField]:
     cells = fit.estimate.coarse
     _, _, states, dates = fit.archive
-    found = []
+    layer_fields = []
     name = str(fit.summary.inputs["forecast"]["variable"])
     units = fit.estimate.units
     layers = cells.layers or (Layer(name, "forecast", units=units),)
-    for layer, part, own in zip(layers, cells.parts, cells.points.by_layer.values(), strict=True):
-        read = partial(_on_the_grid, part, states[:, own])
+    for layer, part, members in zip(
+        layers, cells.parts, cells.points.by_layer.values(), strict=True
+    ):
+        read = partial(_on_the_grid, part, states[:, members])
         whole = Stream(read, np.arange(len(dates)), len(part.grid.points))
-        found.append(LayerField(layer, Field(whole, dates, part.grid, layer.units, ("the fit",))))
-    return [layer_field for layer_field in found if layer_field.layer.role != "spread"]
+        layer_fields.append(
+            LayerField(layer, Field(whole, dates, part.grid, layer.units, ("the fit",)))
+        )
+    return [layer_field for layer_field in layer_fields if layer_field.layer.role != "spread"]
 
 
 def _on_the_grid(cells: Cells, states: np.ndarray, dates: np.ndarray) -> np.ndarray:

@@ -1,4 +1,4 @@
-"""Join the law of the observations at one time to the law of its errors in time."""
+"""Join the distribution of the observations at one time to the temporal model of its errors."""
 
 from collections.abc import Iterator
 from dataclasses import replace
@@ -20,7 +20,7 @@ from bayes_reperr.models.stations.estimate import Estimate
 def archived(
     estimate: Estimate, latent: GaussianPredictive, archive: SiteArchive, seed: int
 ) -> Archived:
-    """The archive's errors under the law that was fitted to it."""
+    """The archive's errors under the distribution that was fitted to it."""
     network, observed, forecast, dates = archive
     rng = np.random.default_rng([seed, 10])
     observations = FamilyPredictive(latent, estimate.errors)
@@ -33,54 +33,57 @@ def archived(
     tiles = tiled(network.sites.points, latent.among)
     errors = observations.latent_errors(observed, forecast, dates, [t.sites for t in tiles], rng)
     anomalies = latent.anomalies(state, dates)
-    found = Archived.of(dates, anomalies, errors, tiles, float(slopes), rng)
+    history = Archived.of(dates, anomalies, errors, tiles, float(slopes), rng)
     cells = estimate.coarse.points
     if not cells.layers:
-        return found
+        return history
     counted = ~cells.each("informs").astype(bool)
-    return found._replace(
-        weights=counted / by_layer(lambda own: own.std() or 1.0, anomalies, cells)
+    return history._replace(
+        weights=counted / by_layer(lambda values: values.std() or 1.0, anomalies, cells)
     )
 
 
 def bias_in_time(
-    observations: Predictive, law: TemporalModel | None, forecast: np.ndarray, dates: Dates
+    observations: Predictive, temporal: TemporalModel | None, forecast: np.ndarray, dates: Dates
 ) -> np.ndarray | float:
     """What the season and the present bias add to each expected observation, as in `predict`.
 
-    It is (dates, sites), on the scale of any transform; or zero, for a fit without a temporal model.
+    It is (dates, sites), on the scale of any transform; or zero, without a temporal model.
     """
-    if law is None:
+    if temporal is None:
         return 0.0
-    parts = in_parts(observations, law, forecast, dates)
+    parts = in_parts(observations, temporal, forecast, dates)
     return np.vstack(
-        [FamilyPredictive.of(own).median_shift(forecast[rows], dates[rows]) for rows, own in parts]
+        [
+            FamilyPredictive.of(predictive).median_shift(forecast[rows], dates[rows])
+            for rows, predictive in parts
+        ]
     )
 
 
 def in_parts(
     observations: Predictive,
-    law: TemporalModel | None,
+    temporal: TemporalModel | None,
     forecast: np.ndarray,
     dates: Dates,
-    reports: np.ndarray | None = None,
+    observed: np.ndarray | None = None,
 ) -> Iterator[tuple[slice, Predictive]]:
-    """Runs of dates, each with a law that is for those dates alone.
+    """Runs of dates, each with a predictive distribution that is for those dates alone.
 
-    Each date is given the `observations`, (dates, sites), that came before it.
+    Each date is conditioned on the `observed` values, (dates, sites), that came before it.
     """
-    if law is None or not law.clock.can_place(dates):
+    if temporal is None or not temporal.clock.can_place(dates):
         yield slice(None), observations
         return
     whole = FamilyPredictive.of(observations)
     errors = None
     latent = whole.latent
     state = whole.errors.family.of_forecast.transform(forecast)
-    if reports is not None:
-        tiles = [tile.modes.sites for tile in law.tiles]
+    if observed is not None:
+        tiles = [tile.modes.sites for tile in temporal.tiles]
         rng = np.random.default_rng(0)
-        errors = whole.latent_errors(reports, forecast, dates, tiles, rng)
+        errors = whole.latent_errors(observed, forecast, dates, tiles, rng)
         errors /= latent.widening(state, dates)
-    for rows, moments in law.moments(dates, latent.anomalies(state, dates), errors):
-        own = replace(latent, moments=moments)
-        yield rows, own if whole.errors.gaussian else replace(whole, latent=own)
+    for rows, moments in temporal.moments(dates, latent.anomalies(state, dates), errors):
+        of_run = replace(latent, moments=moments)
+        yield rows, of_run if whole.errors.gaussian else replace(whole, latent=of_run)

@@ -37,7 +37,7 @@ from bayes_reperr.progress import stage
 
 _SWEEPS = 12
 _FAR = 10
-"""In standard deviations of all the archive's observations."""
+"""How far a new site may lie from the forecast, in deviations of the archive's observations."""
 _UPDATED = (
     "an update keeps the first fit's scales, patterns, cycles and family, holds the values that "
     "gaps hid at their estimates, and reweights the earlier draws while enough of them remain"
@@ -47,7 +47,10 @@ _UPDATED = (
 def updated(
     fit: StationFit, new: Archive, network: SiteNetwork, provenance: Provenance
 ) -> FitRecord:
-    """`new` has none of the fit's dates. Any new sites of `network` come after the fit's own."""
+    """Update a fit with `new`, which has none of its dates.
+
+    Any new sites of `network` come after the fit's own.
+    """
     estimate = fit.estimate
     old = fit.archive
     seed = provenance.seed
@@ -68,7 +71,9 @@ def updated(
     whole = SiteArchive.of(scores, network)
     inferred = with_operators(estimate, samples, tree, whole, seed, sparse=fit.summary.sparse)
     approximations = list(dict.fromkeys([*fit.summary.approximations, _UPDATED]))
-    static = {name: own for name, own in fit.summary.predictors.items() if name.endswith(STATIC)}
+    static = {
+        name: shares for name, shares in fit.summary.predictors.items() if name.endswith(STATIC)
+    }
     provenance = replace(
         provenance, approximations=approximations, choice=fit.summary.choice, static=static
     )
@@ -76,16 +81,18 @@ def updated(
 
 
 def _screened(fit: StationFit, new: Archive, network: SiteNetwork, notes: Notes) -> np.ndarray:
-    """The values at the sites, against what the fit expects. What is odd there is warned of."""
+    """Screen the values at the sites against what the fit expects, and warn of what is odd."""
     observed = new.seen_by(network.truth_operator)
-    own = fit.operators.sizes["site"]
+    old_sites = fit.operators.sizes["site"]
     odd = Notes()
-    observed[:, :own] = screened_observations(fit, observed[:, :own], new.forecast, new.dates, odd)
-    misses = np.abs(observed - new.forecast @ network.forecast_operator.T)[:, own:]
-    far = misses > _FAR * np.nanstd(fit.held_out["observed"].values)
-    observed[:, own:] = without_codes(observed[:, own:], far, odd)
-    present = np.isfinite(observed[:, own:])
-    names = network.sites.names[own:][2 * (far & present).sum(axis=0) > present.sum(axis=0)]
+    observed[:, :old_sites] = screened_observations(
+        fit, observed[:, :old_sites], new.forecast, new.dates, odd
+    )
+    departures = np.abs(observed - new.forecast @ network.forecast_operator.T)[:, old_sites:]
+    far = departures > _FAR * np.nanstd(fit.held_out["observed"].values)
+    observed[:, old_sites:] = without_codes(observed[:, old_sites:], far, odd)
+    present = np.isfinite(observed[:, old_sites:])
+    names = network.sites.names[old_sites:][2 * (far & present).sum(axis=0) > present.sum(axis=0)]
     if len(names):
         raise InputError(
             f"The new sites {listing(names)} lie far from the forecast. Give them in the fit's "
@@ -101,30 +108,30 @@ def _with_scores(fit: StationFit, added: SiteArchive) -> xr.Dataset:
     estimate = fit.estimate
     old = fit.archive
     sparse = fit.summary.sparse
-    law = fit.temporal
-    assert law
-    law = replace(law, noise=0 * law.noise)
+    temporal = fit.temporal
+    assert temporal
+    temporal = replace(temporal, noise=0 * temporal.noise)
     observations = from_stored(estimate, fit.operators, fit.posterior)
-    rival = held_out.practice_on(
+    baseline = held_out.practice_on(
         old, sparse, estimate.errors.family if POINT_MASS in fit.held_out.attrs else None
     )
     methods = {
-        "fit": Predictor(observations, law),
-        "practice": Predictor(rival),
-        AIDED: Predictor(observations, law, aided=True),
+        "fit": Predictor(observations, temporal),
+        "practice": Predictor(baseline),
+        AIDED: Predictor(observations, temporal, aided=True),
     }
-    test = added._replace(network=old.network, observed=added.observed[:, : len(law.noise)])
-    found = held_out.predictions(methods, test, FOLDS, forward=True, single=sparse)
-    found["forward"] = found["forward"].where(
+    test = added._replace(network=old.network, observed=added.observed[:, : len(temporal.noise)])
+    predicted = held_out.predictions(methods, test, FOLDS, forward=True, single=sparse)
+    predicted["forward"] = predicted["forward"].where(
         xr.Variable("time", added.dates.days > old.dates.days[-1])
     )
 
     names = added.network.sites.names
-    before, found = (
-        part.reset_coords(drop=True).reindex(site=names) for part in (fit.held_out, found)
+    before, predicted = (
+        part.reset_coords(drop=True).reindex(site=names) for part in (fit.held_out, predicted)
     )
-    found["observed"].values = added.observed
-    joined = xr.concat([before, found], "time", data_vars="all").sortby("time")
+    predicted["observed"].values = added.observed
+    joined = xr.concat([before, predicted], "time", data_vars="all").sortby("time")
     joined["interpolated"].values = SiteArchive.of(joined, added.network).interpolated
     return held_out.with_layers(joined, added.network.sites)
 

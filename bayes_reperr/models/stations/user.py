@@ -54,7 +54,7 @@ UserModel = Callable[[ModelData], object]
 
 
 def load_function(path: Path, name: str, argument: str) -> Callable:
-    """A function of a Python file."""
+    """Run a Python file, and return its function `name`."""
     with blaming(str(path)), jax.enable_x64(True):
         function = runpy.run_path(str(path)).get(name)
     if not callable(function):
@@ -85,9 +85,12 @@ def check_map(function: Callable, archive: Archive) -> None:
 
 
 def reducer(spec: ModelSpec, *_: object) -> Callable[[Archive], RecordedModel]:
-    own = spec.function
-    assert own
-    return partial(_reduce, load_function(own, "model", "data") if isinstance(own, Path) else own)
+    function = spec.function
+    assert function
+    return partial(
+        _reduce,
+        load_function(function, "model", "data") if isinstance(function, Path) else function,
+    )
 
 
 from_tree = RecordedModel.from_tree
@@ -105,7 +108,11 @@ def _reduce(model: UserModel, archive: Archive) -> RecordedModel:
         archive.coarse.points.positions,
         lambda a, b: geometry.distance(a[:, None], b[None, :]),
         *(
-            [cells.layers[index] for index, own in cells.points.by_layer.items() for _ in own]
+            [
+                cells.layers[index]
+                for index, members in cells.points.by_layer.items()
+                for _ in members
+            ]
             for cells in (archive.fine, archive.coarse)
             if cells.layers
         ),

@@ -1,1 +1,1 @@
-"""Non-Gaussian attractors and nonlinear maps, whose joint law is held as a Gaussian mixture."""
+"""Non-Gaussian attractors and nonlinear maps, whose joint distribution is a Gaussian mixture."""

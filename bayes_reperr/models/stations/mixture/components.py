@@ -29,7 +29,7 @@ Map = Callable[[Array], Array]
 _DRAWS = 32
 _COMPONENTS = 2048
 _WIDTHS = (0.08, 0.15, 0.25, 0.4, 0.6, 0.8, 1.0)
-"""Those tried for a component, as a share of its regime's deviation."""
+"""The widths tried for a component, as a share of its regime's deviation."""
 _CHECKED_DATES = 400
 
 
@@ -52,15 +52,17 @@ class WithMoments:
             return None
         weights, means, covariances = _regimes(sites)
         apart = means - (weights @ means)[None]
-        found = {"truth_mean": weights @ means}
-        found["Pt"] = jnp.tensordot(weights, covariances, 1) + (weights[:, None] * apart).T @ apart
+        moments = {"truth_mean": weights @ means}
+        moments["Pt"] = (
+            jnp.tensordot(weights, covariances, 1) + (weights[:, None] * apart).T @ apart
+        )
         if callable(returned) and nonlinear:
             cloud = normal_cloud(1024, means.shape[1])
             pairs = zip(means, covariances, strict=True)
             states = jnp.vstack([m[None] + cloud @ jnp.linalg.cholesky(P).T for m, P in pairs])
-            found |= _best_line(states, returned(states), weights.repeat(1024) / 1024)
-        for name in found.keys() - sites.keys():
-            numpyro.deterministic(name, found[name])
+            moments |= _best_line(states, returned(states), weights.repeat(1024) / 1024)
+        for name in moments.keys() - sites.keys():
+            numpyro.deterministic(name, moments[name])
         return returned if callable(returned) and nonlinear else None
 
 
@@ -70,14 +72,16 @@ def has_regimes(sites: Mapping[str, Any]) -> bool:
 
 @jax.enable_x64(True)
 def components(target: Target, states: np.ndarray, draws: Sequence[Parameters]) -> GaussianMixture:
-    """The joint law of x_t and x_f, over the posterior.
+    """The joint distribution of x_t and x_f, over the posterior.
 
     The components' width is that which best predicts `states`, some of the archive's own.
     """
     chosen = [draws[i] for i in np.linspace(0, len(draws) - 1, _DRAWS).astype(int)]
     if "curvature" not in draws[0]:
-        laws = [GaussianMixture(*_regimes(d)).joined(d["S"], d["offset"], d["Q"]) for d in chosen]
-        return _pooled(laws)
+        mixtures = [
+            GaussianMixture(*_regimes(d)).joined(d["S"], d["offset"], d["Q"]) for d in chosen
+        ]
+        return _pooled(mixtures)
 
     def map_at(draw: Parameters, truth: Array) -> Array:
         model = handlers.substitute(handlers.seed(target.model, 0), draw)
@@ -87,8 +91,8 @@ def components(target: Target, states: np.ndarray, draws: Sequence[Parameters]) 
     compiled = jax.jit(map_at)
     checked = states[:: 1 + len(states) // _CHECKED_DATES]
     regimes, N = _regimes(chosen[0])[1].shape
-    each = max(_COMPONENTS // _DRAWS // regimes, 1)
-    centres = normal_cloud(_DRAWS * each, N).reshape(_DRAWS, each, N)
+    per_regime = max(_COMPONENTS // _DRAWS // regimes, 1)
+    centres = normal_cloud(_DRAWS * per_regime, N).reshape(_DRAWS, per_regime, N)
 
     def at(width: float) -> GaussianMixture:
         return _pooled(
@@ -98,8 +102,8 @@ def components(target: Target, states: np.ndarray, draws: Sequence[Parameters]) 
             ]
         )
 
-    def fit(law: GaussianMixture) -> float:
-        return sum(law.log_density(some).sum() for some in np.array_split(checked, 8))
+    def fit(mixture: GaussianMixture) -> float:
+        return sum(mixture.log_density(batch).sum() for batch in np.array_split(checked, 8))
 
     return max(map(at, _WIDTHS), key=fit)
 
@@ -107,7 +111,10 @@ def components(target: Target, states: np.ndarray, draws: Sequence[Parameters]) 
 def gaussian_sum(
     truth: GaussianMixture, map: Map, noise: np.ndarray, centres: np.ndarray, width: float
 ) -> GaussianMixture:
-    """The joint law of x_t and map(x_t) + noise, with components at standard normal `centres`."""
+    """The joint distribution of x_t and map(x_t) + noise, as a Gaussian sum.
+
+    Each regime is split into components at the standard normal `centres`.
+    """
     count, N = centres.shape
     roots = np.linalg.cholesky(truth.covariances)
     means = (truth.means[:, None] + np.sqrt(1 - width**2) * centres @ roots.mT).reshape(-1, N)
@@ -118,11 +125,11 @@ def gaussian_sum(
     centre = images.mean(axis=1)
     apart = images - centre[:, None]
     cross = roots @ cloud.T @ apart / len(cloud)
-    own = apart.mT @ apart / len(cloud) + noise
+    image_covariance = apart.mT @ apart / len(cloud) + noise
     return GaussianMixture(
         truth.weights.repeat(count) / count,
         np.hstack([means, centre]),
-        np.block([[roots @ roots.mT, cross], [cross.mT, own]]),
+        np.block([[roots @ roots.mT, cross], [cross.mT, image_covariance]]),
     )
 
 
@@ -154,6 +161,6 @@ def _best_line(states: Array, images: Array, weights: Array) -> dict[str, Array]
     return {"S": S, "offset": weights @ images - S @ (weights @ states), "curvature": rest.T @ rest}
 
 
-def _pooled(laws: Sequence[GaussianMixture]) -> GaussianMixture:
-    weights, means, covariances = map(np.concatenate, zip(*laws, strict=True))
-    return GaussianMixture(weights / len(laws), means, covariances)
+def _pooled(mixtures: Sequence[GaussianMixture]) -> GaussianMixture:
+    weights, means, covariances = map(np.concatenate, zip(*mixtures, strict=True))
+    return GaussianMixture(weights / len(mixtures), means, covariances)

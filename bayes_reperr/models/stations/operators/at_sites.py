@@ -33,41 +33,43 @@ def site_operators(
     """Means and intervals of everything that depends on the sites, and the draws of a few."""
     Hf = network.forecast_operator.toarray()
     errors = estimate.errors
-    given = np.diag(network.sites.instrument_sd**2)
+    stated_noise = np.diag(network.sites.instrument_sd**2)
     added = np.diag(estimate.added_noise(network))
     if not average and (estimate.persistence or errors.stretches):
         average = Average.of(estimate, parameters, network, seed)
 
     def evaluate(index: int) -> tuple[ObservationLaw, np.ndarray, dict[str, np.ndarray]]:
         if average and estimate.persistence:
-            law = _resized(estimate, parameters, average, index, seed)
-            Ri = given
+            distribution = _resized(estimate, parameters, average, index, seed)
+            Ri = stated_noise
         else:
             draw = estimate.draw(parameters, index, seed)
             inferred = draw.inferred_noise if estimate.kind == "reports" else None
-            law = draw.observed_by(network.truth_operator)
-            Ri = given if inferred is None else given + inferred
-        latent = law.representation_error + Ri
+            distribution = draw.observed_by(network.truth_operator)
+            Ri = stated_noise if inferred is None else stated_noise + inferred
+        latent = distribution.representation_error + Ri
         if average and errors.stretches:
             # An instrument error that the archive lacks must come out of the stretch as it went in.
-            own = added / errors.inflation(parameters[index])
+            latent_noise = added / errors.inflation(parameters[index])
             latent = latent - added
             usual = average.error.sd[average.shown] ** 2
             factor = np.sqrt(errors.widening(latent.diagonal().clip(1e-150) / usual))
-            error = errors.covariance(np.outer(factor, factor) * latent + own, parameters[index])
-            law = law._replace(representation_error=error - Ri)
-            latent = latent + own
-        terms = forecast_terms(law, Hf, Ri)
+            error = errors.covariance(
+                np.outer(factor, factor) * latent + latent_noise, parameters[index]
+            )
+            distribution = distribution._replace(representation_error=error - Ri)
+            latent = latent + latent_noise
+        terms = forecast_terms(distribution, Hf, Ri)
         return (
-            law,
+            distribution,
             latent,
             {
                 "instrument_sd": np.sqrt(Ri.diagonal()),
                 "Rf": terms.observation_error,
                 "Rf_star": terms.effective_error,
-                "representation_sd": np.sqrt(law.representation_error.diagonal().clip(0)),
-                "HGp": law.corrected_operator,
-                "bias_offset": centre_of(law, estimate) - Hf @ estimate.forecast_mean,
+                "representation_sd": np.sqrt(distribution.representation_error.diagonal().clip(0)),
+                "HGp": distribution.corrected_operator,
+                "bias_offset": centre_of(distribution, estimate) - Hf @ estimate.forecast_mean,
                 "bias_slope": terms.bias_slope,
                 "expected_innovation": terms.expected_innovation,
                 "Pf": terms.forecast_covariance,
@@ -80,8 +82,8 @@ def site_operators(
     sums = defaultdict[str, Accumulator](Accumulator)
     predictive = PredictiveSum(estimate, network)
     with stage("Deriving the operators", len(parameters)) as advance:
-        for law, latent, values in in_parallel(evaluate, range(len(parameters))):
-            predictive.add(law, latent)
+        for distribution, latent, values in in_parallel(evaluate, range(len(parameters))):
+            predictive.add(distribution, latent)
             for name, value in values.items():
                 sums[name].add(value)
             advance(1)
@@ -103,29 +105,37 @@ def site_operators(
 def _resized(
     estimate: Estimate, parameters: Sequence[Parameters], average: Average, draw: int, seed: int
 ) -> ObservationLaw:
-    """For the errors' persistence. Only a model of the sites themselves has any known noise."""
+    """A draw whose departure from the posterior mean is rescaled for the errors' persistence.
+
+    Only a model of the sites themselves has any known noise.
+    """
     assert estimate.persistence
     H = average.network.truth_operator
     shown = average.shown
-    law = (
+    distribution = (
         average.laws[draw]
         if draw < len(average.laws)
         else estimate.draw(parameters, draw, seed).observed_by(H)
     )
     centre, operator = average.resized_mean(
-        centre_of(law, estimate), law.corrected_operator, estimate.persistence, draw
+        centre_of(distribution, estimate),
+        distribution.corrected_operator,
+        estimate.persistence,
+        draw,
     )
     noise_sd = H @ estimate.noise_sd
-    whole = law.representation_error + np.diag(noise_sd**2)
-    change = np.zeros_like(law.representation_error)
+    whole = distribution.representation_error + np.diag(noise_sd**2)
+    change = np.zeros_like(distribution.representation_error)
     tiles = average.resizing(lambda sites: whole[np.ix_(sites, sites)], estimate.persistence, draw)
-    for sites, _, own in tiles:
-        change[np.ix_(sites, sites)] = own
+    for sites, _, block in tiles:
+        change[np.ix_(sites, sites)] = block
     error = change @ whole @ change.T
     if noise_sd.any():
         error = representation_error(np.linalg.cholesky(error), noise_sd)
-    return law._replace(
-        observation_mean=(centre + operator @ (law.forecast_mean - estimate.forecast_mean))[shown],
+    return distribution._replace(
+        observation_mean=(
+            centre + operator @ (distribution.forecast_mean - estimate.forecast_mean)
+        )[shown],
         corrected_operator=operator[shown],
         representation_error=(error + error.T)[shown][:, shown] / 2,
     )

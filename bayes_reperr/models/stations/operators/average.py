@@ -21,14 +21,14 @@ _MOST_KEPT = 2**25
 
 @dataclass(frozen=True, eq=False)
 class Average:
-    """The latent law of the archive's own values at the sites, noise and all."""
+    """The latent distribution of the archive's own values at the sites, noise and all."""
 
     network: SiteNetwork
     predictive: GaussianPredictive
     error: GaussianPredictive
-    """The same with R_f's posterior mean, and so without the operator's uncertainty."""
+    """`predictive` with R_f's posterior mean, and so without the operator's uncertainty."""
     laws: Sequence[ObservationLaw] = ()
-    """Those of the first draws, which then need not be drawn again."""
+    """The distributions of the first draws, which then need not be drawn again."""
     archived: np.ndarray | None = None
     """The archive's errors at these sites, if they are known, with their gaps drawn."""
     shown: np.ndarray | slice = field(default_factory=lambda: slice(None))
@@ -43,19 +43,21 @@ class Average:
         known = estimate.known_noise(network)
 
         def evaluate(draw: Draw) -> tuple[ObservationLaw, np.ndarray]:
-            law = draw.observed_by(H)
+            distribution = draw.observed_by(H)
             inferred = draw.inferred_noise
             noise = known if inferred is None else known + H @ inferred @ H.T
-            return law, law.representation_error + noise
+            return distribution, distribution.representation_error + noise
 
-        laws = list[ObservationLaw]()
+        distributions = list[ObservationLaw]()
         room = _MOST_KEPT // sum(network.forecast_operator.shape) ** 2
-        for law, error in estimate.map_draws(evaluate, parameters, seed):
-            total.add(law, error)
-            if len(laws) < room:
-                laws.append(law)
+        for distribution, error in estimate.map_draws(evaluate, parameters, seed):
+            total.add(distribution, error)
+            if len(distributions) < room:
+                distributions.append(distribution)
         predictive = total.observations()
-        return cls(network, predictive, replace(predictive, covariance=total.mean_error), laws)
+        return cls(
+            network, predictive, replace(predictive, covariance=total.mean_error), distributions
+        )
 
     @cached_property
     def tiles(self) -> list[Modes]:
@@ -89,7 +91,7 @@ class Average:
         widths = persistence.widths.at(draw)
         parts = []
         rng = np.random.default_rng([16, draw])
-        for tile, (usual, found) in zip(self.tiles, self._blocks, strict=True):
+        for tile, (usual, empirical) in zip(self.tiles, self._blocks, strict=True):
             block = among(tile.sites)
-            parts.append((tile.sites, block, widths.change(block - usual, tile, found, rng)))
+            parts.append((tile.sites, block, widths.change(block - usual, tile, empirical, rng)))
         return parts

@@ -30,14 +30,14 @@ def error_process(
     sites: np.ndarray | None = None,
     name: str = "Rf",
 ) -> ErrorProcess:
-    """Whose covariance at one time is `name`, at these positions among the sites, or at all."""
+    """The error process at these `sites`, or at all, whose covariance at one time is `name`."""
     assert estimate.persistence
     points = network.sites.points
     added = estimate.added_noise(network)
     sites = np.arange(len(points)) if sites is None else sites
 
-    def among(some: np.ndarray) -> np.ndarray:
-        return covariance_among(operators, name, some) - np.diag(added[some])
+    def among(subset: np.ndarray) -> np.ndarray:
+        return covariance_among(operators, name, subset) - np.diag(added[subset])
 
     tiles = [Modes.of(tile, among(tile)) for tile in tiles_of(points) if np.isin(tile, sites).any()]
     held = np.sort(np.concatenate([tile.sites for tile in tiles]))

@@ -51,7 +51,7 @@ class SparseDraw(NamedTuple):
     def observations(
         self, estimate: Estimate, network: SiteNetwork | None = None
     ) -> SparsePredictive:
-        """Without the network, it is for fields less their cycles."""
+        """This draw's distribution of the observations; without a network, less their cycles."""
         model = _model_of(estimate)
         sites = len(self.sd)
         white = sparse.rows_over(self.weights, self.sd)
@@ -98,7 +98,8 @@ def averaged(
     noise = np.mean([draw.sd**2 for draw in draws], axis=0)
     variances = noise + to_Rf, noise + in_all + leverage_of_cycles(estimate) * (noise + to_Rf)
     mean, predictive = (
-        SparseDraw(weights, np.sqrt(own), bias).observations(estimate, network) for own in variances
+        SparseDraw(weights, np.sqrt(variance), bias).observations(estimate, network)
+        for variance in variances
     )
     slopes = LeverageSum(*mean.operator.shape)
     diagonal = predictive.covariance.diagonal
@@ -122,12 +123,12 @@ def sparse_operators(
     """
     model = _model_of(estimate)
     Hf = network.forecast_operator
-    inflations = [np.ones(Hf.shape[0]) * estimate.errors.inflation(own) for own in parameters]
+    inflations = [np.ones(Hf.shape[0]) * estimate.errors.inflation(draw) for draw in parameters]
 
     def evaluate(index: int) -> dict[str, np.ndarray]:
         rng = np.random.default_rng([seed, 0, index])
-        one = SparseDraw.of(*model.regression(parameters[index], rng)).observations(estimate)
-        centre, operator, variances = _resized(one, estimate, average, index)
+        drawn = SparseDraw.of(*model.regression(parameters[index], rng)).observations(estimate)
+        centre, operator, variances = _resized(drawn, estimate, average, index)
         variances *= inflations[index] * estimate.errors.widening(variances / average.error.sd**2)
         return {
             "Rf_diagonal": variances,
@@ -175,14 +176,16 @@ def sparse_operators(
 
 
 def _resized(
-    one: SparsePredictive, estimate: Estimate, average: Average, draw: int
+    predictive: SparsePredictive, estimate: Estimate, average: Average, draw: int
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """A draw's centre, operator and variances, for the errors' persistence."""
+    """A draw's centre, operator and variances, rescaled for the errors' persistence."""
     assert estimate.persistence
-    variances = np.zeros(len(one.centre))
-    for sites, block, change in average.resizing(one.among, estimate.persistence, draw):
+    variances = np.zeros(len(predictive.centre))
+    for sites, block, change in average.resizing(predictive.among, estimate.persistence, draw):
         variances[sites] = (change @ block * change).sum(axis=1)
-    return *average.resized_mean(one.centre, one.operator, estimate.persistence, draw), variances
+    return *average.resized_mean(
+        predictive.centre, predictive.operator, estimate.persistence, draw
+    ), variances
 
 
 def _model_of(estimate: Estimate) -> SitesModel:

@@ -33,7 +33,7 @@ class Biases(NamedTuple):
         layers: Sequence[np.ndarray],
         rng: np.random.Generator,
     ) -> "Biases":
-        """All sites at once, so that each makes up for the dates that its neighbours lack.
+        """Draw all biases at once, so that each site makes up for dates that its neighbours lack.
 
         `sums` are of the residuals under `whiten`, over `counts` independent dates.
         """
@@ -45,11 +45,11 @@ class Biases(NamedTuple):
         factor = np.linalg.cholesky(effect.T * counts @ effect)
         white = solve_triangular(factor, sums @ effect, lower=True)
         shifts = solve_triangular(factor.T, rng.normal(white))
-        pull = (sums - counts * (effect @ shifts)) @ whiten
+        information = (sums - counts * (effect @ shifts)) @ whiten
         shift = members @ shifts
-        pull += (self.prior_mean - self.values) / self.prior_variance
-        draw = _by_iteration if len(pull) > _MOST_DENSE else _by_cholesky
-        change = draw(whiten, counts, self.prior_variance, pull, rng)
+        information += (self.prior_mean - self.values) / self.prior_variance
+        draw = _by_iteration if len(information) > _MOST_DENSE else _by_cholesky
+        change = draw(whiten, counts, self.prior_variance, information, rng)
         return Biases(self.values + shift + change, self.prior_mean + shift, self.prior_variance)
 
     def with_new_prior(
@@ -86,33 +86,33 @@ def _by_cholesky(
     A: csr_array,
     weights: np.ndarray,
     variance: np.ndarray | float,
-    pull: np.ndarray,
+    information: np.ndarray,
     rng: np.random.Generator,
 ) -> np.ndarray:
-    """A draw from the normal law with precision A' weights A + I / variance, and this pull."""
-    precision = A.T @ (weights[:, None] * A.toarray()) + np.eye(len(pull)) / variance
+    """A draw from Normal(P^-1 information, P^-1), where P = A' weights A + I / variance."""
+    precision = A.T @ (weights[:, None] * A.toarray()) + np.eye(len(information)) / variance
     factor = cholesky(precision, lower=True, check_finite=False)
-    return cho_solve((factor, True), pull + factor @ rng.standard_normal(len(pull)))
+    return cho_solve((factor, True), information + factor @ rng.standard_normal(len(information)))
 
 
 def _by_iteration(
     A: csr_array,
     weights: np.ndarray,
     variance: np.ndarray | float,
-    pull: np.ndarray,
+    information: np.ndarray,
     rng: np.random.Generator,
 ) -> np.ndarray:
-    """The same by conjugate gradients, in coordinates in which that precision is near I."""
-    noise = rng.standard_normal((2, len(pull)))
-    size = len(pull)
-    pull = pull + np.sqrt(weights) * noise[0] @ A + noise[1] / np.sqrt(variance)
+    """The draw of `_by_cholesky` by conjugate gradients, in coordinates in which P is near I."""
+    noise = rng.standard_normal((2, len(information)))
+    size = len(information)
+    information = information + np.sqrt(weights) * noise[0] @ A + noise[1] / np.sqrt(variance)
     # A site with few observations, or none, has as much precision as its prior gives it.
     total = weights + 1 / (variance * A.diagonal() ** 2)
     root = splu((diags_array(np.sqrt(total)) @ A).tocsc(), "NATURAL", diag_pivot_thresh=0)
     precision = LinearOperator(
         (size, size), lambda z: weights / total * z + root.solve(root.solve(z) / variance, "T")
     )
-    solution, unfinished = cg(precision, root.solve(pull, "T"), rtol=1e-6)
+    solution, unfinished = cg(precision, root.solve(information, "T"), rtol=1e-6)
     if unfinished:
         raise np.linalg.LinAlgError("The draw of the sites' biases did not converge.")
     return root.solve(solution)

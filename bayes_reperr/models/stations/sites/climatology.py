@@ -1,4 +1,4 @@
-"""The forecast's own law, which G2 needs and the regressions on the forecast do not give.
+"""The forecast's distribution, which G2 needs and the regressions on the forecast do not give.
 
     P_f ~ InverseWishart(M + 1 + k, k Psi)
 
@@ -17,7 +17,7 @@ from bayes_reperr.archive.series.gaps import by_layer
 from bayes_reperr.archive.space.grid import Cells
 
 _LENGTHS = (2, 8, 32, 128)
-"""In spacings of the cells."""
+"""The correlation lengths that are tried, in spacings of the cells."""
 _PRIOR_DATES = np.geomspace(1e-4, 1e4, 25)
 _UNCORRELATED = 1e-3
 """A share of the prior variance, which lets two cells have one position."""
@@ -26,17 +26,17 @@ _UNCORRELATED = 1e-3
 class Climatology(NamedTuple):
     mean: np.ndarray
     root: np.ndarray
-    """Of the posterior mean of P_f."""
+    """A square root of the posterior mean of P_f."""
     dates: float
     """What the archive and the prior are worth together."""
 
     @classmethod
     def of(cls, forecast: np.ndarray, cells: Cells, dates: float) -> "Climatology":
-        """`dates` is the number of independent ones."""
+        """The posterior under the prior of highest evidence. `dates` counts independent dates."""
         mean = forecast.mean(axis=0)
         sd = forecast.std(axis=0, ddof=1)
         M = len(cells)
-        sd = by_layer(lambda own: own.clip(1e-4 * own.max()), sd, cells.points)
+        sd = by_layer(lambda layer_sd: layer_sd.clip(1e-4 * layer_sd.max()), sd, cells.points)
         scatter = (
             np.linalg.qr((forecast - mean) / sd, mode="r") * (dates / (len(forecast) - 1)) ** 0.5
         )
@@ -77,7 +77,7 @@ class Climatology(NamedTuple):
 
 
 def _log_evidence(prior: np.ndarray, scatter: np.ndarray, dates: float) -> np.ndarray:
-    """For each k. The sums of products are scatter' scatter."""
+    """The log marginal likelihood of each k, up to a constant, given scatter' scatter."""
     M = len(prior)
     k = _PRIOR_DATES
     factor = np.linalg.cholesky(prior)

@@ -5,8 +5,8 @@ The standardised latent innovation d at each site and date is
     d = bias / scale + r        whiten r = forcing x + independent N(0, 1)
 
 where x holds what is used of the forecast. A sweep draws the regressions, the biases and their
-prior, and then whatever of d the observations leave unknown. Sites with few observations predict no other, so
-their gaps integrate out.
+prior, and then whatever of d the observations leave unknown. Sites with few observations predict
+no other, so their gaps integrate out.
 """
 
 from collections.abc import Sequence
@@ -39,7 +39,7 @@ class Regression(NamedTuple):
 
 
 class Chain:
-    """It offers what `sampling.target.Conditionals` asks for.
+    """A Gibbs chain, which offers what `sampling.target.Conditionals` asks for.
 
     The block must be that of the state. A sweep visits only the dates that have latent values, and
     takes the others from their sums.
@@ -101,16 +101,16 @@ class Chain:
         self._means = sums.means
 
     def _table(self) -> np.ndarray:
-        """The state's, without copying the forcing again."""
+        """The state's table, without copying the forcing again."""
         self._buffer[:, : len(self._series.scale)] = self._state.residuals(self._series)
         return self._buffer
 
     def _sums(self) -> Sums:
-        """Of the dates at hand."""
+        """The sufficient statistics of the dates at hand."""
         if not self._series.has_latent_values:
             return self._settled
-        own = self._state.sums(self._series, self._block, self._table())
-        return own if self._series is self._whole else self._settled.joined(own)
+        unsettled = self._state.sums(self._series, self._block, self._table())
+        return unsettled if self._series is self._whole else self._settled.joined(unsettled)
 
     @cached_property
     def _settled(self) -> Sums:
@@ -121,14 +121,16 @@ class Chain:
         """The block, and its sums over all dates, averaged over a sweep for each of these draws.
         The last says which sites are well observed.
 
-        A gap's drawn value is no news, so a site's sums count by the share that it reported.
+        A gap's drawn value is no news, so a site's sums count by the share that was observed.
         """
         series = self._whole
-        each = []
-        for own in parameters if series.has_latent_values else parameters[:1]:
-            self.sweep(own)
-            each.append(self._sums())
-        sums = Sums(*(np.mean(part, axis=0) for part in zip(*each[len(each) // 4 :], strict=True)))
+        sweeps = []
+        for draw in parameters if series.has_latent_values else parameters[:1]:
+            self.sweep(draw)
+            sweeps.append(self._sums())
+        sums = Sums(
+            *(np.mean(part, axis=0) for part in zip(*sweeps[len(sweeps) // 4 :], strict=True))
+        )
         sums = sums.scaled(series.present.sum(axis=0).clip(1e-9) / sums.dates.clip(1e-9))
         dates = series.earlier.dates.max() if series.earlier else len(series.present)
         sums = series.earlier.joined(sums) if series.earlier else sums
@@ -166,9 +168,9 @@ class Chain:
         rng = self._rng
         if hidden:
 
-            def move(site: int, pull: np.ndarray, sd: np.ndarray) -> np.ndarray:
+            def move(site: int, shift: np.ndarray, sd: np.ndarray) -> np.ndarray:
                 values = innovations[:, site]
-                drawn = hidden.draw(site, values + pull, sd, rng)
+                drawn = hidden.draw(site, values + shift, sd, rng)
                 drawn = np.where(series.present[:, site], drawn, values)
                 change = drawn - values
                 values[:] = drawn
@@ -197,8 +199,8 @@ class Chain:
         effect = series.counted * (self._whiten @ shape.T).T
         dates = np.isfinite(room)
         precision = (effect**2).sum(axis=1)[dates]
-        pull = (effect * white).sum(axis=1)[dates]
+        gradient = (effect * white).sum(axis=1)[dates]
         step = np.zeros((len(room), 1))
-        step[dates, 0] = draw_below(room[dates], -pull / precision, precision**-0.5, self._rng)
+        step[dates, 0] = draw_below(room[dates], -gradient / precision, precision**-0.5, self._rng)
         innovations += step * shape
         white += step * effect

@@ -144,7 +144,7 @@ class SitesModel:
         return replace(self, remembered=Remembered(*chain.expected_sums(parameters)))
 
     def extended(self, addition: Addition) -> Self:
-        """The new dates' gaps are drawn under the posterior so far, and then only sums are left."""
+        """Add dates. Their gaps are drawn under the posterior so far, and only sums are kept."""
         archive, _, earlier, parameters, seed = addition
         model = self._with_sites(addition)
         weight = self.effective_dates / earlier
@@ -161,7 +161,7 @@ class SitesModel:
         baseline = archive.forecast @ model.interpolation.T + anomalies @ model.shared_slope.T
         innovations = (archive.truth - baseline)[:, order]
         forcing = anomalies @ model.features.T
-        known = np.mean([own["bias"] for own in parameters], axis=0)
+        known = np.mean([draw["bias"] for draw in parameters], axis=0)
         bias = np.r_[known, mean_of_present(innovations)[len(known) :]]
         present = np.isfinite(innovations)
         biases = Biases(bias, bias, (100 * scale.max()) ** 2)
@@ -188,7 +188,7 @@ class SitesModel:
         )
 
     def _with_sites(self, addition: Addition) -> Self:
-        """A new site's slopes centre on plain interpolation."""
+        """Add any new sites. A new site's slopes centre on plain interpolation."""
         (archive, network, *_), old = addition, len(self.order)
         new = len(archive.fine) - old
         if not new:
@@ -205,7 +205,7 @@ class SitesModel:
         remembered = self.remembered.with_sites(
             archive.fine.points[order], np.hstack([*terms[1].values()])
         )
-        given = covariates_of(archive)[old:]
+        stated = covariates_of(archive)[old:]
         covariates = np.full((new, self.covariates.shape[1]), np.nan)
         return replace(
             self,
@@ -217,7 +217,7 @@ class SitesModel:
             shared_slope=vstack([self.shared_slope, 0 * network.forecast_operator[old:]], "csr"),
             table=np.insert(self.table, [old] * new, 0, axis=1),
             covariates=np.r_[
-                self.covariates, given if given.shape == covariates.shape else covariates
+                self.covariates, stated if stated.shape == covariates.shape else covariates
             ],
             remembered=remembered,
         )

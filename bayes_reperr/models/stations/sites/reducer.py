@@ -1,4 +1,4 @@
-"""From an archive of observations to a `sites` model, and to the posterior that is to be sampled."""
+"""From an archive of observations to a `sites` model, and to the posterior to be sampled."""
 
 from dataclasses import dataclass
 from functools import partial
@@ -43,7 +43,7 @@ if TYPE_CHECKING:
     from bayes_reperr.inference.sampling.approximate import ModeTracker
 
 _ROUNDS, _SWEEPS = 5, 6
-"""Of burn-in, where there are gaps."""
+"""The rounds of burn-in and the sweeps in each, where there are gaps."""
 _STILL = 0.01
 """Burn-in ends sooner if a round moves none of the prior's scales by this share of itself."""
 _DRAWS_KEPT = 10

@@ -32,15 +32,15 @@ class SiteSeries:
     hidden: Hidden | None = None
     """As innovations, for a family that hides any."""
     earlier: Sums | None = None
-    """Of dates that are no longer at hand, with the biases left in."""
+    """The sums of dates that are no longer at hand, with the biases left in."""
     layer: np.ndarray | None = None
-    """Of each site, in a joint fit."""
+    """The layer of each site, in a joint fit."""
 
     @cached_property
     def layers(self) -> list[np.ndarray]:
-        """The sites of each."""
+        """The sites of each layer."""
         layer = 0 * self.scale if self.layer is None else self.layer
-        return [np.flatnonzero(layer == one) for one in np.unique(layer)]
+        return [np.flatnonzero(layer == index) for index in np.unique(layer)]
 
     @cached_property
     def counted(self) -> np.ndarray:
@@ -65,7 +65,7 @@ class SiteSeries:
 
     @property
     def sweeps(self) -> int:
-        """For each move of NUTS. Bounded values forget far more slowly than its parameters do."""
+        """Sweeps for each move of NUTS. Bounded values mix far more slowly than its parameters."""
         return 1 + int(_SWEEPS_IF_ALL_BOUNDED * self.bounded.sum() / max(self.present.sum(), 1))
 
     @cached_property
@@ -95,7 +95,7 @@ class SiteSeries:
 
 class ChainState(NamedTuple):
     innovations: np.ndarray
-    """The latent ones in the archive's units, (dates, sites); arbitrary where uncounted."""
+    """The latent innovations in the archive's units, (dates, sites); arbitrary where uncounted."""
     biases: Biases
 
     def residuals(self, series: SiteSeries) -> np.ndarray:
@@ -111,7 +111,7 @@ class ChainState(NamedTuple):
         return block.change_of_means(change)
 
     def sums(self, series: SiteSeries, block: Block, table: np.ndarray | None = None) -> Sums:
-        """With the biases left in."""
+        """The sufficient statistics of the regressions, with the biases left in."""
         sums = block.sums(self.table(series) if table is None else table, series.counted)
         return sums._replace(means=sums.means + self.offsets(series, block))
 

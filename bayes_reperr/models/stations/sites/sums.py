@@ -44,28 +44,28 @@ def target(
     series: SiteSeries, block: Block, state: ChainState, order: np.ndarray, cells: int
 ) -> Target:
     """The posterior of the `sites` model, whose chains start from this state."""
-    own = block.target
+    base = block.target
     return replace(
-        own,
+        base,
         model=_model,
         rest=partial(Chain, series, block, state),
         latent=series.has_latent_values,
         sweeps=series.sweeps,
         recorded=draw_count(cells + len(order)),
-        dims={**own.dims, **_DIMS},
-        coords={**own.coords, "watched_site": order[series.watched], "point": order},
+        dims={**base.dims, **_DIMS},
+        coords={**base.coords, "watched_site": order[series.watched], "point": order},
     )
 
 
 class Remembered(NamedTuple):
-    """All arrays are in the order of the regressions."""
+    """The stored sufficient statistics. All arrays are in the order of the regressions."""
 
     block: Block
     sums: Sums
     well_observed: np.ndarray
 
     def with_sites(self, points: Points, chosen: np.ndarray) -> "Remembered":
-        """New sites, which are the last of the `points`, and which predict no other.
+        """Add new sites, which are the last of the `points`, and which predict no other.
 
         `chosen` are their rows of the forecast's features.
         """
@@ -95,7 +95,7 @@ class Remembered(NamedTuple):
         )
 
     def shifted(self, change: np.ndarray) -> "Remembered":
-        """With this added to each series of the table."""
+        """The statistics with `change` added to each series of the table."""
         means = self.sums.means + self.block.change_of_means(change)
         return self._replace(sums=self.sums._replace(means=means))
 

@@ -40,7 +40,7 @@ class Shells(NamedTuple):
 
 
 class Spectra(NamedTuple):
-    """For each shell: the law of the truth's modes, and of the forecast's given them."""
+    """For each shell: the distribution of the truth's modes, and of the forecast's given them."""
 
     power: Array
     slope: Array
@@ -77,7 +77,10 @@ def spectra(data: Shells, parameters: Mapping[str, Array]) -> Spectra:
 
 
 def first_guess(data: Shells) -> dict[str, np.ndarray]:
-    """From further off, the search for the mode can end with all the variance in the white part."""
+    """A starting point for the search for the mode.
+
+    From further off, it can end with all the variance in the white part.
+    """
     weights = data.modes * data.resolved * data.power
     return {
         "sd": np.sqrt(data.modes @ data.power / data.modes.sum()),
@@ -96,7 +99,7 @@ def interpolation(wavenumber: np.ndarray, modes: np.ndarray) -> np.ndarray:
     return np.transpose([np.interp(wavenumber, knots, unit) for unit in np.eye(len(knots))])
 
 
-def _smooth_parameters(data: Shells, given: dict[str, Array]) -> dict[str, Array]:
+def _smooth_parameters(data: Shells, sampled: dict[str, Array]) -> dict[str, Array]:
     priors = {
         "sd": LogNormal(0.0, 1.0),
         "length": LogNormal(0.0, 1.5),
@@ -104,7 +107,7 @@ def _smooth_parameters(data: Shells, given: dict[str, Array]) -> dict[str, Array
         "white_part": Beta(1.0, 2.0),
         "noise_sd": HalfNormal(0.5),
     }
-    values = given | {name: numpyro.sample(name, prior) for name, prior in priors.items()}
+    values = sampled | {name: numpyro.sample(name, prior) for name, prior in priors.items()}
     # Where the smooth part is nearly white too, the data fix only the total of the two.
     parts = {"white_sd": values["white_part"], "smooth_sd": jnp.sqrt(1 - values["white_part"] ** 2)}
     values |= {name: numpyro.deterministic(name, values["sd"] * x) for name, x in parts.items()}
@@ -151,11 +154,11 @@ def _free(data: Shells, p: Mapping[str, Array]) -> Spectra:
     )
 
 
-def _observe(data: Shells, law: Spectra) -> None:
-    misfit = data.residual + (data.slope - law.slope) ** 2 * data.power
-    of_truth = jnp.log(law.power) + data.power / law.power
-    of_forecast = jnp.log(law.residual) + misfit / law.residual
+def _observe(data: Shells, modelled: Spectra) -> None:
+    misfit = data.residual + (data.slope - modelled.slope) ** 2 * data.power
+    of_truth = jnp.log(modelled.power) + data.power / modelled.power
+    of_forecast = jnp.log(modelled.residual) + misfit / modelled.residual
     numpyro.factor("modes", -data.count / 2 * data.modes @ (of_truth + data.resolved * of_forecast))
-    variance, found = (of.slope**2 * of.power + of.residual for of in (law, data))
-    alone = data.resolved * (jnp.log(variance) + found / variance)
+    variance, empirical = (of.slope**2 * of.power + of.residual for of in (modelled, data))
+    alone = data.resolved * (jnp.log(variance) + empirical / variance)
     numpyro.factor("forecast", -data.forecast_excess / 2 * data.modes @ alone)

@@ -75,26 +75,27 @@ class SpectralModel:
 
     def draw(self, parameters: Parameters, rng: np.random.Generator) -> "SpectralDraw":
         shells = self.shells
-        law = spectra(self.shells, parameters)
-        power = self.scale**2 * law.power
+        modelled = spectra(self.shells, parameters)
+        power = self.scale**2 * modelled.power
         T = np.sqrt(len(self.resolved) / len(self.shell_of))
-        residual = (self.scale * T) ** 2 * law.residual
-        covariance = shells.resolved * T * law.slope * power
-        forecast = (T * law.slope) ** 2 * power + residual
+        residual = (self.scale * T) ** 2 * modelled.residual
+        covariance = shells.resolved * T * modelled.slope * power
+        forecast = (T * modelled.slope) ** 2 * power + residual
 
         # The known noise can only be in the part of the truth that the forecast does not explain.
         unexplained = np.where(shells.resolved, power * residual / forecast, power)
         unresolved = (unexplained - self.noise_variance).clip(0)
 
-        own = self.shell_of[self.resolved]
+        resolved_shell = self.shell_of[self.resolved]
         shift = np.sqrt(self.mean_variance * power)[self.shell_of] * rng.standard_normal(
             len(self.shell_of)
         )
         forecast_shift = rng.normal(
-            T * law.slope[own] * shift[self.resolved], np.sqrt(self.mean_variance * residual[own])
+            T * modelled.slope[resolved_shell] * shift[self.resolved],
+            np.sqrt(self.mean_variance * residual[resolved_shell]),
         )
-        further = rng.normal(0, np.sqrt(self.forecast_mean_variance * forecast[own]))
-        shift[self.resolved] += (covariance / forecast)[own] * further
+        further = rng.normal(0, np.sqrt(self.forecast_mean_variance * forecast[resolved_shell]))
+        shift[self.resolved] += (covariance / forecast)[resolved_shell] * further
         return SpectralDraw(
             self,
             self.truth_mean + self.fine.synthesise(shift),
@@ -152,7 +153,7 @@ class SpectralDraw:
     def observed_by(self, truth_operator: csr_array) -> ObservationLaw:
         model = self.model
         cells = np.unique(truth_operator.indices)
-        own = model.shell_of[model.resolved]
+        resolved_shell = model.shell_of[model.resolved]
         H = truth_operator[:, cells]
         variances = self.unresolved[model.shell_of]
         rows = H @ model.fine.basis(cells, model.coarse.shape)
@@ -160,7 +161,7 @@ class SpectralDraw:
             self.forecast_mean,
             self._coarse_root(self.forecast),
             truth_operator @ self.truth_mean,
-            model.coarse.synthesise(rows * self.regression[own]),
+            model.coarse.synthesise(rows * self.regression[resolved_shell]),
             model.fine.covariance(variances, H, cells, model.coarse.shape),
         )
 

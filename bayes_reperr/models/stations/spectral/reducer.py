@@ -58,21 +58,21 @@ def reduce_spectra(archive: Archive, summer: ModeSummer | None = None) -> Spectr
     truth = leading[:, : len(forecast_mean)]
     forecast = coarse.analyse(archive.forecast - forecast_mean) / (scale * T)
     modes = np.bincount(shell_of)
-    own = shell_of[coarse.among(fine)]
+    resolved_shell = shell_of[coarse.among(fine)]
 
     def by_shell(a: np.ndarray, b: np.ndarray) -> np.ndarray:
-        return np.bincount(own, np.einsum("tm,tm->m", a, b), len(modes)) / modes
+        return np.bincount(resolved_shell, np.einsum("tm,tm->m", a, b), len(modes)) / modes
 
     inflation, of_forecast = _persistence(leading, forecast, archive.dates.days)
     freedom = dates - min(inflation.mean, dates / 2)
 
     power = squares.clip(0) / scale**2 / modes / freedom + NOISE_FLOOR**2
     slope = by_shell(truth, forecast) / freedom / power
-    residuals = forecast - slope[own] * truth
+    residuals = forecast - slope[resolved_shell] * truth
     floor = NOISE_FLOOR**2 * (slope**2 + T**-2)
     unit = coarse.wavenumbers.max()
     wavenumber = np.bincount(shell_of, fine.wavenumbers) / modes / unit
-    is_resolved = np.isin(np.arange(len(modes)), own).astype(float)
+    is_resolved = np.isin(np.arange(len(modes)), resolved_shell).astype(float)
     shells = Shells(
         wavenumber=wavenumber.round(12),
         modes=modes.astype(float),
@@ -98,7 +98,7 @@ def reduce_spectra(archive: Archive, summer: ModeSummer | None = None) -> Spectr
 def _persistence(
     leading: np.ndarray, forecast: np.ndarray, days: np.ndarray
 ) -> tuple[SerialCorrelation, SerialCorrelation]:
-    """That of the truth's leading modes given the forecast's, and that of the forecast's."""
+    """Serial correlations: of the truth's leading modes given the forecast, and of the forecast."""
     resolved = forecast.shape[1]
     errors = leading.copy()
     slopes = (leading[:, :resolved] * forecast).sum(0) / (forecast**2).sum(0).clip(NOISE_FLOOR**2)

@@ -15,13 +15,13 @@ _MOST_SHELLS = 1500
 
 @dataclass(frozen=True, eq=False)
 class ModeSums:
-    """Of the truth's departures from one of its dates, so that a large mean costs no accuracy."""
+    """Sums of the truth's departures from one date, so that a large mean costs no accuracy."""
 
     origin: np.ndarray
     total: np.ndarray
     """The sum over dates, (cells,)."""
     squares: np.ndarray
-    """Of the amplitudes, (dates, shells)."""
+    """The sums of the squared amplitudes, (dates, shells)."""
     leading: np.ndarray
     """The amplitudes of the longest waves, (dates, some modes)."""
 
@@ -47,7 +47,7 @@ class ModeSummer:
         self._first: tuple[Stream, list[ModeSums]] | None = None
 
     def __call__(self, series: Series) -> ModeSums:
-        """Among the leading modes, the resolved ones come first."""
+        """The sums of a series. Among the leading modes, the resolved ones come first."""
         if isinstance(series, Stream) and self._first and series.read is self._first[0].read:
             positions = self._first[0].positions
             kept = np.isin(positions, series.positions)
@@ -69,8 +69,8 @@ class ModeSummer:
         long, short = self._shells
         count = max(map(np.max, self._shells)) + 1
         squares = [
-            np.bincount(long, one**2, count) + np.bincount(short, rest, count)
-            for one, rest in zip(amplitudes, energy, strict=True)
+            np.bincount(long, amplitude**2, count) + np.bincount(short, rest, count)
+            for amplitude, rest in zip(amplitudes, energy, strict=True)
         ]
         return ModeSums(origin, rows.sum(axis=0), np.array(squares), amplitudes[:, self._leading])
 
