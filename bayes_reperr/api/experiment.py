@@ -85,15 +85,15 @@ def experiment(
             "the model's with an underscore."
         )
     with showing(progress):
-        found = _run(opened(fit), inputs, next(iter(models.values()), None), seed)
-    found = replace(found, notes=files.without_folders(found.notes))
+        result = _run(opened(fit), inputs, next(iter(models.values()), None), seed)
+    result = replace(result, notes=files.without_folders(result.notes))
     if destination:
         from bayes_reperr.report import experiment as report  # Matplotlib is slow to import.
 
         with destination.writing() as folder:
-            (folder / _MARKER).write_text(found.to_json() + "\n", encoding="utf-8")
-            report.write(found, folder)
-    return found
+            (folder / _MARKER).write_text(result.to_json() + "\n", encoding="utf-8")
+            report.write(result, folder)
+    return result
 
 
 def _own_files(folder: Path) -> tuple[str, ...]:
@@ -148,9 +148,9 @@ def _limits(
         "that took in these observations, that favours plain interpolation."
     )
     if in_hindsight:
-        yield "For want of enough earlier observations, the rivals were tuned on the scored dates."
+        yield "With too few earlier observations, the baselines were tuned on the scored dates."
     else:
-        yield "The rivals were tuned on the fit's last dates, with dynamics from those before."
+        yield "The baselines were tuned on the fit's last dates, with dynamics from those before."
     if not split.scored.carried:
         yield "This fit's errors are not carried between times, so the last two methods agree."
     if fit.summary.settings["family"] != "gaussian" or "H" in fit.operators:

@@ -66,8 +66,10 @@ class FitRequest:
 
         table = TableOptions(**among([field.name for field in fields(TableOptions)]))
         options = ReadOptions(**among([field.name for field in fields(ReadOptions)]), table=table)
-        spec = ModelSpec.of(stated.get("model"), reports="obs" in stated, **among(_OF_THE_MODEL))
-        spec.check_options(reports="obs" in stated, noisy=options.truth_noise_sd > 0)
+        spec = ModelSpec.of(
+            stated.get("model"), of_observations="obs" in stated, **among(_OF_THE_MODEL)
+        )
+        spec.check_options(of_observations="obs" in stated, noisy=options.truth_noise_sd > 0)
         truth, obs, sites = map(stated.get, ("truth", "obs", "sites"))
         predictors = or_none(stated.get("predictors"))
         others = predictors, stated.get("operator"), "model" not in stated

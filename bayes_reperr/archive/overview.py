@@ -82,9 +82,9 @@ class Overview:
         return cls(pairs, latitude, understood, notes.cautions, _sentences(notes), archive.coarse)
 
     @classmethod
-    def of_matchups(cls, found: Matchups, notes: Notes) -> "Overview":
+    def of_matchups(cls, matchups: Matchups, notes: Notes) -> "Overview":
         """Each platform counts as a site, and so does each place of an unnamed observation."""
-        observations, climates, inputs, _ = found
+        observations, climates, inputs, _ = matchups
         fitted = observations.variables
         values = np.array([observations["value"], observations["forecast"]])
         shown = tuple(

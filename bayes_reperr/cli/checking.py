@@ -45,8 +45,8 @@ def diagnose(
     quiet: o.Quiet = False,
 ) -> None:
     """Estimate a system's errors from its own innovations."""
-    found = bayes_reperr.diagnose(**o.arguments(locals()))
-    print(found.to_json() if json else found)
+    result = bayes_reperr.diagnose(**o.arguments(locals()))
+    print(result.to_json() if json else result)
     if out and not json:
         print(f"The report is {out / 'report.html'}")
 

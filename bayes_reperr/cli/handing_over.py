@@ -44,8 +44,8 @@ def experiment(
     quiet: o.Quiet = False,
 ) -> None:
     """Cycle filters on new dates, with the fit and with today's practice."""
-    found = bayes_reperr.experiment(folder, **o.arguments(locals(), "folder"))
-    print(found.to_json() if json else found)
+    result = bayes_reperr.experiment(folder, **o.arguments(locals(), "folder"))
+    print(result.to_json() if json else result)
     if out and not json:
         print(f"The report is {out / 'report.html'}")
 
@@ -66,10 +66,10 @@ def advise(
 ) -> None:
     """Find the best variances, thinning and superobs for a diagonal R."""
     arguments = o.arguments(locals(), "folder", "sites", "instrument_sd")
-    found = bayes_reperr.advise(
+    result = bayes_reperr.advise(
         at_sites(folder, sites, instrument_sd, None, None, None), **arguments
     )
-    print(found.to_json() if json else found)
+    print(result.to_json() if json else result)
 
 
 def export(

@@ -93,10 +93,10 @@ def assimilate(
     """Analyse observations, with the fit's operator and error covariance."""
     arguments = o.arguments(locals(), "folder", "sites", *(["instrument_sd"] if sites else []))
     fit = at_sites(folder, sites, instrument_sd if sites else None, column, encoding, decimal)
-    found = bayes_reperr.assimilate(fit, **arguments)
-    dates = found.sizes["time"]
-    reports = found["innovation"].count().item()
-    what = f"{so_many(dates, 'date')}, from {so_many(reports, 'observation')}"
+    result = bayes_reperr.assimilate(fit, **arguments)
+    dates = result.sizes["time"]
+    observations = result["innovation"].count().item()
+    what = f"{so_many(dates, 'date')}, from {so_many(observations, 'observation')}"
     print(f"Wrote the analyses of {what}, to {out}.")
 
 

@@ -121,7 +121,7 @@ class Experiment:
         ]
         if self.hindsight_rmse < (1 - _MISTUNED) * table["analysis_rmse"][BASELINE]:
             paragraphs.append(
-                "The rivals' tuning did not carry over to these dates, which flatters the fit."
+                "The baselines' tuning did not carry over to these dates, which flatters the fit."
             )
         if len(dates) < _FEW_DATES:
             paragraphs.append(f"With only {len(dates)} dates, the intervals cannot be relied on.")

@@ -77,7 +77,7 @@ class ModelSpec:
         cls,
         model: str | PathLike[str] | Callable | None = None,
         *,
-        reports: bool = False,
+        of_observations: bool = False,
         form: str | None = None,
         family: str | Mapping[str, str] = "gaussian",
         variance: Sequence[str] = (),
@@ -91,7 +91,11 @@ class ModelSpec:
         family = as_text(family)
         options = form, family, variance, regimes, None if map == "linear" else map, cycles, sparse
         asked = cls("", *options)
-        usual = "sites" if reports or (asked.of_errors and AUTO not in asked.families) else "grid"
+        usual = (
+            "sites"
+            if of_observations or (asked.of_errors and AUTO not in asked.families)
+            else "grid"
+        )
         model = model or ("dense" if asked.of_attractors else usual)
         chosen = _function_or_name(model, "model", list(MODELS))
         if form is not None and (chosen != "spectral" or form not in FORMS):
@@ -148,7 +152,7 @@ class ModelSpec:
             has_outliers=lambda variable: self.family_of(variable) in ("gross", AUTO),
         )
 
-    def check_options(self, *, reports: bool, noisy: bool) -> None:
+    def check_options(self, *, of_observations: bool, noisy: bool) -> None:
         """Refuse options that do not go together. `noisy` says that the truth is not exact."""
         family = f"--family {self.family}"
         mixture = "--map" if self.map else "--regimes"
@@ -159,7 +163,7 @@ class ModelSpec:
         transforms = any(map(_check_of, self.families))
         of_mixture = {
             errors: (not gaussian, "it gives the errors a shape of its own"),
-            "--obs": (reports, "it needs the whole truth, from --truth"),
+            "--obs": (of_observations, "it needs the whole truth, from --truth"),
             model: (self.name != "dense", "it is part of the dense model"),
             "--truth-noise-sd": (noisy, "it takes the truth as exact; start from models/ instead"),
             "--cycles": (self.cycles, "its states are whole values, and not anomalies"),
@@ -175,11 +179,11 @@ class ModelSpec:
         for applies, option, other, reason in conflicts:
             if applies:
                 raise InputError(f"{option} is not supported with {other}, since {reason}.")
-        if entry.field and reports:
+        if entry.field and of_observations:
             raise InputError(
                 f"The {self.name} model needs a fine field, with --truth. Use --model sites."
             )
-        if self.name == ANYWHERE and not reports:
+        if self.name == ANYWHERE and not of_observations:
             raise InputError(
                 f"The {ANYWHERE} model needs observations, with --obs. Use --model grid."
             )

@@ -7,7 +7,7 @@ from bayes_reperr.inference.record import FitRecord
 from bayes_reperr.inference.summary import Summary
 from bayes_reperr.models.registry import stored_estimate
 from bayes_reperr.records import read_tree, strict_json, write_dataset
-from bayes_reperr.results import integrity
+from bayes_reperr.results import integrity, upgrade
 from bayes_reperr.results.folder import MARKER, NETCDF_FILES, read_summary
 from bayes_reperr.results.integrity import FINGERPRINT
 
@@ -45,5 +45,5 @@ def read(folder: Path) -> FitRecord:
         posterior=trees["posterior.nc"],
         held_out=trees["held_out.nc"].to_dataset(),
         summary=summary,
-        estimate=stored_estimate(summary.model, trees["model.nc"]),
+        estimate=stored_estimate(summary.model, upgrade.model(trees["model.nc"])),
     )

@@ -3,11 +3,19 @@
 The files on disk never change, and an old fit predicts as it always did.
 """
 
+import json
 import re
 from typing import Any
 
-from bayes_reperr.inference.evaluation.cautions import Code
+import numpy as np
+import xarray as xr
+from scipy.sparse import eye_array
 
+from bayes_reperr.inference import sparse
+from bayes_reperr.inference.evaluation.cautions import Code
+from bayes_reperr.theory.linalg import square_root
+
+_TIME_OF_DAY = "clock.time_of_day"
 _LATER_SETTINGS: dict[str, Any] = {
     "family": "gaussian",  # These four came with format 2,
     "variance": [],
@@ -44,6 +52,53 @@ def summary(content: dict[str, Any]) -> dict[str, Any]:
     stored = content["settings"]
     later = {name: value for name, value in _LATER_SETTINGS.items() if name not in stored}
     return content | {"settings": stored | later, "caution_codes": codes}
+
+
+def model(tree: xr.DataTree) -> xr.DataTree:
+    """The contents of model.nc, with every part that today's models read."""
+    for name, upgraded in _MODEL_GROUPS.items():
+        if name in tree.children:
+            group = tree.children[name]
+            group.dataset = upgraded(group.to_dataset(inherit=False))
+    return tree
+
+
+def _errors(stored: xr.Dataset) -> xr.Dataset:
+    """Format 2 kept the overlap of a variance's factors, and not a root of that."""
+    if "overlap" not in stored:
+        return stored
+    root = square_root(stored["overlap"].values)
+    identity = sparse.to_variables("operator", eye_array(len(root), format="csr"))
+    return stored.assign(identity, root=(("site", "column"), root))
+
+
+def _in_time(stored: xr.Dataset) -> xr.Dataset:
+    """A clock that was stored without a time of day has none."""
+    return stored if _TIME_OF_DAY in stored else stored.assign({_TIME_OF_DAY: np.nan})
+
+
+def _persistence(stored: xr.Dataset) -> xr.Dataset:
+    """Format 5 had one layer, so its cells had no weights."""
+    return _in_time(stored if "weights" in stored else stored.assign(weights=1.0))
+
+
+def _design(stored: xr.Dataset) -> xr.Dataset:
+    """The first fits of format 7 gave no window a size, and let the length follow the forecast."""
+    if "design" not in stored:
+        return stored
+    design = json.loads(stored["design"].values.tobytes())
+    earliest = {"windows": [], "length_follows_forecast": True}
+    design["effects"] = [earliest | effects for effects in design["effects"]]
+    text = np.frombuffer(json.dumps(design).encode(), "u1")
+    return stored.drop_vars("design").assign(design=("byte", text))
+
+
+_MODEL_GROUPS = {
+    "errors": _errors,
+    "in_time": _in_time,
+    "persistence": _persistence,
+    "model": _design,
+}
 
 
 def _code_of(caution: str) -> Code:

@@ -45,7 +45,9 @@ def test_the_grid_comes_within_two_percent_of_the_exact_sums(radial, dimensions,
     cloud = cloud_of(1200, radial, dimensions)
     cloud = cloud._replace(blocks=0 * cloud.blocks + 1) if blocks == "one" else cloud
     sums = (method(cloud, EDGES, 3) for method in (pairs.exact, pairs.gridded))
-    sums = (pairs.PairSums.unpacked(s[np.r_[0, 1 + np.unique(cloud.blocks)]], 1 + radial) for s in sums)
+    sums = (
+        pairs.PairSums.unpacked(s[np.r_[0, 1 + np.unique(cloud.blocks)]], 1 + radial) for s in sums
+    )
     exact, gridded = ((s.pairs, np.linalg.solve(s.normal, s.products)) for s in sums)
     assert_allclose(gridded[0], exact[0], rtol=0.02)
     assert (abs(gridded[1] - exact[1]) <= 0.02 * abs(exact[1]).max(axis=(0, 1, 2))).all()

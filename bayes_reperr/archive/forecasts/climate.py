@@ -110,6 +110,6 @@ def from_tree(stored: xr.DataTree) -> list[Climate]:
     cells = Cells.from_dataset(stored.children["grids"].dataset)
     datasets = (stored.children[f"layer{index}"].dataset for index in range(len(cells.layers)))
     return [
-        Climate(layer, part.grid, *(dataset[name].values for name in Climate._fields[2:]))
+        Climate(layer, part.grid, *(dataset[name].values for name in ("mean", "sd", "sample")))
         for layer, part, dataset in zip(cells.layers, cells.parts, datasets, strict=True)
     ]

@@ -164,6 +164,6 @@ def _caution_of_lost_sites(
     if len(lost):
         minutes = np.median(np.abs(offsets[during & np.isin(site, lost)])) / 60
         notes.caution(
-            f"{len(lost)} of the sites are left out, since they report about {minutes:g} minutes "
+            f"{len(lost)} of the sites are left out, since they observe about {minutes:g} minutes "
             "from the forecast's times. --time-tolerance or --match-days would bring them in."
         )

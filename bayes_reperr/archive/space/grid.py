@@ -2,7 +2,7 @@
 
 import json
 from collections.abc import Sequence
-from dataclasses import asdict, dataclass
+from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
@@ -12,6 +12,7 @@ from scipy.spatial import KDTree
 from bayes_reperr.archive.space.geometry import Geometry
 from bayes_reperr.archive.space.layers import Layer
 from bayes_reperr.archive.space.points import Points
+from bayes_reperr.stored_names import from_stored, to_stored
 
 
 @dataclass(frozen=True, eq=False)
@@ -154,7 +155,7 @@ class Cells:
         for part, layer in zip(self.parts, self.layers, strict=True):
             key = part.grid.points.positions.tobytes() + part.index.tobytes()
             prefix, _ = grids.setdefault(key, (f"grid{len(grids)}_", part))
-            layers.append([prefix, part.grid.rectilinear, asdict(layer)])
+            layers.append([prefix, part.grid.rectilinear, to_stored(layer)])
         datasets = [part._on_its_grid(prefix) for prefix, part in grids.values()]
         return xr.merge(datasets, combine_attrs="override").assign_attrs(layers=json.dumps(layers))
 
@@ -188,4 +189,6 @@ class Cells:
         if "layers" not in stored.attrs:
             return part("", bool(stored.attrs["rectilinear"]))
         prefixes, kinds, layers = zip(*json.loads(stored.attrs["layers"]), strict=True)
-        return cls.stacked(list(map(part, prefixes, kinds)), [Layer(**fields) for fields in layers])
+        return cls.stacked(
+            list(map(part, prefixes, kinds)), [from_stored(Layer, fields) for fields in layers]
+        )

@@ -16,7 +16,7 @@ from scipy.sparse import csr_array, eye_array
 from bayes_reperr.archive.space.grid import Cells
 from bayes_reperr.inference import sparse
 from bayes_reperr.inference.families.registry import SPREAD
-from bayes_reperr.theory.linalg import row_norms, square_root
+from bayes_reperr.theory.linalg import row_norms
 
 _LARGEST_LEVEL = 3.0
 """In standard deviations. The variance is not extrapolated past this."""
@@ -120,10 +120,6 @@ class StateVariance:
 
     @classmethod
     def from_dataset(cls, stored: xr.Dataset, cells: Cells) -> "StateVariance":
-        if "overlap" in stored:  # Format 2.
-            root = square_root(stored["overlap"].values)
-            identity = sparse.to_variables("operator", eye_array(len(root), format="csr"))
-            stored = stored.assign(identity, root=(("site", "column"), root))
         fields: dict[str, Any] = {name: stored[name].values for name in _DIMS}
         fields |= {name: sparse.from_variables(name, stored) for name in _SPARSE if name in stored}
         return cls(tuple(stored["feature"].values.tolist()), cells, **fields)

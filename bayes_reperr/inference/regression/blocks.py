@@ -17,6 +17,7 @@ from bayes_reperr.inference.regression import conjugate
 from bayes_reperr.inference.regression.conjugate import Regressions
 from bayes_reperr.inference.sampling.target import Target
 from bayes_reperr.inference.terms.across import Pairs
+from bayes_reperr.stored_names import from_stored, to_stored
 
 NOISE_FLOOR = 1e-4
 """Every series is taken to carry independent noise of this share of its standard deviation.
@@ -193,7 +194,7 @@ class Block:
         return self.centre + coefficients, sd
 
     def to_dataset(self) -> xr.Dataset:
-        known = {name: a for name, a in self.data._asdict().items() if a is not None}
+        known = {name: a for name, a in to_stored(self.data).items() if a is not None}
         arrays = {name: (_DIMS.get(name, ("point",)), a) for name, a in known.items()}
         return xr.Dataset(
             arrays
@@ -211,9 +212,7 @@ class Block:
     def from_dataset(cls, stored: xr.Dataset) -> "Block":
         return cls(
             stored.attrs["name"],
-            Regressions(
-                **{name: stored[name].values for name in Regressions._fields if name in stored}
-            ),
+            from_stored(Regressions, {name: array.values for name, array in stored.items()}),
             stored["predictors"].values,
             tuple(stored["group"].values.tolist()),
             float(stored.attrs["mean_variance"]),

@@ -114,7 +114,7 @@ class _Chain:
         bias: np.ndarray | float,
         rng: np.random.Generator,
     ) -> None:
-        self._law = states
+        self._states = states
         errors = states.observations.errors
         self._errors = replace(errors, family=errors.family[states.sites])
         self._rng = rng
@@ -154,7 +154,7 @@ class _Chain:
 
     def _expected(self, u: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The mean and the spread of the transformed observations."""
-        states = self._law
+        states = self._states
         variance = self._errors.variance
         state = (self._prior + u @ states.root.T).clip(states.floor)
         mean = self._mean + (state - self._prior.clip(states.floor)) @ self._operator.T

@@ -91,7 +91,7 @@ class Persistence(NamedTuple):
     clock: Clock
     span: float
     """The archive's, in steps."""
-    laws: Spectra
+    spectra: Spectra
     """The central spectrum of each band."""
     draws: Spectra
     widths: Widths
@@ -158,7 +158,7 @@ class Persistence(NamedTuple):
             root = root @ matrix_function(lambda values: np.sqrt(values.clip(0)), joint)
         root = root[np.argsort(sites)]
         bands = np.concatenate([tile.bands for tile in tiles])
-        shares, scales = self._parts(self.laws.at(bands))
+        shares, scales = self._parts(self.spectra.at(bands))
         white = root * (1 - shares.sum(axis=1)) @ root.T + np.diag(noise[np.sort(sites)])
         modes, parts = shares.nonzero()
         return ErrorProcess(

@@ -7,6 +7,8 @@ from typing import Any, TypeVar, get_args, get_origin, get_type_hints
 import numpy as np
 import xarray as xr
 
+from bayes_reperr.stored_names import stored_names
+
 Record = TypeVar("Record")
 
 
@@ -30,20 +32,18 @@ def _leaves(value: Any, kind: Any, path: tuple[str, ...]) -> Iterator[tuple[str,
         for index, item in enumerate(value):
             yield from _leaves(item, get_args(kind)[0], (*path, str(index)))
     elif _is_record(kind):
-        for name, hint in get_type_hints(kind).items():
-            yield from _leaves(getattr(value, name), hint, (*path, name))
+        kinds = get_type_hints(kind)
+        for name, stored_name in stored_names(kind).items():
+            yield from _leaves(getattr(value, name), kinds[name], (*path, stored_name))
     else:
         yield ".".join(path), np.asarray(value)
 
 
 def _built(kind: Any, path: tuple[str, ...], stored: xr.Dataset) -> Any:
     if _is_record(kind):
-        fields = get_type_hints(kind).items()
-        optional = getattr(kind, "_field_defaults", {})  # Earlier formats lack these.
-        held = [
-            (k, hint) for k, hint in fields if k not in optional or ".".join((*path, k)) in stored
-        ]
-        return kind(**{name: _built(hint, (*path, name), stored) for name, hint in held})
+        kinds = get_type_hints(kind)
+        names = stored_names(kind).items()
+        return kind(**{name: _built(kinds[name], (*path, key), stored) for name, key in names})
     values = stored.variables[".".join(path)].values
     if get_origin(kind) is Sequence:
         return [_built(get_args(kind)[0], (*path, str(i)), stored) for i in range(values)]

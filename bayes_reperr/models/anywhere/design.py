@@ -2,7 +2,7 @@
 
 import json
 from collections.abc import Mapping, Sequence
-from dataclasses import asdict, dataclass, replace
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple, Self
 
@@ -21,6 +21,7 @@ from bayes_reperr.inference.families.registry import FEATURES
 from bayes_reperr.models.anywhere.basis import Knots
 from bayes_reperr.models.anywhere.effects import BROAD, FINE, SHADOW, Effects
 from bayes_reperr.models.anywhere.kernel import ASPECTS, Marks, shared_count
+from bayes_reperr.stored_names import from_stored, to_stored
 from bayes_reperr.threads import in_parallel
 
 PARTS = {"bias": (BROAD, FINE, SHADOW), "covariance": ASPECTS}
@@ -67,31 +68,33 @@ class Design:
     @classmethod
     def of(
         cls,
-        reports: Observations,
+        observations: Observations,
         innovations: np.ndarray,
         features: Sequence[str],
         cycles: Sequence[str],
     ) -> Self:
-        reports, share = with_derived(reports, cycles), 1 / len(reports.variables)
+        observations, share = with_derived(observations, cycles), 1 / len(observations.variables)
         columns = [f"feature {name}" for name in dict.fromkeys([*FEATURES, *features])]
         effects = [
-            Effects.of(reports.where(members), innovations[members], columns, share)
-            for members in reports.by_variable
+            Effects.of(observations.where(members), innovations[members], columns, share)
+            for members in observations.by_variable
         ]
-        windows, counts = np.unique(reports["window"], return_counts=True)
-        places = reports.geometry.cartesian(reports.points.positions)
+        windows, counts = np.unique(observations["window"], return_counts=True)
+        places = observations.geometry.cartesian(observations.points.positions)
         extent = float(np.linalg.norm(places.std(axis=0))) or 1.0
-        busiest = np.unique(places[reports["window"] == windows[counts.argmax()]], axis=0)
+        busiest = np.unique(places[observations["window"] == windows[counts.argmax()]], axis=0)
         spacing = float(np.median(KDTree(busiest).query(busiest, [2])[0]).clip(max=extent))
-        heights = _heights(reports)
+        heights = _heights(observations)
         low, high = np.nanpercentile(heights, [0, 100]) if np.isfinite(heights).any() else (0, 0)
         pressures = any(
             vertical_coordinate(np.ones(1), layer.level_units)[0] == 0
-            for layer in reports.variables
+            for layer in observations.variables
         )
         height = [float(high if pressures else low), float(high - low) / 5 or 1.0]
         sizes = float(np.sqrt(spacing * extent)) / 2, spacing, float(np.median(np.diff(windows)))
-        return cls(reports.geometry, reports.variables, effects, list(cycles), *sizes, height)
+        return cls(
+            observations.geometry, observations.variables, effects, list(cycles), *sizes, height
+        )
 
     def extended(self, observations: Observations) -> Self:
         by_variable = zip(self.effects, observations.by_variable, strict=True)
@@ -213,7 +216,7 @@ class Design:
         )
 
     def to_json(self) -> str:
-        return json.dumps(asdict(self))
+        return json.dumps(self, default=to_stored)
 
     @classmethod
     def from_json(cls, text: str) -> Self:
@@ -224,10 +227,10 @@ class Design:
             effects["curves"] = {name: Knots(*knots) for name, knots in effects["curves"].items()}
         records = {
             "geometry": Geometry(tuple(names), tuple(periods), units),
-            "variables": tuple(Layer(**fields) for fields in content["variables"]),
-            "effects": [Effects(**effects) for effects in content["effects"]],
+            "variables": tuple(from_stored(Layer, fields) for fields in content["variables"]),
+            "effects": [from_stored(Effects, effects) for effects in content["effects"]],
         }
-        return cls(**content | records)
+        return from_stored(cls, content | records)
 
 
 def with_derived(observations: Observations, cycles: Sequence[str]) -> Observations:

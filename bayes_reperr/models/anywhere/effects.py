@@ -94,34 +94,44 @@ class Effects:
     """That of the last window."""
     windows: list[float] = field(default_factory=list)
     """The days of those that have a size of their own."""
-    length_follows_forecast: bool = True
+    length_follows_forecast: bool = False
     """Whether the features act on the length too, as they do in some stored fits."""
 
     @classmethod
     def of(
-        cls, reports: Observations, innovations: np.ndarray, features: list[str], share: float
+        cls, observations: Observations, innovations: np.ndarray, features: list[str], share: float
     ) -> Self:
         """This variable may take a `share` of what the model can afford."""
-        names = [OWN[0], *reports.named(REGRESSOR), *reports.named(COVARIATE), "level", *features]
-        moments = {name: [reports.rows[name].mean(), reports.rows[name].std()] for name in names}
+        names = [
+            OWN[0],
+            *observations.named(REGRESSOR),
+            *observations.named(COVARIATE),
+            "level",
+            *features,
+        ]
+        moments = {
+            name: [observations.rows[name].mean(), observations.rows[name].std()] for name in names
+        }
         scalings = {
             name: list(map(float, m)) for name, m in moments.items() if m[1] > 1e-9 * abs(m[0])
         }
-        places = np.unique(reports.geometry.cartesian(reports.points.positions), axis=0)
-        most = min(len(reports) / _OBSERVATIONS_A_KNOT, len(places) / 3, 2 * share * _KNOTS[-1])
+        places = np.unique(observations.geometry.cartesian(observations.points.positions), axis=0)
+        most = min(
+            len(observations) / _OBSERVATIONS_A_KNOT, len(places) / 3, 2 * share * _KNOTS[-1]
+        )
         knots = Knots.over(places, [_KNOTS[0], *(count for count in _KNOTS[1:] if count <= most)])
         curves = dict[str, Knots]()
         for name in (name for name in scalings if name not in _regressors(scalings)):
             mean, sd = scalings[name]
-            values = ((reports.rows[name].dropna() - mean) / sd).clip(-_FARTHEST, _FARTHEST)
+            values = ((observations.rows[name].dropna() - mean) / sd).clip(-_FARTHEST, _FARTHEST)
             values = np.unique(values)[:, None]
             count = min(_LEVEL_KNOTS if name == "level" else _CURVE_KNOTS, len(values) - 1)
             if count > 1 and (curve_knots := Knots.over(values, [count])):
                 curves[name] = curve_knots[0]
-        weights = _weights(knots, reports.geometry.cartesian(reports.points.positions))
-        values = _standardised(reports, scalings)[_centred(scalings)]
+        weights = _weights(knots, observations.geometry.cartesian(observations.points.positions))
+        values = _standardised(observations, scalings)[_centred(scalings)]
         totals, counts = (weights.T @ x.to_numpy(float) for x in (values.fillna(0), values.notna()))
-        platforms = len(set(reports["site"]) - {""})
+        platforms = len(set(observations["site"]) - {""})
         low, centre, high = np.percentile(innovations, [2.3, 50, 97.7])
         return cls(
             float(centre),
@@ -136,8 +146,7 @@ class Effects:
             [],
             [],
             -np.inf,
-            length_follows_forecast=False,
-        ).extended(reports, share)
+        ).extended(observations, share)
 
     def extended(self, observations: Observations, share: float) -> Self:
         """With any new platforms and kinds after the old ones."""

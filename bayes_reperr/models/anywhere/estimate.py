@@ -78,7 +78,7 @@ class KernelEstimate:
         design = Design.from_json(model["design"].values.tobytes().decode())
         families = (from_attrs(groups[f"family{i}"].attrs) for i in range(len(design.variables)))
         coefficients = (
-            Coefficients(*(dataset[name].values for name in Coefficients._fields))
+            Coefficients(dataset["mean"].values, dataset["departures"].values, dataset["sd"].values)
             for dataset in parts.values()
         )
         return cls(

@@ -86,11 +86,15 @@ class Latent:
 
     @classmethod
     def of(
-        cls, families: Sequence[Family], reports: Observations, mean: np.ndarray, sd: np.ndarray
+        cls,
+        families: Sequence[Family],
+        observations: Observations,
+        mean: np.ndarray,
+        sd: np.ndarray,
     ) -> Self:
         """Gross errors start at three deviations from a first guess at the mean."""
-        seen = reports["value"]
-        variable = reports["variable"]
+        seen = observations["value"]
+        variable = observations["variable"]
         gross = np.array([family.hides and not family.censors for family in families])[variable]
         values = np.where(gross, seen.clip(mean - 3 * sd, mean + 3 * sd), seen)
         return cls(tuple(families), variable, seen, values, 0 * seen)

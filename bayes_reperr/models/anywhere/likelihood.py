@@ -100,14 +100,14 @@ class Likelihood:
     least_squares: LeastSquares
 
     @classmethod
-    def of(cls, design: Design, reports: Observations) -> "Likelihood":
-        marks = design.marks(reports)
-        window = np.unique(reports["window"], return_inverse=True)[1]
+    def of(cls, design: Design, observations: Observations) -> "Likelihood":
+        marks = design.marks(observations)
+        window = np.unique(observations["window"], return_inverse=True)[1]
         rank = neighbours.ranks(marks, window)
         spacing = design.spacing / design.distance
         blocks = neighbours.conditioning(marks, window, rank, spacing, NEIGHBOURS)
         fold = window * min(FOLDS, window.max() + 1) // (window.max() + 1)
-        bases = design.bases(reports)
+        bases = design.bases(observations)
         order = np.argsort(rank)
         in_order = (order[fold[order] == index] for index in range(fold.max() + 1))
         runs_by_fold = [

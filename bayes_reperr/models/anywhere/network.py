@@ -33,18 +33,22 @@ class Platforms:
     spacing: float
 
     @classmethod
-    def of(cls, reports: Observations, design: Design) -> Self:
-        axes = list(reports.geometry.names)
-        distance = reports.geometry.distance
-        rows = reports.rows[[*_KEYS, "day", "instrument_sd", *axes, *reports.named(COVARIATE)]]
+    def of(cls, observations: Observations, design: Design) -> Self:
+        axes = list(observations.geometry.names)
+        distance = observations.geometry.distance
+        rows = observations.rows[
+            [*_KEYS, "day", "instrument_sd", *axes, *observations.named(COVARIATE)]
+        ]
         last = rows.groupby("site")[axes].transform("last").to_numpy()
-        stays = pd.Series(distance(reports.points.positions, last) <= _NEARBY * design.spacing)
+        stays = pd.Series(distance(observations.points.positions, last) <= _NEARBY * design.spacing)
         fixed = (stays.groupby(rows["site"]).transform("mean") >= 0.9) & (rows["site"] != "")
         returns = rows.groupby(_KEYS, dropna=False)["day"].transform("size") >= _FEWEST_RETURNS
         fixed &= returns | rows["level"].isna()
         rows = rows.assign(fixed=fixed, level=rows["level"].where(fixed))
-        visited = reports.rows[["variable", *axes]].drop_duplicates()
-        return cls(reports.holding(_last(rows)), reports.holding(_some(visited)), design.spacing)
+        visited = observations.rows[["variable", *axes]].drop_duplicates()
+        return cls(
+            observations.holding(_last(rows)), observations.holding(_some(visited)), design.spacing
+        )
 
     def extended(self, later: Self) -> Self:
         visited = _some(self.visited.joined(later.visited).rows.drop_duplicates())

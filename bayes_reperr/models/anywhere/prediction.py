@@ -34,31 +34,33 @@ class Prediction:
     def of(
         cls,
         posterior: KernelPosterior,
-        reports: Observations,
+        observations: Observations,
         past: Observations | None = None,
         before: np.ndarray | None = None,
     ) -> "Prediction":
         """Each observation is given those of the `past` that precede it, or its day in `before`."""
-        before = reports["day"] if before is None else before
+        before = observations["day"] if before is None else before
         if past is None or not len(past := _within_reach(past, before)):
-            errors = posterior.errors(transformed(posterior.families, reports))
-            return cls(posterior, reports, errors, np.zeros(0), np.zeros((len(reports), 0), int))
-        both = past.joined(reports)
+            errors = posterior.errors(transformed(posterior.families, observations))
+            return cls(
+                posterior, observations, errors, np.zeros(0), np.zeros((len(observations), 0), int)
+            )
+        both = past.joined(observations)
         design = posterior.design
         when = both["day"], both["window"], before
         near = neighbours.recent(design.marks(both), *when, design.spacing / design.distance)
         used = np.unique(near[near >= 0])
         near = np.where(near < 0, -1, np.searchsorted(used, near))
         past = past.where(used)
-        errors = posterior.errors(transformed(posterior.families, past.joined(reports)))
+        errors = posterior.errors(transformed(posterior.families, past.joined(observations)))
         known, usable = _latent_errors(posterior, past, errors)
         # What the archive's own observations say of the bias is in its posterior already.
         fitted = np.r_[
-            past["window"] <= design.each("last_day", past), np.zeros(len(reports), bool)
+            past["window"] <= design.each("last_day", past), np.zeros(len(observations), bool)
         ]
         errors = replace(errors, factor=errors.factor * ~fitted[:, None])
         return cls(
-            posterior, reports, errors, known, np.where(np.r_[usable, False][near], near, -1)
+            posterior, observations, errors, known, np.where(np.r_[usable, False][near], near, -1)
         )
 
     @cached_property

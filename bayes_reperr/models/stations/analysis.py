@@ -21,7 +21,7 @@ from bayes_reperr.models.stations import state_updates
 from bayes_reperr.models.stations.arranging import arranged
 from bayes_reperr.models.stations.fitted import StationFit
 from bayes_reperr.models.stations.linearisation import cell_names
-from bayes_reperr.models.stations.predictive import from_stored
+from bayes_reperr.models.stations.predictive import predictive_of
 from bayes_reperr.models.stations.screening import screened_observations, usable_forecast
 from bayes_reperr.models.stations.temporal import bias_in_time
 from bayes_reperr.theory.linalg import square_root
@@ -89,7 +89,7 @@ def _analysed(
     """The variables of the result, each with the dates first."""
     estimate = fit.estimate
     dates = state.dates
-    predictive = from_stored(estimate, fit.operators, fit.posterior)
+    predictive = predictive_of(estimate, fit.operators, fit.posterior)
     if options.true_state and (isinstance(predictive, FamilyPredictive) or fit.summary.sparse):
         raise InputError("--true-state needs a Gaussian fit to a fine field. Leave it out.")
     is_mixture = isinstance(predictive, MixturePredictive)

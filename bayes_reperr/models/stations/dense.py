@@ -100,7 +100,7 @@ def model(data: Patterns, *, infer_noise: bool = False) -> None:
         numpyro.deterministic(name, value)
 
 
-_model_of_reports = partial(model, infer_noise=True)
+_model_of_observations = partial(model, infer_noise=True)
 
 
 def _per_date(mean: Array, covariance: Array, pattern: tuple[Array, ...]) -> Array:
@@ -160,7 +160,7 @@ def _with_forecast_count(data: Patterns, count: float) -> Patterns:
 
 def target(data: Patterns, *, infer_noise: bool = False) -> Target:
     compared = ("S", "truth_sd", "map_noise_sd") + (("instrument_share",) if infer_noise else ())
-    chosen = _model_of_reports if infer_noise else model
+    chosen = _model_of_observations if infer_noise else model
     return Target(chosen, data, "the joint distribution", compared=compared, dims=DIMS | _SHOWN)
 
 

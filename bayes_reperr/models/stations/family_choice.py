@@ -181,7 +181,8 @@ def _suits(spec: ModelSpec, archive: Archive) -> bool:
     of_instruments = archive.kind in OF_INSTRUMENTS
     try:
         spec.check_options(
-            reports=of_instruments, noisy=not of_instruments and bool(archive.noise_sd.any())
+            of_observations=of_instruments,
+            noisy=not of_instruments and bool(archive.noise_sd.any()),
         )
         spec.check_values(archive)
     except InputError:

@@ -38,7 +38,7 @@ from bayes_reperr.models.stations.estimate import Estimate
 from bayes_reperr.models.stations.held_out import cross_validate
 from bayes_reperr.models.stations.inference import Inferred, infer
 from bayes_reperr.models.stations.operators.fields import field_operators
-from bayes_reperr.models.stations.predictive import from_stored
+from bayes_reperr.models.stations.predictive import predictive_of
 from bayes_reperr.models.stations.problem import problem_of
 from bayes_reperr.models.stations.protocol import RegressionModel
 from bayes_reperr.progress import stage
@@ -114,7 +114,7 @@ def finished(
             jumps = breaks((errors.errors - mean) / size, errors.present, errors.tiles)
             advance(1)
 
-    observations = from_stored(estimate, operators, tree)
+    observations = predictive_of(estimate, operators, tree)
     residuals = observations.normal_scores(observed, forecast, dates)
     trends = drift(residuals, estimate.model.effective_dates)
     shapes = {}

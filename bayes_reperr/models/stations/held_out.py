@@ -45,14 +45,14 @@ _FEWEST_OBSERVATIONS = 5
 
 class Predictor(NamedTuple):
     observations: Predictive
-    law: TemporalModel | None = None
+    temporal: TemporalModel | None = None
     aided: bool = False
 
     def score(self, test: SiteArchive) -> xr.Dataset:
         network, observed, forecast, dates = test
         parts = []
         past = observed if self.aided else None
-        for rows, predictive in in_parts(self.observations, self.law, forecast, dates, past):
+        for rows, predictive in in_parts(self.observations, self.temporal, forecast, dates, past):
             parts.append(
                 predictive.score(observed[rows], forecast[rows], dates[rows], network.independent)
             )

@@ -20,7 +20,7 @@ from bayes_reperr.models.datasets import attributes, distance_to_data, joined_wh
 from bayes_reperr.models.stations.arranging import arranged, site_of
 from bayes_reperr.models.stations.fitted import StationFit
 from bayes_reperr.models.stations.matching import date_of
-from bayes_reperr.models.stations.predictive import from_stored
+from bayes_reperr.models.stations.predictive import predictive_of
 from bayes_reperr.models.stations.screening import screened_observations, usable_forecast
 from bayes_reperr.models.stations.temporal import in_parts
 
@@ -137,7 +137,7 @@ def _by_site(
     if options.covariance:
         size = 3 * len(dates) * len(fit.stations) ** 2
         memory.require(size, "A covariance for each date", "Use fewer dates.")
-    predictive = from_stored(fit.estimate, fit.operators, fit.posterior)
+    predictive = predictive_of(fit.estimate, fit.operators, fit.posterior)
     parts = []
     covariances = []
     for run, of_run in in_parts(predictive, fit.temporal, forecast, dates, observed):

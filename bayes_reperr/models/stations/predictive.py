@@ -50,7 +50,7 @@ def mixture_operators(
     return {"H": variable("H", H, units), "Rf_average": variable("Rf_average", average, units)}
 
 
-def from_stored(estimate: Estimate, operators: xr.Dataset, posterior: xr.DataTree) -> Predictive:
+def predictive_of(estimate: Estimate, operators: xr.Dataset, posterior: xr.DataTree) -> Predictive:
     """The predictive distribution of the observations, instrument error and all."""
     if mixture := stored_mixture(posterior):
         noise = np.diag(operators["instrument_sd"].values ** 2)

@@ -49,7 +49,7 @@ def fit_surrogate(fit: StationFit) -> FitRecord:
     settings = fit.summary.settings
     present = np.isfinite(fit.held_out["observed"].values)
     first = int((present.sum(axis=1)[::-1].cumsum() > MOST_OBSERVATIONS).sum())
-    observations = _reports(
+    observations = _observations(
         fit, present & (np.arange(len(present)) >= min(first, len(present) - 10))[:, None]
     )
     check_enough(observations)
@@ -63,7 +63,7 @@ def fit_surrogate(fit: StationFit) -> FitRecord:
             for variable, members in by_variable
         ]
     else:
-        layer_fields = _sheets(fit)
+        layer_fields = _layer_fields(fit)
         observations, moments = sampling.sampled(observations, layer_fields)
         climates = [
             Climate.of(layer, field.grid, layer_moments)
@@ -87,7 +87,7 @@ def fit_surrogate(fit: StationFit) -> FitRecord:
     return fit_matchups(spec, Matchups(observations, climates, summary.inputs, tabled), provenance)
 
 
-def _reports(fit: StationFit, used: np.ndarray) -> Observations:
+def _observations(fit: StationFit, used: np.ndarray) -> Observations:
     estimate = fit.estimate
     sites = fit.network.sites
     _, observed, _, dates = fit.archive
@@ -138,7 +138,7 @@ def _covariates(fit: StationFit) -> dict[str, np.ndarray]:
     return {COVARIATE + name: column for name, column in zip(names, values, strict=True)}
 
 
-def _sheets(fit: StationFit) -> list[LayerField]:
+def _layer_fields(fit: StationFit) -> list[LayerField]:
     cells = fit.estimate.coarse
     _, _, states, dates = fit.archive
     layer_fields = []

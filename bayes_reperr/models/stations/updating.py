@@ -29,7 +29,7 @@ from bayes_reperr.models.stations.fitting import finished
 from bayes_reperr.models.stations.held_out import Predictor
 from bayes_reperr.models.stations.importance import STATIC
 from bayes_reperr.models.stations.inference import with_operators
-from bayes_reperr.models.stations.predictive import from_stored
+from bayes_reperr.models.stations.predictive import predictive_of
 from bayes_reperr.models.stations.problem import without_cycles
 from bayes_reperr.models.stations.protocol import Addition, RegressionModel
 from bayes_reperr.models.stations.screening import screened_observations, usable_forecast
@@ -111,7 +111,7 @@ def _with_scores(fit: StationFit, added: SiteArchive) -> xr.Dataset:
     temporal = fit.temporal
     assert temporal
     temporal = replace(temporal, noise=0 * temporal.noise)
-    observations = from_stored(estimate, fit.operators, fit.posterior)
+    observations = predictive_of(estimate, fit.operators, fit.posterior)
     baseline = held_out.practice_on(
         old, sparse, estimate.errors.family if POINT_MASS in fit.held_out.attrs else None
     )
@@ -178,7 +178,7 @@ def _samples(fit: StationFit, extended: Estimate, seed: int) -> list[Samples]:
 def _latent_values(
     fit: StationFit, observed: np.ndarray, forecast: np.ndarray, dates: Dates, seed: int
 ) -> np.ndarray:
-    observations = from_stored(fit.estimate, fit.operators, fit.posterior)
+    observations = predictive_of(fit.estimate, fit.operators, fit.posterior)
     assert isinstance(observations, FamilyPredictive)
     tiles = tiles_of(fit.estimate.fine.points)
     rng = np.random.default_rng([seed, 13])

@@ -263,7 +263,7 @@ def _check_returns(rows: pd.DataFrame, table: Table) -> None:
     if not table.has("site") and 3 * sites > len(rows):
         raise InputError(
             f"{table.name} has {len(rows)} observations at {sites} places, and no column of sites. "
-            "This model needs sites that report many times. Name their column with --column "
+            "This model needs sites that are observed many times. Name their column with --column "
             f"site=NAME, {remedy}"
         )
 

@@ -14,6 +14,7 @@ from bayes_reperr.models.stations import protocol
 from bayes_reperr.models.stations.protocol import Fields
 from bayes_reperr.models.stations.spectral.forms import FORMS, Shells, first_guess, spectra
 from bayes_reperr.models.stations.spectral.sums import shells_of
+from bayes_reperr.stored_names import from_stored, to_stored
 from bayes_reperr.theory import ObservationLaw, TwoAttractors
 
 _DESCRIPTIONS = {
@@ -108,7 +109,7 @@ class SpectralModel:
     def to_tree(self) -> xr.DataTree:
         variables = {
             name: (_SHELL_DIMS.get(name, ("shell",)[: np.ndim(values)]), values)
-            for name, values in self.shells._asdict().items()
+            for name, values in to_stored(self.shells).items()
         } | {
             "truth_mean": (("fine_cell",), self.truth_mean),
             "forecast_mean": (("coarse_cell",), self.forecast_mean),
@@ -127,8 +128,8 @@ class SpectralModel:
             for axes in stored.dataset["axes"].values
         )
         return cls(
-            shells=Shells(
-                *(stored.dataset[name].values for name in Shells._fields if name in stored)
+            shells=from_stored(
+                Shells, {name: array.values for name, array in stored.dataset.items()}
             ),
             fine=fine,
             coarse=coarse,
