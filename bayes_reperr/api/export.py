@@ -6,7 +6,7 @@ from functools import partial
 from os import PathLike
 from pathlib import Path
 
-from bayes_reperr.api.export_observations import export_observations
+from bayes_reperr.api.export_observations import WITH_OBSERVATIONS, export_observations
 from bayes_reperr.api.folders import files_of, opened
 from bayes_reperr.api.options import (
     CommandInput,
@@ -91,9 +91,10 @@ def export(
     if to == "csv" and not isinstance(fit, Diagnosis):
         return _operators(fit, out, overwrite, protected)
     destination = OutputFile(out, overwrite=overwrite, inputs=protected)
-    write = (
-        _of_diagnosis(fit, options) if isinstance(fit, Diagnosis) else _of_fit(opened(fit), options)
-    )
+    if isinstance(fit, Diagnosis):
+        write = _OF_A_DIAGNOSIS[to](fit, options)
+    else:
+        write = _OF_A_FIT[to](opened(fit), options)
     with destination.writing() as path:
         return write(path) or []
 
@@ -102,9 +103,9 @@ def _check(inputs: CommandInput, options: ExportOptions, *, diagnosed: bool) -> 
     """Refuse what does not go together, and any option that this export would ignore."""
     to = options.to
     has_obs = inputs.obs is not None
-    if diagnosed and (has_obs or to in ("dart", "dapper")):
+    if diagnosed and (has_obs or to not in _OF_A_DIAGNOSIS):
         raise InputError("A diagnosis has no operator to correct observations with. Give a fit.")
-    if has_obs and to in ("gsi", "dapper"):
+    if has_obs and to not in WITH_OBSERVATIONS:
         raise InputError(f"--to {to} takes no observations. Leave out --obs and --forecast.")
     if (has_obs or to == "dart") and not (inputs.has_forecast and has_obs):
         raise InputError("Give the observations with --obs, and their background with --forecast.")
@@ -134,47 +135,57 @@ def _check(inputs: CommandInput, options: ExportOptions, *, diagnosed: bool) -> 
             raise InputError(f"{option} does nothing in this export. Leave it out.")
 
 
-def _of_diagnosis(diagnosed: Diagnosis, options: ExportOptions) -> Writer:
-    to = options.to
-    text = options.matrix
-    kind = options.obs_type
-    if to == "csv":
-        return partial(spreadsheets.write_matrix, matrices.of_diagnosis(diagnosed, text))
-    if to == "jedi":
-        groups = matrices.labels_of_groups(diagnosed)
-        units = groups["units"].groupby(groups["variable"]).max().to_dict()
-        return partial(jedi_matrix.write, matrices.of_diagnosis(diagnosed, text), units)
-    if text or (
-        not kind and any("channel" in matrix.dims for matrix in diagnosed.matrices.values())
-    ):
-        R = matrices.of_diagnosis(diagnosed, text, "channel")
+def _diagnosis_as_csv(diagnosed: Diagnosis, options: ExportOptions) -> Writer:
+    return partial(spreadsheets.write_matrix, matrices.of_diagnosis(diagnosed, options.matrix))
+
+
+def _diagnosis_for_jedi(diagnosed: Diagnosis, options: ExportOptions) -> Writer:
+    groups = matrices.labels_of_groups(diagnosed)
+    units = groups["units"].groupby(groups["variable"]).max().to_dict()
+    return partial(jedi_matrix.write, matrices.of_diagnosis(diagnosed, options.matrix), units)
+
+
+def _diagnosis_for_gsi(diagnosed: Diagnosis, options: ExportOptions) -> Writer:
+    has_channels = any("channel" in matrix.dims for matrix in diagnosed.matrices.values())
+    if options.matrix or (has_channels and not options.obs_type):
+        R = matrices.of_diagnosis(diagnosed, options.matrix, "channel")
         return partial(gsi_rcov.write, R, options.channels)
     errors = gsi_errtable.errors_of_diagnosis(diagnosed)
-    return partial(gsi_errtable.write, errors, gsi_errtable.OF_DIAGNOSIS, kind)
+    return partial(gsi_errtable.write, errors, gsi_errtable.OF_DIAGNOSIS, options.obs_type)
 
 
-def _of_fit(fit: Fit, options: ExportOptions) -> Writer:
-    if options.to == "dapper":
-        return partial(dapper.write, fit)
+def _fit_for_dapper(fit: Fit, options: ExportOptions) -> Writer:
+    return partial(dapper.write, fit)
+
+
+def _fit_for_jedi(fit: Fit, options: ExportOptions) -> Writer:
     variables = fit._model.layout.variables
-    if options.to == "jedi":
-        if len(variables) == 1:
-            raise InputError(
-                "This fit's R_f is between sites or levels, and JEDI's file holds covariances "
-                "between channels or variables. Add --forecast and --obs for an IODA file, or fit "
-                "several with --var A,B, or use --to csv."
-            )
-        R, lost = matrices.of_fit(fit)
-        warnings.warn(" ".join(lost), DataWarning, stacklevel=3)
-        units = {variable.variable: variable.units for variable in variables}
-        return partial(jedi_matrix.write, matrices.by_channel(R), units)
+    if len(variables) == 1:
+        raise InputError(
+            "This fit's R_f is between sites or levels, and JEDI's file holds covariances "
+            "between channels or variables. Add --forecast and --obs for an IODA file, or fit "
+            "several with --var A,B, or use --to csv."
+        )
+    R, lost = matrices.of_fit(fit)
+    warnings.warn(" ".join(lost), DataWarning, stacklevel=3)
+    units = {variable.variable: variable.units for variable in variables}
+    return partial(jedi_matrix.write, matrices.by_channel(R), units)
+
+
+def _fit_for_gsi(fit: Fit, options: ExportOptions) -> Writer:
     require_linear(fit, "GSI")
+    variables = fit._model.layout.variables
     channels = matrices.channel_numbers(variable.variable for variable in variables)
     if len(channels) > 1 and (options.channels is not None or not options.obs_type):
         R, _ = matrices.of_fit(fit)
         return partial(gsi_rcov.write, matrices.by_channel(R), options.channels)
     errors = gsi_errtable.errors_of_archive(fit.held_out, variables)
     return partial(gsi_errtable.write, errors, gsi_errtable.OF_ARCHIVE, options.obs_type)
+
+
+_OF_A_DIAGNOSIS = {"csv": _diagnosis_as_csv, "jedi": _diagnosis_for_jedi, "gsi": _diagnosis_for_gsi}
+_OF_A_FIT = {"dapper": _fit_for_dapper, "jedi": _fit_for_jedi, "gsi": _fit_for_gsi}
+"""By format, for exports without observations. A fit's CSV files are those of `_operators`."""
 
 
 def _operators(

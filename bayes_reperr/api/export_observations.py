@@ -24,6 +24,8 @@ from bayes_reperr.output import Location, OutputFile, OutputFolder
 from bayes_reperr.report.spreadsheets import write_table
 from bayes_reperr.results.fit import Fit
 
+WITH_OBSERVATIONS = ("csv", "dart", "jedi")
+"""The formats that `export_observations` has a branch for."""
 _STATEMENTS = "export.txt"
 _OPENING = "The files are"
 _IODA_ENDINGS = (".nc", ".nc4", ".h5", ".ioda")

@@ -53,7 +53,9 @@ def predict(
 
     `at` is a table of times and places, with variables and levels where the fit has them. The
     result then runs along `report`, in the table's order, and `covariance` adds a sparse factor W
-    of R = (W' W)^-1, as `R_whitening` with its `_row` and `_column`.
+    of R = (W' W)^-1, as `R_whitening` with its `_row` and `_column`. For places or times that a
+    fit at fixed sites lacks, the anywhere model is first fitted to the values that it keeps. That
+    takes a minute or two, once, since the outcome is kept in its folder as surrogate/.
 
     With `obs`, each date is predicted from the observations strictly before it too. Those before
     `start` count as well, if the forecast has their dates. `covariance` adds the error covariance

@@ -5,6 +5,13 @@ At each site, an observation y comes from a latent Gaussian value of mean m and 
     transform(y) = m + sd stretch(u)        u ~ N(0, 1), correlated between sites
 
 Some families also hide the latent value of an observation: see `observe`.
+
+A new family subclasses `Family`, and replaces one of three groups of methods:
+
+    another shape       stretch, relax, hermite and response. Scale `stretch` so that the slope of
+                        `relax` averages one, and a shift of the latent mean is that of the centre.
+    another scale       scale, checked, transform, restore and log_slope
+    hidden values       doubt, observe, error_quantile, error_probability and spoil
 """
 
 from collections.abc import Callable, Sequence
@@ -44,6 +51,9 @@ class Family:
     hides: ClassVar = False
     """Whether `observe` has anything to draw."""
     stretches: ClassVar = False
+    """Whether it replaces `stretch`, `relax`, `hermite` and `response`, as `Student` does."""
+    has_far_errors: ClassVar = False
+    """Whether an observation many deviations off is ordinary, and so no sign of a mistake."""
     censors: ClassVar = False
     """Whether an observation of zero has a probability, and not a density."""
 

@@ -35,6 +35,7 @@ class Gross(Family):
     parameters: ClassVar = {"gross_share": "share of gross errors is"}
     conjugate: ClassVar = ("gross_share",)
     hides: ClassVar = True
+    has_far_errors: ClassVar = True
 
     def widened(self, errors: np.ndarray, sd: np.ndarray) -> Self:
         """As wide as the far errors reach, but for the farthest few, which may be mere typos."""

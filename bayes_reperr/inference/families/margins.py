@@ -41,7 +41,7 @@ _Density = Callable[[MarginData, Array], Array]
 @cache
 def margin_model(family: str) -> Callable[[MarginData], None]:
     """A family's NumPyro model: always the same function, so that its compiled code is reused."""
-    return partial(_model, _DENSITIES.get(family, _gaussian))
+    return partial(_model, _DENSITIES[family])
 
 
 def margin_start(data: MarginData) -> dict[str, np.ndarray]:
@@ -113,5 +113,11 @@ def log_chance_below(score: Array) -> Array:
     return jnp.log(erfc(-near / np.sqrt(2)) / 2 * (-30 / far)) - (far**2 - 30**2) / 2
 
 
-_DENSITIES: dict[str, _Density] = {"student": _student, "gross": _gross, "censored": _censored}
-"""The log densities of the families that have parameters."""
+_DENSITIES: dict[str, _Density] = {
+    "gaussian": _gaussian,
+    "lognormal": _gaussian,
+    "student": _student,
+    "gross": _gross,
+    "censored": _censored,
+}
+"""Each family's log density, of values under its transform."""

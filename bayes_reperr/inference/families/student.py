@@ -21,6 +21,7 @@ class Student(Family):
     name: ClassVar = "student"
     parameters: ClassVar = {"degrees_of_freedom": "degrees of freedom are"}
     stretches: ClassVar = True
+    has_far_errors: ClassVar = True
 
     def stretch(self, normal: np.ndarray) -> np.ndarray:
         return self._unit * self._quantile(normal)

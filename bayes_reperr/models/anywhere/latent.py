@@ -12,11 +12,14 @@ from scipy.sparse import csr_array
 
 from bayes_reperr.archive.notes import Notes
 from bayes_reperr.archive.observations import USUAL, Observations
+from bayes_reperr.errors import InputError, listing
 from bayes_reperr.inference.families.error_model import family_named
 from bayes_reperr.inference.families.family import Family
 from bayes_reperr.inference.families.student import Student
 from bayes_reperr.models.spec import ModelSpec
 
+_ESTIMATED = ("gaussian", "student", "gross", "lognormal", "censored")
+"""The families whose parameters `Latent` knows how to estimate, or to hold."""
 _SWEEPS = 20
 _MOST_JUDGED = 50_000
 
@@ -36,6 +39,8 @@ def by_family(
 
 
 def families_for(spec: ModelSpec, observations: Observations) -> list[Family]:
+    if others := spec.families - set(_ESTIMATED):
+        raise InputError(f"The anywhere model cannot estimate the family {listing(others)}.")
     by_variable = zip(observations.variables, observations.by_variable, strict=True)
     return [
         family_named(spec.family_of(layer.variable))().suited_to(observations["value"][members])
@@ -112,7 +117,9 @@ class Latent:
         """With each Student's degrees of freedom at their mode, given the errors one by one."""
         standard = (self.seen - mean) / sd
         families = [
-            Student(_freedom(standard[self.variable == index])) if family.stretches else family
+            Student(_freedom(standard[self.variable == index]))
+            if isinstance(family, Student)
+            else family
             for index, family in enumerate(self.families)
         ]
         return replace(self, families=tuple(families))

@@ -77,9 +77,7 @@ def screened_observations(
     observed = family.checked(observed, "observations", notes)
     sd = np.sqrt((H @ Pf * H).sum(axis=1) + linear.sd**2)
     sizes = np.abs(family.transform(observed) - expected) / sd
-    wild = np.broadcast_to(
-        family.each(lambda member: member.name in ("student", "gross")), sd.shape
-    )
+    wild = np.broadcast_to(family.each(lambda member: member.has_far_errors), sd.shape)
     for name, units, sites in _layers(points, "The observations", fit.summary.units):
         judged = sizes[:, sites][present := np.isfinite(sizes[:, sites])]
         if len(judged) > 4 * wild[sites].any() and np.median(judged) > _ABSURD:

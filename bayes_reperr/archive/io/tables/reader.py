@@ -59,7 +59,7 @@ def source_name(source: OneTable) -> str:
 
 
 def is_table(source: object) -> bool:
-    """Whether a source that could also be a gridded field is a table."""
+    """Whether a source that could also be a gridded field is a table. Here its suffix decides."""
     if isinstance(source, str | PathLike):
         return bool(_SUFFIXES & {suffix.lower() for suffix in Path(source).suffixes})
     return isinstance(source, pd.DataFrame)

@@ -165,8 +165,15 @@ class SitesModel:
         bias = np.r_[known, mean_of_present(innovations)[len(known) :]]
         present = np.isfinite(innovations)
         biases = Biases(bias, bias, (100 * scale.max()) ** 2)
-        facts = design(model.covariates), well, None, sums, archive.fine.points[order].layer
-        series = SiteSeries(present, forcing, scale, *facts)
+        series = SiteSeries(
+            present=present,
+            forcing=forcing,
+            scale=scale,
+            covariates=design(model.covariates),
+            well_observed=well,
+            earlier=sums,
+            layer=archive.fine.points[order].layer,
+        )
         state = ChainState(np.where(present, innovations, bias), biases)
         both = sums.joined(state.sums(series, block))
         block = block.with_sums(both, both.dates.max())

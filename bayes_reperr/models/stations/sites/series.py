@@ -23,12 +23,13 @@ class SiteSeries:
     present: np.ndarray
     """Where there are observations, (dates, sites)."""
     forcing: np.ndarray
-    """x, (dates, any)."""
+    """The features of the forecast's anomalies that the errors are regressed on, (dates, any)."""
     scale: np.ndarray
     """The standard deviation of each site's innovations."""
     covariates: np.ndarray
     """(sites, any), with a constant first."""
     well_observed: np.ndarray
+    """The sites with so few gaps that their regressions count every date, (sites,)."""
     hidden: Hidden | None = None
     """As innovations, for a family that hides any."""
     earlier: Sums | None = None
