@@ -85,6 +85,7 @@ def update(
 
 
 def _updated(fit: Fit, inputs: CommandInput) -> Fit:
+    fit._model.check_updatable()
     role = "obs" if fit.summary.inputs.get("obs") else "truth"
     sources = {"obs": inputs.obs, "truth": inputs.truth}
     if [name for name, source in sources.items() if source is not None] != [role]:

@@ -188,6 +188,9 @@ class ObservationModel(Protocol):
 
     # The rest.
 
+    def check_updatable(self) -> None:
+        """Refuse a fit that keeps too little of its archive, before any new input is read."""
+
     def updated(self, new: NewDates, inputs: Inputs, notes: Notes) -> FitRecord | None:
         """The fit with these dates too, from these sources in all; or None if none is new."""
 

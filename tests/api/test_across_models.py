@@ -167,6 +167,19 @@ def test_the_stations_of_a_fit_anywhere_give_a_treatment_and_a_diagnosis_its_ope
     )
 
 
+@pytest.mark.parametrize("columns", [["site"], ["x"], ["site", "x"]])
+def test_a_station_is_known_by_its_place_or_by_a_name_that_has_lost_its_zeros(columns):
+    fit = load("format-5/sites")
+    names = np.array([f"00{number}" for number in range(1, fit.operators.sizes["site"] + 1)])
+    fit = replace(fit, operators=fit.operators.assign_coords(site=names, site_=names))
+    background = xr.load_dataset(STORED / "format-5/expected.nc")["forecast"].rename("state")[:2]
+    obs = bayes_reperr.predict(fit, background)["quantiles"][..., -1].to_dataframe("value")
+    obs = obs.reset_index()
+    usual = bayes_reperr.assimilate(fit, background, obs[["time", "site", "value"]])
+    saved = obs.assign(site=obs["site"].astype(int))[["time", "value", *columns]]
+    xr.testing.assert_identical(bayes_reperr.assimilate(fit, background, saved), usual)
+
+
 def cells_of(positions):
     grid = FIELD[0].stack(cell=["lat", "lon"]).indexes["cell"]
     return grid.get_indexer(pd.MultiIndex.from_arrays(positions.T))

@@ -200,7 +200,9 @@ def test_tiles_give_the_dense_analysis():
     H = random_array((20, 1200), density=0.003, rng=rng, format="csr")
     B = root @ root.T * gaspari_cohn(cdist(places, places), 0.2)
     exact = gain_form(np.zeros(1200), B, H.toarray(), np.eye(20), y)
-    increment, sd = Tapered(places, [0.2]).analyse(root, H, np.eye(20), y)
+    tapered = Tapered(places, [0.2])
+    precision = np.linalg.inv(tapered.seen_by(root, H) + np.eye(20))
+    increment, sd = tapered.update(root, H, precision @ y, precision)
     assert_allclose(increment, exact.mean, atol=1e-10)
     assert_allclose(sd**2, exact.covariance.diagonal())
 
@@ -235,8 +237,7 @@ def test_an_update_agrees_with_a_fit_of_the_whole(fit):
     assert updated.summary.sizes.reports == len(TABLE)
     assert bayes_reperr.update(updated, obs=table, **options) is updated
     assert list(bayes_reperr.compare(whole).index) == ["1: anywhere", "practice"]
-    with pytest.raises(InputError, match="different observations"):
-        bayes_reperr.compare(fit, whole)
+    assert bayes_reperr.compare(fit, whole).attrs["dates"] == fit.held_out.sizes["time"]
 
 
 @pytest.mark.parametrize(

@@ -65,7 +65,7 @@ def inferred(model, kind, sparse=False):
     """With `dense` and `sites`, a tenth of the values are missing."""
     truth, forecast = fields(kind)
     spec, notes = ModelSpec(model, sparse=sparse, **options(kind)), Notes()
-    if spec.takes_gaps:
+    if spec.needs.takes_gaps:
         truth = truth.where(np.random.default_rng(3).random(truth.shape) > 0.1)
     archive, _ = training.of_fields(truth, ForecastSources(forecast), notes, spec.needs)
     network = ReadOptions().network(None, archive.fine, archive.coarse, notes)

@@ -16,10 +16,10 @@ from scipy.stats import norm
 
 import bayes_reperr
 from bayes_reperr.inference import sparse
-from bayes_reperr.inference.evaluation import checks
 from bayes_reperr.inference.sampling import diagnostics
 from bayes_reperr.inference.sampling.draws import thin
 from bayes_reperr.models.stations import protocol
+from bayes_reperr.models.stations.checks import failures
 from bayes_reperr.models.stations.operators import fields
 from bayes_reperr.models.stations.operators.at_sites import site_operators
 from bayes_reperr.plots.checks import site_pairs
@@ -192,9 +192,9 @@ def test_nan_is_a_failure(fit):
         derived=summary.diagnostics,
         estimate=SimpleNamespace(adapted=None),
     )
-    failures = checks.failures(inferred, summary.held_out["fit"])
-    assert failures == ["The result holds NaN or infinity, in G2."]
-    assert not replace(summary, failures=failures).converged
+    reasons = failures(inferred, summary.held_out["fit"])
+    assert reasons == ["The result holds NaN or infinity, in G2."]
+    assert not replace(summary, failures=reasons).converged
 
 
 def test_a_newer_or_damaged_folder_is_refused(folder, tmp_path):

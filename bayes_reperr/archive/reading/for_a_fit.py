@@ -267,7 +267,7 @@ def _chosen(tables: Mapping[str, Table], names: Sequence[str], notes: Notes) -> 
     if len(tables) == len(names) == 1:
         return dict(zip(names, tables.values(), strict=True))
     unused = [name for name in tables if name not in names]
-    why = f"not fitted, since --var or the forecast lacks them: {listing(unused)}"
+    why = f"not fitted, since --var, --pair or the forecast lacks them: {listing(unused)}"
     notes.add(len(unused), "variables of the observations", why)
     return {name: tables[name] for name in names}
 

@@ -140,16 +140,31 @@ class RowReader:
             of_sites = once_each(listed, of_sites, geometry, notes)
             names = respelled(rows["site"], of_sites.index, listed.name, notes)
             facts = of_sites.reindex(names).set_axis(rows.index).combine_first(facts)
-        elif not table.has(geometry.names[0]):
-            stations = pd.Index(self.layout.stations.rows["site"].unique())
-            rows = rows.assign(site=respelled(rows["site"], stations, "the fit", notes))
         facts = facts.reindex(columns=list(dict.fromkeys([*facts, *geometry.names])))
         return rows.drop(columns="instrument_sd").join(facts)
 
     def _identified(self, rows: Observations) -> Observations:
         """A station's name gives its place, and its place its name."""
         stations = self.layout.stations
-        return rows.at_stations_of(stations).named_for(stations, self.layout.same_place)
+        rows = self._respelled(rows).at_stations_of(stations)
+        return rows.named_for(stations, self.layout.same_place)
+
+    def _respelled(self, rows: Observations) -> Observations:
+        """A name that a spreadsheet has changed is its station's, unless the row lies elsewhere."""
+        stations = self.layout.stations
+        known = pd.Index(stations.rows["site"].unique())
+        names = rows.rows["site"]
+        spelt = respelled(names, known, "the fit", Notes())
+        changed = np.flatnonzero(spelt != names)
+        if not len(changed):
+            return rows
+        unplaced = dict.fromkeys(rows.geometry.names, np.nan)
+        home = rows.assign(site=spelt, **unplaced).where(changed).at_stations_of(stations)
+        is_elsewhere = rows.points[changed].distance(home.points) > self.layout.same_place
+        accepted = changed[~is_elsewhere]
+        names = names.copy()
+        names.iloc[accepted] = respelled(names.iloc[accepted], known, "the fit", self.notes)
+        return rows.assign(site=names)
 
     def _requests_by_variable(self, table: Table) -> dict[int, Table]:
         names = [variable.variable for variable in self.layout.variables]

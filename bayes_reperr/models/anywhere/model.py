@@ -201,6 +201,9 @@ class KernelModel(FitRecord):
             "sites."
         )
 
+    def check_updatable(self) -> None:
+        """Every such fit keeps its sums."""
+
     def updated(self, new: NewDates, inputs: Inputs, notes: Notes) -> FitRecord | None:
         assert new.observations is not None
         observations = matching.match(self.estimate, new.observations, new.forecast, notes)

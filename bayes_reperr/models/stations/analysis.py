@@ -1,6 +1,7 @@
 """Analyse observations with a fit at fixed sites, date by date."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 import xarray as xr
@@ -169,8 +170,12 @@ def _laid_out(
     if background and not fit.is_joint:
         layer = background[0].layer
     if name.startswith("true_"):
-        layers = fit.estimate.fine.layers or [layer]
-        arrays = on_grids.on_fine_grids(name, values, fit.estimate.fine, layers)
+        native_units = {state.variable: state.native_units for state, _ in background}
+        layers = [
+            replace(observed, native_units=native_units.get(observed.source, ""))
+            for observed in fit.estimate.fine.layers
+        ]
+        arrays = on_grids.on_fine_grids(name, values, fit.estimate.fine, layers or [layer])
     elif background and name not in _OF_OBSERVATIONS:
         arrays = on_grids.by_variable(name, values, fit.estimate.coarse, background)
     else:

@@ -143,8 +143,10 @@ class StationModel(StationFit):
         self.require_temporal("A window")
         return error_process(self.estimate, self.operators, self.network, sites, "R_predictive")
 
-    def updated(self, new: NewDates, inputs: Inputs, notes: Notes) -> FitRecord | None:
+    def check_updatable(self) -> None:
         self.require_temporal("update")
+
+    def updated(self, new: NewDates, inputs: Inputs, notes: Notes) -> FitRecord | None:
         archive, network = additions(self, new, notes)
         if not len(archive.dates):
             return None
