@@ -1,13 +1,21 @@
 # Every target sets up its own environment. PYTHON and VENV choose another interpreter,
-# and TESTS some of the quick tests.
+# and TESTS some of the tests.
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 READERS := .venv-readers
+# The tests never import most of what they install. The rest is compiled on first use, and kept.
+INSTALL := -m pip install --quiet --no-compile
+unexport PYTHONDONTWRITEBYTECODE
 # The tests on real archives run where those lie beside the clone, or where this names them.
 export BAYES_REPERR_DATA ?= $(abspath $(wildcard ../shared/data))
 PYTEST := OPENBLAS_NUM_THREADS=1 BAYES_REPERR_READERS="$(CURDIR)/$(READERS)/bin/python" \
 	$(BIN)/python -m pytest -n auto --maxprocesses 4
+
+BY_VERSION := api/test_stored_results.py theory \
+	$(addprefix assimilation/test_,blue.py filters.py four_d_var.py) \
+	$(addprefix inference/test_,dense.py fit.py regressions.py sampler.py spectral.py) \
+	$(addprefix inference/test_,anywhere.py user_models.py)
 
 STUDIES := theory.paper_figures \
 	$(addprefix inference.,anywhere_calibration) \
@@ -19,14 +27,17 @@ STUDIES := theory.paper_figures \
 	$(addprefix innovations.,diagnostics radar) \
 	$(addprefix benchmarks.,anywhere engine exploring layers pairs_benchmark scale speed updates)
 
-.PHONY: test test-slow demo lint docs figures
+.PHONY: test test-slow test-versions demo lint docs figures
 .NOTPARALLEL:  # Some studies measure time.
 
 test: $(VENV)/.dev $(READERS)/.ready
 	$(PYTEST) --dist loadfile -m "not slow" $(TESTS)
 
 test-slow: $(VENV)/.dev
-	$(PYTEST) --dist worksteal -m slow
+	$(PYTEST) --dist worksteal -m slow $(TESTS)
+
+test-versions: $(VENV)/.dev
+	$(PYTEST) --dist loadfile -m "not slow or end_to_end" $(BY_VERSION:%=tests/%)
 
 demo: $(VENV)/.core
 	$(BIN)/bayes-reperr demo --out demo --overwrite
@@ -63,7 +74,7 @@ numbers/benchmarks.exploring.txt numbers/benchmarks.speed.txt: | .venv-peers/.re
 # Other projects' readers of our exports. Their pins clash with ours.
 $(READERS)/.ready: Makefile
 	$(or $(shell .ci/recent-python),$(PYTHON)) -m venv --clear $(READERS)
-	$(READERS)/bin/python -m pip install --quiet pydartdiags==0.7.1 \
+	$(READERS)/bin/python $(INSTALL) pydartdiags==0.7.1 \
 		"dapper==1.9.0; python_version >= '3.12'"
 	touch $@
 
@@ -75,5 +86,5 @@ $(VENV)/.core: pyproject.toml | $(BIN)/python
 	touch $@
 
 $(VENV)/.dev: pyproject.toml | $(BIN)/python
-	$(BIN)/python -m pip install --quiet --editable ".[dev,analyses]"
+	$(BIN)/python $(INSTALL) --editable ".[dev,analyses]"
 	touch $@ $(VENV)/.core

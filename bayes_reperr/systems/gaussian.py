@@ -82,6 +82,7 @@ def red_noise(
 ) -> np.ndarray:
     """Independent stationary series of unit variance, (dates, size)."""
     series = rng.standard_normal((dates, size))
+    series[1:] *= np.sqrt(1 - lag_one**2)
     for date in range(1, dates):
-        series[date] = lag_one * series[date - 1] + np.sqrt(1 - lag_one**2) * series[date]
+        series[date] += lag_one * series[date - 1]
     return series

@@ -51,6 +51,7 @@ def test_a_full_disk_leaves_everything_as_it_was(earlier, tmp_path, room):
     assert contents(tmp_path) == before
 
 
+@pytest.mark.slow
 def test_the_same_seed_gives_the_same_result_on_any_number_of_cores(monkeypatch):
     truth, forecast = SYSTEM.simulate(100)
 

@@ -97,6 +97,7 @@ def test_a_matrix_and_a_treatment_follow_their_labels(fit):
     assert_allclose(some.operator, fit.operators["HGp"].sel(site=["P003", "P001"]))
 
 
+@pytest.mark.slow
 def test_a_sphere_with_other_units_and_descending_latitudes():
     truth, forecast = lat_lon_pair(100)
     data = {"truth": truth, "forecast": forecast, "sites": sites_table(), "progress": False}

@@ -52,6 +52,7 @@ def test_each_model_forecasts_its_truth_better_than_persistence(make):
     assert 0 < missed.std() < np.diff(states, axis=0).std() / 3
 
 
+@pytest.mark.slow
 def test_from_an_archive_to_a_fit_to_cycling_on_new_dates():
     twin = advection_twin()
     sites = twin.network("clustered", 24)

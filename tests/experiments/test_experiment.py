@@ -39,6 +39,7 @@ def experiment(fit, obs=BRIEF, forecast=FORECAST, **options):
     return bayes_reperr.experiment(fit, forecast=forecast, obs=obs, progress=False, **options)
 
 
+@pytest.mark.slow
 def test_the_command_finds_the_known_gain(fit, tmp_path, capsys):
     """A filter's claim has a standard error of 5%. All dates are given, with a tenth missing."""
     bayes_reperr.save(fit, tmp_path / "fit")

@@ -170,6 +170,7 @@ def test_thinning_and_superobs_keep_to_their_distance_and_their_layer():
     assert_allclose(means @ layer, layer[kept])
 
 
+@pytest.mark.slow
 def test_the_intervals_hold_for_errors_that_persist():
     """Of 200, with a standard error of 0.02."""
     rng, held = np.random.default_rng(5), []

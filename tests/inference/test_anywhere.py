@@ -192,6 +192,7 @@ def test_earlier_reports_inform_as_by_kriging_and_later_ones_do_not(mixed):
         assert found.sd**2 == pytest.approx(C[2, 2] - weights @ C[:2, 2])
 
 
+@pytest.mark.slow
 def test_a_slope_on_the_forecasts_detail_is_not_taken_for_one_on_the_whole():
     """Noise in the forecast has a slope of -1, and its weather none. Neighbours see the former."""
     table = WORLD.swaths(200)

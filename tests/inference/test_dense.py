@@ -45,6 +45,7 @@ def test_the_prior_is_the_stated_inverse_wishart():
         )
 
 
+@pytest.mark.slow
 def test_a_noisy_and_partly_observed_truth_gives_the_known_law(tmp_path):
     """Within 4 posterior deviations. Ignoring the noise would put R_f out by 0.49."""
     system = example_b().with_map_noise(0.3)

@@ -176,6 +176,7 @@ def test_assimilate_discounts_gross_errors():
     assert (own["analysis_sd"] ** 2).mean() == pytest.approx(error, rel=0.2)
 
 
+@pytest.mark.slow
 def test_a_lognormal_analysis_is_blue_in_logarithms():
     """To 5 Monte Carlo errors of a median of 1600 draws. A date with no reports is untouched."""
     fit, (forecast, values) = fitted("lognormal", "lognormal"), ARCHIVES["lognormal"]

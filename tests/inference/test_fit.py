@@ -29,6 +29,7 @@ from bayes_reperr.systems import example_b, terrain
 from bayes_reperr.theory import closed_forms
 from bayes_reperr.validation.exact import against_exact, with_exact
 
+pytestmark = [pytest.mark.slow, pytest.mark.end_to_end]
 SYSTEM = terrain((3, 3))
 AWKWARD = ["=1+1", "<script>alert(1)</script>", "007", 'a "b", c', r"$\oops$", "東京"]
 SITES = SYSTEM.sites.assign(site=[*AWKWARD, *SYSTEM.sites["site"][len(AWKWARD) :]])
@@ -205,23 +206,3 @@ def test_a_newer_or_damaged_folder_is_refused(folder, tmp_path):
     (copy / "summary.json").write_text(json.dumps({"format_version": 99, "model": "grid"}))
     with pytest.raises(bayes_reperr.InputError, match="Upgrade"):
         bayes_reperr.load(copy)
-
-
-@pytest.mark.slow
-def test_a_seasonal_cycle_that_the_forecast_lacks_goes_into_the_bias():
-    """The cycle's standard error is about 0.05 at each site."""
-
-    def with_cycle(truth):
-        return truth.copy(data=truth + 3 * np.sin(2 * np.pi * truth["time"].dt.dayofyear / 365))
-
-    truth, forecast = SYSTEM.simulate(1100)
-    fit = bayes_reperr.fit(
-        truth=with_cycle(truth), forecast=forecast, sites=SITES, cycles="seasonal", progress=False
-    )
-    forms, states = SYSTEM.closed_forms(), forecast.values.reshape(1100, -1)
-    expected = with_cycle(truth.copy(data=forms.conversion_mean(states).reshape(truth.shape)))
-    expected = expected.values.reshape(1100, -1) @ SYSTEM.network.truth_operator.T
-    assert np.std(bayes_reperr.predict(fit, forecast)["mean"].values - expected) < 0.15
-    assert np.trace(fit.operators["Rf"]) == pytest.approx(
-        np.trace(forms.observation_error), rel=0.05
-    )

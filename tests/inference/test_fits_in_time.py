@@ -290,3 +290,27 @@ def test_tomorrow_needs_no_reports_that_the_fit_has_had():
     earlier = FORECAST[:2].assign_coords(time=pd.to_datetime(["1980-01-01", "2001-01-02"]))
     sd = bayes_reperr.predict(fit, earlier)["sd"]
     assert_allclose(sd[1], bayes_reperr.predict(fit, earlier[1:])["sd"][0])
+
+
+def test_a_seasonal_cycle_that_the_forecast_lacks_goes_into_the_bias():
+    """The cycle's standard error is about 0.05 at each site."""
+
+    def with_cycle(truth):
+        return truth.copy(data=truth + 3 * np.sin(2 * np.pi * truth["time"].dt.dayofyear / 365))
+
+    system = terrain((3, 3))
+    truth, forecast = system.simulate(1100)
+    fit = bayes_reperr.fit(
+        truth=with_cycle(truth),
+        forecast=forecast,
+        sites=system.sites,
+        cycles="seasonal",
+        progress=False,
+    )
+    forms, states = system.closed_forms(), forecast.values.reshape(1100, -1)
+    expected = with_cycle(truth.copy(data=forms.conversion_mean(states).reshape(truth.shape)))
+    expected = expected.values.reshape(1100, -1) @ system.network.truth_operator.T
+    assert np.std(bayes_reperr.predict(fit, forecast)["mean"].values - expected) < 0.15
+    assert np.trace(fit.operators["Rf"]) == pytest.approx(
+        np.trace(forms.observation_error), rel=0.05
+    )

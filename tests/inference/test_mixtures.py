@@ -105,6 +105,7 @@ def test_a_fit_gives_the_converse_density_and_beats_the_gaussian(system, options
     assert_allclose(noisy["sd"] ** 2, found["sd"] ** 2 + 1)
 
 
+@pytest.mark.slow
 def test_the_users_map_in_the_docs_has_its_parameter_inferred(tmp_path):
     (file := tmp_path / "square.py").write_text(dict(code_blocks("docs/non-gaussian.md"))["python"])
     _, samples, joint, _ = joint_law(folded(), ModelSpec.of(map=file))

@@ -72,6 +72,7 @@ def test_white_errors_under_a_persistent_forecast_leave_each_its_own_uncertainty
     assert "The chains disagree on R_f or the bias" in failures(found, scores)[0]
 
 
+@pytest.mark.slow
 def test_a_prediction_widens_with_the_anomaly_as_least_squares_does():
     """Its variance is R_f (1 + 1/n + x' (X' X)^-1 x), to 15% at ten deviations."""
     truth, forecast = fields(100, 0)
