@@ -19,6 +19,7 @@ from bayes_reperr.archive.io.tables.table import TableSource
 from bayes_reperr.errors import DataWarning, InputError
 from bayes_reperr.exports import Writer, dapper, gsi_errtable, gsi_rcov, jedi_matrix, matrices
 from bayes_reperr.inference.analysis.backgrounds import MatrixSource
+from bayes_reperr.inference.sparse_covariance import is_sparse
 from bayes_reperr.innovations import Diagnosis, diagnosis
 from bayes_reperr.output import Location, OutputFile, OutputFolder
 from bayes_reperr.report import spreadsheets
@@ -206,7 +207,7 @@ def _operators(
         )
     if alone:
         with destination.writing() as path:
-            if fit.summary.sparse:
+            if is_sparse(operators):
                 spreadsheets.write_factor(operators, "R_predictive_whitening", path)
             else:
                 spreadsheets.write_matrix(operators["R_predictive"], path)

@@ -167,6 +167,10 @@ class Overview:
         return np.nan if self._mixed else float(self.innovations.std())
 
     @property
+    def units(self) -> str:
+        return self.pairs["forecast"].attrs["units"]
+
+    @property
     def _mixed(self) -> bool:
         return "units" in self.pairs.coords and len(set(self.pairs["units"].values)) > 1
 
@@ -189,7 +193,7 @@ class Overview:
                 }
                 for name, innovations in self.innovations.groupby("variable")
             ]
-        return json.dumps(content | {"units": self.pairs["forecast"].attrs["units"]}, indent=2)
+        return json.dumps(content | {"units": self.units}, indent=2)
 
     def __repr__(self) -> str:
         return display.as_text(self._paragraphs(), {})

@@ -35,6 +35,8 @@ class ModelEntry(NamedTuple):
     """Whether it sees the truth at the sites alone."""
     layers: bool = False
     """Whether it takes several variables and levels, and predictors."""
+    own_errors: bool = False
+    """Whether it may give its errors a shape of its own, so that no family is advised for it."""
 
 
 ANYWHERE = "anywhere"
@@ -43,10 +45,10 @@ MODELS = {
     "grid": ModelEntry("grid", field=True, exact=True, layers=True),
     "sites": ModelEntry("sites.reducer", at_sites=True, layers=True),
     "spectral": ModelEntry("spectral.reducer", field=True, modes=True),
-    "dense": ModelEntry("dense"),
+    "dense": ModelEntry("dense", own_errors=True),
     ANYWHERE: ModelEntry("", layers=True),
 }
-OWN_MODEL = ModelEntry("user", layers=True)
+OWN_MODEL = ModelEntry("user", layers=True, own_errors=True)
 FORMS = ("gaussian", "power", "bands")
 FLEXIBLE = "flexible"
 

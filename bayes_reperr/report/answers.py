@@ -6,6 +6,7 @@ from bayes_reperr.inference.evaluation.cautions import TRY_FAMILIES, ranked
 from bayes_reperr.inference.evaluation.checks import improvement
 from bayes_reperr.inference.evaluation.scores import COVER, Scores
 from bayes_reperr.inference.variables import by_variable
+from bayes_reperr.models.spec import ModelSpec
 from bayes_reperr.report.html import Answer
 from bayes_reperr.results import messages
 from bayes_reperr.results.fit import Fit
@@ -78,7 +79,7 @@ def _trust(fit: Fit) -> Answer:
 
 def _next_step(fit: Fit) -> Answer:
     concerns = [concern for _, concern in ranked(fit.summary.cautions) if concern.step]
-    if fit.summary.model in ("dense", "user"):  # Regimes, maps and users' models take no family.
+    if ModelSpec(fit.summary.model).entry.own_errors:
         concerns = [concern for concern in concerns if concern.step != TRY_FAMILIES]
     if fit.summary.failures:
         headline = "Fit again"

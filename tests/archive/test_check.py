@@ -57,6 +57,12 @@ def test_json_has_the_innovations_in_the_units_of_the_forecast(files, capsys):
     }
 
 
+def test_python_has_the_fields_of_the_json(files):
+    found = bayes_reperr.check(obs="obs.csv", forecast="coarse.nc")
+    printed = json.loads(found.to_json())
+    assert printed == {name: getattr(found, name) for name in printed}
+
+
 def test_the_words(files, capsys):
     printed = " ".join(run(capsys, "check", *files)[1].split())
     for words in (
