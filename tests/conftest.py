@@ -38,7 +38,8 @@ def pytest_configure(config):
 
 @pytest.hookimpl(tryfirst=True)
 def pytest_collection_modifyitems(items):
-    """The tests on real archives are all slow ones."""
+    """The tests on real archives are all slow ones. The manual's take longest, and start first."""
+    items.sort(key=lambda item: item.path.name != "test_docs.py")
     for item in items:
         if "real_data" in item.fixturenames:
             item.add_marker(pytest.mark.slow)

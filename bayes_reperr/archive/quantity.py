@@ -29,13 +29,15 @@ _STEP_TYPES = {
 """GRIB's words, as CF has them."""
 
 
-def is_vertical(array: xr.DataArray, name: Hashable) -> bool:
-    """Whether a dimension or a coordinate is one of levels, by its attributes or its name."""
-    standard_name = array[name].attrs.get("standard_name")
-    if re.search(_OF_THE_GROUND, f"{name} {standard_name}", re.I):
-        return False
+def vertical_names(array: xr.DataArray) -> list[Hashable]:
+    """The dimensions and coordinates of levels: first by their attributes, then by their names."""
     stated = array.cf.coordinates.get("vertical", [])
-    return name in stated or bool(re.search(_LEVELS, str(name), re.I))
+    named = [name for name in (*array.coords, *array.dims) if re.search(_LEVELS, str(name), re.I)]
+    return [name for name in dict.fromkeys([*stated, *named]) if not _is_of_the_ground(array[name])]
+
+
+def _is_of_the_ground(axis: xr.DataArray) -> bool:
+    return bool(re.search(_OF_THE_GROUND, f"{axis.name} {axis.attrs.get('standard_name')}", re.I))
 
 
 def datum_named(words: str) -> Datum:
@@ -75,8 +77,7 @@ class Quantity:
         )
         statistic = method[1] if method else _STEP_TYPES.get(attrs.get("GRIB_stepType", ""), "")
         standard_name = str(attrs.get("standard_name", "")).removesuffix("unknown")
-        names = [*array.cf.coordinates.get("vertical", []), *array.coords]
-        vertical = [array[name] for name in names if is_vertical(array, name)]
+        vertical = [array[name] for name in vertical_names(array) if name in array.coords]
         for axis in (coord for coord in vertical if coord.size == 1 and coord.dtype.kind in "fiu"):
             level = float(axis.item())
             units = str(axis.attrs.get("units", ""))

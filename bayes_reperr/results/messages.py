@@ -82,11 +82,12 @@ def _size_on_maps(summary: Summary, operators: xr.Dataset) -> str:
     for name, maps in list(_maps_near_data(operators))[:_MOST_NAMED]:
         low, high = np.nanpercentile(maps["representation_sd_map"], [5, 95])
         of_variable = f" of {name}" if name else ""
+        length = float(f"{maps['correlation_length_map'].median():.3g}")
         sentences.append(
             f"The representation error{of_variable} is typically "
             f"{typical[name]} (one standard deviation), and from {low:.3g} to {high:.3g} over "
             "nine tenths of the area with observations. Its correlation length is about "
-            f"{maps['correlation_length_map'].median():.3g}{_spaced(distance)}."
+            f"{length:g}{_spaced(distance)}."
         )
     return " ".join(sentences)
 

@@ -18,10 +18,17 @@ jax.jit(lambda x: x + 1)(1.0)
 """
 CYCLE = """
 import sys, xarray, bayes_reperr
-stored = xarray.load_dataset(sys.argv[2])
-state, obs = stored["forecast"].rename("state"), stored["reports"].to_dataframe("value")
-bayes_reperr.predict(sys.argv[1], state, obs=obs.reset_index())
-bayes_reperr.assimilate(sys.argv[1], background=state, obs=obs.reset_index())
+folder, stored = sys.argv[1], xarray.load_datatree(sys.argv[2])
+if stored.children:
+    state, obs = stored["forecast"].to_dataset(), stored["reports"].to_dataset().to_dataframe()
+else:
+    state, obs = stored["forecast"].rename("state"), stored["reports"].to_dataframe("value")
+given = {"obs": obs.reset_index()}
+if "predictors" in stored:
+    given["predictors"] = stored["predictors"].to_dataset()
+bayes_reperr.predict(folder, state, **given)
+bayes_reperr.assimilate(folder, background=state, **given)
+bayes_reperr.export(folder, to="csv", out="corrected.csv", forecast=state, **given)
 print({"jax", "arviz_stats", "scipy.stats", "matplotlib"} & set(sys.modules))
 """
 
@@ -44,8 +51,11 @@ def test_a_cache_that_cannot_be_made_is_done_without(tmp_path):
     assert start(tmp_path / "file").stderr == ""
 
 
-@pytest.mark.parametrize("model", ["sites", "grid"])
-def test_a_cycle_loads_nothing_that_only_fitting_needs(model):
-    folder = STORED / "format-5"
-    command = [sys.executable, "-c", CYCLE, folder / model, folder / "expected.nc"]
-    assert subprocess.run(command, capture_output=True, text=True, check=True).stdout == "set()\n"
+@pytest.mark.parametrize(
+    "name", ["format-5/sites", "format-5/grid", "format-6/grid", "format-7/anywhere"]
+)
+def test_a_cycle_loads_nothing_that_only_fitting_needs(name, tmp_path):
+    folder = STORED / name
+    command = [sys.executable, "-c", CYCLE, folder, folder.parent / "expected.nc"]
+    ran = subprocess.run(command, capture_output=True, text=True, cwd=tmp_path)
+    assert ran.stdout == "set()\n", ran.stderr

@@ -29,7 +29,7 @@ class KernelEstimate:
     """As `Terms.dispersion` gives it."""
     network: Platforms
     usual: pd.DataFrame
-    """The baseline's errors, as `held_out.usual_errors` gives it."""
+    """The baseline's errors, as `baseline.usual_errors` gives it."""
     climates: list[Climate]
     tabled: bool
     """Whether the forecast comes as a table."""

@@ -18,7 +18,7 @@ from bayes_reperr.inference.sampling.sampler import Samples, sample
 from bayes_reperr.inference.sampling.target import Target
 from bayes_reperr.inference.sampling.tree import to_tree
 from bayes_reperr.inference.summary import Sizes, Summary, versions
-from bayes_reperr.models.anywhere import choice, findings, held_out, hierarchy
+from bayes_reperr.models.anywhere import baseline, choice, findings, held_out, hierarchy
 from bayes_reperr.models.anywhere.design import PARTS, Design
 from bayes_reperr.models.anywhere.estimate import KernelEstimate
 from bayes_reperr.models.anywhere.hierarchy import Hierarchy
@@ -51,7 +51,7 @@ def fit_matchups(spec: ModelSpec, collocated: Matchups, provenance: Provenance) 
     squares = mode.terms.moments.totals
     posterior, samples = sampled(design, mode, observations, squares, seed)
     sums = {part: of_part.sums for part, of_part in mode.hierarchies.items()}
-    usual = held_out.usual_errors(observations)
+    usual = baseline.usual_errors(observations)
     fit = KernelEstimate(
         posterior,
         sums,

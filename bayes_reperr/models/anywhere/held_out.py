@@ -13,6 +13,7 @@ from bayes_reperr.inference.evaluation.scores import AIDED, METHODS, POINT_MASS,
 from bayes_reperr.inference.families.family import Family, normal_log_density
 from bayes_reperr.inference.families.positive import Censored
 from bayes_reperr.inference.predictive.family import sequential
+from bayes_reperr.models.anywhere.baseline import usual_at, usual_errors
 from bayes_reperr.models.anywhere.design import Design
 from bayes_reperr.models.anywhere.latent import transformed
 from bayes_reperr.models.anywhere.margins import Margins
@@ -24,7 +25,6 @@ from bayes_reperr.progress import stage
 MOST_SCORED, MOST_JOINT = 8000, 300
 """The most observations in one block of time; and in one joint density, if values may be hidden."""
 _DRAWS = 200
-_FEWEST_OBSERVATIONS = 5
 
 
 def cross_validate(design: Design, mode: Mode, observations: Observations, seed: int) -> xr.Dataset:
@@ -137,25 +137,6 @@ def scores(prediction: Prediction, date: np.ndarray) -> xr.Dataset:
             (of_past + W @ errors) / W.diagonal(), 0 * errors, 1 / W.diagonal()
         )
     return _judged(prediction.margins, observations, density + log_slope, date)
-
-
-def usual_errors(observations: Observations) -> pd.DataFrame:
-    """The mean and the variance of the innovations, by platform and for each whole variable."""
-    rows = observations.rows[["variable", "site"]].assign(
-        innovation=observations["value"] - observations["forecast"]
-    )
-    rows = pd.concat([rows[rows["site"] != ""], rows.assign(site="")])
-    moments = (
-        rows.groupby(["variable", "site"])["innovation"].agg(["count", "mean", "var"]).reset_index()
-    )
-    enough = (moments["count"] >= _FEWEST_OBSERVATIONS) & (moments["var"] > 0)
-    return moments[enough].drop(columns="count")
-
-
-def usual_at(usual: pd.DataFrame, observations: Observations) -> pd.DataFrame:
-    """Each observation's row of the `usual_errors`: its platform's, or else its variable's."""
-    keys = observations.rows[["variable", "site"]]
-    return keys.merge(usual, "left").fillna(keys.assign(site="").merge(usual, "left"))
 
 
 def _practice(

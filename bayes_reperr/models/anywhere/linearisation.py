@@ -23,8 +23,8 @@ from bayes_reperr.archive.space.layers import Layer
 from bayes_reperr.errors import InputError
 from bayes_reperr.inference.analysis import backgrounds
 from bayes_reperr.inference.analysis.tapered import fitted_cutoff
+from bayes_reperr.models.anywhere.baseline import usual_at
 from bayes_reperr.models.anywhere.estimate import KernelEstimate
-from bayes_reperr.models.anywhere.held_out import usual_at
 from bayes_reperr.models.linear import Batch, Linearisation, ObservingSystem, Period
 
 _IN_STATE = ("forecast", "predictor")

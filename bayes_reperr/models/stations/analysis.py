@@ -102,7 +102,10 @@ def _analysed(
     notes.add((lacking & np.isfinite(observed)).sum(), "observations", "without a background")
     observed = np.where(lacking, np.nan, observed)
     observed = screened_observations(fit, observed, background, dates, notes, "background")
-    bias = bias_in_time(predictive, fit.temporal, background, dates) + np.zeros(observed.shape)
+    bias = np.zeros(observed.shape)
+    is_seen = np.isfinite(observed).any(axis=1)
+    if is_seen.any():
+        bias[is_seen] = bias_in_time(predictive, fit.temporal, background[is_seen], dates[is_seen])
     transformed = estimate.errors.family.of_forecast.transform(background)
     parts = []
     for rows, root in roots:

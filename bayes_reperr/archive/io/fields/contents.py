@@ -11,7 +11,7 @@ from bayes_reperr.archive.io.fields.selection import fields_of, has_places
 from bayes_reperr.archive.io.fields.times import valid_times
 from bayes_reperr.archive.io.files import Opened
 from bayes_reperr.archive.notes import Notes
-from bayes_reperr.archive.quantity import Quantity, is_vertical
+from bayes_reperr.archive.quantity import Quantity, vertical_names
 from bayes_reperr.archive.units import convertible, same
 
 _PRESSURES = r"pres|plev|isobaric"
@@ -92,7 +92,7 @@ def pressure_units(levels: list[float]) -> str:
 
 def _levels(array: xr.DataArray, select: Mapping[str, object]) -> tuple[list, str]:
     long = (dim for dim in array.dims if array.sizes[dim] > 1 and dim not in select)
-    for axis in (array[dim] for dim in long if is_vertical(array, dim)):
+    for axis in (array[dim] for dim in long if dim in vertical_names(array)):
         if axis.dtype.kind in "fiu":
             levels = [float(str(level)) for level in axis.values]  # 0.1, and not 0.100000001.
             named = re.search(_PRESSURES, f"{axis.name} {axis.attrs.get('standard_name')}", re.I)

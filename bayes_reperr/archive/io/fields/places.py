@@ -59,7 +59,8 @@ def coordinate(array: xr.DataArray, kind: str) -> xr.DataArray | None:
     """The latitude, longitude, Y or X, by its CF metadata or its usual name."""
     by_name = {str(name).lower(): name for name in array.coords}
     names = [by_name[name] for name in _USUAL_NAMES[kind] if name in by_name]
-    names += (array.cf.coordinates | array.cf.axes).get(kind, [])
+    stated = array.cf.axes if kind in _OF_A_PLANE else array.cf.coordinates
+    names += stated.get(kind, [])
     flat = {
         k: [c for c in array.coords if _standard(array[c]) in v] for k, v in _OF_A_PLANE.items()
     }

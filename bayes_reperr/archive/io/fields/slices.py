@@ -26,7 +26,7 @@ from bayes_reperr.archive.io.fields.times import pooled_lead, valid_times
 from bayes_reperr.archive.io.fields.values import Validity
 from bayes_reperr.archive.io.files import Opened, readable
 from bayes_reperr.archive.notes import OUTSIDE_PERIOD, Notes
-from bayes_reperr.archive.quantity import Quantity, is_vertical
+from bayes_reperr.archive.quantity import Quantity, vertical_names
 from bayes_reperr.archive.series.streams import Stream, mapped
 from bayes_reperr.errors import InputError
 
@@ -135,7 +135,7 @@ def _ambiguity(array: xr.DataArray, others: list, name: str) -> str:
             f"{name} has {array.sizes[dim]} values of '{dim}' ({choices(array[dim])}). Choose one "
             f"with --level, or with --select {dim}=VALUE."
         )
-        if is_vertical(array, dim):
+        if dim in vertical_names(array):
             raise InputError(several)
         return several
     dims = [dim for dim in array[_VALID].dims if array.sizes[dim] > 1]
