@@ -33,7 +33,7 @@ STUDIES := theory.paper_figures \
 test: $(VENV)/.dev $(READERS)/.ready
 	$(PYTEST) --dist loadfile -m "not slow" $(TESTS)
 
-test-slow: $(VENV)/.dev
+test-slow: $(VENV)/.dev $(READERS)/.ready
 	$(PYTEST) --dist worksteal -m slow $(TESTS)
 
 test-versions: $(VENV)/.dev

@@ -49,50 +49,64 @@ def test_later_formats(name, tmp_path):
     assert f'"format_version": {name[7]}' in (tmp_path / "again" / "summary.json").read_text()
 
 
+def later_dates(version):
+    """What is stored beside the folders of a format: dates that their fits have not seen."""
+    stored = xr.load_datatree(STORED / f"format-{version}" / "expected.nc")
+    if version == 5:
+        forecast = stored["forecast"].rename("state")
+        obs = stored["reports"].to_dataframe("value").reset_index()
+        return stored, {"forecast": forecast, "obs": obs}
+    fields = [name for name in ("forecast", "predictors") if name in stored]
+    obs = stored["reports"].to_dataset().to_dataframe().reset_index(drop=True)
+    return stored, {name: stored[name].to_dataset() for name in fields} | {"obs": obs}
+
+
 @pytest.mark.parametrize("model", ["grid", "sites"])
 def test_format_5(model):
-    """Its later dates are predicted as they were, with their reports too, and can be added."""
-    folder, expected = (
-        STORED / "format-5" / model,
-        xr.load_dataset(STORED / "format-5" / "expected.nc"),
-    )
-    forecast, truth = (expected[name].rename("state") for name in ("forecast", "truth"))
-    truth = truth.rename(fine_x="x")
-    obs = expected["reports"].to_dataframe("value").reset_index()
-    for name, given in {"alone": None, "aided": obs}.items():
-        predicted = bayes_reperr.predict(folder, forecast, obs=given)
-        assert_allclose(predicted["quantiles"], expected[name].sel(model=model), rtol=1e-8)
-    new = {"truth": truth} if model == "grid" else {"obs": obs}
-    fit = bayes_reperr.update(folder, forecast=forecast, progress=False, **new)
-    assert (fit.converged, fit.summary.sizes.dates) == (True, 406)
+    """Its later dates are predicted as they were, with their observations too."""
+    stored, given = later_dates(5)
+    for name, obs in {"alone": None, "aided": given["obs"]}.items():
+        predicted = bayes_reperr.predict(STORED / "format-5" / model, given["forecast"], obs=obs)
+        assert_allclose(predicted["quantiles"], stored[name].sel(model=model), rtol=1e-8)
 
 
 @pytest.mark.parametrize("model", ["grid", "sites"])
 def test_format_6(model):
     """Two variables on two levels, with a predictor. In `sites`, one of them has heavy tails."""
-    folder, stored = STORED / "format-6" / model, xr.load_datatree(STORED / "format-6/expected.nc")
-    given = {name: stored[name].to_dataset() for name in ("forecast", "predictors")}
-    obs = stored["reports"].to_dataset().to_dataframe()
-    predicted = bayes_reperr.predict(folder, obs=obs.reset_index(drop=True), **given)
+    folder = STORED / "format-6" / model
+    stored, given = later_dates(6)
+    predicted = bayes_reperr.predict(folder, **given)
     assert_allclose(predicted["quantiles"], stored["quantiles"][model], rtol=1e-8)
-    if model == "grid":
-        fit = bayes_reperr.update(
-            folder, truth=stored["truth"].to_dataset(), progress=False, **given
-        )
-        assert (fit.converged, fit.summary.sizes.dates) == (True, 206)
     assert list(bayes_reperr.load(folder).predictors.index) == ["snow"]
 
 
 @pytest.mark.filterwarnings("ignore::bayes_reperr.DataWarning")
 def test_format_7():
     """Swaths, stations and buoys of two kinds."""
-    folder, stored = STORED / "format-7/anywhere", xr.load_datatree(STORED / "format-7/expected.nc")
-    obs, forecast = stored["reports"].to_dataset().to_dataframe(), stored["forecast"].to_dataset()
-    predicted = bayes_reperr.predict(folder, forecast, at=obs, obs=obs, covariance=True)
+    folder = STORED / "format-7/anywhere"
+    stored, given = later_dates(7)
+    predicted = bayes_reperr.predict(folder, at=given["obs"], covariance=True, **given)
     for name in ("quantiles", "R_whitening"):
         assert_allclose(predicted[name], stored["expected"][name], rtol=1e-6, atol=1e-9)
-    fit = bayes_reperr.update(folder, forecast=forecast, obs=obs, progress=False)
-    assert (fit.converged, fit.summary.sizes.dates) == (True, 16)
+
+
+@pytest.mark.slow
+@pytest.mark.end_to_end
+@pytest.mark.filterwarnings("ignore::bayes_reperr.DataWarning")
+@pytest.mark.parametrize(
+    ("version", "model", "dates"),
+    [(5, "grid", 406), (5, "sites", 406), (6, "grid", 206), (7, "anywhere", 16)],
+)
+def test_later_dates_can_be_added(version, model, dates):
+    stored, given = later_dates(version)
+    if model == "grid":
+        del given["obs"]
+        truth = stored["truth"]
+        given["truth"] = (
+            truth.rename("state").rename(fine_x="x") if version == 5 else truth.to_dataset()
+        )
+    fit = bayes_reperr.update(STORED / f"format-{version}" / model, progress=False, **given)
+    assert (fit.converged, fit.summary.sizes.dates) == (True, dates)
 
 
 def test_diagnosis_of_format_1():

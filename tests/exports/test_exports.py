@@ -292,6 +292,7 @@ def test_errtable_from_a_fit(fit, tmp_path):
     assert (table[:, 2:] == 1e9).all()
 
 
+@pytest.mark.slow
 def test_dapper_does_better_with_our_operator(fit, tmp_path, elsewhere):
     """The manual's lines, in DAPPER's square-root filter, against the best of its diagonal Rs."""
     if not elsewhere("import sys; print(int(sys.version_info >= (3, 12)))"):

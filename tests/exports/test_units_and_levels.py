@@ -179,6 +179,7 @@ def masts():
     )
 
 
+@pytest.mark.slow
 def test_a_mast_stands_on_the_ground(written, masts):
     found = written("dart", "TOWER_AIR_TEMPERATURE", *masts)
     assert {tuple(one.place[2:]) for one in found} == {(814, SURFACE), (894, HEIGHT)}
@@ -205,6 +206,7 @@ def test_a_users_sequence_is_corrected_at_its_level(
     assert_allclose([x.values[1] for x in found], [row[-1] - 1 for row in rows], atol=0.25)
 
 
+@pytest.mark.slow
 def test_an_altitude_is_not_taken_for_a_height_above_the_ground(written, masts, tmp_path):
     fit, forecast, obs = masts
     rows = [observation(row, code=HEIGHT, vertical=80.0) for row in obs[:3].itertuples()]
@@ -213,6 +215,7 @@ def test_an_altitude_is_not_taken_for_a_height_above_the_ground(written, masts, 
         written("dart", "TOWER_AIR_TEMPERATURE", fit, forecast, tmp_path / "own")
 
 
+@pytest.mark.slow
 def test_a_masts_heights_are_not_its_elevation(written, masts):
     fit, forecast, obs = masts
     obs = obs.drop(columns="elevation").rename(columns={"level": "height"})

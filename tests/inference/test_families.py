@@ -228,6 +228,7 @@ def test_what_is_not_supported_is_named(options, message):
         bayes_reperr.fit(obs=reports(FORECAST, MEAN + NOISE), forecast=FORECAST, **options)
 
 
+@pytest.mark.slow
 def test_a_forecast_outside_the_range_is_refused():
     with pytest.raises(bayes_reperr.InputError, match="in the forecast are not"):
         bayes_reperr.predict(fitted("lognormal", "lognormal"), FORECAST)
