@@ -66,7 +66,7 @@ def _network_at(fit: Fit, at: TableSource, notes: Notes) -> tuple[ObservationMod
     rows = reader.requests(reader.table_of_places(at), layout.calendar)
     network = rows.in_windows(layout.step).in_busiest_window()
     covering = new_input.covering_fit(fit, network)
-    if covering._model.answers_anywhere and covering is not fit:
+    if new_input.is_surrogate(covering, fit):
         return _network_at(covering, at, notes)
     notes.absorb(first_notes)
     return covering._model, network

@@ -88,7 +88,7 @@ def read_covered(
     first_notes = Notes()
     new = read(fit, inputs, first_notes, timeless=timeless, whole=whole)
     covering = covering_fit(fit, new.observed)
-    if covering._model.answers_anywhere and covering is not fit:
+    if is_surrogate(covering, fit):
         return read(covering, inputs, notes, timeless=timeless, whole=whole)
     notes.absorb(first_notes)
     return replace(new, fit=covering)
@@ -104,6 +104,11 @@ def covering_fit(fit: Fit, observations: Observations) -> Fit:
     if model.can_move and are_stations and len(sites) <= _MOST_MOVED:
         return fit.at_sites(sites)
     return fit._surrogate
+
+
+def is_surrogate(covering: Fit, fit: Fit) -> bool:
+    """A surrogate has a layout of its own, so the input must be read again against it."""
+    return covering is not fit and covering._model.answers_anywhere
 
 
 def moved_to_places(fit: Fit, rows: Observations) -> tuple[Fit, Observations] | None:

@@ -97,13 +97,10 @@ def _at_rows(
     assert rows is not None
     model = new.model
     is_exact = model.can_predict(rows, new.forecast)
-    if (
-        not is_exact.all()
-        and new.observations is None
-        and (moved := new_input.moved_to_places(fit, rows))
-    ):
-        model = moved[0]._model
-        rows = moved[1]
+    should_move = not is_exact.all() and new.observations is None
+    if should_move and (moved := new_input.moved_to_places(fit, rows)):
+        moved_fit, rows = moved
+        model = moved_fit._model
         is_exact = model.can_predict(rows, new.forecast)
     # Two rows at one fixed site and time would make the covariance singular.
     occasions = rows.rows[["time", "variable", "level", *rows.geometry.names]]
