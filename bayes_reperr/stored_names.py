@@ -15,27 +15,27 @@ _NAMES = {
     "Layer": "variable role level level_units units source native_units",
     # The models at fixed sites.
     "Regressions": "gram count pilot log_spacing weight groups log_rank other_groups "
-    "pairs pair_prior",
+    "pairs pair_prior variance_weight least_dispersion least_variance",
     "Shells": "wavenumber modes resolved power slope residual count unit knots resolved_knots "
     "forecast_excess",
     # Their errors in time.
     "Belief": "mean covariance",
     "Clock": "origin step year_length time_of_day",
-    "Cycles": "names centre inverse",
+    "Cycles": "names centre inverse drift inflation usual_variance",
+    "Drift": "size start end year_length",
     "ErrorDynamics": "rates variances drift white",
     "Latest": "time patterns reported",
     "Memory": "belief running latest",
     "Modes": "sites root inverse",
-    "Persistence": "clock span laws draws widths patterns weights",
+    "Persistence": "clock span laws draws",
     "Regressors": "patterns explained",
     "Running": "sums counts shape_evidence sizes size_evidence",
     "SeasonalMean": "coefficients covariances",
     "SeasonalSize": "coefficients bounds offset",
     "Spectra": "shares scales drift",
-    "TemporalModel": "clock cycles regressors size tiles noise present",
+    "TemporalModel": "clock cycles regressors size tiles noise present wandering",
     "Tile": "modes dynamics seasons timing memory",
     "Timing": "coefficients explained",
-    "Widths": "of_mean of_slopes of_covariance allowance allowance_made effective_dates",
     # The model of observations anywhere.
     "Design": "geometry variables effects cycles distance spacing duration height",
     "Effects": "centre unit scalings features knots curves usual own_slopes platforms offsets "

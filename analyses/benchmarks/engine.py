@@ -52,9 +52,7 @@ def one_block(points: int, dates: int) -> None:
     start, places = time.perf_counter(), np.indices((side, side), float).reshape(2, -1).T
     order, spacing = Points(plane, places).maximin()
     groups = {"neighbours": Points(plane, places[order]).earlier_neighbours(30)}
-    block = reduce_block(
-        "truth", standardise(values[:, order])[0], groups, spacing, np.arange(dates)
-    )
+    block = reduce_block("truth", standardise(values[:, order])[0], groups, spacing)
     middle, samples = time.perf_counter(), sample(block.target, seed=0)
     print(
         f"reducing {middle - start:.1f} s, sampling {time.perf_counter() - middle:.1f} s,",

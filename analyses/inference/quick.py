@@ -13,11 +13,8 @@ from bayes_reperr.inference.sampling.draws import thin
 from bayes_reperr.inference.sampling.sampler import sample
 from bayes_reperr.inference.sampling.tree import to_tree
 from bayes_reperr.models.spec import ModelSpec
-from bayes_reperr.models.stations.inference import with_persistence
 from bayes_reperr.models.stations.operators.at_sites import site_operators
-from bayes_reperr.models.stations.operators.average import Average
 from bayes_reperr.models.stations.problem import Problem, problem_of
-from bayes_reperr.models.stations.protocol import RegressionModel
 from bayes_reperr.systems import GaussianSystem
 
 
@@ -46,14 +43,11 @@ def operators_of(problems: Iterable[tuple[Problem, int]], *, laplace: bool) -> I
     """Each problem comes with its seed."""
     samples = []
     for problem, seed in problems:
-        estimate, average = problem.estimate(), None
+        estimate = problem.estimate()
         targets = estimate.model.targets
         if samples and laplace:
             parameters = draws_near(targets, samples, 200, seed)
         else:
             samples = [sample(target, seed=seed) for target in targets]
             parameters = thin(to_tree(samples), 200)[0]
-        if isinstance(estimate.model, RegressionModel):
-            average = Average.of(estimate, parameters, problem.network, seed)
-            estimate, average, _ = with_persistence(estimate, average, problem.at_sites, seed)
-        yield site_operators(estimate, parameters, problem.network, seed, average)[0]
+        yield site_operators(estimate, parameters, problem.network, seed)[0]

@@ -7,7 +7,16 @@ import pandas as pd
 
 from bayes_reperr.errors import require_non_negative
 from bayes_reperr.progress import showing, stage
-from bayes_reperr.validation import claims, fits, joint, moving, nongaussian, parameters, state
+from bayes_reperr.validation import (
+    claims,
+    fits,
+    joint,
+    moving,
+    nongaussian,
+    parameters,
+    state,
+    worlds,
+)
 from bayes_reperr.validation.checks import Check, judge
 
 _STUDIES: tuple[Callable[[int], Iterable[Check]], ...] = (
@@ -28,6 +37,7 @@ _STUDIES: tuple[Callable[[int], Iterable[Check]], ...] = (
     partial(joint.joint, "grid"),
     partial(joint.joint, "sites"),
     moving.moving,
+    worlds.worlds,
 )
 
 

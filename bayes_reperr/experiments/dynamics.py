@@ -64,7 +64,7 @@ class Dynamics:
                 f"only {len(first)} of those follow one another. At least {FEWEST_PAIRS} must."
             )
         cycles = Cycles.over(resolved_cycles(dates), dates)
-        if not cycles.reach(wanted).all():
+        if (cycles.leverage(wanted) > 1).any():
             cycles = Cycles.over((), dates)
         centre = states.mean(axis=0)
         amplitudes = cycles.amplitudes(states, dates)

@@ -13,7 +13,7 @@ from bayes_reperr.inference.evaluation.shape_checks import ShapeCheck
 from bayes_reperr.inference.sampling.diagnostics import Diagnostics
 from bayes_reperr.records import strict_json
 
-FORMAT_VERSION = 7
+FORMAT_VERSION = 8
 """docs/results.md says what each format added."""
 _LIBRARIES = ("bayes-reperr", "numpyro", "jax", "arviz", "numpy", "scipy", "xarray")
 

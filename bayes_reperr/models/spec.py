@@ -37,13 +37,15 @@ class ModelEntry(NamedTuple):
     """Whether it takes several variables and levels, and predictors."""
     own_errors: bool = False
     """Whether it may give its errors a shape of its own, so that no family is advised for it."""
+    in_time: bool = False
+    """Whether it finds its own cycles and drift, and the spectrum of its errors."""
 
 
 ANYWHERE = "anywhere"
 """The model of observations that need not return to a place. `models.anywhere` has it."""
 MODELS = {
-    "grid": ModelEntry("grid", field=True, exact=True, layers=True),
-    "sites": ModelEntry("sites.reducer", at_sites=True, layers=True),
+    "grid": ModelEntry("grid", field=True, exact=True, layers=True, in_time=True),
+    "sites": ModelEntry("sites.reducer", at_sites=True, layers=True, in_time=True),
     "spectral": ModelEntry("spectral.reducer", field=True, modes=True),
     "dense": ModelEntry("dense", own_errors=True),
     ANYWHERE: ModelEntry("", layers=True),

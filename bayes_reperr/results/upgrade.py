@@ -11,11 +11,13 @@ import numpy as np
 import xarray as xr
 from scipy.sparse import eye_array
 
+from bayes_reperr.archive.series.cycles import Drift
 from bayes_reperr.inference import sparse
 from bayes_reperr.inference.evaluation.cautions import Code
 from bayes_reperr.theory.linalg import square_root
 
 _TIME_OF_DAY = "clock.time_of_day"
+_UNKNOWN_VARIANCE = {"inflation": 0.0, "usual_variance": 0.0}
 _LATER_SETTINGS: dict[str, Any] = {
     "family": "gaussian",  # These four came with format 2,
     "variance": [],
@@ -60,6 +62,9 @@ def model(tree: xr.DataTree) -> xr.DataTree:
         if name in tree.children:
             group = tree.children[name]
             group.dataset = upgraded(group.to_dataset(inherit=False))
+    for group in tree.subtree:
+        if "date_weight" in group.attrs:
+            group.dataset = _block(group.to_dataset(inherit=False))
     return tree
 
 
@@ -72,14 +77,30 @@ def _errors(stored: xr.Dataset) -> xr.Dataset:
     return stored.assign(identity, root=(("site", "column"), root))
 
 
-def _in_time(stored: xr.Dataset) -> xr.Dataset:
+def _with_clock(stored: xr.Dataset) -> xr.Dataset:
     """A clock that was stored without a time of day has none."""
     return stored if _TIME_OF_DAY in stored else stored.assign({_TIME_OF_DAY: np.nan})
 
 
-def _persistence(stored: xr.Dataset) -> xr.Dataset:
-    """Format 5 had one layer, so its cells had no weights."""
-    return _in_time(stored if "weights" in stored else stored.assign(weights=1.0))
+def _in_time(stored: xr.Dataset) -> xr.Dataset:
+    """Before format 8 no drift was taken out, so the bias wandered over the whole archive."""
+    if "wandering" in stored:
+        return stored
+    no_drift = {f"cycles.drift.{name}": value for name, value in Drift()._asdict().items()}
+    later = no_drift | {f"cycles.{name}": value for name, value in _UNKNOWN_VARIANCE.items()}
+    wandering = {"wandering": stored["tiles.0.memory.latest.time"]}
+    return _with_clock(stored).assign(later | wandering)
+
+
+def _means(stored: xr.Dataset) -> xr.Dataset:
+    """Before format 8 the mean had no drift, and its cycles had no variance."""
+    return stored.assign_attrs({"drift": list(Drift())} | _UNKNOWN_VARIANCE | stored.attrs)
+
+
+def _block(stored: xr.Dataset) -> xr.Dataset:
+    """Before format 8 a date had one weight for all the regressors and the residual."""
+    weights = np.full(stored.sizes["column"], stored.attrs["date_weight"])
+    return stored.assign(date_weight=("column", weights))
 
 
 def _design(stored: xr.Dataset) -> xr.Dataset:
@@ -96,7 +117,8 @@ def _design(stored: xr.Dataset) -> xr.Dataset:
 _MODEL_GROUPS = {
     "errors": _errors,
     "in_time": _in_time,
-    "persistence": _persistence,
+    "persistence": _with_clock,
+    "means": _means,
     "model": _design,
 }
 

@@ -19,6 +19,7 @@ FALSE_ALARM = 0.01
 STATE = "The state: NUTS on the latent x_t given y, mapped through S"
 PARAMETERS = "The parameters: posteriors from simulated archives"
 FITS = "Whole fits: the centre and the width of their posteriors"
+WORLDS = "Ordinary worlds: default fits to archives that were made without the models"
 NON_GAUSSIAN = "Beyond Gaussian: sampled states against the exact mixture, and against quadrature"
 CLAIMS = "The paper's claims, by regression on simulated states"
 CORRECTIONS = "Where the paper misleads"
@@ -87,7 +88,7 @@ def convergence(name: str, samples: Samples) -> Check:
 
 def judge(checks: Sequence[Check]) -> pd.DataFrame:
     """The table of checks with their verdicts. Its `attrs` hold `passed` and the `tolerance`."""
-    order = [STATE, PARAMETERS, FITS, NON_GAUSSIAN, CLAIMS, CORRECTIONS, CONTROLS, SAMPLER]
+    order = [STATE, PARAMETERS, FITS, WORLDS, NON_GAUSSIAN, CLAIMS, CORRECTIONS, CONTROLS, SAMPLER]
     table = pd.DataFrame(sorted(checks, key=lambda check: order.index(check.group)))
     tolerance = -ndtri(FALSE_ALARM / 2 / (table["expect"] == "agree").sum())
     excess = table["sampled"] - table["closed_form"]

@@ -26,6 +26,8 @@ from bayes_reperr.validation.checks import CONTROLS, FITS, Check, Sampled, conve
 _DATES = 2000
 _SITES = 4
 _FREEDOM = 3
+_ERROR_OF_TIME_SCALE = 2 * np.sqrt((1 + 0.95) / (1 - 0.95) / _DATES)
+"""That of log (1 + r) / (1 - r), nearly, where a lag-one r of 0.95 is estimated from the dates."""
 _MISSING = (0.65, 0.1, 0.1, 0.1)
 _SYSTEM = terrain((2, 2), ratio=2).with_sites([3, 7, 11, 14])
 _FORMS = _SYSTEM.closed_forms()
@@ -106,8 +108,6 @@ def time_scales(seed: int) -> Iterator[Check]:
     archive, network, _ = training.at_sites(obs, ForecastSources(simulated[0]), notes := Notes())
     inferred = infer(problem_of(ModelSpec("sites"), archive, network, seed, notes), seed=seed)
     traces = inferred.posterior.children["derived"].dataset.isel(site=0)
-    persistence = inferred.estimate.persistence
-    assert persistence
     Rf = traces["representation_sd"].values ** 2
     bias = traces["bias_offset"].values
     yield convergence(f"{name}, the error", inferred.samples[0])
@@ -116,8 +116,7 @@ def time_scales(seed: int) -> Iterator[Check]:
     yield Sampled.with_spread(bias).agrees(FITS, f"{name}: the bias, known value", known)
 
     variance, error = Sampled.variance_of(bias)
-    spread = 2 * np.log(persistence.widths.of_mean[:, 0]).std()
-    width = Sampled(np.log(variance), np.hypot(error / variance, spread))
+    width = Sampled(np.log(variance), np.hypot(error / variance, _ERROR_OF_TIME_SCALE))
     exact = system.variance_of_mean(_DATES)
     white = system.lagged(0)[0, 0] / _DATES
     yield width.agrees(FITS, f"{name}: log variance of the bias", np.log(exact))

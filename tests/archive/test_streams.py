@@ -22,6 +22,7 @@ from bayes_reperr.archive.matching.cells import Survey
 from bayes_reperr.archive.notes import Notes
 from bayes_reperr.archive.reading.needs import Needs
 from bayes_reperr.archive.reading.sources import ForecastSources
+from bayes_reperr.archive.series.cycles import Cycles
 from bayes_reperr.archive.series.streams import Stream, mapped, moments
 from bayes_reperr.inference.families.family import Family
 from bayes_reperr.models.stations.grid import GridReducer
@@ -57,7 +58,7 @@ def reducer_of(model, archive):
 
 
 def statistics(archive, reducer, cycles=()):
-    tree = estimate_of(archive, reducer, cycles, Family()).to_tree()
+    tree = estimate_of(archive, reducer, Cycles.over(cycles, archive.dates), Family()).to_tree()
     return {
         f"{node.path}/{name}": a.values
         for node in tree.subtree

@@ -8,9 +8,7 @@ from bayes_reperr.archive.notes import Notes
 from bayes_reperr.inference.sampling.approximate import draws_near
 from bayes_reperr.inference.sampling.sampler import sample
 from bayes_reperr.models.spec import ModelSpec
-from bayes_reperr.models.stations.inference import with_persistence
 from bayes_reperr.models.stations.operators.at_sites import site_operators
-from bayes_reperr.models.stations.operators.average import Average
 from bayes_reperr.models.stations.problem import problem_of
 from bayes_reperr.systems import terrain
 
@@ -30,9 +28,7 @@ def test_intervals_hold_under_serial_correlation(model):
         targets = estimate.model.targets
         samples = samples or [sample(target, seed=0) for target in targets]
         parameters = draws_near(targets, samples, 100, seed)
-        average = Average.of(estimate, parameters, problem.network, seed)
-        estimate, average, _ = with_persistence(estimate, average, problem.at_sites, seed)
-        found, _ = site_operators(estimate, parameters, problem.network, seed, average)
+        found, _ = site_operators(estimate, parameters, problem.network, seed)
         exact = {
             "representation_sd": np.sqrt(forms.representation_error.diagonal()),
             "bias_slope": forms.bias_slope,

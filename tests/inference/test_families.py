@@ -13,6 +13,7 @@ from bayes_reperr.archive import training
 from bayes_reperr.archive.notes import Notes
 from bayes_reperr.archive.reading.needs import Needs
 from bayes_reperr.archive.reading.sources import ForecastSources
+from bayes_reperr.archive.series.cycles import Cycles
 from bayes_reperr.assimilation import gain_form
 from bayes_reperr.inference.families.gross import Gross
 from bayes_reperr.models.spec import ModelSpec
@@ -128,7 +129,9 @@ def test_one_typo_sways_neither_the_cycle_nor_the_width():
     needs = Needs(has_outliers=lambda _: True)
     obs = reports(FORECAST, values)
     archive, network, _ = training.at_sites(obs, ForecastSources(FORECAST), Notes(), needs)
-    estimate = estimate_of(archive, lambda _: None, ["seasonal"], Gross())
+    estimate = estimate_of(
+        archive, lambda _: None, Cycles.over(["seasonal"], archive.dates), Gross()
+    )
     assert (
         abs(estimate.truth_cycle - estimate.forecast_cycle @ network.forecast_operator.T).max()
         < 0.3

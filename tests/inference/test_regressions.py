@@ -10,7 +10,7 @@ from scipy import stats
 from scipy.integrate import quad
 
 from bayes_reperr.inference.regression import conjugate
-from bayes_reperr.inference.regression.blocks import NOISE_FLOOR, reduce_block
+from bayes_reperr.inference.regression.blocks import reduce_block
 from bayes_reperr.inference.regression.conjugate import Regressions
 from bayes_reperr.inference.regression.evidence import Decoupled, log_evidence
 from bayes_reperr.inference.regression.ridge import (
@@ -19,6 +19,7 @@ from bayes_reperr.inference.regression.ridge import (
     ridge,
     ridge_with_derivatives,
 )
+from bayes_reperr.inference.regression.sums import NOISE_FLOOR
 from bayes_reperr.models.stations.grid import GridReducer
 from bayes_reperr.systems import terrain
 
@@ -82,7 +83,7 @@ def test_the_centre_of_a_prior_owes_nothing_to_the_points_own_series():
     series = np.random.default_rng(0).normal(size=(200, 4)).cumsum(axis=1)
     groups, guesses = {"previous": np.arange(-1, 3)[:, None]}, np.ones((4, 1, 1))
     before, after = (
-        reduce_block("error", own, groups, np.ones(4), np.arange(200), guesses=guesses).centre
+        reduce_block("error", own, groups, np.ones(4), guesses=guesses).centre
         for own in (series, series * [1, 1, 1, -1])
     )
     assert_allclose(after[3], before[3])
@@ -95,7 +96,7 @@ def test_each_point_is_summed_over_its_own_dates(shares, unused):
     """With many unused series, no product of the whole table is formed."""
     rng, groups = np.random.default_rng(0), {"others": np.array([[4, 5], [0, 4], [0, 5], [0, 2]])}
     series, counted = rng.normal(0.3, size=(60, 6 + unused)), rng.random((60, 4)) < shares
-    block = reduce_block("error", series, groups, np.ones(4), np.arange(60))
+    block = reduce_block("error", series, groups, np.ones(4))
     for point, (dates, means, gram) in enumerate(zip(*block.sums(series, counted), strict=True)):
         own = series[counted[:, point]][:, [*groups["others"][point], point]]
         assert dates == len(own)

@@ -25,13 +25,12 @@ from bayes_reperr.inference.sampling.latent_values import Gaps, site_by_site
 from bayes_reperr.inference.sampling.sampler import sample
 from bayes_reperr.inference.terms.forecast import affordable_counts, shared_slope
 from bayes_reperr.models.spec import ModelSpec
-from bayes_reperr.models.stations.inference import infer, with_persistence
-from bayes_reperr.models.stations.operators.at_sites import site_operators
-from bayes_reperr.models.stations.operators.average import Average
+from bayes_reperr.models.stations.inference import infer
 from bayes_reperr.models.stations.problem import Problem, problem_of
 from bayes_reperr.models.stations.sites.climatology import Climatology
+from bayes_reperr.models.stations.sites.innovations import Innovations
 from bayes_reperr.models.stations.sites.model import representation_error
-from bayes_reperr.models.stations.sites.reducer import BurnIn, SitesReducer
+from bayes_reperr.models.stations.sites.reducer import BurnIn
 from bayes_reperr.systems import advection_twin, example_b, terrain
 from bayes_reperr.validation.exact import with_exact
 
@@ -75,14 +74,9 @@ def test_a_saved_fit_draws_as_it_did(folder):
     fit = bayes_reperr.load(folder)
     laws = fit._estimate.map_draws(lambda draw: draw.law, thin(fit.posterior, 400)[0], 0)
     drawn = np.mean([law.corrected_operator for law in laws], axis=0)
-    assert_allclose(
-        drawn, fit.operators["HGp"], atol=1e-4
-    )  # Resizing keeps the mean, but for chance.
-    parameters, archive = thin(fit.posterior, 400)[0], fit._model.archive
-    average = Average.of(fit._estimate, parameters, archive.network, 0)
-    estimate, average, _ = with_persistence(fit._estimate, average, archive, 0)
-    again, _ = site_operators(estimate, parameters, archive.network, 0, average)
-    assert_allclose(again["HGp"], fit.operators["HGp"])
+    # The folder keeps a third of the 1200 draws, whose mean errs by 0.04 posterior deviations.
+    sd = (fit.operators["HGp_upper"] - fit.operators["HGp_lower"]).values / 3.29
+    assert (np.abs(drawn - fit.operators["HGp"].values) < 0.25 * sd).all()
 
 
 def test_the_chains_are_judged_on_rf_and_the_bias_too(folder):
@@ -123,7 +117,9 @@ def test_a_sweep_of_the_dates_with_gaps_leaves_the_sums_of_all():
     reports = archive.truth + 1e5 * (np.arange(12) == 4)
     reports[default_rng(0).random(reports.shape) < 0.02] = np.nan
     reports[20:, 2] = np.nan
-    burn_in = BurnIn(SitesReducer(network.forecast_operator, 0), replace(archive, series=reports))
+    burn_in = BurnIn(
+        Innovations.of(replace(archive, series=reports), network.forecast_operator, None)
+    )
     (target,), series = burn_in.model().targets, burn_in.series
     assert 0.1 < series.unsettled.mean() < 0.3
     assert not series.well_observed.all()

@@ -14,6 +14,7 @@ from bayes_reperr.archive.matching.cells import Survey, usable_cells, within_rea
 from bayes_reperr.archive.matching.times import TimeMatching
 from bayes_reperr.archive.matching.unit_mistakes import check_units
 from bayes_reperr.archive.notes import Notes
+from bayes_reperr.archive.series.error_spectrum import ErrorSpectrum
 from bayes_reperr.archive.series.streams import Series, Stream, columns, gathered, mapped
 from bayes_reperr.archive.space.grid import Cells, Grid
 from bayes_reperr.archive.space.interpolation import interpolate
@@ -56,6 +57,8 @@ class Archive:
     """What ties a plane to the Earth, if the files say."""
     static: tuple[str, ...] = ()
     """The names of the last covariates, which are predictors that do not change in time."""
+    spectrum: ErrorSpectrum | None = None
+    """Of the truth's errors given the forecast, once a first look has found it."""
 
     @property
     def truth(self) -> np.ndarray:
@@ -76,7 +79,11 @@ class Archive:
     def on(self, dates: np.ndarray) -> "Archive":
         """The archive on some of its dates."""
         return replace(
-            self, series=self.series[dates], forecast=self.forecast[dates], dates=self.dates[dates]
+            self,
+            series=self.series[dates],
+            forecast=self.forecast[dates],
+            dates=self.dates[dates],
+            spectrum=None,
         )
 
 

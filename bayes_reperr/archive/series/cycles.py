@@ -1,10 +1,12 @@
-"""Daily and seasonal cycles in the mean, as two harmonics each."""
+"""The terms of a mean in time: daily and seasonal cycles of two harmonics each, and a drift."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from itertools import product
+from typing import NamedTuple
 
 import numpy as np
+from numpy.polynomial.legendre import legvander
 
 from bayes_reperr.archive.dates import Dates
 from bayes_reperr.archive.series.gaps import mean_of_present
@@ -13,46 +15,102 @@ from bayes_reperr.errors import InputError, listing
 
 CYCLES = ("daily", "seasonal")
 _WAVES = {"cos1": (np.cos, 1), "sin1": (np.sin, 1), "cos2": (np.cos, 2), "sin2": (np.sin, 2)}
-_RIDGE = 1e-8
-_PRIOR_DATES = 2.0
+PRIOR_DATES = 0.5
+"""The weight of a coefficient's normal prior about zero, which bounds an unseen season."""
+_SHARED_DATES = 2.0
+"""The weight of what all series have in common, in one that has gaps."""
 _NO_DATES = "Cycles need real dates, but the time axis holds step numbers."
+
+
+class Drift(NamedTuple):
+    """A line, a parabola and ever shorter cosines over an archive. Outside it they are flat."""
+
+    size: int = 0
+    """The number of terms."""
+    start: float = 0.0
+    end: float = 1.0
+    year_length: float = 0.0
+    """Of the calendar that `start` and `end` count days in. It is zero for step numbers."""
+
+    @classmethod
+    def over(cls, dates: Dates, size: int) -> "Drift":
+        year_length = dates.year_length * (dates.calendar != "steps")
+        return cls(size, float(dates.days[0]), float(dates.days[-1]), year_length)
+
+    def terms(self, dates: Dates) -> np.ndarray:
+        """Each has a mean square of about a half, as a harmonic has: (dates, size)."""
+        if not self.size:
+            return np.zeros((len(dates), 0))
+        days = dates.days * (self.year_length / dates.year_length or 1)
+        progress = ((days - self.start) / (self.end - self.start)).clip(0, 1)
+        polynomials = legvander(2 * progress - 1, 2)[:, 1:] * np.sqrt([3 / 2, 5 / 2])
+        cosines = np.cos(np.pi * np.outer(progress, np.arange(3, self.size + 1)))
+        return np.column_stack([polynomials, cosines])[:, : self.size]
 
 
 @dataclass(frozen=True, eq=False)
 class Cycles:
-    """Least squares on the harmonics, over the dates of one archive. With no names, it is inert."""
+    """Least squares on harmonics and a drift, over one archive. With no terms, it is inert."""
 
     names: Sequence[str]
     centre: np.ndarray
-    """The mean of each harmonic over the archive, (terms,)."""
+    """The mean of each term over the archive, (terms,)."""
     inverse: np.ndarray
-    """The inverse of their centred sums of products, (terms, terms)."""
+    """The inverse of their centred sums of products, with the prior's added: (terms, terms)."""
+    drift: Drift = field(default_factory=Drift)
+    inflation: float = 0.0
+    """By how much the errors' persistence multiplies a term's variance, or zero if not known."""
+    usual_variance: float = 0.0
+    """The mean over the archive of `inflation` times `leverage`."""
 
     @classmethod
-    def over(cls, names: Sequence[str], dates: Dates) -> "Cycles":
-        waves = _harmonics(names, dates)
-        centred = waves - waves.mean(axis=0)
-        products = centred.T @ centred + _RIDGE * len(dates) * np.eye(waves.shape[1])
-        return cls(tuple(names), waves.mean(axis=0), np.linalg.inv(products))
+    def over(cls, names: Sequence[str], dates: Dates, drift_terms: int = 0) -> "Cycles":
+        drift = Drift.over(dates, drift_terms)
+        terms = np.column_stack([_harmonics(names, dates), drift.terms(dates)])
+        centred = terms - terms.mean(axis=0)
+        products = centred.T @ centred + PRIOR_DATES * np.eye(terms.shape[1])
+        return cls(tuple(names), terms.mean(axis=0), np.linalg.inv(products), drift)
 
     def __len__(self) -> int:
         return len(self.centre)
 
     @property
     def labels(self) -> list[str]:
-        return [f"{name}_{wave}" for name, wave in product(self.names, _WAVES)]
+        harmonics = [f"{name}_{wave}" for name, wave in product(self.names, _WAVES)]
+        return [*harmonics, *(f"drift_{term + 1}" for term in range(self.drift.size))]
+
+    @property
+    def is_drift(self) -> np.ndarray:
+        """Whether each term is of the drift."""
+        return np.arange(len(self)) >= len(self) - self.drift.size
+
+    def can_place(self, dates: Dates) -> bool:
+        is_dated = bool(self.names or self.drift.year_length)
+        return not dates.timeless and is_dated == (dates.calendar != "steps")
 
     def terms(self, dates: Dates) -> np.ndarray:
-        """The centred harmonics, (dates, terms)."""
-        return _harmonics(self.names, dates) - self.centre
+        """The centred terms, (dates, terms). Dates that cannot be placed get the average, zero."""
+        if not self.can_place(dates):
+            return np.zeros((len(dates), len(self)))
+        terms = np.column_stack([_harmonics(self.names, dates), self.drift.terms(dates)])
+        return terms - self.centre
+
+    def leverage(self, dates: Dates) -> np.ndarray:
+        """The variance of the fitted terms on each date, over that of one independent value."""
+        terms = self.terms(dates)
+        return np.asarray(((terms @ self.inverse) * terms).sum(axis=1))
+
+    def widening(self, dates: Dates) -> np.ndarray:
+        """The deviation of an observation about the fitted terms, over that on a usual date."""
+        return np.sqrt((1 + self.inflation * self.leverage(dates)) / (1 + self.usual_variance))
 
     def amplitudes(self, values: Series, dates: Dates) -> np.ndarray:
-        """The cycles in the archive's series, (terms, series).
+        """The terms' coefficients in the archive's series, (terms, series).
 
-        A series with gaps is fitted on its own dates, and shrinks toward the cycle that all share.
+        A series with gaps is fitted on its own dates, and shrinks toward what all have in common.
         """
         terms = self.terms(dates)
-        if not self.names:
+        if not len(self):
             return np.zeros((0, len(first_row(values))))
         if isinstance(values, Stream):  # Which has no gaps.
             origin = first_row(values)
@@ -67,18 +125,17 @@ class Cycles:
         grams = np.stack(
             [(centred := terms[p] - mean_of_present(terms[p])).T @ centred for p in present.T]
         )
-        prior = _PRIOR_DATES * np.eye(len(self.centre))
-        shared = np.linalg.solve(grams.sum(axis=0) + prior, products.sum(axis=1))
-        shrunk = np.linalg.solve(grams + prior, (products.T + prior[0, 0] * shared)[..., None])
+        identity = np.eye(len(self))
+        shared = np.linalg.solve(grams.sum(axis=0) + PRIOR_DATES * identity, products.sum(axis=1))
+        information = products.T + _SHARED_DATES * shared
+        shrunk = np.linalg.solve(grams + _SHARED_DATES * identity, information[..., None])
         return np.where(present.all(axis=0), amplitudes, shrunk[..., 0].T)
 
-    def reach(self, dates: Dates) -> np.ndarray:
-        """Whether the fitted cycles are at least as certain on each date as one observation."""
-        terms = self.terms(dates)
-        return np.asarray(((terms @ self.inverse) * terms).sum(axis=1) <= 1)
-
     def check_reach(self, dates: Dates) -> None:
-        unseen = ~self.reach(dates)
+        """Refuse the dates on which the cycles are less certain than one observation."""
+        if self.names and not self.can_place(dates):
+            raise InputError(_NO_DATES)
+        unseen = self.leverage(dates) > 1
         if unseen.any():
             raise InputError(
                 f"The fit's cycles were not seen at times like {listing(dates.labels[unseen], 3)}. "
@@ -109,8 +166,6 @@ def resolved_cycles(dates: Dates) -> list[str]:
 
 def _harmonics(names: Sequence[str], dates: Dates) -> np.ndarray:
     """The harmonics, (dates, terms), whose phase is zero at the start of 1970."""
-    if names and dates.calendar == "steps":
-        raise InputError(_NO_DATES)
     columns = [x for name in names for x in waves(name, dates.days, dates.year_length).values()]
     return np.reshape(columns, (len(columns), len(dates))).T
 

@@ -79,10 +79,10 @@ class GaussianPredictive(ABC):
         return forecast - self.seasons(dates) - self.forecast_mean
 
     def widening(self, forecast: np.ndarray, dates: Dates) -> np.ndarray:
-        """Each deviation over that for a usual forecast, (dates, sites)."""
+        """Each deviation over that for a usual forecast and date, (dates, sites)."""
         if self.leverage is None:
             return np.ones((len(forecast), len(self.centre)))
-        return self.leverage(self.anomalies(forecast, dates))
+        return self.leverage(self.anomalies(forecast, dates)) * self.cycles.widening(dates)[:, None]
 
     def describe(self, forecast: np.ndarray, dates: Dates, levels: Sequence[float]) -> Description:
         mean, wider = self._mean_and_widening(forecast, dates)

@@ -2,32 +2,26 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from functools import reduce
-from typing import NamedTuple
 
 import numpy as np
 import xarray as xr
 from scipy.sparse import csr_array
 
-from bayes_reperr.archive.series.gaps import mean_of_present
-from bayes_reperr.archive.series.serial import SerialCorrelation, persistence
-from bayes_reperr.archive.series.streams import Series, gathered, mapped, moments, summed
-from bayes_reperr.inference.evaluation.folds import blocks
-from bayes_reperr.inference.regression import conjugate
+from bayes_reperr.archive.series.error_spectrum import ErrorSpectrum
+from bayes_reperr.archive.series.gaps import by_layer
+from bayes_reperr.archive.series.streams import Series, gathered, mapped, moments
+from bayes_reperr.archive.space.points import Points
+from bayes_reperr.inference.regression import conjugate, serial_weights
 from bayes_reperr.inference.regression.conjugate import Regressions
+from bayes_reperr.inference.regression.ridge_path import RidgePath
+from bayes_reperr.inference.regression.sums import Sums, floored_gram
 from bayes_reperr.inference.sampling.target import Target
 from bayes_reperr.inference.terms.across import Pairs
 from bayes_reperr.stored_names import from_stored, to_stored
 
-NOISE_FLOOR = 1e-4
-"""Every series is taken to carry independent noise of this share of its standard deviation.
-
-Without it, an exact map leaves a sum of squares that cancels to nothing, or to less.
-"""
 _FEWEST_EFFECTIVE_DATES = 5
 _POINTS_TIMED = 96
 """About so many points give the serial correlation of all."""
-_RIDGES = 10 ** np.arange(-8, 1, 0.5)
 _BY_POINT = ("point", "predictor")
 """Stored files call a regressor a predictor."""
 _DIMS = {
@@ -37,29 +31,10 @@ _DIMS = {
     "pairs": _BY_POINT,
     "other_groups": ("predictor", "other_group"),
     "pair_prior": ("moment", "pair"),
+    "variance_weight": (),
+    "least_dispersion": (),
+    "least_variance": _BY_POINT,
 }
-
-
-class Sums(NamedTuple):
-    """Sufficient statistics of each point's regressors and, last, of y - X centre."""
-
-    dates: np.ndarray
-    """How many count, (points,)."""
-    means: np.ndarray
-    """(points, k + 1)."""
-    gram: np.ndarray
-    """The sums of products about those means."""
-
-    def joined(self, other: "Sums") -> "Sums":
-        """The sums over the dates of both (Chan, Golub and LeVeque 1983)."""
-        dates = self.dates + other.dates
-        step = other.means - self.means
-        share = other.dates / dates.clip(1e-9)
-        between = (self.dates * share)[:, None, None] * step[:, :, None] * step[:, None, :]
-        return Sums(dates, self.means + share[:, None] * step, self.gram + other.gram + between)
-
-    def scaled(self, shares: np.ndarray) -> "Sums":
-        return Sums(shares * self.dates, self.means, shares[:, None, None] * self.gram)
 
 
 @dataclass(frozen=True, eq=False)
@@ -73,8 +48,8 @@ class Block:
     group_names: tuple[str, ...]
     mean_variance: float
     """The variance of a residual series' mean, as a share of the series' own variance."""
-    date_weight: float
-    """What one date counts for in the Gram matrices."""
+    date_weight: np.ndarray
+    """What a date counts for along each regressor, and last in the residual: (k + 1,)."""
     centre: np.ndarray
     """The prior mean of the coefficients, which the Gram matrices have taken out: (points, k)."""
     pair_names: tuple[str, ...] = ()
@@ -99,7 +74,9 @@ class Block:
         return self.with_gram(self._gram(series, counted))
 
     def with_gram(self, gram: np.ndarray) -> "Block":
-        return replace(self, data=self.data._replace(gram=self.date_weight * gram))
+        return replace(
+            self, data=self.data._replace(gram=serial_weights.weighted(gram, self.date_weight))
+        )
 
     def sums(self, series: np.ndarray, counted: np.ndarray) -> Sums:
         """The sufficient statistics of these values of the series."""
@@ -116,7 +93,7 @@ class Block:
         return 1.0 * dates, self._about_centre(totals / dates.clip(1)[:, None])
 
     def _gram(self, series: np.ndarray, counted: np.ndarray) -> np.ndarray:
-        return _about(self.centre, _floored_gram(series, self.regressors, counted))
+        return _about(self.centre, floored_gram(series, self.regressors, counted))
 
     def change_of_means(self, change: np.ndarray) -> np.ndarray:
         """How the means of `Sums` change, if this is added to each series of the table."""
@@ -131,36 +108,20 @@ class Block:
     def _columns(self) -> np.ndarray:
         return np.column_stack([self.regressors, np.arange(len(self.regressors))])
 
-    def own_sums(self, dates: np.ndarray, means: np.ndarray) -> Sums:
-        """The sums of the block's own dates, of which it has kept only the Gram matrices."""
-        return Sums(dates, means, self.data.gram / self.date_weight)
+    def extended(self, series: np.ndarray, earlier: int) -> "Block":
+        """With these dates added to so many, about whose means the series are given."""
+        new = self.sums(series, np.ones((len(series), len(self.regressors)), bool))
+        gram = serial_weights.weighted(self.data.gram, 1 / self.date_weight)
+        both = Sums(np.full(len(gram), earlier), 0 * new.means, gram).joined(new)
+        block = self.with_gram(both.gram)
+        count = self.data.count + self.date_weight[-1] * len(series)
+        mean_variance = self.mean_variance * earlier / (earlier + len(series))
+        return replace(block, data=block.data._replace(count=count), mean_variance=mean_variance)
 
-    def with_sums(self, sums: Sums, dates: float) -> "Block":
-        """The same prior and weights on other sums. `dates` is how many its own are of."""
-        mean_variance = self.mean_variance * dates / sums.dates.max()
-        count = self.date_weight * (1 - mean_variance) * sums.dates
-        count = np.minimum(count, (sums.dates - 1).clip(0))
-        data = self.data._replace(gram=self.date_weight * sums.gram, count=count)
-        return replace(self, data=data, mean_variance=mean_variance)
-
-    def with_points(
-        self, regressors: np.ndarray, guesses: np.ndarray, log_spacing: np.ndarray
-    ) -> "Block":
-        """With more points, which have no dates yet. The first two are for all the points."""
-        data = self.data
-        count = len(log_spacing)
-        gram = np.pad(data.gram, [(0, count), (0, 0), (0, 0)])
-        centre = np.pad(self.centre, [(0, count), (0, 0)])
-        log_spacing = np.r_[data.log_spacing, log_spacing]
-        centre[-count:] = _pooled(_about(-centre, gram.copy()), guesses, log_spacing)[-count:]
-        data = data._replace(
-            gram=gram,
-            count=np.pad(data.count, (0, count)),
-            pilot=np.r_[data.pilot, np.full(count, np.median(data.pilot))],
-            log_spacing=log_spacing,
-            weight=np.ones(len(centre)),
-        )
-        return replace(self, data=data, regressors=regressors, centre=centre)
+    @property
+    def effective_dates(self) -> float:
+        """The number of independent dates that the errors' covariance rests on."""
+        return float(self.data.variance_weight * self.data.count.max())
 
     @property
     def target(self) -> Target:
@@ -198,13 +159,13 @@ class Block:
         arrays = {name: (_DIMS.get(name, ("point",)), a) for name, a in known.items()}
         return xr.Dataset(
             arrays
-            | {"predictors": (_BY_POINT, self.regressors), "centre": (_BY_POINT, self.centre)},
+            | {"predictors": (_BY_POINT, self.regressors), "centre": (_BY_POINT, self.centre)}
+            | {"date_weight": ("column", self.date_weight)},
             {"group": list(self.group_names)}
             | ({"pair": list(self.pair_names)} if self.pair_names else {}),
             {
                 "name": self.name,
                 "mean_variance": self.mean_variance,
-                "date_weight": self.date_weight,
             },
         )
 
@@ -216,7 +177,7 @@ class Block:
             stored["predictors"].values,
             tuple(stored["group"].values.tolist()),
             float(stored.attrs["mean_variance"]),
-            float(stored.attrs["date_weight"]),
+            stored["date_weight"].values,
             stored["centre"].values,
             tuple(stored["pair"].values.tolist()) if "pair" in stored else (),
         )
@@ -238,10 +199,18 @@ def as_whitening(
     return as_matrix(entries, columns, len(sd))
 
 
-def standardise(series: Series) -> tuple[Series, np.ndarray, np.ndarray]:
-    """Series of zero mean and unit variance, with the means and standard deviations taken out."""
+def standardise(
+    series: Series, points: Points | None = None
+) -> tuple[Series, np.ndarray, np.ndarray]:
+    """Centred and scaled series, with the means and the scales that were taken out.
+
+    Series at `points` have one scale for each layer, so that their prior can tell how they differ.
+    Any others get unit variance.
+    """
     mean, sd = moments(series)
     sd = np.where(sd > 0, sd, sd.mean())  # A cell can be constant within one fold.
+    if points is not None:
+        sd = by_layer(np.median, sd, points)
     return mapped(lambda rows: (rows - mean) / sd, series), mean, sd
 
 
@@ -250,148 +219,73 @@ def reduce_block(
     series: Series,
     groups: Mapping[str, np.ndarray],
     spacing: np.ndarray,
-    days: np.ndarray,
-    masks: tuple[np.ndarray, np.ndarray] | None = None,
+    spectrum: ErrorSpectrum | None = None,
+    counted: np.ndarray | None = None,
     guesses: np.ndarray | None = None,
+    centre: np.ndarray | None = None,
 ) -> Block:
     """Regress the leading columns of standardised `series` on the columns that `groups` list.
 
     Args:
-        groups: Each is (points, size), nearest first.
+        groups: Each is (points, size), nearest first. The first are earlier points.
         spacing: Each point's distance from the points before it.
-        masks: The dates that were observed and those that count, each (dates, points).
+        spectrum: That of the residuals. Without one, they are white and Gaussian.
+        counted: The dates that count, (dates, points).
         guesses: Patterns for the first group's coefficients, (points, size, any). The prior is
             centred on the blend of them that suits the other points.
+        centre: The prior mean of the coefficients apart from that, (points, k), if not zero.
     """
     regressors = np.hstack(list(groups.values()))
     dates = len(series)
     points = len(regressors)
-    observed, counted = masks or (np.broadcast_to(True, (dates, points)), None)
-    share = np.ones(points) if counted is None else (counted.sum(axis=0) - 1).clip(0) / (dates - 1)
+    spectrum = spectrum or ErrorSpectrum.white(dates)
+    own_dates = np.full(points, dates) if counted is None else counted.sum(axis=0)
     typical = np.median(spacing[spacing > 0]) if spacing.any() else 1.0
     log_spacing = np.log((spacing / typical).clip(0.1))
 
-    gram = _floored_gram(series, regressors, counted)
-    centre = np.zeros(regressors.shape) if guesses is None else _pooled(gram, guesses, log_spacing)
+    gram = floored_gram(series, regressors, counted)
+    centre = np.zeros(regressors.shape) if centre is None else centre
+    if guesses is not None:
+        centre = centre + _pooled(gram, guesses, log_spacing)
     gram = _about(centre, gram)
 
-    sample = np.flatnonzero(share == share.max())[:: 1 + points // _POINTS_TIMED]
-    table, columns = _extract(series, np.column_stack([regressors[sample], sample]))
-    inflation, count = _serial_correlation(
-        table, columns, centre[sample], observed[:, sample], days
-    )
+    sample = np.flatnonzero(own_dates == own_dates.max())[:: 1 + points // _POINTS_TIMED]
+    table, columns = _extract(series, regressors[sample])
+    neighbours = next(iter(groups.values())).shape[1]
+    weights = serial_weights.of_columns(table, columns, neighbours, spectrum)
+    squares = serial_weights.expected_squares(own_dates, spectrum)
+    count = serial_weights.counts(gram, weights, squares, dates)
+    of_variance = squares * weights[-1]
 
-    def path_of(chosen: slice) -> _RidgePath:
-        return _RidgePath(gram[chosen] / (dates * share[chosen]).clip(1)[:, None, None])
+    def first_variance(chosen: slice) -> np.ndarray:
+        per_date = gram[chosen] / own_dates[chosen, None, None].clip(1)
+        return RidgePath(per_date).best(of_variance[chosen]).variance
 
     # A point with few dates takes its first estimate mostly from the others.
-    pilot = np.concatenate(
-        [path_of(b).best(count * share[b])[1] for b in conjugate.batches(points)]
-    )
-    trust = np.where(share == 1, 1, count * share / (count * share + _FEWEST_EFFECTIVE_DATES))
-    date_weight = count / (dates - min(inflation.mean, dates / 2))
+    pilot = np.concatenate(list(map(first_variance, conjugate.batches(points))))
+    trust = np.where(own_dates == dates, 1, count / (count + _FEWEST_EFFECTIVE_DATES))
     sizes = [group.shape[1] for group in groups.values()]
     data = Regressions(
-        gram=np.multiply(gram, date_weight, out=gram),
-        count=count * share,
+        gram=serial_weights.weighted(gram, weights),
+        count=count,
         pilot=pilot**trust * np.median(pilot[sample]) ** (1 - trust),
         log_spacing=log_spacing,
         weight=np.ones(points),
         groups=np.repeat(np.eye(len(sizes)), sizes, axis=0),
         log_rank=np.concatenate([np.log1p(np.arange(size)) for size in sizes]),
+        variance_weight=np.minimum(of_variance.max() / count.max(), 1),
+        least_dispersion=np.float64(conjugate.LEAST_DISPERSION),
+        least_variance=None if guesses is None else _error_of_centre(regressors, neighbours),
     )
-    mean_variance = float(min(inflation.mean / dates, 1 / 4))
-    return Block(name, data, regressors, tuple(groups), mean_variance, date_weight, centre)
+    mean_variance = min(spectrum.of_mean / dates, 1 / 4)
+    return Block(name, data, regressors, tuple(groups), mean_variance, weights, centre)
 
 
 def _extract(series: Series, columns: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """These columns as the rows of a table, with zeros for -1; and where each is in that table."""
+    """These columns as a table, with zeros for -1; and where each is in that table."""
     needed, position = np.unique(columns, return_inverse=True)
     table = gathered(mapped(lambda rows: rows[:, needed] * (needed >= 0), series))
-    return np.ascontiguousarray(table.T), position
-
-
-def _serial_correlation(
-    table: np.ndarray,
-    columns: np.ndarray,
-    centre: np.ndarray,
-    observed: np.ndarray,
-    days: np.ndarray,
-) -> tuple[SerialCorrelation, float]:
-    """The serial correlation of the regressions' errors, and the effective number of dates.
-
-    A fit absorbs the persistent part of its own residuals, nearly all of it on a short archive. So
-    each block of dates is predicted from the others.
-    """
-    dates = len(days)
-    rows = table[columns]
-    cuts = blocks(len(days))
-    floor = NOISE_FLOOR**2 * np.eye(columns.shape[1])
-    paths = []
-    by_block = [_sums_by_point(table[:, cut], columns, observed[cut]) for cut in cuts]
-    for index, cut in enumerate(cuts):
-        others = reduce(Sums.joined, by_block[:index] + by_block[index + 1 :])
-        paths.append(_RidgePath(_about(centre, others.gram / (dates - len(cut)) + floor)))
-
-    residuals = np.zeros(observed.shape)
-    count = dates / 2
-    for _ in range(3):  # The fits depend on the count in turn.
-        for cut, path in zip(cuts, paths, strict=True):
-            coefficients = centre + path.best(count * (1 - len(cut) / dates))[0]
-            weights = np.c_[-coefficients, np.ones(len(columns))]
-            residuals[cut] = np.einsum("pk,pkt->tp", weights, rows[..., cut])
-        residuals[~observed] = np.nan
-        inflation = persistence(residuals - mean_of_present(residuals), rows[:, -1].T, days)
-        count = max((dates - inflation.mean) / inflation.moments, _FEWEST_EFFECTIVE_DATES)
-    return inflation, count
-
-
-def _floored_gram(series: Series, regressors: np.ndarray, counted: np.ndarray | None) -> np.ndarray:
-    """Sums of products of each point's regressors and itself, centred over any counted dates."""
-    columns = np.column_stack([regressors, range(len(regressors))])
-    gram = summed(lambda rows: _gram(rows, columns, counted), series)
-    diagonal = range(columns.shape[1])
-    gram[:, diagonal, diagonal] += NOISE_FLOOR**2 * len(series) * (columns >= 0)
-    return gram
-
-
-def _gram(series: np.ndarray, columns: np.ndarray, counted: np.ndarray | None) -> np.ndarray:
-    """The series are nearly centred already, so their sums of products lose no digits."""
-    whole = np.ones(len(columns), bool) if counted is None else np.asarray(counted.all(axis=0))
-    if counted is not None and whole.any() and not whole.all():  # Only the rest need the mask.
-        gram = np.empty((*columns.shape, columns.shape[1]))
-        for subset in whole, ~whole:
-            gram[subset] = _gram(series, columns[subset], counted[:, subset])
-        return gram
-    if whole.all() and series.shape[1] ** 2 < columns.size * len(columns.T):
-        # The points share so many regressors that one product of the whole table is cheaper.
-        products = series.T @ series
-        if counted is not None:
-            products -= np.outer(*2 * [series.sum(axis=0)]) / max(len(series), 1)
-        return np.pad(products, (0, 1))[columns[:, :, None], columns[:, None, :]]
-    table = np.vstack([series.T, np.zeros(len(series))])
-    if counted is not None and whole.all():
-        table = table - table.sum(axis=1, keepdims=True) / max(len(series), 1)
-        counted = None
-    return _sums_by_point(table, columns, counted).gram
-
-
-def _sums_by_point(table: np.ndarray, columns: np.ndarray, counted: np.ndarray | None) -> Sums:
-    """Each point's sufficient statistics. With no mask, the series are taken as centred."""
-    table = np.ascontiguousarray(table)
-    points, size = columns.shape
-    dates = np.full(points, table.shape[1]) if counted is None else counted.sum(axis=0)
-    means = np.zeros((points, size))
-    gram = np.empty((points, size, size))
-    for chunk in np.array_split(np.arange(points), 1 + columns.size * table.shape[1] // 2**18):
-        rows = table[columns[chunk]]
-        if counted is not None:
-            mask = counted.T[chunk, None].astype(float)
-            means[chunk] = (rows @ mask.mT)[..., 0] / dates[chunk, None].clip(1)
-            rows -= means[chunk, :, None]
-            rows *= mask
-        gram[chunk] = rows @ rows.mT
-    return Sums(1.0 * dates, means, gram)
+    return table, position
 
 
 def _about(centre: np.ndarray, gram: np.ndarray) -> np.ndarray:
@@ -399,6 +293,18 @@ def _about(centre: np.ndarray, gram: np.ndarray) -> np.ndarray:
     gram[:, -1] -= np.einsum("pk,pkj->pj", centre, gram[:, :-1])
     gram[:, :, -1] -= np.einsum("pjk,pk->pj", gram[:, :, :-1], centre)
     return gram
+
+
+def _error_of_centre(regressors: np.ndarray, neighbours: int) -> np.ndarray:
+    """The least prior variance of each coefficient about its pooled centre.
+
+    The first few points set how large the error is that all share. The later ones, from which the
+    centre comes, have seen the same dates, and so cannot vouch for that. So each coefficient may
+    differ from its centre by as much as an even weight on the point's neighbours.
+    """
+    is_neighbour = (regressors >= 0) & (np.arange(regressors.shape[1]) < neighbours)
+    count = is_neighbour.sum(axis=1, keepdims=True).clip(1)
+    return np.asarray(is_neighbour / count**2)
 
 
 def _pooled(gram: np.ndarray, guesses: np.ndarray, log_spacing: np.ndarray) -> np.ndarray:
@@ -412,21 +318,3 @@ def _pooled(gram: np.ndarray, guesses: np.ndarray, log_spacing: np.ndarray) -> n
     ridge = 0.1 * gram[:, -1, -1].mean() * np.eye(basis.shape[2])
     normal, moments = (sums.sum(axis=0) - sums for sums in (normal @ basis, moments))
     return (basis @ np.linalg.solve(normal + ridge, moments))[..., 0]
-
-
-class _RidgePath:
-    """Plain ridge regressions at a range of penalties, for a first look at the residuals."""
-
-    def __init__(self, per_date: np.ndarray) -> None:
-        self.values, self.vectors = np.linalg.eigh(per_date[:, :-1, :-1])
-        self.moments = np.einsum("pkj,pk->pj", self.vectors, per_date[:, -1, :-1])
-        explained = [(self.moments**2 / (self.values + ridge)).sum(axis=1) for ridge in _RIDGES]
-        self.squares = per_date[:, -1, -1:] - np.transpose(explained)
-
-    def best(self, count: float | np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Coefficients and residual variance at the penalty of highest evidence."""
-        complexity = np.transpose([np.log1p(self.values / ridge).sum(axis=1) for ridge in _RIDGES])
-        choice = (complexity + np.reshape(count, (-1, 1)) * np.log(self.squares)).argmin(axis=1)
-        rotated = self.moments / (self.values + _RIDGES[choice, None])
-        coefficients = np.einsum("pkj,pj->pk", self.vectors, rotated)
-        return coefficients, self.squares[range(len(choice)), choice]

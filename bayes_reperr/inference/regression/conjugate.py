@@ -44,6 +44,12 @@ PRIOR = {
     "level_power": (0.5, 0.5),
 }
 """The mean and the standard deviation of each shared parameter's normal prior."""
+LEAST_DISPERSION = 0.1
+"""Points differ in their variance by at least about the root of this, as a share of it.
+
+No real network has equal sites. Without that floor, each site's interval would claim the precision
+of them all wherever their sample variances happen to agree.
+"""
 OTHER_DECAY = (1.0, 1.0)
 PAIR_LEVEL = (-2.0, 2.0)
 VARIABLE_LEVEL = (0.0, 1.0)
@@ -55,9 +61,9 @@ class Regressions(NamedTuple):
     """All that the likelihood needs of the data."""
 
     gram: Array
-    """[X y]' [X y], weighted for serial correlation: (points, k + 1, k + 1)."""
+    """[X y]' [X y], as `serial_weights` has weighted it: (points, k + 1, k + 1)."""
     count: Array
-    """The effective number of dates at each point."""
+    """The degrees of freedom of each point's regression."""
     pilot: Array
     """(points,)."""
     log_spacing: Array
@@ -74,6 +80,12 @@ class Regressions(NamedTuple):
     """Each regressor's position among the levels of pairs, or -1: (points, k)."""
     pair_prior: Array = None
     """The mean and the standard deviation of each of those, (2, pairs)."""
+    variance_weight: Array = 1.0
+    """The share of `count` that informs sigma^2, which heavy tails make less than one."""
+    least_dispersion: Array = 0.0
+    """The least value of 1 / a."""
+    least_variance: Array = None
+    """What is added to each v_j, (points, k)."""
 
 
 def prior_means(data: Regressions) -> dict[str, np.ndarray]:
@@ -88,7 +100,7 @@ def prior_means(data: Regressions) -> dict[str, np.ndarray]:
 def conjugate_prior(data: Regressions, shared: Mapping[str, Array]) -> tuple[Array, Array, Array]:
     """The inverse gamma's shape and scales, and the coefficients' precisions times sigma^2."""
     xp = namespace(*shared.values())
-    shape = xp.exp(shared["log_shape"])
+    shape = 1 / (xp.exp(-shared["log_shape"]) + data.least_dispersion)
     scale = shape * xp.exp(shared["residual_level"] + shared["residual_trend"] * data.log_spacing)
     return shape, scale, xp.exp(log_precision(data, shared))
 
@@ -101,10 +113,12 @@ def log_precision(data: Regressions, shared: Mapping[str, Array]) -> Array:
     level = level + (by_group["level_power"] - 1) * xp.log(data.pilot)[:, None]
     decay = xp.logaddexp(0, by_group["decay"] + by_group["decay_trend"] * h)
     precision = decay @ (data.groups * data.log_rank[:, None]).T - level @ data.groups.T
-    if data.pairs is None:
+    if data.pairs is not None:
+        others = data.other_groups @ xp.logaddexp(0, shared["other_decay"]) * data.log_rank
+        precision = precision + others[None, :] - xp.append(shared["pair_level"], 0)[data.pairs]
+    if data.least_variance is None:
         return precision
-    others = data.other_groups @ xp.logaddexp(0, shared["other_decay"]) * data.log_rank
-    return precision + others[None, :] - xp.append(shared["pair_level"], 0)[data.pairs]
+    return -xp.log(xp.exp(-precision) + data.least_variance / data.pilot[:, None])
 
 
 def draw(
@@ -112,9 +126,10 @@ def draw(
 ) -> tuple[np.ndarray, np.ndarray]:
     """An exact draw of the coefficients, (points, k), and of the residual standard deviations."""
     shape, scale, precision = conjugate_prior(data, shared)
-    gamma = rng.gamma(shape + data.count / 2)
+    weight = data.variance_weight
+    gamma = rng.gamma(shape + weight * data.count / 2) / weight
     normal = rng.standard_normal(precision.shape)
-    arrays = data.gram, precision, scale, gamma, normal
+    arrays = data.gram, precision, scale / weight, gamma, normal
     parts = [_draw(*(array[batch] for array in arrays)) for batch in batches(len(gamma))]
     coefficients, sd = map(np.concatenate, zip(*parts, strict=True))
     return coefficients, sd

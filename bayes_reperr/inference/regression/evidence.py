@@ -78,11 +78,15 @@ def log_evidence(data: Regressions, shared: Mapping[str, Array]) -> Array:
     shape, scale, precision = conjugate_prior(data, shared)
     solve = Decoupled.ridge if isinstance(data.gram, Decoupled) else ridge
     log_determinant, squares = solve(data.gram, precision)
-    half = data.count / 2
+    weight = data.variance_weight
+    half = weight * data.count / 2
+    of_coefficients = (log_precision(data, shared).sum(axis=1) - log_determinant) / 2
+    # The rest of the count informs the coefficients alone, at the variance that the archive had.
+    of_coefficients -= (1 - weight) * data.count / 2 * jnp.log(squares)
     return (
-        (log_precision(data, shared).sum(axis=1) - log_determinant) / 2
-        - shape * jnp.log1p(squares / (2 * scale))
-        - half * jnp.log(np.pi * (2 * scale + squares))
+        of_coefficients
+        - shape * jnp.log1p(weight * squares / (2 * scale))
+        - half * jnp.log(np.pi * (2 * scale + weight * squares))
         + gammaln(shape + half)
         - gammaln(shape)
     )

@@ -36,6 +36,7 @@ def subset(data: Regressions, size: int) -> Regressions:
         log_spacing=data.log_spacing[chosen],
         weight=weight,
         pairs=None if data.pairs is None else data.pairs[chosen],
+        least_variance=None if data.least_variance is None else data.least_variance[chosen],
     )
 
 

@@ -14,7 +14,8 @@ from bayes_reperr.inference.sampling.density import (
     find_peak,
     whitening,
 )
-from bayes_reperr.inference.sampling.sampler import Samples, completed, sample
+from bayes_reperr.inference.sampling.records import stacked
+from bayes_reperr.inference.sampling.sampler import Samples, sample, swept
 from bayes_reperr.inference.sampling.target import Parameters, Target
 
 
@@ -29,9 +30,10 @@ def draws_near(
     for index, target in enumerate(targets):
         samples = near[index] if near else None
         draws = {target.prefix + k: x for k, x in _draws(target, samples, count, seed).items()}
-        arrays |= draws | (
-            completed(target, draws, np.random.default_rng(seed)) if target.rest else {}
-        )
+        arrays |= draws
+        if target.rest:
+            sweeps = swept(target, draws, np.random.default_rng(seed))
+            arrays |= stacked([rest.recorded() for rest in sweeps])
     return [{name: values[i] for name, values in arrays.items()} for i in range(count)]
 
 

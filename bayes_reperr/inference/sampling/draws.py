@@ -1,5 +1,7 @@
 """From a stored posterior back to single draws."""
 
+from collections.abc import Sequence
+
 import numpy as np
 import xarray as xr
 
@@ -8,10 +10,13 @@ from bayes_reperr.inference.sampling.target import Parameters
 
 WHOLE = "regressions"
 """The group that holds whole draws, of which there are fewer."""
+_FOR_MEANS = 100
+_STORED_VALUES, _STORED_DRAWS = 2**21, (10, 100)
+"""The whole draws of a chain that are stored hold about so many values, within these bounds."""
 
 
-def thin(posterior: xr.DataTree, count: int) -> tuple[list[Parameters], np.ndarray]:
-    """About `count` evenly spaced draws, chain by chain, and their positions within a chain."""
+def thin(posterior: xr.DataTree, count: int | None = None) -> tuple[list[Parameters], np.ndarray]:
+    """About `count` evenly spaced draws or all, chain by chain, and their places within a chain."""
     groups = [
         posterior.children[name].dataset
         for name in ("posterior", WHOLE)
@@ -19,7 +24,7 @@ def thin(posterior: xr.DataTree, count: int) -> tuple[list[Parameters], np.ndarr
     ]
     chains = groups[0].sizes["chain"]
     lengths = [group.sizes["draw"] for group in groups]
-    per_chain = min(*lengths, -(-count // chains))
+    per_chain = min(lengths) if count is None else min(*lengths, -(-count // chains))
     kept = [evenly(per_chain, length) for length in lengths]
     arrays = {
         str(name): array.values[:, positions]
@@ -31,6 +36,18 @@ def thin(posterior: xr.DataTree, count: int) -> tuple[list[Parameters], np.ndarr
     ], kept[0]
 
 
-def draw_count(size: int) -> int:
-    """How many draws the operators use. Each costs the cube of `size`: sites plus coarse cells."""
-    return 400 if size <= 400 else 100 if size <= 1000 else 40
+def for_means(parameters: Sequence[Parameters]) -> list[Parameters]:
+    """Enough of the draws for a posterior mean that gets no interval."""
+    return [parameters[index] for index in evenly(_FOR_MEANS, len(parameters))]
+
+
+def for_storage(posterior: xr.DataTree) -> xr.DataTree:
+    """With fewer whole draws. The intervals have been taken from them all."""
+    if WHOLE not in posterior.children:
+        return posterior
+    whole = posterior.children[WHOLE].to_dataset()
+    values = sum(array.size for array in whole.isel(draw=0).values())
+    count = np.clip(_STORED_VALUES // values, *_STORED_DRAWS)
+    stored = posterior.copy()
+    stored[WHOLE] = whole.isel(draw=evenly(count, whole.sizes["draw"]))
+    return stored

@@ -1,5 +1,6 @@
 """The one driver of NUTS. It tunes itself, and runs on until the chains have converged."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
 
 import jax
@@ -16,9 +17,9 @@ from bayes_reperr.inference.sampling.density import (
     find_peak,
     whitening,
 )
-from bayes_reperr.inference.sampling.diagnostics import Diagnostics, diagnose
+from bayes_reperr.inference.sampling.diagnostics import Diagnostics, diagnose, worst
 from bayes_reperr.inference.sampling.records import Arrays, Record, evenly, stacked
-from bayes_reperr.inference.sampling.target import CHAINS, Target
+from bayes_reperr.inference.sampling.target import CHAINS, Conditionals, Target
 from bayes_reperr.threads import in_parallel
 
 SUBSAMPLE_TOLERANCE = 0.05
@@ -60,6 +61,8 @@ class Samples:
     recorded: Arrays = field(default_factory=dict)
     """Whole draws of the rest of the model, each (chain, fewer draws, ...)."""
     means: Arrays = field(default_factory=dict)
+    derived: Diagnostics | None = None
+    """Those of what is `watched`, with the ESS that the whole draws keep."""
 
 
 @jax.enable_x64(True)
@@ -89,24 +92,43 @@ def with_whole_draws(samples: Samples, seed: int) -> Samples:
     if not target.rest:
         return samples
 
-    def complete(chain: int) -> Arrays:
-        kept = evenly(target.recorded // CHAINS, draws)
-        chain_draws = {target.prefix + name: x[chain, kept] for name, x in samples.draws.items()}
-        return completed(target, chain_draws, np.random.default_rng([seed, 7, chain]))
+    def complete(chain: int) -> tuple[Arrays, Arrays]:
+        chain_draws = {target.prefix + name: x[chain] for name, x in samples.draws.items()}
+        kept = evenly(int(target.recorded * draws), draws)
+        watched = []
+        whole = []
+        for index, rest in enumerate(swept(target, chain_draws, rngs[chain])):
+            watched.append(rest.watched())
+            if index in kept:
+                whole.append(rest.recorded())
+        return stacked(watched), stacked(whole)
 
+    rngs = [np.random.default_rng([seed, 7, chain]) for chain in range(CHAINS)]
     with threadpool_limits(1):
-        return replace(samples, recorded=stacked(list(in_parallel(complete, range(CHAINS)))))
+        watched, whole = map(stacked, zip(*in_parallel(complete, range(CHAINS)), strict=True))
+    return replace(samples, recorded=whole, derived=_of_whole_draws(watched, target.recorded))
 
 
-def completed(target: Target, draws: Arrays, rng: np.random.Generator) -> Arrays:
-    """A whole draw of the rest of a model for each of these, by one sweep after another."""
+def swept(target: Target, draws: Arrays, rng: np.random.Generator) -> Iterator[Conditionals]:
+    """The rest of a model after one sweep for each of these draws, and one to begin with."""
     assert target.rest
     rest = target.rest(rng)
-    whole = []
-    for index in [0, *range(len(next(iter(draws.values()))))]:
-        rest.sweep({name: values[index] for name, values in draws.items()})
-        whole.append(rest.recorded())
-    return stacked(whole[1:])
+    rest.sweep({name: values[0] for name, values in draws.items()})
+    for values in zip(*draws.values(), strict=True):
+        rest.sweep(dict(zip(draws, values, strict=True)))
+        yield rest
+
+
+def _of_whole_draws(watched: Arrays, share: float) -> Diagnostics:
+    """Keeping a share of n draws adds at most 1 / (share n) - 1 / n to one over the ESS."""
+    diagnostics = diagnose(watched, 0)
+    chains, draws = next(iter(watched.values())).shape[:2]
+    lost = (1 / share - 1) / (chains * draws)
+    return replace(
+        diagnostics,
+        ess_bulk=1 / (1 / diagnostics.ess_bulk + lost),
+        ess_tail=1 / (1 / diagnostics.ess_tail + lost),
+    )
 
 
 @dataclass(frozen=True)
@@ -150,7 +172,7 @@ class _Job:
             rng = np.random.default_rng([self.seed, attempt])
             tuning = Tuning(_WARMUP[target.metric] * attempt, acceptance, not collapsed)
             gibbs = [
-                (target.rest(chain_rng), Record(target.recorded // CHAINS))
+                (target.rest(chain_rng), Record(int(target.recorded * self.draws)))
                 for chain_rng in rng.spawn(CHAINS)
                 if target.rest and target.latent
             ]
@@ -185,14 +207,16 @@ class _Job:
         }
         names = [name for name in statistics if name.startswith(WATCHED)]
         watched = {name.removeprefix(WATCHED): statistics.pop(name) for name in names}
-        sampled = {name: values[name] for name, _ in self.density.shapes} | watched
+        sampled = {name: values[name] for name, _ in self.density.shapes}
+        diagnostics = diagnose(sampled, int(statistics["diverging"].sum()))
+        derived = _of_whole_draws(watched, self.target.recorded) if watched else None
         records = [record for _, record in chains.gibbs]
         means = stacked([record.means for record in records]) if records else {}
         return Samples(
             self.target,
             {name: a for name, a in values.items() if name not in self.target.unstored},
             statistics,
-            diagnose(sampled, int(statistics["diverging"].sum())),
+            worst([diagnostics, *filter(None, [derived])]),
             chains.length,
             0.0 if chains.exact else self._subsample_error(chains.evidence, positions),
             chains.frame,
@@ -200,6 +224,7 @@ class _Job:
             watched,
             stacked([stacked(record.draws) for record in records]) if records else {},
             {name: of_chains.mean(axis=0) for name, of_chains in means.items()},
+            derived,
         )
 
     def _subsample_error(self, evidence: TargetData, positions: np.ndarray) -> float:

@@ -58,8 +58,8 @@ class Target:
     """Whether the `rest` changes the data, so that it must take turns with NUTS."""
     sweeps: int = 1
     """How many sweeps of the `rest` follow each move of NUTS."""
-    recorded: int = 0
-    """How many whole draws of the `rest` to keep."""
+    recorded: float = 1.0
+    """The share of the draws for which the whole `rest` is kept."""
     compared: tuple[str, ...] = ()
     """Sites whose prior is to be drawn too, and shown beside their posterior."""
     unstored: tuple[str, ...] = ()

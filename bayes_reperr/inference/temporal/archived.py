@@ -30,6 +30,9 @@ class Archived(NamedTuple):
     """The effective number of slopes that the model at one time has fitted at each site."""
     weights: np.ndarray | float = 1.0
     """Of the cells in the forecast's modes, which scale its layers alike and omit predictors."""
+    drift: np.ndarray | float = 0.0
+    """What the model's drift has taken out of the errors."""
+    drift_terms: int = 0
 
     @classmethod
     def of(
@@ -53,6 +56,11 @@ class Archived(NamedTuple):
         series, sizes, axes = np.linalg.svd(self.anomalies * self.weights, full_matrices=False)
         kept = sizes > 1e-6 * sizes[0]
         return series[:, kept], sizes[kept], axes[kept]
+
+    @property
+    def wandering(self) -> float:
+        """In steps, the length of the random walk that the drift's terms leave in the errors."""
+        return self.posterior.span / (1 + self.drift_terms)
 
     @property
     def evidence(self) -> Evidence:

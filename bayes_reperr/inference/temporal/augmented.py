@@ -48,10 +48,8 @@ class AugmentedErrors:
         parts = zip(*(tile.dynamics for tile in temporal.tiles), strict=True)
         rates, variances, drift, white = (np.concatenate(by_tile, axis=-1) for by_tile in parts)
         new = white + (variances * (1 - np.exp(-2 * rates)) + drift).sum(axis=0)
-        rates[0], variances[0] = (
-            3 / temporal.end,
-            drift[0] * temporal.end / 6,
-        )  # A walk's, over the archive.
+        rates[0] = 3 / temporal.wandering  # These two are a walk's, over that time.
+        variances[0] = drift[0] * temporal.wandering / 6
         timing = np.hstack([tile.timing.coefficients for tile in temporal.tiles])
         unexplained = 1 - np.concatenate([tile.timing.explained for tile in temporal.tiles])
         root, mixing = _roots([tile.modes for tile in temporal.tiles], R)

@@ -14,9 +14,9 @@ from bayes_reperr.inference.temporal.clock import Clock
 from bayes_reperr.inference.temporal.kalman import ErrorDynamics
 from bayes_reperr.inference.temporal.modes import Modes, relative_to
 from bayes_reperr.inference.temporal.moments import ErrorMoments
-from bayes_reperr.inference.temporal.persistence import Persistence
 from bayes_reperr.inference.temporal.running import present_variance
 from bayes_reperr.inference.temporal.seasons import Regressors, SeasonalMean, SeasonalSize
+from bayes_reperr.inference.temporal.spectrum import Spectra
 from bayes_reperr.inference.temporal.tile import STEP_SLACK, Series, Step, Tile
 
 _FILTER_BUDGET, _FILTERED_DATES = 1e5, (100, 2500)
@@ -43,6 +43,8 @@ class TemporalModel:
     """The variance of any instrument error that the archive lacked, (sites,)."""
     present: np.ndarray
     """Each tile's variance at the archive's end, over its mean."""
+    wandering: float
+    """As `Archived.wandering`."""
 
     @classmethod
     def of(
@@ -66,7 +68,7 @@ class TemporalModel:
         spectra = posterior.central(archive.evidence, rng)
         for _ in range(2 if len(cycles) else 1):
             frequencies = posterior.frequencies
-            steady = 1 - spectra.drifting_share(posterior.span)
+            steady = 1 - spectra.drifting_share(archive.wandering)
             power = steady[:, None] * frequencies.power(spectra)
             means = []
             for tile_modes in modes:
@@ -78,9 +80,9 @@ class TemporalModel:
             size = SeasonalSize.of(harmonics, rest)
             rest /= size(harmonics)
             adjusted = [_without_seasons(tile_modes, errors, rest) for tile_modes in modes]
-            spectra = posterior.central(
-                archive._replace(errors=rest, tiles=adjusted).as_if_held_out().evidence, rng
-            )
+            held_out = archive._replace(errors=rest, tiles=adjusted).as_if_held_out()
+            drifting = held_out._replace(errors=held_out.errors + archive.drift)
+            spectra = posterior.central(held_out.evidence, rng, drifting.evidence)
 
         patterns = anomalies @ regressors.patterns
         observed = np.where(present, rest, np.nan)
@@ -88,31 +90,39 @@ class TemporalModel:
         series = series.on(_filtered_dates(*errors.shape))
         tiles = []
         for tile_modes, mean in zip(adjusted, means, strict=True):
-            dynamics = ErrorDynamics.of(spectra.at(tile_modes.bands), posterior.span)
-            tile = Tile.unseen(tile_modes, dynamics, series.times[-1])._replace(seasons=mean)
+            dynamics = ErrorDynamics.of(spectra.at(tile_modes.bands), archive.wandering)
+            tile = Tile.unseen(tile_modes, dynamics, archive.wandering, series.times[-1])
+            tile = tile._replace(seasons=mean)
             sizes = _sizes(tile_modes, rest).clip(_LEAST_SIZE, 1)
             tiles.append(tile.through(series, sizes) if remembering else tile)
         now = np.array([present_variance(tile_modes.amplitudes(rest)) for tile_modes in adjusted])
-        return cls(clock, cycles, regressors, size, tiles, noise, now)
+        return cls(clock, cycles, regressors, size, tiles, noise, now, archive.wandering)
 
     @classmethod
     def unseen(
-        cls, persistence: Persistence, modes: Sequence[Modes], noise: np.ndarray
+        cls, known: "TemporalModel", spectra: Spectra, modes: Sequence[Modes], noise: np.ndarray
     ) -> "TemporalModel":
-        """For sites of which the archive's errors are not known: no seasons, and no memory."""
-        (clock, span, spectra, *_), none = persistence, np.zeros((0, len(noise)))
+        """For sites of which the archive's errors are not known: no seasons, and no memory.
+
+        The model at other sites is `known`.
+        """
+        none = np.zeros((0, len(noise)))
+        span = known.wandering
         tiles = [
-            Tile.unseen(tile_modes, ErrorDynamics.of(spectra.at(tile_modes.bands), span), span)
+            Tile.unseen(
+                tile_modes, ErrorDynamics.of(spectra.at(tile_modes.bands), span), span, known.end
+            )
             for tile_modes in modes
         ]
         return cls(
-            clock,
+            known.clock,
             Cycles((), np.zeros(0), np.zeros((0, 0))),
-            Regressors(persistence.patterns[:0].T, np.zeros((1, 0))),
+            Regressors(known.regressors.patterns[:, :0], np.zeros((1, 0))),
             SeasonalSize(none, np.zeros((2, len(noise))), 0 * noise),
             tiles,
             noise,
             np.ones(len(tiles)),
+            span,
         )
 
     @property
@@ -152,13 +162,13 @@ class TemporalModel:
         later = series.times > self.end + STEP_SLACK
         noise = self.noise[tile.modes.sites]
         if aided:
-            yield from tile.steps(series.on(~later), tile.afresh(series, self.end), noise)
+            yield from tile.steps(series.on(~later), tile.afresh(series, self.wandering), noise)
             yield from tile.steps(series.on(later), tile.memory, noise)
             return
         for date in np.flatnonzero(~later)[:, None]:
             on_date = series.on(date)
             yield from tile.unaided(
-                on_date, tile.afresh(on_date, self.end), noise, np.eye(len(noise))
+                on_date, tile.afresh(on_date, self.wandering), noise, np.eye(len(noise))
             )
         lapsed = tile.memory._replace(belief=tile.memory.belief.after(_LAPSE, tile.dynamics))
         shape = self.present[index] * lapsed.running.change

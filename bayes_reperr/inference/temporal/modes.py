@@ -36,11 +36,16 @@ class Modes(NamedTuple):
     @property
     def bands(self) -> np.ndarray:
         """The band of each mode. Those of one band behave alike in time."""
-        return np.searchsorted(_BAND_STARTS, np.arange(len(self.sites)), side="right") - 1
+        return bands_of(len(self.sites))
 
     def amplitudes(self, errors: np.ndarray) -> np.ndarray:
         """From (dates, all sites) to (dates, modes)."""
         return errors[:, self.sites] @ self.inverse.T
+
+
+def bands_of(modes: int) -> np.ndarray:
+    """The band of each of so many modes, in their order."""
+    return np.searchsorted(_BAND_STARTS, np.arange(modes), side="right") - 1
 
 
 def tiled(points: Points, among: Among) -> list[Modes]:

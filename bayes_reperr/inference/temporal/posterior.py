@@ -40,6 +40,8 @@ class Evidence(NamedTuple):
     """Summed over each band's modes, (bands, bins). The constant is left out."""
     modes: np.ndarray
     """The effective number of modes in each band."""
+    counts: np.ndarray
+    """The cosines in each bin, less any that a regression has taken out."""
 
 
 class Posterior:
@@ -51,7 +53,7 @@ class Posterior:
         self._year, self._counts = year, self.frequencies.counts[1:]
         self._prior = _prior(self.span, year)
         self._power = self.frequencies.power(self._prior)[:, 1:]
-        self._log_determinant = np.log(self._power) @ self._counts
+        self._log_power = np.log(self._power)
 
     def evidence(self, tiles: Sequence[Modes], errors: np.ndarray, present: float) -> Evidence:
         """The periodogram by band of complete errors, of which the share `present` was observed.
@@ -64,18 +66,21 @@ class Posterior:
             periodogram = self.frequencies.found_power(tile.amplitudes(errors))
             np.add.at(power, tile.bands, periodogram[:, 1:])
             np.add.at(modes, tile.bands, present / len(tiles))
-        return Evidence(power, modes)
+        return Evidence(power, modes, self._counts)
 
     def draws(self, evidence: Evidence, rng: np.random.Generator) -> Spectra:
         """Posterior draws of the spectra, (draws, bands)."""
         squares = evidence.power @ (1 / self._power).T
-        return self._prior.at(self._chosen(evidence, self._log_determinant, squares, rng))
+        log_determinants = self._log_power @ evidence.counts
+        return self._prior.at(self._chosen(evidence, log_determinants, squares, rng))
 
-    def central(self, evidence: Evidence, rng: np.random.Generator) -> Spectra:
+    def central(
+        self, evidence: Evidence, rng: np.random.Generator, of_drift: Evidence | None = None
+    ) -> Spectra:
         """For each band, the draw of least expected divergence, and the median drift beside it.
 
         The short waves alone can single out a spectrum, whatever its drift, so the drift is
-        inferred again.
+        inferred again. That may be from other errors, which still have their drift.
         """
         draws = self.draws(evidence, rng)
         power = self.frequencies.stationary_power(draws)[..., 1:]
@@ -84,6 +89,7 @@ class Posterior:
 
         drifts = _drifts((np.arange(_DRIFTS) + 0.5) / _DRIFTS, self._year)
         power = power[best][:, None] + np.outer(drifts, self.frequencies.walking[1:])
+        evidence = of_drift or evidence
         squares = (evidence.power[:, None] / power).sum(axis=-1)
         chosen = self._chosen(evidence, np.log(power) @ self._counts, squares, rng)
         return draws.at(best)._replace(drift=np.median(drifts[chosen], axis=0))
@@ -117,7 +123,7 @@ class Posterior:
 
         A band's variance integrates out, so only the shape of its spectrum counts.
         """
-        misfits = log_determinants + self._counts.sum() * np.log(squares)
+        misfits = log_determinants + evidence.counts.sum() * np.log(squares)
         choices = len(squares.T)
 
         def onward(probabilities: np.ndarray) -> np.ndarray:

@@ -99,10 +99,10 @@ class Tile(NamedTuple):
     """At the end of the archive."""
 
     @classmethod
-    def unseen(cls, modes: Modes, dynamics: ErrorDynamics, end: float) -> "Tile":
-        """By the archive's `end`, the bias has wandered from its mean as a walk does."""
+    def unseen(cls, modes: Modes, dynamics: ErrorDynamics, wandering: float, end: float) -> "Tile":
+        """By the archive's `end`, the bias has wandered from its fitted mean as a walk does."""
         none = np.zeros((0, len(modes.sites)))
-        belief = Belief.stationary(dynamics, dynamics.drift[0] * end / 3)
+        belief = Belief.stationary(dynamics, dynamics.drift[0] * wandering / 3)
         memory = Memory(belief, Running.starting(len(modes.sites)), Latest(end, np.zeros(0), 0.0))
         seasons = SeasonalMean(none, np.zeros((modes.bands.max() + 1, 0, 0)))
         return cls(modes, dynamics, seasons, Timing(none, none.sum(axis=0)), memory)
@@ -124,10 +124,10 @@ class Tile(NamedTuple):
             running = innovation.timed(timing).teach(running.after(innovation.steps), exact, size)
         return self._replace(timing=timing, memory=Memory(run.belief.whole(), running, run.latest))
 
-    def afresh(self, series: Series, end: float) -> Memory:
+    def afresh(self, series: Series, wandering: float) -> Memory:
         """Climatology at the first date. Within the archive, the bias is near its mean."""
         first = series.times[0]
-        wandered = self.dynamics.drift[0] * (end / 6 + max(-first, 0))
+        wandered = self.dynamics.drift[0] * (wandering / 6 + max(-first, 0))
         latest = Latest(first, series.patterns[0], 0.0)
         running = self.memory.running.after(np.inf)
         return Memory(Belief.stationary(self.dynamics, wandered), running, latest)

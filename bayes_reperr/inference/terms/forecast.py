@@ -105,8 +105,7 @@ def shared_slope(
         return vstack(by_layer, format="csr")
     if len(sites) <= _LEFT_OUT:  # None is distant.
         return 0 * interpolation
-    departures = _departures(coarse)
-    filters = [interpolation, interpolation @ departures, interpolation @ departures @ departures]
+    filters = sharpenings(interpolation, coarse)
     present = np.isfinite(innovations)
     design = np.stack(
         [present * (anomalies @ operator.T) for operator in filters], axis=-1
@@ -123,6 +122,12 @@ def shared_slope(
     return sum(
         diags_array(weight) @ operator for weight, operator in zip(weights, filters, strict=True)
     )
+
+
+def sharpenings(interpolation: csr_array, coarse: Cells) -> list[csr_array]:
+    """The interpolation of the forecast, of its detail, and of the detail in that."""
+    departures = _departures(coarse)
+    return [interpolation, interpolation @ departures, interpolation @ departures @ departures]
 
 
 def _departures(cells: Cells) -> csr_array:

@@ -48,8 +48,13 @@ class Arrangement(NamedTuple):
 
 
 def inverse_distance_weights(points: Points, neighbours: np.ndarray) -> np.ndarray:
-    """Two guesses at the neighbours' coefficients, broad and sharp: (sites, neighbours, 2)."""
+    """Three guesses at the neighbours' coefficients: even, broad and sharp, (sites, neighbours, 3).
+
+    The even ones are right for a shared error under local ones of its own size.
+    """
     distance = points[:, None].distance(points[neighbours])
     distance = distance / (np.median(distance) or 1) + 0.02
-    weights = (neighbours >= 0)[..., None] * distance[..., None] ** -np.array([1.0, 3.0])
-    return weights / weights.sum(axis=1, keepdims=True).clip(1e-300)
+    is_used = neighbours >= 0
+    weights = is_used[..., None] * distance[..., None] ** -np.array([1.0, 3.0])
+    even = is_used / (1 + is_used.sum(axis=1, keepdims=True))
+    return np.dstack([even, weights / weights.sum(axis=1, keepdims=True).clip(1e-300)])

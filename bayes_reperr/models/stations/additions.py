@@ -23,7 +23,6 @@ from bayes_reperr.archive.space.sites import Sites
 from bayes_reperr.errors import InputError, listing
 from bayes_reperr.inference.families.error_model import without_instrument_error
 from bayes_reperr.models.base import NewDates
-from bayes_reperr.models.spec import ModelSpec
 from bayes_reperr.models.stations.arranging import (
     at_known_sites,
     note_the_moved,
@@ -55,7 +54,8 @@ class Additions(NamedTuple):
 
 
 def additions(fit: StationFit, new: NewDates, notes: Notes) -> tuple[Archive, SiteNetwork]:
-    """The archive of the usable dates that the fit lacks, which may be none, and its network."""
+    """The archive of the usable dates that bring any news, which may be none, and its network."""
+    _check_supported(fit)
     state = fit.state_of(new.forecast, notes)
     if state.dates.calendar != fit.dates.calendar:
         raise InputError(
@@ -68,8 +68,7 @@ def additions(fit: StationFit, new: NewDates, notes: Notes) -> tuple[Archive, Si
         added = _of_truth(fit, new, state, notes)
     else:
         added = _of_observations(fit, new, new.observations, state, notes)
-    added = _complete(fit, _unseen(fit, added, new.forecast.matching, notes), notes)
-    _check_supported(fit, added)
+    added = _complete(fit, _news(fit, added, new.forecast.matching, notes), notes)
     return _as_archive(fit, added, notes)
 
 
@@ -178,22 +177,39 @@ def _with_new_sites(
     return fit.stations.joined(at_new.sites(notes)), at_new.covariates
 
 
-def _unseen(fit: StationFit, added: Additions, matching: TimeMatching, notes: Notes) -> Additions:
+def _news(fit: StationFit, added: Additions, matching: TimeMatching, notes: Notes) -> Additions:
+    """The new dates, and those of the fit's own that have late or corrected observations.
+
+    Those keep the fit's time and any gridded forecast. A fine field has nothing to add to a date.
+    """
     known = fit.dates.days
     days = added.dates.days
     if matching.by_day:
         known = np.floor(known)
         days = np.floor(days)
-    nearest = known[nearest_among(known, days)]
-    is_seen = np.abs(days - nearest) <= _SAME_TIME * fit.layout.step
-    notes.add(is_seen.sum(), "dates", "in the fit already, and so left as they were")
-    lost = np.isfinite(added.values[is_seen, len(fit.estimate.fine) :]).sum()
-    if lost:
-        notes.caution(
-            f"{lost} values at new sites are on dates that the fit has, and are left out. To "
-            "use a new site's history, fit the whole archive again."
+    nearest = nearest_among(known, days)
+    is_seen = np.abs(days - known[nearest]) <= _SAME_TIME * fit.layout.step
+    is_news = ~is_seen
+    if fit.estimate.kind != "field":
+        archive = fit.archive.on(nearest[is_seen])
+        values = added.values[is_seen]
+        earlier = np.full_like(values, np.nan)
+        earlier[:, : len(fit.stations)] = fit.observed[nearest[is_seen]]
+        is_late = np.isfinite(values) & np.isnan(earlier)
+        is_corrected = np.isfinite(values + earlier) & ~np.isclose(values, earlier, 1e-6, 0)
+        notes.add(is_late.sum(), "observations", "late for their dates, and added")
+        notes.add(
+            is_corrected.sum(), "observations", "unlike the fit's own, and taken as corrected"
         )
-    return added.on(~is_seen)
+        is_news[is_seen] = (is_late | is_corrected).any(axis=1)
+        times = added.dates.values.astype(fit.dates.values.dtype)
+        times[is_seen] = archive.dates.values
+        forecast = added.forecast.copy()
+        if not fit.layout.is_tabled:
+            forecast[is_seen] = archive.forecast
+        added = added._replace(dates=Dates(times), forecast=forecast)
+    notes.add((~is_news).sum(), "dates", "in the fit already, and so left as they were")
+    return added.on(is_news)
 
 
 def _complete(fit: StationFit, added: Additions, notes: Notes) -> Additions:
@@ -210,17 +226,13 @@ def _complete(fit: StationFit, added: Additions, notes: Notes) -> Additions:
     return added.on(~is_lost)
 
 
-def _check_supported(fit: StationFit, added: Additions) -> None:
-    settings = fit.summary.settings
-    spec = ModelSpec(fit.summary.model, family=settings["family"], variance=settings["variance"])
-    new_names = added.sites.names[len(fit.stations) :]
+def _check_supported(fit: StationFit) -> None:
     if fit.has_new_sites:
         raise InputError("This fit was moved to other sites. Update the original, with --sites.")
-    if spec.of_errors and (fit.estimate.kind == "field" or len(new_names)):
-        what = f"new sites ({listing(new_names, 3)})" if len(new_names) else "a whole fine field"
+    if fit.spec.of_errors and fit.estimate.kind == "field":
         raise InputError(
-            "The distribution of this fit's errors is known at its own sites alone, so it cannot "
-            f"take {what}. Fit the whole archive again."
+            "The distribution of this fit's errors rests on values that it has not kept, so it "
+            "cannot take more of a fine field. Fit the whole archive again."
         )
 
 

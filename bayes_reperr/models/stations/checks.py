@@ -18,18 +18,12 @@ from bayes_reperr.models.stations.inference import Inferred
 _NEXT_TO_NONE = 0.25
 
 
-_RHAT_BY_CHANCE = 25
-"""Independent draws give an R-hat of less than one plus this over their number."""
-
-
-def failures(inferred: Inferred, fit: Scores) -> list[str]:
+def failures(inferred: Inferred, operators: xr.Dataset, fit: Scores) -> list[str]:
     """Reasons not to use a fit."""
     reasons = of_sampler(inferred.diagnostics)
-    operators = inferred.operators
-    rhat = inferred.derived.rhat
-    if rhat > 1 + _RHAT_BY_CHANCE / operators.attrs["draws"]:
+    if not reasons and not inferred.derived.mixed:
         reasons.append(
-            f"The chains disagree on R_f or the bias: R-hat {rhat:.3f}. Try another --seed."
+            f"The chains disagree on R_f or the bias: {inferred.derived}. Try another --seed."
         )
     adapted = inferred.estimate.adapted
     if adapted and not adapted.settled:

@@ -8,7 +8,7 @@ import numpy as np
 import xarray as xr
 
 from bayes_reperr.archive.matching.pairing import Kind
-from bayes_reperr.archive.series.cycles import Cycles
+from bayes_reperr.archive.series.cycles import Cycles, Drift
 from bayes_reperr.archive.space.grid import Cells
 from bayes_reperr.archive.space.network import SiteNetwork
 from bayes_reperr.inference.families.error_model import ErrorModel
@@ -92,7 +92,14 @@ class Estimate:
                 "centre": ("term", self.cycles.centre),
                 "inverse": (("term", "term_"), self.cycles.inverse),
             },
-            attrs={"units": self.units, "kind": self.kind, "cycles": " ".join(self.cycles.names)},
+            attrs={
+                "units": self.units,
+                "kind": self.kind,
+                "cycles": " ".join(self.cycles.names),
+                "drift": list(self.cycles.drift),
+                "inflation": self.cycles.inflation,
+                "usual_variance": self.cycles.usual_variance,
+            },
         )
         parts = {"means": means, "fine": self.fine.to_dataset(), "coarse": self.coarse.to_dataset()}
         if not self.errors.gaussian:
@@ -108,6 +115,15 @@ class Estimate:
         parts = stored.children
         means = parts["means"].dataset
         names = tuple(means.attrs["cycles"].split())
+        size, *period = means.attrs["drift"]
+        cycles = Cycles(
+            names,
+            means["centre"].values,
+            means["inverse"].values,
+            Drift(int(size), *period),
+            float(means.attrs["inflation"]),
+            float(means.attrs["usual_variance"]),
+        )
         coarse = Cells.from_dataset(parts["coarse"].dataset)
         return cls(
             model,
@@ -117,7 +133,7 @@ class Estimate:
             means.attrs["kind"],
             means["noise_sd"].values,
             means["forecast_mean"].values,
-            Cycles(names, means["centre"].values, means["inverse"].values),
+            cycles,
             means["truth_cycle"].values,
             means["forecast_cycle"].values,
             ErrorModel.from_dataset(parts["errors"].dataset, coarse)

@@ -86,11 +86,13 @@ class FamilyReducer:
         path = []
         pilot = self._first_pilot(archive)
         latent = None
+        innovations = None
         errors = self._law(family, archive, np.zeros(len(self.variance)), pilot)
         while True:
             hidden = _hidden(errors, archive, pilot)
             latent = _first_latent(hidden, latent, pilot, rng)
-            burn_in = BurnIn(self.sites, replace(archive, series=latent), hidden)
+            innovations = self.sites.innovations(replace(archive, series=latent), innovations)
+            burn_in = BurnIn(innovations, hidden)
             record = burn_in.advance(of_model, _SWEEPS_IF_HIDDEN if family.hides else _SWEEPS, rng)
             model = burn_in.model()
             latent = burn_in.latent

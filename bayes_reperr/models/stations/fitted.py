@@ -21,6 +21,7 @@ from bayes_reperr.archive.space.sites import Sites
 from bayes_reperr.errors import InputError
 from bayes_reperr.inference.record import FitRecord
 from bayes_reperr.inference.temporal.model import TemporalModel
+from bayes_reperr.models.spec import ModelSpec
 from bayes_reperr.models.stations.estimate import Estimate
 
 _SAME_PLACE = 1e-3
@@ -35,6 +36,13 @@ class StationFit(FitRecord):
     def has_new_sites(self) -> bool:
         """Whether it was moved, so that `held_out` is for other sites than the operators."""
         return "new_sites" in self.operators.attrs
+
+    @property
+    def spec(self) -> ModelSpec:
+        """What was asked of a fit with a built-in model."""
+        summary = self.summary
+        options = {name: summary.settings[name] for name in ("family", "variance", "cycles")}
+        return ModelSpec(summary.model, sparse=summary.sparse, **options)
 
     @property
     def is_joint(self) -> bool:
@@ -71,6 +79,12 @@ class StationFit(FitRecord):
             hour = self.dates.days[-1] % 1
             return replace(model, clock=model.clock._replace(time_of_day=hour))
         return model
+
+    @property
+    def observed(self) -> np.ndarray:
+        """The archive's observations, with any that were screened out: (dates, sites)."""
+        observed = self.held_out["observed"]
+        return observed.fillna(self.held_out.get("screened", np.nan)).values
 
     @property
     def archive(self) -> SiteArchive:

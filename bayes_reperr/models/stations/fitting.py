@@ -24,7 +24,7 @@ from bayes_reperr.inference.families.variance import StateVariance
 from bayes_reperr.inference.predictive.gaussian import GaussianPredictive
 from bayes_reperr.inference.quantities import with_mixed_units
 from bayes_reperr.inference.record import FitRecord, Provenance
-from bayes_reperr.inference.sampling.draws import thin
+from bayes_reperr.inference.sampling.draws import for_storage, thin
 from bayes_reperr.inference.sparse_covariance import is_sparse
 from bayes_reperr.inference.summary import Sizes, Summary, versions
 from bayes_reperr.inference.temporal.breaks import breaks
@@ -40,11 +40,7 @@ from bayes_reperr.models.stations.inference import Inferred, infer
 from bayes_reperr.models.stations.operators.fields import field_operators
 from bayes_reperr.models.stations.predictive import predictive_of
 from bayes_reperr.models.stations.problem import problem_of
-from bayes_reperr.models.stations.protocol import RegressionModel
 from bayes_reperr.progress import stage
-
-_SWEEPS = 20
-"""The sweeps over which latent values are averaged, for the sums that an update starts from."""
 
 
 def fit_archive(
@@ -62,21 +58,22 @@ def fit_archive(
         settings = provenance.settings | {"family": spec.family, "variance": list(spec.variance)}
         provenance = replace(provenance, settings=settings, choice=finding)
     problem = problem_of(spec, archive, network, seed, provenance.notes)
+    problem = problem.screened(spec, provenance.notes)
     counts = len(problem.archive.fine), len(archive.coarse), len(network.sites)
     if problem.sparse:
         check_sparse_memory(len(archive.dates), *counts[1:])
     else:
         check_memory(*counts, by_modes=spec.entry.modes)
 
-    estimate, samples, tree, *_ = inferred = infer(problem, spec.cycles, seed)
+    inferred = infer(problem, spec.cycles, seed)
+    estimate = inferred.estimate
+    samples = inferred.samples
     of_model = samples[: len(estimate.model.targets)]
-    held_out, states = cross_validate(problem, estimate, of_model, seed)
+    held_out, states = cross_validate(problem, spec.cycles, estimate, of_model, seed)
     if states:
-        tree["states"] = states.assign_coords(estimate.coarse.coordinates("coarse_cell"))
-    model = estimate.model
-    if isinstance(model, RegressionModel):
-        model = model.with_sums(thin(tree, _SWEEPS)[0], seed)
-        inferred = inferred._replace(estimate=replace(estimate, model=model))
+        inferred.posterior["states"] = states.assign_coords(
+            estimate.coarse.coordinates("coarse_cell")
+        )
     provenance = replace(
         provenance,
         approximations=approximations(problem, estimate, samples),
@@ -90,7 +87,9 @@ def fit_archive(
     likely = likely_families(fit.summary.checks, problem.at_sites.observed)
     if likely and not (provenance.choice or spec.function or archive.fine.layers):
         fit.summary.cautions.extend(
-            family_choice.choose(spec, archive, network, seed, likely).advice
+            family_choice.choose(
+                spec, problem.archive if problem.screening else archive, network, seed, likely
+            ).advice
         )
     return fit
 
@@ -99,12 +98,15 @@ def finished(
     inferred: Inferred, archive: SiteArchive, held_out: xr.Dataset, provenance: Provenance
 ) -> FitRecord:
     """Add the map and the temporal model, check the residuals, and write the summary."""
-    estimate, _, tree, operators, errors = inferred
+    estimate = inferred.estimate
+    tree = inferred.posterior
+    operators = inferred.operators
+    errors = inferred.errors
     seed = provenance.seed
     network, observed, forecast, dates = archive
     jumps = []
     if not is_sparse(operators):
-        fields = field_operators(estimate, thin(tree, operators.attrs["draws"])[0], seed)
+        fields = field_operators(estimate, thin(tree)[0], seed)
         operators = xr.merge([operators, fields], combine_attrs="no_conflicts")
     if errors:
         with stage("Following the errors through time", 1) as advance, threadpool_limits(1):
@@ -135,7 +137,7 @@ def finished(
         dropped=list(provenance.notes),
         diagnostics=inferred.diagnostics,
         held_out=scores,
-        failures=failures(inferred._replace(operators=operators), scores["fit"]),
+        failures=failures(inferred, operators, scores["fit"]),
         cautions=[
             *provenance.notes.cautions,
             *estimate.model.remarks,
@@ -161,7 +163,7 @@ def finished(
         choice=provenance.choice,
         predictors=importance.of_varying(operators, estimate.coarse, network) | provenance.static,
     )
-    return FitRecord(with_mixed_units(operators), tree, held_out, summary, estimate)
+    return FitRecord(with_mixed_units(operators), for_storage(tree), held_out, summary, estimate)
 
 
 def _shape_checks(

@@ -25,7 +25,7 @@ def gaussian_predictive(
         operators["HGp"].values,
         forecast_mean,
         cycles,
-        operators["bias_cycle"].values if cycles.names else np.zeros((len(offset), 0)),
+        operators["bias_cycle"].values if len(cycles) else np.zeros((len(offset), 0)),
     )
     widening: dict[str, Any] = {
         "leverage": Leverage.from_operators(operators),
@@ -89,8 +89,8 @@ class PredictiveSum:
 
 
 def leverage_of_cycles(estimate: Estimate) -> float:
-    """Each fitted harmonic costs about one effective date's worth of variance."""
-    return len(estimate.cycles) / estimate.model.effective_dates
+    """The posterior variance of the terms in time on a usual date, as a share of R_f."""
+    return estimate.cycles.usual_variance or len(estimate.cycles) / estimate.model.effective_dates
 
 
 def centre_of(distribution: ObservationLaw, estimate: Estimate) -> np.ndarray:

@@ -8,7 +8,6 @@ Layers come one after the other, and a cell is regressed on other layers nearby 
 last, as further coarse layers with a prior of their own.
 """
 
-from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any, ClassVar, Self
 
@@ -32,7 +31,7 @@ from bayes_reperr.inference.sampling.target import Parameters, Target
 from bayes_reperr.inference.terms import stencils
 from bayes_reperr.inference.terms.across import CHOSEN_ONCE, shifted
 from bayes_reperr.models.spec import ModelSpec
-from bayes_reperr.models.stations.protocol import Addition, JointDraw
+from bayes_reperr.models.stations.protocol import JointDraw
 
 _VECTORS = {
     "fine_order": "fine",
@@ -72,7 +71,7 @@ class GridModel:
 
     @property
     def effective_dates(self) -> float:
-        return float(self.truth.data.count[0])
+        return self.truth.effective_dates
 
     @property
     def mean_variance(self) -> float:
@@ -127,29 +126,22 @@ class GridModel:
             },
         )
 
-    def with_sums(self, parameters: Sequence[Parameters], seed: int) -> Self:
-        return self
-
-    def extended(self, addition: Addition) -> Self:
-        archive = addition.archive
-        earlier = addition.earlier_dates
+    def extended(self, archive: Archive, earlier: int) -> Self:
+        """The model of so many earlier dates, which are its own, and of this archive's."""
         truth = archive.truth[:, self.fine_order] - self.truth_mean
         forecast = archive.forecast[:, self.coarse_order] - self.forecast_mean
         features = truth[:, np.argsort(self.fine_order)] @ self.features.T
-
-        def joined(block: Block, table: np.ndarray) -> Block:
-            new = block.sums(table, np.ones((len(table), len(block.regressors)), bool))
-            old = block.own_sums(np.full(len(new.dates), earlier), 0 * new.means)
-            return block.with_sums(old.joined(new), earlier)
 
         table = np.c_[forecast / self.forecast_sd, features]
         first = len(self.map.regressors)
         return replace(
             self,
-            truth=joined(self.truth, truth / self.truth_sd),
-            map=joined(self.map, table),
+            truth=self.truth.extended(truth / self.truth_sd, earlier),
+            map=self.map.extended(table, earlier),
             predictors=self.predictors
-            and joined(self.predictors, np.c_[table[:, first : forecast.shape[1]], table]),
+            and self.predictors.extended(
+                np.c_[table[:, first : forecast.shape[1]], table], earlier
+            ),
             truth_mean=self.truth_mean + truth.sum(axis=0) / (earlier + len(truth)),
             forecast_mean=self.forecast_mean + forecast.sum(axis=0) / (earlier + len(truth)),
         )
@@ -183,13 +175,16 @@ class GridReducer:
             name: str, series: Series, stencil: stencils.TermStencil, start: int = 0
         ) -> Block:
             groups = {group: shifted(columns, start) for group, columns in stencil.groups.items()}
-            reduced = reduce_block(name, series, groups, stencil.spacing, archive.dates.days)
+            reduced = reduce_block(name, series, groups, stencil.spacing, archive.spectrum)
             return reduced.with_pairs(stencil.pairs)
 
         truth, *truth_moments = standardise(
-            mapped(lambda x: x[:, self.truth.order], archive.series)
+            mapped(lambda x: x[:, self.truth.order], archive.series),
+            archive.fine.points[self.truth.order],
         )
-        forecast, *forecast_moments = standardise(archive.forecast[:, self.coarse_order])
+        forecast, *forecast_moments = standardise(
+            archive.forecast[:, self.coarse_order], archive.coarse.points[self.coarse_order]
+        )
         features, _, feature_sd = standardise(mapped(lambda x: x @ self.features.T, archive.series))
         table = mapped(lambda fine, coarse: np.hstack([coarse, fine]), features, gathered(forecast))
         predictors = None

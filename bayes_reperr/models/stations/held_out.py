@@ -64,7 +64,7 @@ class Predictor(NamedTuple):
 
 
 def cross_validate(
-    problem: Problem, whole: Estimate, samples: Sequence[Samples], seed: int
+    problem: Problem, cycles: Sequence[str], whole: Estimate, samples: Sequence[Samples], seed: int
 ) -> tuple[xr.Dataset, xr.Dataset | None]:
     """Refit without each block in turn; or without the last alone, if that means sampling again.
 
@@ -85,7 +85,7 @@ def cross_validate(
 
     def predict(fold: int) -> tuple[xr.Dataset, xr.Dataset | None]:
         train, test = splits[fold]
-        estimate = problem.estimate(whole.cycles.names, train)
+        estimate = problem.estimate(cycles, train)
         temporal = None
         parameters = draws_near(estimate.model.targets, samples, count, seed)
         observations = of_archive(problem, estimate, parameters, seed)
@@ -117,7 +117,7 @@ def cross_validate(
     forward = xr.concat([predicted["forward"] for predicted, _ in results[last:][::-1]], "time")
     attrs = {POINT_MASS: 1} if point_mass(whole, seen) else {}
     held_out = xr.concat(blocks[: last + 1], "time").assign(forward=forward).assign_attrs(attrs)
-    return with_layers(held_out, seen.network.sites), results[last][1]
+    return with_layers(with_screened(held_out, problem), seen.network.sites), results[last][1]
 
 
 def of_archive(
@@ -157,6 +157,17 @@ def predictions(
             forward_predictor=list(methods)
         )
     return dataset.assign_coords(site=network.sites.names, predictor=list(METHODS))
+
+
+def with_screened(held_out: xr.Dataset, problem: Problem) -> xr.Dataset:
+    """Keep any observations that were screened out, apart from the `observed` ones."""
+    held_out = held_out.drop_vars("screened", errors="ignore")
+    if problem.screening is None:
+        return held_out
+    values = xr.DataArray(
+        problem.screening.values, {"time": problem.archive.dates.values}, ("time", "site")
+    )
+    return held_out.assign(screened=values)
 
 
 def with_layers(held_out: xr.Dataset, sites: Sites) -> xr.Dataset:

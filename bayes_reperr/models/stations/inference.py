@@ -1,8 +1,8 @@
 """From a problem to its posterior, and to the operators that follow from that."""
 
-from collections.abc import Sequence
-from dataclasses import replace
-from typing import NamedTuple
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
 
 import numpy as np
 import xarray as xr
@@ -12,16 +12,17 @@ from bayes_reperr.archive.matching.site_archive import SiteArchive
 from bayes_reperr.archive.space.network import SiteNetwork
 from bayes_reperr.inference.families.gross import Gross
 from bayes_reperr.inference.sampling.diagnostics import Diagnostics, diagnose, worst
-from bayes_reperr.inference.sampling.draws import draw_count, thin
+from bayes_reperr.inference.sampling.draws import for_means, thin
 from bayes_reperr.inference.sampling.records import evenly
 from bayes_reperr.inference.sampling.sampler import Samples, sample
-from bayes_reperr.inference.sampling.target import Parameters
+from bayes_reperr.inference.sampling.target import Parameters, Target
 from bayes_reperr.inference.sampling.tree import to_tree
 from bayes_reperr.inference.temporal.archived import Archived
 from bayes_reperr.inference.temporal.persistence import Persistence
 from bayes_reperr.models.stations.estimate import Estimate
 from bayes_reperr.models.stations.operators.at_sites import site_operators
 from bayes_reperr.models.stations.operators.average import Average
+from bayes_reperr.models.stations.operators.lags import with_lags
 from bayes_reperr.models.stations.operators.sparse_factors import averaged, sparse_operators
 from bayes_reperr.models.stations.predictive import (
     mixture_of,
@@ -35,7 +36,8 @@ from bayes_reperr.models.stations.temporal import archived
 from bayes_reperr.progress import stage
 
 
-class Inferred(NamedTuple):
+@dataclass(frozen=True, eq=False)
+class Inferred:
     estimate: Estimate
     samples: list[Samples]
     """Of the model's targets, and then of the family's."""
@@ -49,27 +51,52 @@ class Inferred(NamedTuple):
     def diagnostics(self) -> Diagnostics:
         return worst([part.diagnostics for part in self.samples])
 
-    @property
+    @cached_property
     def derived(self) -> Diagnostics:
         """The convergence diagnostics of R_f and the bias, at a spread of the sites."""
+        if watched := [part.derived for part in self.samples if part.derived]:
+            return worst(watched)
         traces = self.posterior.children["derived"].dataset
         sites = evenly(MOST_WATCHED, traces.sizes["site"])
         return diagnose({str(name): x.values[..., sites] for name, x in traces.items()}, 0)
 
 
-def infer(problem: Problem, cycles: Sequence[str] = (), seed: int = 0) -> Inferred:
+def infer(
+    problem: Problem,
+    cycles: Sequence[str] = (),
+    seed: int = 0,
+    sampler: Callable[[Sequence[Target]], list[Samples]] | None = None,
+) -> Inferred:
+    """A `sampler` may take the place of NUTS, as that of an update does."""
     with stage("Reducing the archive", 1) as advance, threadpool_limits(1):
         estimate = problem.estimate(cycles)
         advance(1)
     targets = [*estimate.model.targets, *(estimate.adapted.targets if estimate.adapted else ())]
-    samples = [sample(target, seed=seed) for target in targets]
+    samples = sampler(targets) if sampler else [sample(target, seed=seed) for target in targets]
+    return with_enough_draws(partial(_from_samples, problem, estimate, seed=seed), samples, seed)
+
+
+def with_enough_draws(
+    from_samples: Callable[[list[Samples]], Inferred], samples: list[Samples], seed: int
+) -> Inferred:
+    """Double the draws if the parameters have converged, and what follows from them has not."""
+    inferred = from_samples(samples)
+    if inferred.derived.mixed or not inferred.diagnostics.converged:
+        return inferred
+    draws = 2 * samples[0].positions.shape[1]
+    return from_samples([sample(part.target, seed=seed, draws=draws) for part in samples])
+
+
+def _from_samples(
+    problem: Problem, estimate: Estimate, samples: list[Samples], seed: int
+) -> Inferred:
     tree = to_tree(samples)
     family = estimate.errors.family
-    if family.each(lambda member: isinstance(member, Gross)).any():
-        if isinstance(family, Gross):
-            family = replace(family, gross_share=tree["posterior/gross_share"].mean().item())
+    if isinstance(family, Gross):
+        family = replace(family, gross_share=tree["posterior/gross_share"].mean().item())
         estimate = replace(estimate, errors=replace(estimate.errors, family=family))
-        tree["reports"] = _gross_probability(problem, estimate, samples[0])
+    if gross := _gross_probability(problem, estimate, samples[0]):
+        tree["reports"] = gross
     return with_operators(estimate, samples, tree, problem.at_sites, seed, sparse=problem.sparse)
 
 
@@ -82,41 +109,24 @@ def with_operators(
     *,
     sparse: bool,
 ) -> Inferred:
-    """Infer any persistence of the errors, and push the draws through the closed forms."""
+    """Push the draws through the closed forms, and infer any persistence of the errors."""
     network = archive.network
-    average = None
     errors = None
-    count = draw_count(len(estimate.coarse) + len(network.sites))
-    parameters, kept = thin(tree, count)
+    parameters, kept = thin(tree)
+    derive = sparse_operators if sparse else site_operators
+    operators, traces = derive(estimate, parameters, network, seed)
     if isinstance(estimate.model, RegressionModel):
         with stage("Inferring how the errors persist", 1) as advance, threadpool_limits(1):
-            average = average_of(estimate, parameters, network, seed, sparse=sparse)
-            estimate, average, errors = with_persistence(estimate, average, archive, seed)
+            average = average_of(estimate, for_means(parameters), network, seed, sparse=sparse)
+            errors = archived(estimate, average.predictive, archive, seed)
+            estimate = replace(estimate, persistence=Persistence.of(errors, seed))
+            operators = with_lags(estimate, operators, network)
             advance(1)
-    if sparse and average:
-        operators, traces = sparse_operators(estimate, parameters, network, seed, average)
-    else:
-        operators, traces = site_operators(estimate, parameters, network, seed, average)
     tree["derived"] = traces.assign_coords(chain=tree["posterior"]["chain"], draw=kept)
     if mixture := mixture_of(estimate, parameters):
         tree["mixture"] = mixture_to_dataset(mixture)
     operators = operators.assign(mixture_operators(mixture, network, estimate.units, seed))
     return Inferred(estimate, samples, tree, operators, errors)
-
-
-def with_persistence(
-    estimate: Estimate, average: Average, archive: SiteArchive, seed: int
-) -> tuple[Estimate, Average, Archived]:
-    model = estimate.model
-    assert isinstance(model, RegressionModel)
-    errors = archived(estimate, average.predictive, archive, seed)
-    of_Rf = errors._replace(tiles=average.tiles)
-    persistence = Persistence.of(of_Rf, model.effective_dates, model.mean_variance, seed)
-    return (
-        replace(estimate, persistence=persistence),
-        replace(average, archived=errors.errors),
-        errors,
-    )
 
 
 def average_of(
@@ -130,13 +140,18 @@ def average_of(
     return (averaged if sparse else Average.of)(estimate, parameters, network, seed)
 
 
-def _gross_probability(problem: Problem, estimate: Estimate, samples: Samples) -> xr.Dataset:
-    assert estimate.adapted
+def _gross_probability(problem: Problem, estimate: Estimate, samples: Samples) -> xr.Dataset | None:
+    """From the `gross` family where that is used, and else from the screening, if it found any."""
     archive = problem.archive
-    share = estimate.adapted.hidden_share
+    is_gross = problem.family.each(lambda member: isinstance(member, Gross))
+    share = problem.screening.probability if problem.screening else None
+    if estimate.adapted and is_gross.any():
+        hidden = estimate.adapted.hidden_share
+        if hidden is None:
+            hidden = samples.means["hidden_share"][:, np.argsort(samples.target.coords["point"])]
+        share = np.where(is_gross, hidden, np.nan if share is None else share)
     if share is None:
-        share = samples.means["hidden_share"][:, np.argsort(samples.target.coords["point"])]
-    share = np.where(problem.family.each(lambda member: isinstance(member, Gross)), share, np.nan)
+        return None
     dim = "fine_cell" if archive.kind == "field" else "site"
     places = archive.fine.coordinates(dim) if dim != "site" else {dim: problem.network.sites.names}
     labels = {"time": archive.dates.values, **places}

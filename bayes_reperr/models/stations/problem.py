@@ -8,7 +8,7 @@ from typing import TypeAlias
 import numpy as np
 
 from bayes_reperr.archive.matching.collocation import at_sites
-from bayes_reperr.archive.matching.pairing import Archive
+from bayes_reperr.archive.matching.pairing import OF_INSTRUMENTS, Archive
 from bayes_reperr.archive.matching.site_archive import SiteArchive
 from bayes_reperr.archive.notes import Notes
 from bayes_reperr.archive.series.cycles import Cycles
@@ -24,16 +24,22 @@ from bayes_reperr.inference.families.error_model import (
     without_instrument_error,
 )
 from bayes_reperr.inference.families.family import Family
+from bayes_reperr.inference.regression.first_look import Pairing
+from bayes_reperr.inference.sampling.records import evenly
+from bayes_reperr.inference.temporal.structure import Structure, structure_of
 from bayes_reperr.models.limits import MOST_DENSE_SITES
 from bayes_reperr.models.spec import ModelSpec
 from bayes_reperr.models.stations.estimate import Estimate
 from bayes_reperr.models.stations.family_rounds import FamilyReducer
+from bayes_reperr.models.stations.gross import Screening, screened
 from bayes_reperr.models.stations.mixture.model import MixtureReducer
 from bayes_reperr.models.stations.protocol import Model
 from bayes_reperr.models.stations.recorded import RecordedModel
 from bayes_reperr.models.stations.registry import module_of
 
 Reducer: TypeAlias = Callable[[Archive], Model] | FamilyReducer
+_FEWEST_LOOKED_AT, _VALUES_LOOKED_AT = 128, 200_000
+"""The terms in time and the spectrum are found from so many sites, or so many values if more."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,6 +52,10 @@ class Problem:
     family: Family = field(default_factory=Family)
     sparse: bool = False
     """Whether covariances between the sites are kept as sparse factors."""
+    in_time: bool = False
+    """Whether the model finds its own terms in time, and the spectrum of its errors."""
+    screening: Screening | None = None
+    """The gross errors that were taken out of the archive, if any."""
 
     @cached_property
     def at_sites(self) -> SiteArchive:
@@ -53,10 +63,25 @@ class Problem:
         observed = self.archive.seen_by(self.network.truth_operator)
         return SiteArchive(self.network, observed, archive.forecast, archive.dates)
 
+    def screened(self, spec: ModelSpec, notes: Notes) -> "Problem":
+        """Without gross errors, unless the family or the model has its own account of the tails."""
+        if self.archive.kind not in OF_INSTRUMENTS or spec.function or spec.of_attractors:
+            return self
+        is_gaussian = self.family.each(lambda member: member.name == Family.name)
+        is_gaussian = np.broadcast_to(is_gaussian, len(self.archive.fine))
+        archive, screening = screened(self.archive, self.network.sites, is_gaussian, notes)
+        return replace(self, archive=archive, screening=screening)
+
     def estimate(self, cycles: Sequence[str] = (), dates: np.ndarray | None = None) -> Estimate:
         """The estimate from all the archive's dates, or from some."""
         archive = self.archive if dates is None else self.archive.on(dates)
-        estimate = estimate_of(self.family.applied_to(archive), self.reducer, cycles, self.family)
+        archive = self.family.applied_to(archive)
+        if self.in_time:
+            basis, spectrum = _structure(archive, cycles, self.family)
+            archive = replace(archive, spectrum=spectrum)
+        else:
+            basis = Cycles.over(cycles, archive.dates)
+        estimate = estimate_of(archive, self.reducer, basis, self.family)
         return estimate.seen_by(self.network)
 
 
@@ -86,19 +111,34 @@ def problem_of(
         between = ((network.truth_operator != 0).sum(axis=1) > 1).sum()
         notes.add(between, "sites between fine cells", f"interpolated in {family.scale}")
     sparse = spec.entry.at_sites and _is_sparse(spec, archive, network, notes)
-    return Problem(archive, network, reducer, family, sparse)
+    return Problem(archive, network, reducer, family, sparse, spec.entry.in_time)
 
 
-def estimate_of(
-    archive: Archive, reducer: Reducer, cycles: Sequence[str], family: Family
-) -> Estimate:
+def _structure(archive: Archive, cycles: Sequence[str], family: Family) -> Structure:
+    """A family has its own account of the tails, and censored values can take no terms."""
+    sites = evenly(
+        max(_FEWEST_LOOKED_AT, _VALUES_LOOKED_AT // len(archive.dates)), len(archive.fine)
+    )
+    pairing = Pairing.of(archive, sites)
+    if family.hides or family.stretches:
+        innovations = pairing.innovations.copy()
+        for members in archive.fine.points[sites].by_layer.values():
+            innovations[:, members] = _tamed(innovations[:, members])
+        pairing = replace(pairing, innovations=innovations)
+    censors = family.each(lambda member: member.censors).any()
+    basis, spectrum = structure_of(pairing, archive.dates, None if censors else cycles)
+    if family.hides or family.stretches:
+        spectrum = spectrum._replace(kurtosis=3.0)
+    return Structure(basis, spectrum)
+
+
+def estimate_of(archive: Archive, reducer: Reducer, basis: Cycles, family: Family) -> Estimate:
     """Remove the cycles and fit the model, to an archive that the family has transformed."""
-    basis = Cycles.over(cycles, archive.dates)
     dates = archive.dates
     of_forecast = basis.amplitudes(archive.forecast, dates)
     wild = family.hides or family.stretches
     gappy = isinstance(archive.series, np.ndarray) and np.isnan(archive.series).any()
-    if cycles and (wild or gappy):
+    if len(basis) and (wild or gappy):
         # On a site's own dates the weather would pass for a cycle. The innovations lack it.
         Hf = to_points(archive.coarse, archive.fine.points).weights
         innovations = archive.truth - archive.forecast @ Hf.T
@@ -118,7 +158,7 @@ def estimate_of(
         model = reducer(archive)
         errors = ErrorModel(family)
         adapted = None
-    if isinstance(model, RecordedModel) and model.mixture and (cycles or family.scale):
+    if isinstance(model, RecordedModel) and model.mixture and (len(basis) or family.scale):
         raise InputError(
             "A model with regimes or a nonlinear map is not supported with --cycles or with "
             "--family lognormal. Leave those out."
@@ -142,7 +182,7 @@ def estimate_of(
 def without_cycles(
     archive: Archive, cycles: Cycles, of_truth: np.ndarray, of_forecast: np.ndarray
 ) -> Archive:
-    if not cycles.names:
+    if not len(cycles):
         return archive
     terms = cycles.terms(archive.dates)
     truth = mapped(lambda rows, row_terms: rows - row_terms @ of_truth, archive.series, terms)

@@ -2,14 +2,12 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import NamedTuple, Protocol, Self, runtime_checkable
+from typing import Protocol, runtime_checkable
 
 import numpy as np
 import xarray as xr
 from scipy.sparse import csr_array
 
-from bayes_reperr.archive.matching.pairing import Archive
-from bayes_reperr.archive.space.network import SiteNetwork
 from bayes_reperr.inference.regression.blocks import Block
 from bayes_reperr.inference.sampling.target import Parameters, Target
 from bayes_reperr.theory import ObservationLaw, TwoAttractors, converse_density, observation_law
@@ -120,32 +118,10 @@ class Model(Protocol):
         """Everything that `draw` needs, for storage."""
 
 
-class Addition(NamedTuple):
-    """New dates for a model, with the latent values of their anomalies."""
-
-    archive: Archive
-    """Any new sites come after the model's own."""
-    network: SiteNetwork
-    earlier_dates: int
-    parameters: Sequence[Parameters]
-    """Draws from the posterior so far."""
-    seed: int
-
-
 @runtime_checkable
 class RegressionModel(Model, Protocol):
     """A model of regressions on sums over the dates. Its errors are modelled in time."""
 
     @property
-    def mean_variance(self) -> float:
-        """The variance that it gives a series' mean, as a share of the series' own."""
-
-    @property
     def blocks(self) -> Sequence[Block]:
-        """The regressions of each target."""
-
-    def with_sums(self, parameters: Sequence[Parameters], seed: int) -> Self:
-        """This model, with all that `extended` needs. Any latent values take these draws."""
-
-    def extended(self, addition: Addition) -> Self:
-        """The model of its own dates and of these."""
+        """The regressions of each target, unless latent values make them vary from draw to draw."""

@@ -42,7 +42,13 @@ def usable_forecast(
                 f"{name} averages {np.nanmean(forecast[:, members]):.4g}, far from the archive's "
                 f"{usual[members].mean():.4g} {units}. Check its variable and units."
             )
-    estimate.cycles.check_reach(dates)
+    cycles = estimate.cycles
+    if (
+        not cycles.inflation
+    ):  # Without it, a prediction cannot widen for a season that was not seen.
+        cycles.check_reach(dates)
+    elif len(cycles) and not cycles.can_place(dates):
+        notes.add(len(dates), "dates", "not on the fit's calendar, so given its average bias")
     filled = estimate.forecast_mean + from_neighbours(anomalies, cells.points)
     sites = fit.operators.sizes["site"]
     if estimate.kind != "columns":

@@ -34,6 +34,9 @@ def archived(
     errors = observations.latent_errors(observed, forecast, dates, [t.sites for t in tiles], rng)
     anomalies = latent.anomalies(state, dates)
     history = Archived.of(dates, anomalies, errors, tiles, float(slopes), rng)
+    cycles = estimate.cycles
+    drift = (cycles.terms(dates) * cycles.is_drift) @ latent.cycle.T
+    history = history._replace(drift=drift, drift_terms=cycles.drift.size)
     cells = estimate.coarse.points
     if not cells.layers:
         return history

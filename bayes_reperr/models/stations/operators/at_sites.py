@@ -9,12 +9,11 @@ import xarray as xr
 from bayes_reperr.archive.space.network import SiteNetwork
 from bayes_reperr.inference.intervals import PROBABILITY, Accumulator
 from bayes_reperr.inference.quantities import variable, with_interval
+from bayes_reperr.inference.sampling.draws import for_means
 from bayes_reperr.inference.sampling.target import CHAINS, Parameters
 from bayes_reperr.models.stations.estimate import Estimate
 from bayes_reperr.models.stations.gaussian import PredictiveSum, centre_of, cycle_of
 from bayes_reperr.models.stations.operators.average import Average
-from bayes_reperr.models.stations.operators.lags import LAGS, error_process, lag_axis
-from bayes_reperr.models.stations.sites.model import representation_error
 from bayes_reperr.progress import stage
 from bayes_reperr.theory import ObservationLaw, forecast_terms
 from bayes_reperr.threads import in_parallel
@@ -24,35 +23,27 @@ _TRACED = ("representation_sd", "bias_offset")
 
 
 def site_operators(
-    estimate: Estimate,
-    parameters: Sequence[Parameters],
-    network: SiteNetwork,
-    seed: int,
-    average: Average | None = None,
+    estimate: Estimate, parameters: Sequence[Parameters], network: SiteNetwork, seed: int
 ) -> tuple[xr.Dataset, xr.Dataset]:
     """Means and intervals of everything that depends on the sites, and the draws of a few."""
     Hf = network.forecast_operator.toarray()
     errors = estimate.errors
     stated_noise = np.diag(network.sites.instrument_sd**2)
     added = np.diag(estimate.added_noise(network))
-    if not average and (estimate.persistence or errors.stretches):
-        average = Average.of(estimate, parameters, network, seed)
+    usual = None
+    if errors.stretches:
+        usual = Average.of(estimate, for_means(parameters), network, seed).error.sd ** 2
 
     def evaluate(index: int) -> tuple[ObservationLaw, np.ndarray, dict[str, np.ndarray]]:
-        if average and estimate.persistence:
-            distribution = _resized(estimate, parameters, average, index, seed)
-            Ri = stated_noise
-        else:
-            draw = estimate.draw(parameters, index, seed)
-            inferred = draw.inferred_noise if estimate.kind == "reports" else None
-            distribution = draw.observed_by(network.truth_operator)
-            Ri = stated_noise if inferred is None else stated_noise + inferred
+        draw = estimate.draw(parameters, index, seed)
+        inferred = draw.inferred_noise if estimate.kind == "reports" else None
+        distribution = draw.observed_by(network.truth_operator)
+        Ri = stated_noise if inferred is None else stated_noise + inferred
         latent = distribution.representation_error + Ri
-        if average and errors.stretches:
+        if usual is not None:
             # An instrument error that the archive lacks must come out of the stretch as it went in.
             latent_noise = added / errors.inflation(parameters[index])
             latent = latent - added
-            usual = average.error.sd[average.shown] ** 2
             factor = np.sqrt(errors.widening(latent.diagonal().clip(1e-150) / usual))
             error = errors.covariance(
                 np.outer(factor, factor) * latent + latent_noise, parameters[index]
@@ -94,51 +85,7 @@ def site_operators(
     if estimate.errors.stretches:
         fixed["R_latent"] = fixed["R_predictive"]
         fixed["R_predictive"] = fixed["R_latent"] + sums["Rf"].mean - predictive.mean_error
-    operators, traces = as_datasets(estimate, network, fixed, sums, len(parameters), average)
-    if estimate.persistence:
-        process = error_process(estimate, operators, network)
-        lagged = np.array([process.lagged(lag) for lag in LAGS])
-        operators["Rf_lagged"] = variable("Rf_lagged", lagged, estimate.model_units)
-    return operators, traces
-
-
-def _resized(
-    estimate: Estimate, parameters: Sequence[Parameters], average: Average, draw: int, seed: int
-) -> ObservationLaw:
-    """A draw whose departure from the posterior mean is rescaled for the errors' persistence.
-
-    Only a model of the sites themselves has any known noise.
-    """
-    assert estimate.persistence
-    H = average.network.truth_operator
-    shown = average.shown
-    distribution = (
-        average.laws[draw]
-        if draw < len(average.laws)
-        else estimate.draw(parameters, draw, seed).observed_by(H)
-    )
-    centre, operator = average.resized_mean(
-        centre_of(distribution, estimate),
-        distribution.corrected_operator,
-        estimate.persistence,
-        draw,
-    )
-    noise_sd = H @ estimate.noise_sd
-    whole = distribution.representation_error + np.diag(noise_sd**2)
-    change = np.zeros_like(distribution.representation_error)
-    tiles = average.resizing(lambda sites: whole[np.ix_(sites, sites)], estimate.persistence, draw)
-    for sites, _, block in tiles:
-        change[np.ix_(sites, sites)] = block
-    error = change @ whole @ change.T
-    if noise_sd.any():
-        error = representation_error(np.linalg.cholesky(error), noise_sd)
-    return distribution._replace(
-        observation_mean=(
-            centre + operator @ (distribution.forecast_mean - estimate.forecast_mean)
-        )[shown],
-        corrected_operator=operator[shown],
-        representation_error=(error + error.T)[shown][:, shown] / 2,
-    )
+    return as_datasets(estimate, network, fixed, sums, len(parameters))
 
 
 def as_datasets(
@@ -147,7 +94,6 @@ def as_datasets(
     fixed: dict[str, np.ndarray],
     sums: Mapping[str, Accumulator],
     draws: int,
-    average: Average | None,
 ) -> tuple[xr.Dataset, xr.Dataset]:
     """The operators, with intervals for the `sums`; and the draws of a few."""
     sites = network.sites
@@ -158,18 +104,10 @@ def as_datasets(
         "site_": sites.names,
         **estimate.coarse.coordinates("coarse_cell"),
     }
-    if estimate.cycles.names:
+    if len(estimate.cycles):
         fixed["bias_cycle"] = cycle_of(sums["HGp"].mean, estimate, network)
         fixed["term_mean"] = estimate.cycles.centre
         labels["term"] = estimate.cycles.labels
-    if average and (persistence := estimate.persistence):
-        sums = {**sums, "lag_correlation": Accumulator()}
-        labels["lag"] = lag_axis(persistence)
-        archived = average.error.sd[average.shown] ** 2
-        share = archived / (archived + estimate.added_noise(network))
-        for draw in range(draws):
-            correlations = persistence.correlations(average.tiles, LAGS, draw)
-            sums["lag_correlation"].add(share * correlations[:, average.shown])
     variables = {
         name: variable(name, values, estimate.model_units) for name, values in fixed.items()
     }

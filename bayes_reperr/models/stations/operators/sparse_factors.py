@@ -21,6 +21,7 @@ from bayes_reperr.inference.intervals import Accumulator
 from bayes_reperr.inference.predictive.gaussian import SparsePredictive
 from bayes_reperr.inference.predictive.leverage import LeverageSum
 from bayes_reperr.inference.quantities import to_the
+from bayes_reperr.inference.sampling.draws import for_means
 from bayes_reperr.inference.sampling.records import evenly
 from bayes_reperr.inference.sampling.target import Parameters
 from bayes_reperr.models.stations.estimate import Estimate
@@ -107,7 +108,7 @@ def averaged(
         slopes.add(draws[index].observations(estimate).operator, model.forecast.root, diagonal)
     leverage = slopes.leverage(diagonal)
     cycle = estimate.forecast_cycle
-    return Average(network, replace(predictive, leverage=leverage, forecast_cycle=cycle), mean)
+    return Average(replace(predictive, leverage=leverage, forecast_cycle=cycle), mean)
 
 
 def sparse_operators(
@@ -115,7 +116,6 @@ def sparse_operators(
     parameters: Sequence[Parameters],
     network: SiteNetwork,
     seed: int,
-    average: Average,
 ) -> tuple[xr.Dataset, xr.Dataset]:
     """What `site_operators` gives, less the dense matrices and what needs them.
 
@@ -123,18 +123,20 @@ def sparse_operators(
     """
     model = _model_of(estimate)
     Hf = network.forecast_operator
+    average = averaged(estimate, for_means(parameters), network, seed)
     inflations = [np.ones(Hf.shape[0]) * estimate.errors.inflation(draw) for draw in parameters]
 
     def evaluate(index: int) -> dict[str, np.ndarray]:
         rng = np.random.default_rng([seed, 0, index])
         drawn = SparseDraw.of(*model.regression(parameters[index], rng)).observations(estimate)
-        centre, operator, variances = _resized(drawn, estimate, average, index)
-        variances *= inflations[index] * estimate.errors.widening(variances / average.error.sd**2)
+        latent = drawn.sd**2
+        widening = estimate.errors.widening(latent / average.error.sd**2)
+        variances = latent * inflations[index] * widening
         return {
             "Rf_diagonal": variances,
             "representation_sd": np.sqrt((variances - model.noise_sd**2).clip(0)),
-            "HGp": operator,
-            "bias_offset": centre - Hf @ estimate.forecast_mean,
+            "HGp": drawn.operator,
+            "bias_offset": drawn.centre - Hf @ estimate.forecast_mean,
         }
 
     sums = defaultdict[str, Accumulator](Accumulator)
@@ -165,7 +167,7 @@ def sparse_operators(
     if estimate.errors.stretches:
         fixed["R_latent_diagonal"] = latent.diagonal
         factors["R_latent"] = latent.whitening
-    operators, traces = as_datasets(estimate, network, fixed, sums, len(parameters), average)
+    operators, traces = as_datasets(estimate, network, fixed, sums, len(parameters))
     for name, factor in factors.items():
         operators = operators.assign(sparse.to_variables(f"{name}_whitening", factor))
         operators[f"{name}_whitening"].attrs |= {
@@ -173,19 +175,6 @@ def sparse_operators(
             "units": to_the(-1, estimate.model_units),
         }
     return operators, traces
-
-
-def _resized(
-    predictive: SparsePredictive, estimate: Estimate, average: Average, draw: int
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """A draw's centre, operator and variances, rescaled for the errors' persistence."""
-    assert estimate.persistence
-    variances = np.zeros(len(predictive.centre))
-    for sites, block, change in average.resizing(predictive.among, estimate.persistence, draw):
-        variances[sites] = (change @ block * change).sum(axis=1)
-    return *average.resized_mean(
-        predictive.centre, predictive.operator, estimate.persistence, draw
-    ), variances
 
 
 def _model_of(estimate: Estimate) -> SitesModel:

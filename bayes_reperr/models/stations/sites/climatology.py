@@ -54,20 +54,6 @@ class Climatology(NamedTuple):
         worth = float(dates + _PRIOR_DATES[k])
         return cls(mean, sd[:, None] * np.linalg.cholesky(total / worth), worth)
 
-    def extended(self, forecast: np.ndarray, earlier: int, weight: float) -> "Climatology":
-        """With these dates added to so many earlier ones. Each counts for `weight`."""
-        anomalies = forecast - self.mean
-        dates = earlier + len(forecast)
-        step = anomalies.sum(axis=0) / dates
-        scatter = anomalies.T @ anomalies - dates * np.outer(step, step)
-        old = self.root @ self.root.T
-        total = self.dates * old + weight * scatter
-        worth = self.dates + weight * len(forecast)
-        # The prior has the archive's variances, so those follow the new dates in full.
-        variances = ((earlier - 1) * old.diagonal() + scatter.diagonal()) / (dates - 1)
-        root = np.sqrt(variances / total.diagonal())[:, None] * np.linalg.cholesky(total)
-        return Climatology(self.mean + step, root, worth)
-
     def draw_root(self, rng: np.random.Generator) -> np.ndarray:
         """A root of P_f, by Bartlett's decomposition of its inverse."""
         M = self.root.shape[1]

@@ -9,7 +9,6 @@ prior, and then whatever of d the observations leave unknown. Sites with few obs
 no other, so their gaps integrate out.
 """
 
-from collections.abc import Sequence
 from functools import cached_property
 from typing import NamedTuple
 
@@ -20,8 +19,9 @@ from scipy.sparse.linalg import splu
 from bayes_reperr.inference.families.family import Family
 from bayes_reperr.inference.families.hidden import Hidden
 from bayes_reperr.inference.families.positive import draw_below
-from bayes_reperr.inference.regression.blocks import Block, Sums, as_matrix, as_whitening
+from bayes_reperr.inference.regression.blocks import Block, as_matrix, as_whitening
 from bayes_reperr.inference.regression.conjugate import Regressions
+from bayes_reperr.inference.regression.sums import Sums
 from bayes_reperr.inference.sampling.latent_values import site_by_site, softest
 from bayes_reperr.inference.sampling.target import Parameters
 from bayes_reperr.inference.sparse import rows_over, whitening
@@ -59,10 +59,6 @@ class Chain:
         self._buffer = np.asfortranarray(self._state.table(self._series))
         self._dates, self._means = block.means(state.table(series), series.counted)
         self._means += state.offsets(series, block)
-        if earlier := series.earlier:
-            totals = self._dates[:, None] * self._means + earlier.dates[:, None] * earlier.means
-            self._dates = self._dates + earlier.dates
-            self._means = totals / self._dates.clip(1e-9)[:, None]
 
     @property
     def data(self) -> Regressions:
@@ -96,7 +92,6 @@ class Chain:
         white = series.counted * (table[:, : len(sd)] - (weights @ table.T).T) / sd
         self._state = ChainState(self._latent(innovations.copy("F"), white), biases)
         sums = self._sums()
-        sums = self._whole.earlier.joined(sums) if self._whole.earlier else sums
         self._block = block.with_gram(sums.gram)
         self._means = sums.means
 
@@ -107,8 +102,6 @@ class Chain:
 
     def _sums(self) -> Sums:
         """The sufficient statistics of the dates at hand."""
-        if not self._series.has_latent_values:
-            return self._settled
         unsettled = self._state.sums(self._series, self._block, self._table())
         return unsettled if self._series is self._whole else self._settled.joined(unsettled)
 
@@ -116,25 +109,6 @@ class Chain:
     def _settled(self) -> Sums:
         dates = ~self._whole.unsettled
         return self._start.on(dates).sums(self._whole.on(dates), self._block)
-
-    def expected_sums(self, parameters: Sequence[Parameters]) -> tuple[Block, Sums, np.ndarray]:
-        """The block, and its sums over all dates, averaged over a sweep for each of these draws.
-        The last says which sites are well observed.
-
-        A gap's drawn value is no news, so a site's sums count by the share that was observed.
-        """
-        series = self._whole
-        sweeps = []
-        for draw in parameters if series.has_latent_values else parameters[:1]:
-            self.sweep(draw)
-            sweeps.append(self._sums())
-        sums = Sums(
-            *(np.mean(part, axis=0) for part in zip(*sweeps[len(sweeps) // 4 :], strict=True))
-        )
-        sums = sums.scaled(series.present.sum(axis=0).clip(1e-9) / sums.dates.clip(1e-9))
-        dates = series.earlier.dates.max() if series.earlier else len(series.present)
-        sums = series.earlier.joined(sums) if series.earlier else sums
-        return self._block.with_sums(sums, dates), sums, series.well_observed
 
     def watched(self) -> dict[str, np.ndarray]:
         sites = self._whole.watched

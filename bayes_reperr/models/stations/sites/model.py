@@ -6,29 +6,23 @@ without a true attractor or a map.
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from functools import partial
 from typing import Any, NamedTuple, Self
 
 import numpy as np
 import xarray as xr
 from scipy.linalg import solve_triangular
-from scipy.sparse import csr_array, vstack
+from scipy.sparse import csr_array
 
 from bayes_reperr.archive.matching.pairing import Archive
-from bayes_reperr.archive.series.gaps import mean_of_present
 from bayes_reperr.inference import sparse
 from bayes_reperr.inference.regression.blocks import Block, as_matrix
 from bayes_reperr.inference.sampling.records import evenly
 from bayes_reperr.inference.sampling.target import Parameters, Target
 from bayes_reperr.inference.sparse_covariance import SparseCovariance
-from bayes_reperr.inference.terms.forecast import forecast_regressors
-from bayes_reperr.models.stations.protocol import Addition
-from bayes_reperr.models.stations.sites.biases import Biases, design
 from bayes_reperr.models.stations.sites.climatology import Climatology
-from bayes_reperr.models.stations.sites.gibbs import Chain, Regression
-from bayes_reperr.models.stations.sites.series import ChainState, SiteSeries
-from bayes_reperr.models.stations.sites.sums import Remembered, target
+from bayes_reperr.models.stations.sites.gibbs import Regression
 from bayes_reperr.theory import ObservationLaw
 from bayes_reperr.theory.linalg import row_norms
 
@@ -90,16 +84,12 @@ class SitesModel:
     """Some dates of the series that the regressions are of and on."""
     covariates: np.ndarray = field(default_factory=_unknown)
     """In the order of the regressions, (sites, any), with NaN where they are not known."""
-    remembered: Remembered | None = None
-    """These three are stored from format 5 on."""
+    blocks: Sequence[Block] = ()
+    """The regressions, if they have no latent values."""
 
     @property
     def description(self) -> str:
         return "the innovations given the forecast, from sparse regressions"
-
-    @property
-    def blocks(self) -> list[Block]:
-        return [self.remembered.block] if self.remembered else []
 
     def draw(self, parameters: Parameters, rng: np.random.Generator) -> SitesDraw:
         regression, bias = self.regression(parameters, rng)
@@ -137,108 +127,21 @@ class SitesModel:
         weights = as_matrix(parameters["coefficients"].astype(float), self.regressors, columns)
         return Regression.of(weights, parameters["residual_sd"]), parameters["bias"]
 
-    def with_sums(self, parameters: Sequence[Parameters], seed: int) -> Self:
-        rest = self.targets[0].rest
-        chain = rest and rest(np.random.default_rng([seed, 14]))
-        assert isinstance(chain, Chain)
-        return replace(self, remembered=Remembered(*chain.expected_sums(parameters)))
-
-    def extended(self, addition: Addition) -> Self:
-        """Add dates. Their gaps are drawn under the posterior so far, and only sums are kept."""
-        archive, _, earlier, parameters, seed = addition
-        model = self._with_sites(addition)
-        weight = self.effective_dates / earlier
-        assert model.remembered
-        order = model.order
-        scale = model.scale
-        sites = len(model.order)
-        forecast = model.forecast.extended(archive.forecast, earlier, weight)
-        step = forecast.mean - model.forecast.mean
-        anomalies = archive.forecast - forecast.mean
-        change = np.r_[(model.shared_slope @ step)[order] / scale, -(model.features @ step)]
-        block, sums, well = model.remembered.shifted(change)
-
-        baseline = archive.forecast @ model.interpolation.T + anomalies @ model.shared_slope.T
-        innovations = (archive.truth - baseline)[:, order]
-        forcing = anomalies @ model.features.T
-        known = np.mean([draw["bias"] for draw in parameters], axis=0)
-        bias = np.r_[known, mean_of_present(innovations)[len(known) :]]
-        present = np.isfinite(innovations)
-        biases = Biases(bias, bias, (100 * scale.max()) ** 2)
-        series = SiteSeries(
-            present=present,
-            forcing=forcing,
-            scale=scale,
-            covariates=design(model.covariates),
-            well_observed=well,
-            earlier=sums,
-            layer=archive.fine.points[order].layer,
-        )
-        state = ChainState(np.where(present, innovations, bias), biases)
-        both = sums.joined(state.sums(series, block))
-        block = block.with_sums(both, both.dates.max())
-        chain = Chain(series, block, state, np.random.default_rng([seed, 14]))
-        block, sums, _ = remembered = Remembered(*chain.expected_sums(parameters))
-
-        older = model.table + np.r_[0 * scale, change[sites:]]
-        table = chain.state.table(series)
-        series = replace(series, present=present[:0], forcing=forcing[:0], earlier=sums)
-        state = ChainState(innovations[:0], chain.state.biases)
-        return replace(
-            model,
-            forecast=forecast,
-            effective_dates=float(block.data.count.max()),
-            mean_variance=block.mean_variance,
-            targets=[target(series, block, state, order, len(archive.coarse))],
-            table=some_dates(np.r_[older, table[: 1 + len(older) * len(table) // earlier]]),
-            remembered=remembered,
-        )
-
-    def _with_sites(self, addition: Addition) -> Self:
-        """Add any new sites. A new site's slopes centre on plain interpolation."""
-        (archive, network, *_), old = addition, len(self.order)
-        new = len(archive.fine) - old
-        if not new:
-            return self
-        assert self.remembered
-        block = self.remembered.block
-        order = np.r_[self.order, old : old + new]
-        counts = dict(
-            zip(block.group_names[1:], block.data.groups.sum(axis=0)[1:].astype(int), strict=True)
-        )
-        terms = forecast_regressors(
-            archive.coarse, self.forecast.root.T, archive.fine.points[old:], counts
-        )
-        remembered = self.remembered.with_sites(
-            archive.fine.points[order], np.hstack([*terms[1].values()])
-        )
-        stated = covariates_of(archive)[old:]
-        covariates = np.full((new, self.covariates.shape[1]), np.nan)
-        return replace(
-            self,
-            order=order,
-            scale=np.pad(self.scale, (0, new), "median"),
-            regressors=remembered.block.regressors,
-            noise_sd=archive.noise_sd,
-            interpolation=network.forecast_operator,
-            shared_slope=vstack([self.shared_slope, 0 * network.forecast_operator[old:]], "csr"),
-            table=np.insert(self.table, [old] * new, 0, axis=1),
-            covariates=np.r_[
-                self.covariates, stated if stated.shape == covariates.shape else covariates
-            ],
-            remembered=remembered,
-        )
-
     def to_tree(self) -> xr.DataTree:
-        names = [name for name in _DIMS if self.remembered or name not in ("table", "covariates")]
-        variables = {name: xr.Variable(_DIMS[name].split(), getattr(self, name)) for name in names}
+        arrays = {name: getattr(self, name) for name in _DIMS}
+        variables = {
+            name: xr.Variable(_DIMS[name].split(), array)
+            for name, array in arrays.items()
+            if len(array)
+        }
         for name in SPARSE:
             variables |= sparse.to_variables(name, getattr(self, name))
         variables["forecast_mean"] = xr.Variable("coarse_cell", self.forecast.mean)
         variables["forecast_root"] = xr.Variable(("coarse_cell", "root_column"), self.forecast.root)
         attrs = {name: getattr(self, name) for name in ("effective_dates", "mean_variance")}
         parts = {"/": xr.Dataset(variables, attrs=attrs | {"dates": self.forecast.dates})}
-        parts |= {"sums": self.remembered.to_dataset()} if self.remembered else {}
+        if self.blocks:
+            parts["sums"] = self.blocks[0].to_dataset()
         return xr.DataTree.from_dict(parts)
 
     @classmethod
@@ -249,7 +152,7 @@ class SitesModel:
         root = dataset["forecast_root"].values
         arrays: dict[str, Any] = {name: dataset[name].values for name in _DIMS if name in dataset}
         if sums := stored.children.get("sums"):
-            arrays["remembered"] = Remembered.from_dataset(sums.to_dataset(inherit=False))
+            arrays["blocks"] = [Block.from_dataset(sums.to_dataset(inherit=False))]
         return cls(
             **arrays | {name: sparse.from_variables(name, dataset) for name in SPARSE},
             forecast=Climatology(mean, root, float(attrs["dates"])),

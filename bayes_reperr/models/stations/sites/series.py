@@ -7,7 +7,8 @@ from typing import NamedTuple
 import numpy as np
 
 from bayes_reperr.inference.families.hidden import Hidden
-from bayes_reperr.inference.regression.blocks import Block, Sums
+from bayes_reperr.inference.regression.blocks import Block
+from bayes_reperr.inference.regression.sums import Sums
 from bayes_reperr.inference.sampling.latent_values import Gaps
 from bayes_reperr.models.stations.sites.biases import Biases
 
@@ -25,15 +26,13 @@ class SiteSeries:
     forcing: np.ndarray
     """The features of the forecast's anomalies that the errors are regressed on, (dates, any)."""
     scale: np.ndarray
-    """The standard deviation of each site's innovations."""
+    """What each site's innovations are divided by, which is one number for each layer."""
     covariates: np.ndarray
     """(sites, any), with a constant first."""
     well_observed: np.ndarray
     """The sites with so few gaps that their regressions count every date, (sites,)."""
     hidden: Hidden | None = None
     """As innovations, for a family that hides any."""
-    earlier: Sums | None = None
-    """The sums of dates that are no longer at hand, with the biases left in."""
     layer: np.ndarray | None = None
     """The layer of each site, in a joint fit."""
 
