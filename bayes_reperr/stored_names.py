@@ -37,9 +37,9 @@ _NAMES = {
     "Tile": "modes dynamics seasons timing memory",
     "Timing": "coefficients explained",
     # The model of observations anywhere.
-    "Design": "geometry variables effects cycles distance spacing duration height",
+    "Design": "geometry variables effects cycles distance spacing duration height drift",
     "Effects": "centre unit scalings features knots curves usual own_slopes platforms offsets "
-    "kinds last_day windows length_follows_forecast",
+    "kinds last_day windows length_follows_forecast in_time own_terms",
 }
 
 

@@ -19,7 +19,6 @@ STAGES = {
     "searched": "search",
     "estimate_of": "reducing",
     "with_operators": "operators",
-    "field_operators": "operators",
 }
 """By the name of the outermost function."""
 seconds = Counter[str]()

@@ -12,6 +12,7 @@ import pandas as pd
 from bayes_reperr.errors import InputError
 
 NO_TIME = -np.inf
+_MOST_FURTHER = 366 * 24
 _EPOCH = "days since 1970-01-01"
 _YEAR_LENGTHS = {"360_day": 360.0, "noleap": 365.0, "all_leap": 366.0}
 
@@ -79,6 +80,15 @@ class Dates:
             lacking = [x[5:10] == "02-29" and not isleap(int(x[:4])) for x in labels]
             labels = np.where(lacking, "NaT", labels)
         return (labels.astype("M8[s]") - np.datetime64(0, "s")) / np.timedelta64(1, "s")
+
+    def with_further_year(self, step: float) -> "Dates":
+        """These dates, and then a year more of them, so many days or step numbers apart."""
+        steps = step * np.arange(1, min(self.year_length / step, _MOST_FURTHER) + 1)
+        if self.calendar == "steps":
+            return Dates(np.r_[self.values, self.values[-1] + steps])
+        spans = pd.to_timedelta(steps, "D").round("s")
+        spans = spans.to_pytimedelta() if self.values.dtype == object else spans.to_numpy()
+        return Dates(np.r_[self.values, self.values[-1] + spans])
 
     def check_like(self, calendar: str) -> None:
         """Refuse new times that cannot follow those of a fit in this calendar."""

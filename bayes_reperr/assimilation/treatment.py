@@ -9,7 +9,7 @@ from bayes_reperr.assimilation.dapper_operator import DapperObservations
 from bayes_reperr.errors import InputError, listing
 from bayes_reperr.models.linear import dense
 from bayes_reperr.results.fit import Fit
-from bayes_reperr.results.linearised import constant_linearisation
+from bayes_reperr.results.linearised import constant_linearisation, covariance_of_terms
 from bayes_reperr.theory.checked import checked, checked_covariance, checked_observations
 from bayes_reperr.theory.linalg import square_root
 
@@ -83,7 +83,7 @@ class Treatment:
         """One of five treatments. `inflation` multiplies its error covariance.
 
         `sites` names the columns of your observations, in order. The state runs over the fit's
-        `coarse_cell`.
+        `coarse_cell`. The offset is constant, so any cycles and drift of the bias count as error.
 
         - "instrument": plain interpolation, with R_i alone.
         - "inflated": plain interpolation with each site's mean bias, and the variance of the
@@ -99,6 +99,7 @@ class Treatment:
         system = linearised.system
         Hf = dense(system.interpolation)
         HGp = dense(system.operator)
+        in_time = covariance_of_terms(fit, sites)
         if kind == "persistent":
             if not 0 < step < np.inf:
                 raise InputError(f"step must be a positive number, not {step}.")
@@ -106,16 +107,17 @@ class Treatment:
             roots = [loadings[:, scales == scale] for scale in np.unique(scales)]
             parts = inflation * np.array([root @ root.T for root in roots])
             decays = np.exp(-step / np.unique(scales))
-            return cls(HGp, inflation * white, linearised.offset, parts, decays)
+            return cls(HGp, inflation * (white + in_time), linearised.offset, parts, decays)
         variance = system.innovation_variance
         if "Pbb" in fit.operators:  # It holds the posterior's spread of the slopes too.
             of_slopes = fit.operators["Pbb"].values.diagonal()[fit._positions(sites)]
-            variance = system.error.diagonal() + of_slopes
+            slope = HGp - Hf
+            variance = variance + of_slopes - (slope @ linearised.climate * slope).sum(axis=1)
         H, error, offset = {
             "instrument": (Hf, np.diag(linearised.instrument_sd**2), np.zeros(len(system))),
             "inflated": (Hf, np.diag(variance), system.mean_innovation),
-            "fitted": (Hf, system.error, system.mean_innovation),
-            "corrected": (HGp, system.error, linearised.offset),
+            "fitted": (Hf, system.error + in_time, system.mean_innovation),
+            "corrected": (HGp, system.error + in_time, linearised.offset),
         }[kind]
         return cls(H, inflation * error, offset)
 

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from bayes_reperr.archive.dates import Dates
 from bayes_reperr.archive.forecasts.protocol import Forecast, State
 from bayes_reperr.archive.io.tables.table import Table
 from bayes_reperr.archive.layer_fields import LayerField
@@ -21,7 +22,7 @@ from bayes_reperr.errors import InputError
 from bayes_reperr.inference.analysis.backgrounds import MatrixSource
 from bayes_reperr.inference.record import FitRecord
 from bayes_reperr.inference.temporal.window import ErrorProcess
-from bayes_reperr.models.linear import Linearisation, Period
+from bayes_reperr.models.linear import ByDate, Linearisation, Period
 from bayes_reperr.theory import TwoAttractors
 
 
@@ -173,6 +174,9 @@ class ObservationModel(Protocol):
         A filter does not know the state, so the errors' size is that at a usual one. A model that
         keeps none takes the mean of the forecast's dates that `is_usual` marks.
         """
+
+    def by_date(self, rows: Observations, dates: Dates) -> ByDate:
+        """How each date differs from the linearisation of these sites, as `predict` has it."""
 
     def archived_states(self) -> State | None:
         """The archive's forecasts, if the fit keeps them."""

@@ -10,7 +10,7 @@ _ANYWHERE = "Observations on a grid of any size can be fitted with --obs and --m
 
 def check_sparse_memory(dates: int, coarse: int, sites: int) -> None:
     memory.require(
-        sites * (25 * dates + 15 * coarse + 10_000) + 4 * coarse**2,
+        sites * (25 * dates + 15 * coarse + 35_000) + 4 * coarse**2,
         f"A sparse fit of {coarse} coarse cells"
         + (f" at {sites} sites on {dates} dates" if sites else ""),
         f"Cut the files to a smaller region or period, or list fewer sites. {_ANYWHERE}",

@@ -97,14 +97,22 @@ class Batch:
 
     @property
     def pooled_size(self) -> np.ndarray:
-        """The mean over each layer. Sizes that differ between close sites would turn a shared error
-        into a local one, and so spoil what their correlations tell."""
-        layer = self.system.layer[self.rows]
-        return (np.bincount(layer, self.size) / np.bincount(layer).clip(1))[layer]
+        return pooled(self.size, self.system.layer[self.rows])
 
     def scaled(self, covariance: np.ndarray) -> np.ndarray:
         """Cut the system's usual covariance to these observations, and scale it to this time."""
         return covariance[np.ix_(self.rows, self.rows)] * np.outer(*2 * [self.pooled_size])
+
+
+class ByDate(NamedTuple):
+    """How some dates differ from a `Linearisation`. Each array is (dates, observations)."""
+
+    shift: np.ndarray
+    """What is added to the offset, at the date's usual state."""
+    size: np.ndarray
+    """What the errors' deviations are multiplied by."""
+    terms: np.ndarray
+    """The part of the shift that the bias's cycles and drift make, and that R_f is without."""
 
 
 class Period(NamedTuple):
@@ -127,6 +135,16 @@ class Period(NamedTuple):
         """The last `count` dates, for methods that carry no errors."""
         kept = slice(-count, None)
         return Period(self.dates[kept], self.states[kept], self.batches[kept])
+
+
+def pooled(sizes: np.ndarray, layer: np.ndarray) -> np.ndarray:
+    """The mean over each layer, along the last axis.
+
+    Sizes that differ between close sites would turn a shared error into a local one, and so spoil
+    what their correlations tell.
+    """
+    is_member = layer[:, None] == np.unique(layer)
+    return np.asarray(sizes @ is_member / is_member.sum(axis=0) @ is_member.T)
 
 
 def central_patch(rows: Observations) -> Observations:

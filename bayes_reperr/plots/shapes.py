@@ -7,6 +7,7 @@ import pandas as pd
 from matplotlib.axes import Axes
 from scipy.stats import norm
 
+from bayes_reperr.inference.evaluation.gross_errors import as_reported
 from bayes_reperr.inference.evaluation.scores import normal_scores_of
 from bayes_reperr.plots.requirements import require
 from bayes_reperr.plots.style import DATA, FIT, PRACTICE, axes, labelled, legend
@@ -35,8 +36,8 @@ def gross_errors(fit: "Fit", ax: Axes | None = None) -> Axes:
     probability = fit.gross_probability.values.ravel()
     ax = axes(ax)
     held = fit.held_out.sel(time=fit.gross_probability["time"])
-    errors = (held["observed"] - held["mean"].sel(predictor="fit")).values.ravel()
-    shown = slice(None, None, 1 + len(errors) // _MOST_DOTS)
+    errors = (as_reported(held) - held["mean"].sel(predictor="fit")).values.ravel()
+    shown = (np.arange(len(errors)) % (1 + len(errors) // _MOST_DOTS) == 0) | (probability > 0.5)
     ax.plot(errors[shown], probability[shown], ".", color=FIT, alpha=0.4, markersize=4)
     ax.set_xlabel(labelled("observation minus its expected value", fit.summary.units))
     ax.set_ylabel("probability of a gross error")

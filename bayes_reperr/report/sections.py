@@ -5,6 +5,7 @@ from functools import partial
 import pandas as pd
 
 from bayes_reperr import plots
+from bayes_reperr.inference.evaluation.gross_errors import as_reported
 from bayes_reperr.inference.sampling.diagnostics import parameter_table
 from bayes_reperr.inference.sparse_covariance import variances_of
 from bayes_reperr.inference.variables import MOST_SHOWN, has_maps, shown_layers
@@ -219,7 +220,7 @@ def _gross(fit: Fit) -> Section | None:
     if "reports" not in fit.posterior.children:
         return None
     probability = fit.gross_probability
-    columns = {"probability": probability, "observed": fit.held_out["observed"]}
+    columns = {"probability": probability, "observed": as_reported(fit.held_out)}
     columns["expected"] = fit.held_out["mean"].sel(predictor="fit")
     table = pd.DataFrame({name: array.to_series() for name, array in columns.items()}).dropna()
     table["miss"] = (table["observed"] - table["expected"]).abs()

@@ -132,7 +132,7 @@ class Fit:
         A model of a whole field gives it for each fine cell, and `anywhere` along `report`.
         """
         if "reports" not in self.posterior.children:
-            raise InputError("Only a fit with --family gross has probabilities of gross error.")
+            raise InputError("This fit screened out no observation, and has no --family gross.")
         return self.posterior.children["reports"].dataset["gross_probability"]
 
     @property

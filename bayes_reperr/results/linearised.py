@@ -1,18 +1,20 @@
-"""A fit as one linear operator and one covariance, which hold at all times."""
+"""A fit as one linear operator and one covariance, and how single dates differ from those."""
 
 from collections.abc import Sequence
 
+import numpy as np
+
+from bayes_reperr.archive.dates import Dates
 from bayes_reperr.errors import InputError
-from bayes_reperr.models.linear import Linearisation
+from bayes_reperr.models.linear import ByDate, Linearisation
 from bayes_reperr.results.fit import Fit
 
 
 def constant_linearisation(fit: Fit, sites: Sequence[str]) -> Linearisation:
     """Linearise a fit at these sites, on all the cells that any of its sites sees."""
-    if "scale" in fit.operators.attrs or fit.summary.settings["cycles"]:
+    if "scale" in fit.operators.attrs:
         raise InputError(
-            "A treatment is linear and constant in time, so it cannot hold a transform or "
-            "cycles. Use assimilate, or fit without them."
+            "A treatment is linear, so it cannot hold a transform. Use assimilate, or fit without."
         )
     model = fit._model
     if not len(model.sites):
@@ -27,3 +29,14 @@ def constant_linearisation(fit: Fit, sites: Sequence[str]) -> Linearisation:
     chosen = fit._positions(sites)
     fit.warn_if_failed()
     return model.linearise(model.sites.where(chosen), beside=model.sites)
+
+
+def by_date(fit: Fit, sites: Sequence[str], dates: Dates) -> ByDate:
+    model = fit._model
+    return model.by_date(model.sites.where(fit._positions(sites)), dates)
+
+
+def covariance_of_terms(fit: Fit, sites: Sequence[str]) -> np.ndarray:
+    """What the bias's cycles and drift add to the errors of a constant offset, on average."""
+    terms = by_date(fit, sites, Dates(fit.held_out["time"].values)).terms
+    return np.asarray(terms.T @ terms / len(terms))

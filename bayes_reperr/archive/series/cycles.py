@@ -14,11 +14,17 @@ from bayes_reperr.archive.series.streams import Series, Stream, first_row, summe
 from bayes_reperr.errors import InputError, listing
 
 CYCLES = ("daily", "seasonal")
+DRIFT = "drift"
 _WAVES = {"cos1": (np.cos, 1), "sin1": (np.sin, 1), "cos2": (np.cos, 2), "sin2": (np.sin, 2)}
 PRIOR_DATES = 0.5
 """The weight of a coefficient's normal prior about zero, which bounds an unseen season."""
 _SHARED_DATES = 2.0
 """The weight of what all series have in common, in one that has gaps."""
+DRIFT_SIZES = (1, 2, 4, 8)
+DATES_A_TERM = 35
+"""The fewest for each term of a drift, after the first."""
+_SHORTEST_DRIFT = 1.5
+"""In years, the shortest wave of a drift that can be told from a seasonal cycle."""
 _NO_DATES = "Cycles need real dates, but the time axis holds step numbers."
 
 
@@ -37,11 +43,15 @@ class Drift(NamedTuple):
         year_length = dates.year_length * (dates.calendar != "steps")
         return cls(size, float(dates.days[0]), float(dates.days[-1]), year_length)
 
-    def terms(self, dates: Dates) -> np.ndarray:
-        """Each has a mean square of about a half, as a harmonic has: (dates, size)."""
+    @property
+    def labels(self) -> list[str]:
+        return [f"{DRIFT}_{term + 1}" for term in range(self.size)]
+
+    def terms(self, days: np.ndarray, year_length: float) -> np.ndarray:
+        """Each has a mean square of about a half, as a harmonic has: (days, size)."""
         if not self.size:
-            return np.zeros((len(dates), 0))
-        days = dates.days * (self.year_length / dates.year_length or 1)
+            return np.zeros((len(days), 0))
+        days = days * (self.year_length / year_length or 1)
         progress = ((days - self.start) / (self.end - self.start)).clip(0, 1)
         polynomials = legvander(2 * progress - 1, 2)[:, 1:] * np.sqrt([3 / 2, 5 / 2])
         cosines = np.cos(np.pi * np.outer(progress, np.arange(3, self.size + 1)))
@@ -66,7 +76,9 @@ class Cycles:
     @classmethod
     def over(cls, names: Sequence[str], dates: Dates, drift_terms: int = 0) -> "Cycles":
         drift = Drift.over(dates, drift_terms)
-        terms = np.column_stack([_harmonics(names, dates), drift.terms(dates)])
+        terms = np.column_stack(
+            [_harmonics(names, dates), drift.terms(dates.days, dates.year_length)]
+        )
         centred = terms - terms.mean(axis=0)
         products = centred.T @ centred + PRIOR_DATES * np.eye(terms.shape[1])
         return cls(tuple(names), terms.mean(axis=0), np.linalg.inv(products), drift)
@@ -77,7 +89,7 @@ class Cycles:
     @property
     def labels(self) -> list[str]:
         harmonics = [f"{name}_{wave}" for name, wave in product(self.names, _WAVES)]
-        return [*harmonics, *(f"drift_{term + 1}" for term in range(self.drift.size))]
+        return [*harmonics, *self.drift.labels]
 
     @property
     def is_drift(self) -> np.ndarray:
@@ -92,8 +104,8 @@ class Cycles:
         """The centred terms, (dates, terms). Dates that cannot be placed get the average, zero."""
         if not self.can_place(dates):
             return np.zeros((len(dates), len(self)))
-        terms = np.column_stack([_harmonics(self.names, dates), self.drift.terms(dates)])
-        return terms - self.centre
+        drift = self.drift.terms(dates.days, dates.year_length)
+        return np.column_stack([_harmonics(self.names, dates), drift]) - self.centre
 
     def leverage(self, dates: Dates) -> np.ndarray:
         """The variance of the fitted terms on each date, over that of one independent value."""
@@ -162,6 +174,15 @@ def resolved_cycles(dates: Dates) -> list[str]:
     hours = np.unique(np.round(24 * dates.days, 1) % 24)
     resolved = {"daily": len(hours) > 1 and span >= 2, "seasonal": span >= 0.95 * dates.year_length}
     return [name for name in CYCLES if resolved[name] and dates.calendar != "steps"]
+
+
+def candidates(dates: Dates) -> Cycles:
+    """All the terms that these dates can show."""
+    names = resolved_cycles(dates)
+    most = len(dates) / DATES_A_TERM
+    if "seasonal" in names:
+        most = min(most, max(2, 2 * np.ptp(dates.days) / dates.year_length / _SHORTEST_DRIFT))
+    return Cycles.over(names, dates, max(size for size in DRIFT_SIZES if size <= max(most, 1)))
 
 
 def _harmonics(names: Sequence[str], dates: Dates) -> np.ndarray:

@@ -7,9 +7,15 @@ Each error, over its site's robust deviation, is taken to come from a mixture:
 The sound errors may thus have heavy tails of their own, and only what lies beyond those is gross.
 """
 
+from collections.abc import Sequence
+
 import numpy as np
+import xarray as xr
 from scipy.optimize import minimize
 from scipy.special import betaln, expit, log_expit
+
+from bayes_reperr.archive.notes import Notes
+from bayes_reperr.errors import listing
 
 _GROSS_SCALE = 15.0
 LEAST_GROSS = 6.0
@@ -19,6 +25,9 @@ _LARGEST_SHARED = 20.0
 _BOUNDS = ((np.log(1.5), np.log(200)), (-3, 1), (-25, np.log(1 / 4)))
 """Of the logs of the degrees of freedom, of the scale, and of the odds of a gross error."""
 _BINS = 400
+NEIGHBOURS = 4
+PRIOR_DATES = 10
+"""A site's deviation shrinks toward the usual one, as if that rested on so many dates."""
 
 
 def gross_probability(errors: np.ndarray) -> np.ndarray:
@@ -50,6 +59,15 @@ def is_shared(errors: np.ndarray, of_neighbours: np.ndarray) -> np.ndarray:
     sizes = np.abs(errors)[..., None]
     agree = np.sign(errors)[..., None] * of_neighbours > np.maximum(sizes / 4, 2)
     return np.asarray((agree.sum(axis=-1) >= 2) & (sizes[..., 0] < _LARGEST_SHARED))
+
+
+def listed(cases: Sequence[str], notes: Notes) -> None:
+    notes.add(len(cases), "observations", f"screened out as gross errors: {listing(cases)}")
+
+
+def as_reported(held_out: xr.Dataset) -> xr.DataArray:
+    """A fit's observations, with any that were screened out."""
+    return held_out["observed"].fillna(held_out.get("screened", np.nan))
 
 
 def _log_densities(sizes: np.ndarray, parameters: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

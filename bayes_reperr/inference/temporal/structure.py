@@ -9,18 +9,13 @@ import numpy as np
 from scipy.special import chdtri
 
 from bayes_reperr.archive.dates import Dates
-from bayes_reperr.archive.series.cycles import PRIOR_DATES, Cycles, resolved_cycles
+from bayes_reperr.archive.series.cycles import DRIFT_SIZES, PRIOR_DATES, Cycles, candidates
 from bayes_reperr.archive.series.error_spectrum import ErrorSpectrum
 from bayes_reperr.inference.regression.first_look import FirstLook, Pairing
 from bayes_reperr.inference.temporal.clock import Clock
 from bayes_reperr.inference.temporal.modes import BANDS, bands_of
 from bayes_reperr.inference.temporal.posterior import Evidence, Posterior
 
-_DRIFT_TERMS = (1, 2, 4, 8)
-"""The sizes that a drift may have."""
-_DATES_A_DRIFT_TERM = 35
-_SHORTEST_DRIFT = 1.5
-"""In years, the shortest wave of a drift that can be told from a seasonal cycle."""
 _FALSE_ALARMS = 0.002
 _WORTHWHILE = 1.5
 """The least sum of squares that terms must explain, over what they would take from the errors."""
@@ -35,15 +30,6 @@ class _Noise(NamedTuple):
     spectrum: ErrorSpectrum
     independent_sites: float
     """How many the network is worth, in its slowest errors."""
-
-
-def candidates(dates: Dates) -> Cycles:
-    """All the terms that these dates can show."""
-    names = resolved_cycles(dates)
-    most = len(dates) / _DATES_A_DRIFT_TERM
-    if "seasonal" in names:
-        most = min(most, max(2, 2 * np.ptp(dates.days) / dates.year_length / _SHORTEST_DRIFT))
-    return Cycles.over(names, dates, max(size for size in _DRIFT_TERMS if size <= max(most, 1)))
 
 
 def structure_of(pairing: Pairing, dates: Dates, required: Sequence[str] | None) -> Structure:
@@ -77,7 +63,7 @@ def structure_of(pairing: Pairing, dates: Dates, required: Sequence[str] | None)
     ]
     used = np.any([~every, *(of_cycle[name] for name in names)], axis=0)
     size = 0
-    for fewer, more in pairwise((0, *_DRIFT_TERMS)):
+    for fewer, more in pairwise((0, *DRIFT_SIZES)):
         added = (fewer < drift_rank) & (drift_rank <= more)
         if added.any() and are_needed(added, used | (possible.is_drift & (drift_rank <= fewer))):
             size = more

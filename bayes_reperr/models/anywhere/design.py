@@ -1,8 +1,9 @@
 """Turn observations into the model's matrices and marks, in units of their own typical sizes."""
 
 import json
+from collections import ChainMap
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import NamedTuple, Self
 
@@ -11,13 +12,13 @@ import pandas as pd
 from scipy.sparse import block_diag, csr_array, hstack, vstack
 from scipy.spatial import KDTree
 
-from bayes_reperr.archive.dates import Dates
 from bayes_reperr.archive.forecasts.sampling import OWN
-from bayes_reperr.archive.observations import REGRESSOR, Observations
-from bayes_reperr.archive.series.cycles import waves
+from bayes_reperr.archive.observations import Observations
+from bayes_reperr.archive.series.cycles import Drift
 from bayes_reperr.archive.space.geometry import Geometry
 from bayes_reperr.archive.space.layers import Layer, vertical_coordinate
 from bayes_reperr.inference.families.registry import FEATURES
+from bayes_reperr.models.anywhere import time_terms
 from bayes_reperr.models.anywhere.basis import Knots
 from bayes_reperr.models.anywhere.effects import BROAD, FINE, SHADOW, Effects
 from bayes_reperr.models.anywhere.kernel import ASPECTS, Marks, shared_count
@@ -64,6 +65,7 @@ class Design:
     duration: float
     height: list[float]
     """The vertical coordinate of a variable without levels, and a typical difference in it."""
+    drift: Drift = field(default_factory=Drift)
 
     @classmethod
     def of(
@@ -73,10 +75,13 @@ class Design:
         features: Sequence[str],
         cycles: Sequence[str],
     ) -> Self:
-        observations, share = with_derived(observations, cycles), 1 / len(observations.variables)
+        cycles, drift = time_terms.possible(observations.dates, cycles)
+        in_time = time_terms.columns(observations.where(np.arange(1)), cycles, drift)
+        observations = _with_derived(observations, cycles, drift)
+        share = 1 / len(observations.variables)
         columns = [f"feature {name}" for name in dict.fromkeys([*FEATURES, *features])]
         effects = [
-            Effects.of(observations.where(members), innovations[members], columns, share)
+            Effects.of(observations.where(members), innovations[members], columns, in_time, share)
             for members in observations.by_variable
         ]
         windows, counts = np.unique(observations["window"], return_counts=True)
@@ -93,7 +98,7 @@ class Design:
         height = [float(high if pressures else low), float(high - low) / 5 or 1.0]
         sizes = float(np.sqrt(spacing * extent)) / 2, spacing, float(np.median(np.diff(windows)))
         return cls(
-            observations.geometry, observations.variables, effects, list(cycles), *sizes, height
+            observations.geometry, observations.variables, effects, cycles, *sizes, height, drift
         )
 
     def extended(self, observations: Observations) -> Self:
@@ -149,7 +154,7 @@ class Design:
         ]
 
     def matrices(self, observations: Observations, *, typical: bool = False) -> Matrices:
-        observations = with_derived(observations, self.cycles)
+        observations = _with_derived(observations, self.cycles, self.drift)
         unseen = {}
         aspects = (*PARTS["bias"], *ASPECTS)
         blocks = {aspect: list[csr_array]() for aspect in aspects}
@@ -226,6 +231,7 @@ class Design:
             effects["knots"] = [Knots(*knots) for knots in effects["knots"]]
             effects["curves"] = {name: Knots(*knots) for name, knots in effects["curves"].items()}
         records = {
+            "drift": Drift(*content.get("drift", ())),
             "geometry": Geometry(tuple(names), tuple(periods), units),
             "variables": tuple(from_stored(Layer, fields) for fields in content["variables"]),
             "effects": [from_stored(Effects, effects) for effects in content["effects"]],
@@ -233,26 +239,16 @@ class Design:
         return from_stored(cls, content | records)
 
 
-def with_derived(observations: Observations, cycles: Sequence[str]) -> Observations:
-    """With the features that a covariance may depend on, and the harmonics of any cycles.
-
-    On the sphere, the daily one follows the local solar time.
-    """
+def _with_derived(observations: Observations, cycles: Sequence[str], drift: Drift) -> Observations:
+    """With the features that a covariance may depend on, and the terms in time."""
     columns = observations.rows.reindex(columns=[*OWN, "spread"])
     derived = {
         "feature level": columns[OWN[0]],
         "feature gradient": np.sqrt(np.hypot(columns[OWN[3]], columns[OWN[4]])),
         "feature spread": np.sqrt(columns["spread"]),
     }
-    if "day" not in observations.rows:
-        return observations.assign(**derived)
-    for name in cycles:
-        local = observations["day"] + (
-            observations["lon"] / 360 if observations.geometry.spherical and name == "daily" else 0
-        )
-        year = Dates(observations["time"][:1]).year_length
-        derived |= {REGRESSOR + label: wave for label, wave in waves(name, local, year).items()}
-    return observations.assign(**derived)
+    in_time = time_terms.columns(observations, cycles, drift).values()
+    return observations.assign(**derived, **ChainMap(*in_time))
 
 
 def _compact(basis: csr_array) -> csr_array:

@@ -1,6 +1,7 @@
 """The effects that add up to one variable's bias, and to each aspect of its covariance."""
 
-from collections.abc import Iterable, Iterator, Sequence
+from collections import ChainMap
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import NamedTuple, Self
 
@@ -11,6 +12,7 @@ from scipy.sparse.linalg import lsqr
 
 from bayes_reperr.archive.forecasts.sampling import OWN
 from bayes_reperr.archive.observations import COVARIATE, REGRESSOR, USUAL, Observations
+from bayes_reperr.archive.series.cycles import CYCLES
 from bayes_reperr.models.anywhere.basis import Knots, of_names, times, unspanned
 
 BROAD, FINE, SHADOW = "broad bias", "fine bias", "shadow"
@@ -50,10 +52,10 @@ class Effect(NamedTuple):
     def of(self, aspect: str, sd: float | None = None) -> Self:
         return self._replace(aspect=aspect, sd=sd)
 
-    def slopes(self, aspect: str, regressors: np.ndarray) -> "Effect":
+    def slopes(self, aspect: str, regressors: np.ndarray, name: str = "slopes") -> "Effect":
         """This effect on the slope of each regressor."""
         unseen = np.asarray(self.unseen) * (regressors**2).sum(axis=1)
-        return Effect(aspect, f"slopes by {self.name}", times(self.basis, regressors), None, unseen)
+        return Effect(aspect, f"{name} by {self.name}", times(self.basis, regressors), None, unseen)
 
 
 class _Bases(NamedTuple):
@@ -96,15 +98,28 @@ class Effects:
     """The days of those that have a size of their own."""
     length_follows_forecast: bool = False
     """Whether the features act on the length too, as they do in some stored fits."""
+    in_time: dict[str, dict[str, float]] = field(default_factory=dict)
+    """For each cycle and for any drift, the mean of each of its columns."""
+    own_terms: bool = False
+    """Whether each platform has those terms of its own."""
 
     @classmethod
     def of(
-        cls, observations: Observations, innovations: np.ndarray, features: list[str], share: float
+        cls,
+        observations: Observations,
+        innovations: np.ndarray,
+        features: list[str],
+        in_time: Mapping[str, Iterable[str]],
+        share: float,
     ) -> Self:
         """This variable may take a `share` of what the model can afford."""
+        term_means = {
+            name: observations.rows[list(terms)].mean().to_dict() for name, terms in in_time.items()
+        }
+        terms = ChainMap(*term_means.values())
         names = [
             OWN[0],
-            *observations.named(REGRESSOR),
+            *(name for name in observations.named(REGRESSOR) if name not in terms),
             *observations.named(COVARIATE),
             "level",
             *features,
@@ -146,6 +161,8 @@ class Effects:
             [],
             [],
             -np.inf,
+            in_time=term_means,
+            own_terms=0 < platforms * len(terms) <= share * _MOST_OWN_SLOPES,
         ).extended(observations, share)
 
     def extended(self, observations: Observations, share: float) -> Self:
@@ -222,6 +239,23 @@ class Effects:
         yield from self._of_bias(bases, self._usual(observations), offsets)
         yield from self._of_covariance(bases)
         yield Effect("size", WINDOW, windows, unseen=unspanned(windows))
+        for name, means in self.in_time.items():
+            terms = observations.rows.reindex(columns=list(means)) - pd.Series(means)
+            yield from self._of_terms(name, terms, bases)
+
+    def _of_terms(self, name: str, terms: pd.DataFrame, at: _Bases) -> Iterator[Effect]:
+        """The effects of one cycle, or of the drift. A row at no time has NaN."""
+        values = terms.fillna(0).to_numpy()
+        yield Effect(BROAD, name, csr_array(values))
+        for place in at.places[:1]:
+            yield place.slopes(BROAD, values, name)
+        if self.own_terms:
+            yield at.platform.slopes(FINE, values, name)
+            spread = hstack([at.ones, *(place.basis for place in at.places[:1])], format="csr")
+            yield Effect(SHADOW, name, times(spread, values), 0.3)
+        if name in CYCLES:
+            mean_squares = terms.isna().to_numpy().sum(axis=1) / 2
+            yield Effect("size", name, csr_array(values), unseen=mean_squares)
 
     def _of_bias(self, at: _Bases, usual: pd.DataFrame, offsets: np.ndarray) -> Iterator[Effect]:
         anomalies = at.values - usual.reindex(columns=at.values.columns, fill_value=0)

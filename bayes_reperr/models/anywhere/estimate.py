@@ -13,6 +13,7 @@ from bayes_reperr.archive.observations import Observations
 from bayes_reperr.inference import sparse
 from bayes_reperr.inference.families.error_model import as_attrs, from_attrs
 from bayes_reperr.models.anywhere.design import PARTS, Design
+from bayes_reperr.models.anywhere.kept import KeptArchive
 from bayes_reperr.models.anywhere.network import Platforms, as_dataset, as_frame
 from bayes_reperr.models.anywhere.posterior import Coefficients, KernelPosterior
 from bayes_reperr.models.anywhere.sums import Quadratic
@@ -35,6 +36,8 @@ class KernelEstimate:
     """Whether the forecast comes as a table."""
     listed: Observations | None = None
     """Sites that the user has named, in the place of the archive's stations."""
+    archive: KeptArchive | None = None
+    """Folders of format 7 have none."""
 
     @property
     def sites(self) -> Observations:
@@ -66,6 +69,8 @@ class KernelEstimate:
             )
         if self.listed:
             groups["listed"] = as_dataset(self.listed.rows)
+        if self.archive:
+            groups["archive"] = self.archive.to_tree()
         for index, family in enumerate(posterior.families):
             groups[f"family{index}"] = xr.Dataset(attrs=as_attrs(family))
         return xr.DataTree.from_dict(groups)
@@ -99,6 +104,9 @@ class KernelEstimate:
             bool(model.attrs["tabled"]),
             network.latest.holding(as_frame(groups["listed"].to_dataset()))
             if "listed" in groups
+            else None,
+            KeptArchive.from_tree(groups["archive"], network.latest)
+            if "archive" in groups
             else None,
         )
 

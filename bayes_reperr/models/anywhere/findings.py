@@ -79,17 +79,24 @@ def approximations(fit: KernelEstimate, *, updated: bool) -> list[str]:
     return [words for words, on in applying.items() if on]
 
 
-def gross_probabilities(mode: Mode, observations: Observations) -> xr.Dataset | None:
-    """Each observation's probability of being a gross error, for the variables that expect any."""
-    is_screened = np.array([family.name == "gross" for family in mode.latent.families])[
-        observations["variable"]
-    ]
-    if not is_screened.any():
+def gross_probabilities(
+    mode: Mode, observations: Observations, screening: np.ndarray
+) -> xr.Dataset | None:
+    """Each observation's probability of being gross: from that family, or else from the screening.
+
+    The mode is of those that passed the `screening`.
+    """
+    expects_any = np.array([family.name == "gross" for family in mode.latent.families])
+    if not (expects_any.any() or (screening > 0.5).any()):
         return None
-    screened = observations.where(is_screened)
-    labels = {name: xr.Variable("report", screened[name]) for name in ("time", "value", "forecast")}
-    labels["platform"] = xr.Variable("report", screened["site"].astype(object))
+    probability = screening.copy()
+    of_family = expects_any[observations["variable"]]
+    probability[of_family] = mode.latent.hidden_share[expects_any[mode.latent.variable]]
+    is_judged = np.isfinite(probability)
+    judged = observations.where(is_judged)
+    labels = {name: xr.Variable("report", judged[name]) for name in ("time", "value", "forecast")}
+    labels["platform"] = xr.Variable("report", judged["site"].astype(object))
     return xr.Dataset(
-        {"gross_probability": ("report", mode.latent.hidden_share[is_screened])},
-        labels | screened.coordinates("report"),
+        {"gross_probability": ("report", probability[is_judged])},
+        labels | judged.coordinates("report"),
     )

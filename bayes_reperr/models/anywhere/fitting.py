@@ -9,19 +9,20 @@ import xarray as xr
 from bayes_reperr.archive.observations import Observations
 from bayes_reperr.archive.space.layers import common_units
 from bayes_reperr.archive.training.matchups import Matchups
+from bayes_reperr.errors import InputError
 from bayes_reperr.inference.evaluation import checks
 from bayes_reperr.inference.evaluation.scores import METHODS, Scores
 from bayes_reperr.inference.families.registry import AUTO
 from bayes_reperr.inference.record import FitRecord, Provenance
-from bayes_reperr.inference.sampling.records import evenly
 from bayes_reperr.inference.sampling.sampler import Samples, sample
 from bayes_reperr.inference.sampling.target import Target
 from bayes_reperr.inference.sampling.tree import to_tree
 from bayes_reperr.inference.summary import Sizes, Summary, versions
-from bayes_reperr.models.anywhere import baseline, choice, findings, held_out, hierarchy
+from bayes_reperr.models.anywhere import baseline, choice, findings, gross, held_out, hierarchy
 from bayes_reperr.models.anywhere.design import PARTS, Design
 from bayes_reperr.models.anywhere.estimate import KernelEstimate
 from bayes_reperr.models.anywhere.hierarchy import Hierarchy
+from bayes_reperr.models.anywhere.kept import KeptArchive
 from bayes_reperr.models.anywhere.latent import checked, families_for, transformed
 from bayes_reperr.models.anywhere.moments import doubt
 from bayes_reperr.models.anywhere.network import Platforms
@@ -29,8 +30,6 @@ from bayes_reperr.models.anywhere.operators import MOST_DENSE, operators
 from bayes_reperr.models.anywhere.posterior import Coefficients, KernelPosterior
 from bayes_reperr.models.anywhere.search import Mode, Start, find_mode, searched
 from bayes_reperr.models.spec import ANYWHERE, ModelSpec
-
-_DRAWS = 400
 
 
 def fit_matchups(spec: ModelSpec, collocated: Matchups, provenance: Provenance) -> FitRecord:
@@ -45,7 +44,9 @@ def fit_matchups(spec: ModelSpec, collocated: Matchups, provenance: Provenance) 
         why = f"not needed, since the {ANYWHERE} model's R is sparse past {MOST_DENSE} sites"
         provenance.notes.add(1, "options", f"--sparse is {why}")
     families = families_for(spec, observations)
-    observations = checked(families, observations, provenance.notes)
+    archive = checked(families, observations, provenance.notes)
+    screening = gross.screened(archive, families, provenance.notes)
+    observations = archive.where(~(screening > 0.5))
     design, mode = searched(spec, families, observations, seed)
     scored = held_out.cross_validate(design, mode, observations, seed)
     squares = mode.terms.moments.totals
@@ -61,16 +62,24 @@ def fit_matchups(spec: ModelSpec, collocated: Matchups, provenance: Provenance) 
         usual,
         climates,
         tabled,
+        archive=KeptArchive(archive, len(archive)),
     )
-    return _finished(fit, mode, samples, observations, scored, provenance, None)
+    reports = findings.gross_probabilities(mode, archive, screening)
+    return _finished(fit, mode, samples, observations, scored, reports, provenance, None)
 
 
 def updated(
-    earlier: FitRecord, fit: KernelEstimate, observations: Observations, provenance: Provenance
+    earlier: FitRecord, fit: KernelEstimate, later: Observations, provenance: Provenance
 ) -> FitRecord:
     """The fit updated with later observations, which are first scored by the earlier fit."""
     old = fit.posterior
     seed = provenance.seed
+    expected = old.errors(transformed(old.families, later))
+    errors = (later["value"] - expected.mean) / expected.sd
+    screening = gross.screened(later, old.families, provenance.notes, errors)
+    observations = later.where(~(screening > 0.5))
+    if not len(observations):
+        raise InputError("All the new observations are gross errors. Check their units.")
     fold = int(earlier.held_out["fold"].max()) + 1
     scored = held_out.predictions(old, fit.usual, observations, fold, observations)
     latent = transformed(old.families, observations)
@@ -83,8 +92,13 @@ def updated(
     fit = replace(
         fit, posterior=posterior, sums=sums, squares=squares, network=network, listed=None
     )
+    fit = replace(fit, archive=fit.archive and fit.archive.with_news(later))
     scored = held_out.joined([earlier.held_out, scored])
-    return _finished(fit, mode, samples, observations, scored, provenance, earlier.summary)
+    reports = findings.gross_probabilities(mode, later, screening)
+    if "reports" in earlier.posterior.children:
+        parts = [earlier.posterior.children["reports"].to_dataset(), *filter(None, [reports])]
+        reports = xr.concat(parts, "report")
+    return _finished(fit, mode, samples, observations, scored, reports, provenance, earlier.summary)
 
 
 def _continued(fit: KernelEstimate, design: Design) -> Start:
@@ -129,21 +143,19 @@ def sampled(
         },
     )
     samples = sample(target, seed=seed)
+    # Predictions take the first draws alone, so those must come from all the chains.
+    order = np.random.default_rng(seed).permutation(len(np.concatenate(samples.positions)))
     coefficients = []
     for index, (part, of_part) in enumerate(mode.hierarchies.items()):
-        drawn = (
-            np.concatenate(samples.draws[f"{part}_sd"])
-            if of_part.sampled
-            else np.zeros((_DRAWS, 0))
-        )
+        drawn = np.zeros((len(order), 0))
+        if of_part.sampled:
+            drawn = np.concatenate(samples.draws[f"{part}_sd"])[order]
         sd = of_part.sd.copy()
         sd[of_part.sampled] = np.sqrt((drawn**2).mean(axis=0))
-        mean, draws = of_part.draws(
-            drawn[evenly(_DRAWS, len(drawn))], np.random.default_rng([seed, 23, index])
-        )
+        mean, draws = of_part.draws(drawn, np.random.default_rng([seed, 23, index]))
         coefficients.append(Coefficients(mean, draws - mean[:, None], sd))
     posterior = KernelPosterior(design, mode.latent.families, *coefficients)
-    normal = np.random.default_rng([seed, 25]).standard_normal((len(design.variables), _DRAWS))
+    normal = np.random.default_rng([seed, 25]).standard_normal((len(design.variables), len(order)))
     return posterior.held_in_size(
         transformed(posterior.families, observations), doubt(squares)[:, None] * normal
     ), samples
@@ -155,6 +167,7 @@ def _finished(
     samples: Samples,
     observations: Observations,
     scored: xr.Dataset,
+    reports: xr.Dataset | None,
     provenance: Provenance,
     earlier: Summary | None,
 ) -> FitRecord:
@@ -164,8 +177,8 @@ def _finished(
     tree = to_tree([samples])
     dates = observations.dates
     operator_set = operators(fit, provenance.seed)
-    if gross := findings.gross_probabilities(mode, observations):
-        tree["reports"] = gross
+    if reports:
+        tree["reports"] = reports
     scores = {method: Scores.of(scored.sel(predictor=method)) for method in METHODS}
     times = len(dates)
     count = len(observations)

@@ -25,9 +25,10 @@ from bayes_reperr.inference.analysis import backgrounds
 from bayes_reperr.inference.analysis.tapered import fitted_cutoff
 from bayes_reperr.models.anywhere.baseline import usual_at
 from bayes_reperr.models.anywhere.estimate import KernelEstimate
-from bayes_reperr.models.linear import Batch, Linearisation, ObservingSystem, Period
+from bayes_reperr.models.linear import Batch, ByDate, Linearisation, ObservingSystem, Period
 
 _IN_STATE = ("forecast", "predictor")
+_ROWS_AT_ONCE = 20_000
 
 
 def linearise(
@@ -37,9 +38,7 @@ def linearise(
     climates = estimate.climates
     rows = _at_no_time(estimate, rows)
     every = rows if beside is None else rows.joined(_at_no_time(estimate, beside))
-    usual = [climate.layer_field for climate in climates]
-    if np.isnan(sampling.sampled(every, usual)[0]["forecast"]).any():
-        usual = _held_at(usual, [_filled(climate.mean) for climate in climates])
+    usual = _mean_fields(estimate, every)
     _, interpolation, operator = _operators(estimate, every, usual)
     seen = np.union1d(interpolation.nonzero()[1], operator.nonzero()[1])
     if not len(seen):
@@ -59,6 +58,26 @@ def linearise(
         climate=_climate_at(climates, seen, cells),
         groups=pd.DataFrame({"variance": variances.reindex(range(len(names))).to_numpy()}, names),
     )
+
+
+def by_date(estimate: KernelEstimate, rows: Observations, dates: Dates) -> ByDate:
+    """At the archive's mean fields."""
+    rows = _at_no_time(estimate, rows)
+    rows = sampling.sampled(rows, _mean_fields(estimate, rows))[0]
+    rows = sampling.with_usual(rows, estimate.climates)
+    rows = rows.assign(**dict.fromkeys(sampling.OWN[3:], np.nan))
+    average = estimate.posterior.errors(rows)
+    shifts = []
+    sizes = []
+    for run in np.array_split(np.arange(len(dates)), 1 + len(dates) * len(rows) // _ROWS_AT_ONCE):
+        days = dates.days[run]
+        times = pd.DataFrame({"time": dates.values[run], "day": days, "window": days})
+        untimed = rows.rows.drop(columns=list(times), errors="ignore")
+        errors = estimate.posterior.errors(rows.holding(times.merge(untimed, "cross")))
+        shifts.append(errors.mean.reshape(-1, len(rows)) - average.mean)
+        sizes.append(errors.sd.reshape(-1, len(rows)) / average.sd)
+    shift = np.vstack(shifts)
+    return ByDate(shift, np.vstack(sizes), shift)
 
 
 def state_of(forecast: Forecast) -> State:
@@ -161,6 +180,14 @@ def _at_no_time(estimate: KernelEstimate, rows: Observations) -> Observations:
         return rows
     rows = estimate.network.completed(rows, Notes())
     return rows if "window" in rows.rows else rows.assign(day=0.0, window=np.inf)
+
+
+def _mean_fields(estimate: KernelEstimate, rows: Observations) -> list[LayerField]:
+    """The archive's, with their gaps filled if these rows would fall into any."""
+    usual = [climate.layer_field for climate in estimate.climates]
+    if np.isnan(sampling.sampled(rows, usual)[0]["forecast"]).any():
+        return _held_at(usual, [_filled(climate.mean) for climate in estimate.climates])
+    return usual
 
 
 def _held_at(layer_fields: Sequence[LayerField], values: Sequence[np.ndarray]) -> list[LayerField]:

@@ -18,6 +18,7 @@ from bayes_reperr.archive.notes import Notes
 from bayes_reperr.archive.observations import Observations
 from bayes_reperr.archive.options import Inputs, ReadOptions
 from bayes_reperr.archive.space.points import Points
+from bayes_reperr.archive.training.matchups import Matchups
 from bayes_reperr.errors import InputError
 from bayes_reperr.inference.evaluation.scores import Scores
 from bayes_reperr.inference.record import FitRecord, Provenance
@@ -29,7 +30,8 @@ from bayes_reperr.models.anywhere.estimate import KernelEstimate
 from bayes_reperr.models.anywhere.network import SAME_PLACE
 from bayes_reperr.models.anywhere.operators import layers_of, operators
 from bayes_reperr.models.base import AnalysisOptions, Grids, NewDates, PredictionOptions
-from bayes_reperr.models.linear import Linearisation, Period, central_patch
+from bayes_reperr.models.linear import ByDate, Linearisation, Period, central_patch
+from bayes_reperr.models.spec import ANYWHERE, ModelSpec
 from bayes_reperr.theory import TwoAttractors
 
 
@@ -181,6 +183,9 @@ class KernelModel(FitRecord):
     ) -> Period:
         return linearisation.period_of(self.estimate, observations, forecast, is_usual)
 
+    def by_date(self, rows: Observations, dates: Dates) -> ByDate:
+        return linearisation.by_date(self.estimate, rows, dates)
+
     def archived_states(self) -> State | None:
         return None
 
@@ -207,16 +212,22 @@ class KernelModel(FitRecord):
     def updated(self, new: NewDates, inputs: Inputs, notes: Notes) -> FitRecord | None:
         assert new.observations is not None
         observations = matching.match(self.estimate, new.observations, new.forecast, notes)
-        is_later = observations["day"] > self.estimate.network.latest["day"].max()
-        why = "no later than the last of the fit, and so left out"
-        notes.add((~is_later).sum(), "observations", why)
-        if not is_later.any():
+        archive = self.estimate.archive
+        news = archive.news(observations, notes) if archive else self._later(observations, notes)
+        if not len(news):
             return None
         notes.warn(only_cautions=True)
-        from bayes_reperr.models.anywhere.fitting import updated  # This loads JAX.
+        from bayes_reperr.models.anywhere import fitting  # This loads JAX.
 
+        estimate = self.estimate
         provenance = Provenance.continuing(self.summary, inputs, notes)
-        return updated(self, self.estimate, observations.where(is_later), provenance)
+        if archive is None or archive.can_add(news):
+            return fitting.updated(self, estimate, news, provenance)
+        options = {name: self.summary.settings[name] for name in ("family", "variance", "cycles")}
+        whole = archive.with_news(news).observations
+        matchups = Matchups(whole, estimate.climates, inputs, estimate.tabled)
+        provenance = replace(provenance, choice=self.summary.choice)
+        return fitting.fit_matchups(ModelSpec(ANYWHERE, **options), matchups, provenance)
 
     def layer_scores(self) -> pd.DataFrame:
         scored = by_variable(self.held_out.sel(predictor="fit"))
@@ -225,6 +236,12 @@ class KernelModel(FitRecord):
 
     def attractors(self, draws: int) -> Iterator[TwoAttractors]:
         raise InputError("The anywhere model has no true attractor.")
+
+    def _later(self, observations: Observations, notes: Notes) -> Observations:
+        is_later = observations["day"] > self.estimate.network.latest["day"].max()
+        why = "no later than the last of the fit, and so left out, since it keeps no observations"
+        notes.add((~is_later).sum(), "observations", why)
+        return observations.where(is_later)
 
     def _matched(
         self, past: Observations | None, forecast: Forecast, notes: Notes

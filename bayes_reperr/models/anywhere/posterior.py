@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from bayes_reperr.archive.observations import COVARIATE, Observations
+from bayes_reperr.archive.series.cycles import CYCLES
 from bayes_reperr.inference.families.family import Family
 from bayes_reperr.inference.sampling.records import evenly
 from bayes_reperr.models.anywhere import kernel
@@ -19,7 +20,8 @@ _REMOTE_LENGTH = 4.0
 """In the design's distances: that over which the bias is alike, where no observation has been."""
 _BIAS = "bias"
 _NUDGE = 1e-3
-_DRAWS_OF_SIZE = 100
+_DRAWS_OF_SIZE, _DRAWS_OF_BIAS = 100, 400
+"""For a variance, which needs fewer than an interval."""
 _OBSERVATIONS_OF_SIZE = 2000
 
 
@@ -145,7 +147,7 @@ class KernelPosterior:
         mean, departures, _ = self.covariance
         points = np.c_[mean, mean[:, None] + departures[:, :_DRAWS_OF_SIZE]]
         shared = points[design.columns("shared")].T
-        of_bias = design.bias(matrices.bases, self.bias.departures)
+        of_bias = design.bias(matrices.bases, self.bias.departures[:, :_DRAWS_OF_BIAS])
         aspects = np.stack(
             [matrices.bases[a] @ points[design.columns(a)] for a in ASPECTS], axis=-1
         )
@@ -171,7 +173,7 @@ class KernelPosterior:
         design = self.design
 
         def averaged(name: str) -> bool:
-            return name == WINDOW or (typical and "place" not in name)
+            return name in (WINDOW, *CYCLES) or (typical and "place" not in name)
 
         def draws(aspect: str) -> np.ndarray:
             if aspect == _BIAS:
@@ -231,7 +233,10 @@ class KernelPosterior:
             for group, sd in zip(self.design.groups[part], coefficients.sd, strict=True):
                 if group.aspect in aspects and chosen(group.name) and group[:3] in matrices.unseen:
                     rows, share = matrices.unseen[group[:3]]
-                    variance[rows] += sd**2 * share
+                    # A row at no time has all the phases of a cycle, whose size is known.
+                    is_known = group.name in CYCLES
+                    square = np.mean(coefficients.mean[group.columns] ** 2) if is_known else sd**2
+                    variance[rows] += square * share
         return variance
 
     def _of_unknown_covariates(self, observations: Observations) -> np.ndarray:

@@ -24,7 +24,7 @@ from bayes_reperr.models.stations.fitted import StationFit
 from bayes_reperr.models.stations.linearisation import cell_names
 from bayes_reperr.models.stations.predictive import predictive_of
 from bayes_reperr.models.stations.screening import screened_observations, usable_forecast
-from bayes_reperr.models.stations.temporal import bias_in_time
+from bayes_reperr.models.stations.temporal import departures
 from bayes_reperr.theory.linalg import square_root
 
 _HELD = "This fit's error already holds the instrument's"
@@ -103,16 +103,17 @@ def _analysed(
     observed = np.where(lacking, np.nan, observed)
     observed = screened_observations(fit, observed, background, dates, notes, "background")
     bias = np.zeros(observed.shape)
+    size = np.ones(observed.shape)
     is_seen = np.isfinite(observed).any(axis=1)
-    if is_seen.any():
-        bias[is_seen] = bias_in_time(predictive, fit.temporal, background[is_seen], dates[is_seen])
+    if is_seen.any() and fit.temporal:
+        seen = background[is_seen], dates[is_seen]
+        bias[is_seen], size[is_seen] = departures(predictive, fit.temporal, *seen)
     transformed = estimate.errors.family.of_forecast.transform(background)
     parts = []
     for rows, root in roots:
         root = backgrounds.localised(root, estimate.coarse, options.localisation)
-        cases = state_updates.Cases(
-            dates[rows], transformed[rows], root, observed[rows], instrument_sd[rows], bias[rows]
-        )
+        at_sites = (array[rows] for array in (observed, instrument_sd, bias, size))
+        cases = state_updates.Cases(dates[rows], transformed[rows], root, *at_sites)
         if isinstance(predictive, FamilyPredictive):
             parts.append(state_updates.sampled(fit, cases, predictive, notes))
         else:

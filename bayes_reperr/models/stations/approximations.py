@@ -20,9 +20,8 @@ def approximations(problem: Problem, estimate: Estimate, samples: Sequence[Sampl
     between = (problem.network.truth_operator != 0).sum(axis=1).max() > 1
     applying = {
         "serial correlation is allowed for by a weight on the dates": built_in and not timed,
-        "serial correlation sets the regressions' shrinkage through a weight on the dates": timed,
-        "the temporal model is fitted to the errors of the model at one time, by Whittle's "
-        "likelihood, and then sets the width of that model's intervals, mode by mode": timed,
+        "the terms in time are least-squares estimates, and one estimate of the errors' spectrum "
+        "weights each regression's statistics": timed,
         "predictions hold the temporal model at one estimate": timed,
         f"the errors are followed through time in tiles of up to {LARGEST_TILE} sites": (
             timed and len(problem.network.sites) > LARGEST_TILE
@@ -30,7 +29,8 @@ def approximations(problem: Problem, estimate: Estimate, samples: Sequence[Sampl
         f"the temporal model takes the values that {family.name} errors hide as drawn within each "
         "date, which understates their persistence": timed and family.hides,
         "the priors take their scale and centre from the archive": built_in,
-        "the cycles are least-squares estimates": estimate.cycles.names,
+        "the cycles are least-squares estimates": estimate.cycles.names and not timed,
+        "observations that are more likely gross than not are left out": problem.screening,
         f"NUTS ran on a subsample, whose log density errs by {rough:.2g}": rough,
         "the errors' distribution and the model were fitted in turn, in "
         f"{adapted and adapted.rounds} "

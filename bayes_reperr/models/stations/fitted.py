@@ -19,6 +19,7 @@ from bayes_reperr.archive.space.network import SiteNetwork, connect
 from bayes_reperr.archive.space.points import Points
 from bayes_reperr.archive.space.sites import Sites
 from bayes_reperr.errors import InputError
+from bayes_reperr.inference.evaluation.gross_errors import as_reported
 from bayes_reperr.inference.record import FitRecord
 from bayes_reperr.inference.temporal.model import TemporalModel
 from bayes_reperr.models.spec import ModelSpec
@@ -83,8 +84,7 @@ class StationFit(FitRecord):
     @property
     def observed(self) -> np.ndarray:
         """The archive's observations, with any that were screened out: (dates, sites)."""
-        observed = self.held_out["observed"]
-        return observed.fillna(self.held_out.get("screened", np.nan)).values
+        return as_reported(self.held_out).values
 
     @property
     def archive(self) -> SiteArchive:

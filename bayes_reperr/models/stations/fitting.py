@@ -24,7 +24,7 @@ from bayes_reperr.inference.families.variance import StateVariance
 from bayes_reperr.inference.predictive.gaussian import GaussianPredictive
 from bayes_reperr.inference.quantities import with_mixed_units
 from bayes_reperr.inference.record import FitRecord, Provenance
-from bayes_reperr.inference.sampling.draws import for_storage, thin
+from bayes_reperr.inference.sampling.draws import for_storage
 from bayes_reperr.inference.sparse_covariance import is_sparse
 from bayes_reperr.inference.summary import Sizes, Summary, versions
 from bayes_reperr.inference.temporal.breaks import breaks
@@ -37,7 +37,6 @@ from bayes_reperr.models.stations.checks import failures, of_breaks, of_drift, o
 from bayes_reperr.models.stations.estimate import Estimate
 from bayes_reperr.models.stations.held_out import cross_validate
 from bayes_reperr.models.stations.inference import Inferred, infer
-from bayes_reperr.models.stations.operators.fields import field_operators
 from bayes_reperr.models.stations.predictive import predictive_of
 from bayes_reperr.models.stations.problem import problem_of
 from bayes_reperr.progress import stage
@@ -97,7 +96,7 @@ def fit_archive(
 def finished(
     inferred: Inferred, archive: SiteArchive, held_out: xr.Dataset, provenance: Provenance
 ) -> FitRecord:
-    """Add the map and the temporal model, check the residuals, and write the summary."""
+    """Add the temporal model, check the residuals, and write the summary."""
     estimate = inferred.estimate
     tree = inferred.posterior
     operators = inferred.operators
@@ -105,9 +104,6 @@ def finished(
     seed = provenance.seed
     network, observed, forecast, dates = archive
     jumps = []
-    if not is_sparse(operators):
-        fields = field_operators(estimate, thin(tree)[0], seed)
-        operators = xr.merge([operators, fields], combine_attrs="no_conflicts")
     if errors:
         with stage("Following the errors through time", 1) as advance, threadpool_limits(1):
             temporal = TemporalModel.of(errors, estimate.added_latent_noise(network), seed)

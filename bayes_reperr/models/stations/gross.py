@@ -7,17 +7,20 @@ import numpy as np
 
 from bayes_reperr.archive.matching.pairing import Archive
 from bayes_reperr.archive.notes import Notes
+from bayes_reperr.archive.series.cycles import candidates
 from bayes_reperr.archive.series.gaps import robust_moments
 from bayes_reperr.archive.series.zeros import has_zeros
 from bayes_reperr.archive.space.sites import Sites
-from bayes_reperr.errors import listing
-from bayes_reperr.inference.evaluation.gross_errors import LEAST_GROSS, gross_probability, is_shared
+from bayes_reperr.inference.evaluation.gross_errors import (
+    LEAST_GROSS,
+    NEIGHBOURS,
+    PRIOR_DATES,
+    gross_probability,
+    is_shared,
+    listed,
+)
 from bayes_reperr.inference.regression.first_look import FirstLook, Pairing
-from bayes_reperr.inference.temporal.structure import candidates
 
-_NEIGHBOURS = 4
-_PRIOR_DATES = 10
-"""A site's deviation shrinks toward its layer's, as if that rested on so many dates."""
 _SITES_AT_ONCE = 1000
 
 
@@ -48,7 +51,7 @@ def screened(
         f"{sites.names[site]} at {labels[date]} ({observed[date, site]:.6g})"
         for date, site in np.argwhere(is_gross)
     ]
-    notes.add(len(cases), "observations", f"screened out as gross errors: {listing(cases)}")
+    listed(cases, notes)
     screening = Screening(probability, np.where(is_gross, observed, np.nan))
     return replace(archive, series=np.where(is_gross, np.nan, observed)), screening
 
@@ -60,7 +63,7 @@ def _of_layer(archive: Archive, sites: np.ndarray) -> np.ndarray:
     probability = gross_probability(errors)
     date, site = np.nonzero(probability > 0)
     points = archive.fine.points[sites]
-    neighbours = points[site].nearest(points, 1 + _NEIGHBOURS)[1]
+    neighbours = points[site].nearest(points, 1 + NEIGHBOURS)[1]
     of_neighbours = np.where(neighbours == site[:, None], 0, errors[date[:, None], neighbours])
     probability[date, site] *= ~is_shared(errors[date, site], of_neighbours)
     return probability
@@ -84,5 +87,5 @@ def _standardised(errors: np.ndarray) -> np.ndarray:
         return errors
     centre, sd = robust_moments(errors)
     counts = np.isfinite(errors).sum(axis=0)
-    variance = (counts * sd**2 + _PRIOR_DATES * np.median(sd) ** 2) / (counts + _PRIOR_DATES)
+    variance = (counts * sd**2 + PRIOR_DATES * np.median(sd) ** 2) / (counts + PRIOR_DATES)
     return np.asarray((errors - centre) / np.sqrt(variance).clip(1e-150))

@@ -22,6 +22,7 @@ from bayes_reperr.inference.temporal.persistence import Persistence
 from bayes_reperr.models.stations.estimate import Estimate
 from bayes_reperr.models.stations.operators.at_sites import site_operators
 from bayes_reperr.models.stations.operators.average import Average
+from bayes_reperr.models.stations.operators.fields import FieldSums
 from bayes_reperr.models.stations.operators.lags import with_lags
 from bayes_reperr.models.stations.operators.sparse_factors import averaged, sparse_operators
 from bayes_reperr.models.stations.predictive import (
@@ -43,7 +44,6 @@ class Inferred:
     """Of the model's targets, and then of the family's."""
     posterior: xr.DataTree
     operators: xr.Dataset
-    """The operators at the sites."""
     errors: Archived | None
     """The archive's errors, where they are modelled in time."""
 
@@ -113,8 +113,12 @@ def with_operators(
     network = archive.network
     errors = None
     parameters, kept = thin(tree)
-    derive = sparse_operators if sparse else site_operators
-    operators, traces = derive(estimate, parameters, network, seed)
+    if sparse:
+        operators, traces = sparse_operators(estimate, parameters, network, seed)
+    else:
+        fields = FieldSums(estimate, len(parameters))
+        operators, traces = site_operators(estimate, parameters, network, seed, fields)
+        operators = xr.merge([operators, fields.to_dataset()], combine_attrs="no_conflicts")
     if isinstance(estimate.model, RegressionModel):
         with stage("Inferring how the errors persist", 1) as advance, threadpool_limits(1):
             average = average_of(estimate, for_means(parameters), network, seed, sparse=sparse)

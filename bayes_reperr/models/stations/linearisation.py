@@ -10,9 +10,10 @@ from bayes_reperr.archive.dates import Dates
 from bayes_reperr.inference.sparse_covariance import covariance_among, variances_of
 from bayes_reperr.inference.temporal.augmented import AugmentedErrors
 from bayes_reperr.inference.temporal.model import TemporalModel
-from bayes_reperr.models.linear import Batch, Linearisation, ObservingSystem, Period
+from bayes_reperr.models.linear import Batch, ByDate, Linearisation, ObservingSystem, Period
 from bayes_reperr.models.stations.fitted import StationFit
 from bayes_reperr.models.stations.gaussian import gaussian_predictive
+from bayes_reperr.models.stations.temporal import departures
 
 
 def linearise(fit: StationFit, sites: np.ndarray) -> Linearisation:
@@ -45,6 +46,9 @@ def system_of(fit: StationFit, sites: np.ndarray | None = None) -> ObservingSyst
     R = covariance_among(operators, "R_predictive", sites)
     slope = HGp - Hf
     variance = R.diagonal() + (slope @ operators["Pf"].values * slope).sum(axis=1)
+    if len(cycles := fit.estimate.cycles):
+        in_time = operators["bias_cycle"].values[sites] + slope @ fit.estimate.forecast_cycle.T
+        variance += ((cycles.terms(fit.dates) @ in_time.T) ** 2).mean(axis=0)
     layer = 0 * sites if points.layer is None else points.layer[sites]
     return ObservingSystem(points[sites].flat, layer, sites, Hf, HGp, R, bias, variance)
 
@@ -64,12 +68,8 @@ def period_of(
     temporal = fit.temporal
     temporal = temporal if temporal and temporal.clock.can_place(dates) else None
     usual = np.broadcast_to(linear.forecast_mean + linear.seasons(dates), states.shape)
-    means = linear.mean(usual, dates)
-    sizes = np.ones_like(observed)
-    if temporal:
-        for run, moments in temporal.moments(dates, 0 * usual):
-            means[run] += moments.mean
-            sizes[run] = moments.sd / linear.sd
+    shifts, sizes, terms = by_date(fit, dates)
+    means = linear.mean(usual, dates) + shifts - terms
 
     batches = []
     for date, values in enumerate(observed):
@@ -84,6 +84,14 @@ def period_of(
         batches.append(Batch(system, rows, values[rows], offset[rows], sizes[date, rows], slopes))
     carried = AugmentedErrors.of(temporal, system.error, usual) if temporal else None
     return Period(dates, states, batches, carried)
+
+
+def by_date(fit: StationFit, dates: Dates) -> ByDate:
+    linear = gaussian_predictive(fit.operators, fit.estimate)
+    usual = np.tile(linear.forecast_mean, (len(dates), 1)) + linear.seasons(dates)
+    terms = linear.cycles.terms(dates) @ linear.cycle.T
+    shift, size = departures(linear, fit.temporal, usual, dates)
+    return ByDate(terms + shift, size, terms)
 
 
 def _slopes(temporal: TemporalModel, date: Dates, cells: int) -> np.ndarray:

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from bayes_reperr.archive.dates import Dates
 from bayes_reperr.archive.forecasts.protocol import Forecast, State
 from bayes_reperr.archive.io.tables.table import Table
 from bayes_reperr.archive.matching.pairing import OF_INSTRUMENTS
@@ -21,7 +22,7 @@ from bayes_reperr.inference.record import FitRecord, Provenance
 from bayes_reperr.inference.sampling.draws import thin
 from bayes_reperr.inference.temporal.window import ErrorProcess
 from bayes_reperr.models.base import AnalysisOptions, Grids, NewDates, PredictionOptions
-from bayes_reperr.models.linear import Linearisation, ObservingSystem, Period
+from bayes_reperr.models.linear import ByDate, Linearisation, ObservingSystem, Period
 from bayes_reperr.models.stations import analysis, importance, linearisation, matching, prediction
 from bayes_reperr.models.stations.additions import additions
 from bayes_reperr.models.stations.arranging import site_of
@@ -123,6 +124,10 @@ class StationModel(StationFit):
         date = matching.date_of(observations, state.dates)
         observed[date, observations["group"]] = observations["value"]
         return linearisation.period_of(self, self._system, state.dates, state.values, observed)
+
+    def by_date(self, rows: Observations, dates: Dates) -> ByDate:
+        site = site_of(self, rows)
+        return ByDate(*(array[:, site] for array in linearisation.by_date(self, dates)))
 
     def archived_states(self) -> State | None:
         if "forecast" not in self.held_out:

@@ -40,7 +40,10 @@ class MapDraw(Draw, Protocol):
         """The whole joint distribution, in dense matrices."""
 
     def fields(self, examples: np.ndarray) -> Fields:
-        """What does not depend on the sites, with these rows of S."""
+        """The map and the truth's mean, with these rows of S."""
+
+    def truth_covariances(self) -> Fields:
+        """P_t and what the forecast leaves of it, or what stands in for those. It may be costly."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -71,12 +74,15 @@ class JointDraw:
         }
         if self.map.size <= LARGEST_MAP:
             values |= {"S": self.map, "Q": self.noise_root @ self.noise_root.T}
+        return values
+
+    def truth_covariances(self) -> Fields:
         if len(self.truth_mean) > LARGEST_TRUTH:
-            return values | dict(self.factors())
+            return dict(self.factors())
         attractors = self.attractors()
         Z = attractors.truth_root
         unresolved = converse_density(attractors)[1]
-        return values | {"Pt": Z @ Z.T, "unresolved_sd": row_norms(unresolved)}
+        return {"Pt": Z @ Z.T, "unresolved_sd": row_norms(unresolved)}
 
     def observed_by(self, truth_operator: csr_array) -> ObservationLaw:
         """Only [S x_t, H x_t] matters, so that takes the place of the truth."""

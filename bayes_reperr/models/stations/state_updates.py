@@ -17,6 +17,7 @@ from bayes_reperr.inference.sampling.diagnostics import rhat
 from bayes_reperr.inference.sampling.draws import thin
 from bayes_reperr.inference.sparse_covariance import SparseCovariance
 from bayes_reperr.inference.states.family_chain import FamilyStates
+from bayes_reperr.models.linear import pooled
 from bayes_reperr.models.stations.fitted import StationFit
 from bayes_reperr.models.stations.gaussian import gaussian_predictive
 from bayes_reperr.models.stations.operators.sparse_factors import SparseDraw, sparse_draws
@@ -28,6 +29,8 @@ from bayes_reperr.threads import in_parallel
 
 _DRAWS = 40
 _STATE_DRAWS = 400
+_SIZE_STEP = 0.01
+"""Dates whose errors have the same size, to this share of it, have one gain."""
 Fields = dict[str, np.ndarray]
 
 
@@ -46,19 +49,32 @@ class Cases:
     """The instrument error of each observation, (dates, sites)."""
     bias: np.ndarray
     """What each date adds to the archive's average bias, under any transform."""
+    size: np.ndarray
+    """The errors' deviations on each date over the usual ones, (dates, sites)."""
 
 
 def linear(fit: StationFit, cases: Cases) -> Fields:
-    """BLUE with R_predictive: the best linear analysis, given that the operator is uncertain."""
+    """BLUE with R_predictive at each date's size, which allows for the operator's uncertainty."""
     observations = gaussian_predictive(fit.operators, fit.estimate)
     observed = cases.observed - cases.bias
     innovations = observed - observations.mean(cases.background, cases.dates)
     seen = observations.operator @ cases.root
-    if isinstance(observations, SparsePredictive):
-        increment, variance = _sparse_update(cases.root, seen, observations.covariance, innovations)
-    else:
-        R = observations.covariance - np.diag(fit.operators["instrument_sd"].values ** 2)
-        increment, variance = _update(cases.root, seen, R, cases.instrument_sd, innovations)
+    layer = fit.stations.points.layer
+    sizes = pooled(cases.size, np.zeros(len(seen), int) if layer is None else layer)
+    steps, step_of = np.unique(np.round(np.log(sizes) / _SIZE_STEP), axis=0, return_inverse=True)
+    increment, variance = np.zeros((2, *cases.background.shape))
+    for index, size in enumerate(np.exp(_SIZE_STEP * steps)):
+        dates = step_of == index
+        scaled = seen / size[:, None]
+        if isinstance(observations, SparsePredictive):
+            update = _sparse_update(
+                cases.root, scaled, observations.covariance, innovations[dates] / size
+            )
+        else:
+            R = observations.covariance - np.diag(fit.stations.instrument_sd**2)
+            sd = cases.instrument_sd[dates]
+            update = _update(cases.root, scaled, R, sd, innovations[dates] / size)
+        increment[dates], variance[dates] = update
     analysis = cases.background + increment
     return {
         "analysis": analysis,

@@ -46,22 +46,22 @@ def archived(
     )
 
 
-def bias_in_time(
+def departures(
     observations: Predictive, temporal: TemporalModel | None, forecast: np.ndarray, dates: Dates
-) -> np.ndarray | float:
-    """What the season and the present bias add to each expected observation, as in `predict`.
+) -> tuple[np.ndarray, np.ndarray]:
+    """What each date adds to the expected observations in `predict`, and multiplies their sd by.
 
-    It is (dates, sites), on the scale of any transform; or zero, without a temporal model.
+    Both are (dates, sites), on the scale of any transform. The mean's own terms are not in them.
     """
-    if temporal is None:
-        return 0.0
-    parts = in_parts(observations, temporal, forecast, dates)
-    return np.vstack(
-        [
-            FamilyPredictive.of(predictive).median_shift(forecast[rows], dates[rows])
-            for rows, predictive in parts
-        ]
-    )
+    shifts = []
+    sizes = []
+    for rows, part in in_parts(observations, temporal, forecast, dates):
+        predictive = FamilyPredictive.of(part)
+        latent = predictive.latent
+        state = predictive.errors.family.of_forecast.transform(forecast[rows])
+        shifts.append(predictive.median_shift(forecast[rows], dates[rows]))
+        sizes.append(latent.widening(state, dates[rows]) * latent.departure[1])
+    return np.vstack(shifts), np.vstack(sizes)
 
 
 def in_parts(

@@ -14,6 +14,8 @@ from bayes_reperr.inference.sampling.target import CHAINS, Parameters
 from bayes_reperr.models.stations.estimate import Estimate
 from bayes_reperr.models.stations.gaussian import PredictiveSum, centre_of, cycle_of
 from bayes_reperr.models.stations.operators.average import Average
+from bayes_reperr.models.stations.operators.fields import FieldSums
+from bayes_reperr.models.stations.protocol import Fields
 from bayes_reperr.progress import stage
 from bayes_reperr.theory import ObservationLaw, forecast_terms
 from bayes_reperr.threads import in_parallel
@@ -23,9 +25,16 @@ _TRACED = ("representation_sd", "bias_offset")
 
 
 def site_operators(
-    estimate: Estimate, parameters: Sequence[Parameters], network: SiteNetwork, seed: int
+    estimate: Estimate,
+    parameters: Sequence[Parameters],
+    network: SiteNetwork,
+    seed: int,
+    fields: FieldSums | None = None,
 ) -> tuple[xr.Dataset, xr.Dataset]:
-    """Means and intervals of everything that depends on the sites, and the draws of a few."""
+    """Means and intervals of everything that depends on the sites, and the draws of a few.
+
+    The same draws are added to any `fields`.
+    """
     Hf = network.forecast_operator.toarray()
     errors = estimate.errors
     stated_noise = np.diag(network.sites.instrument_sd**2)
@@ -34,7 +43,7 @@ def site_operators(
     if errors.stretches:
         usual = Average.of(estimate, for_means(parameters), network, seed).error.sd ** 2
 
-    def evaluate(index: int) -> tuple[ObservationLaw, np.ndarray, dict[str, np.ndarray]]:
+    def evaluate(index: int) -> tuple[ObservationLaw, np.ndarray, Fields, dict[str, np.ndarray]]:
         draw = estimate.draw(parameters, index, seed)
         inferred = draw.inferred_noise if estimate.kind == "reports" else None
         distribution = draw.observed_by(network.truth_operator)
@@ -54,6 +63,7 @@ def site_operators(
         return (
             distribution,
             latent,
+            fields.evaluate(draw, index) if fields else {},
             {
                 "instrument_sd": np.sqrt(Ri.diagonal()),
                 "Rf": terms.observation_error,
@@ -73,8 +83,10 @@ def site_operators(
     sums = defaultdict[str, Accumulator](Accumulator)
     predictive = PredictiveSum(estimate, network)
     with stage("Deriving the operators", len(parameters)) as advance:
-        for distribution, latent, values in in_parallel(evaluate, range(len(parameters))):
+        for distribution, latent, of_map, values in in_parallel(evaluate, range(len(parameters))):
             predictive.add(distribution, latent)
+            if fields:
+                fields.add(of_map)
             for name, value in values.items():
                 sums[name].add(value)
             advance(1)

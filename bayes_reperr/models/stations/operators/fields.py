@@ -1,7 +1,6 @@
 """The posterior of the map and of the true attractor, which does not depend on the sites."""
 
 from collections import defaultdict
-from collections.abc import Sequence
 
 import numpy as np
 import xarray as xr
@@ -9,51 +8,58 @@ from scipy.sparse import csr_array
 
 from bayes_reperr.inference import sparse
 from bayes_reperr.inference.intervals import Accumulator
-from bayes_reperr.inference.quantities import with_interval
-from bayes_reperr.inference.sampling.target import Parameters
+from bayes_reperr.inference.quantities import variable, with_interval
+from bayes_reperr.inference.sampling.records import evenly
 from bayes_reperr.models.stations.estimate import Estimate
 from bayes_reperr.models.stations.protocol import Draw, Fields, MapDraw
-from bayes_reperr.progress import stage
 
-_DRAWS_OF_LARGE_TRUTH = 40
 _SMALL_TRUTH = 400
+"""With more fine cells, P_t is a mean over some of the draws, and has no interval."""
+_DRAWS_OF_LARGE_TRUTH = 40
 
 
-def field_operators(estimate: Estimate, parameters: Sequence[Parameters], seed: int) -> xr.Dataset:
-    """S, c, Q and P_t with their intervals; empty for a model that has no map."""
-    N = len(estimate.fine)
-    M = len(estimate.coarse)
-    if not isinstance(estimate.model.draw(parameters[0], np.random.default_rng(0)), MapDraw):
-        return xr.Dataset()
-    if N > _SMALL_TRUTH:
-        parameters = parameters[:: max(1, len(parameters) // _DRAWS_OF_LARGE_TRUTH)]
-    order = estimate.coarse.points.maximin()[0]
-    examples = np.unique(order[[0, M // 3, M // 2]])
+class FieldSums:
+    """Gathers S, c, Q and P_t from a stream of so many draws. A model may have none of them."""
 
-    def evaluate(draw: Draw) -> Fields:
-        assert isinstance(draw, MapDraw)
-        return draw.fields(examples)
+    def __init__(self, estimate: Estimate, draws: int) -> None:
+        self._estimate = estimate
+        order = estimate.coarse.points.maximin()[0]
+        self._examples = np.unique(order[[0, len(order) // 3, len(order) // 2]])
+        self._draws = draws
+        is_small = len(estimate.fine) <= _SMALL_TRUTH
+        self._with_truth = evenly(draws if is_small else _DRAWS_OF_LARGE_TRUTH, draws)
+        self._sums = defaultdict[str, Accumulator](Accumulator)
+        self._factors = dict[str, csr_array]()
 
-    sums = defaultdict[str, Accumulator](Accumulator)
-    factors = dict[str, csr_array]()
-    with stage("Deriving the map", len(parameters)) as advance:
-        for values in estimate.map_draws(evaluate, parameters, seed):
-            for name, value in values.items():
-                if isinstance(value, np.ndarray):
-                    sums[name].add(value)
-                else:
-                    factors[name] = factors.get(name, 0) + value / len(parameters)
-            advance(1)
+    def evaluate(self, draw: Draw, index: int) -> Fields:
+        """What `add` takes. Any thread may call this."""
+        if not isinstance(draw, MapDraw):
+            return {}
+        of_truth = draw.truth_covariances() if index in self._with_truth else {}
+        return draw.fields(self._examples) | of_truth
 
-    labels = estimate.fine.coordinates("fine_cell") | {"example": xr.Variable("example", examples)}
-    if "wavenumber" in sums:
-        per_distance = f"rad/{estimate.fine.grid.geometry.units or 'unit'}"
-        labels["wavenumber"] = xr.Variable(
-            "wavenumber", sums.pop("wavenumber").mean, {"units": per_distance}
-        )
-    variables: dict[str, xr.Variable] = {}
-    for name, total in sums.items():
-        variables |= with_interval(name, total.interval(), estimate.model_units)
-    for name, factor in factors.items():
-        variables |= sparse.to_variables(name, factor)
-    return xr.Dataset(variables, labels, {"field_draws": len(parameters)})
+    def add(self, values: Fields) -> None:
+        for name, value in values.items():
+            if isinstance(value, np.ndarray):
+                self._sums[name].add(value)
+            else:
+                self._factors[name] = self._factors.get(name, 0) + value / len(self._with_truth)
+
+    def to_dataset(self) -> xr.Dataset:
+        if not self._sums:
+            return xr.Dataset()
+        fine = self._estimate.fine
+        units = self._estimate.model_units
+        labels = fine.coordinates("fine_cell") | {"example": xr.Variable("example", self._examples)}
+        variables: dict[str, xr.Variable] = {}
+        for name, total in self._sums.items():
+            if name == "wavenumber":
+                per_distance = f"rad/{fine.grid.geometry.units or 'unit'}"
+                labels[name] = xr.Variable(name, total.mean, {"units": per_distance})
+            elif total.count == self._draws:
+                variables |= with_interval(name, total.interval(), units)
+            else:
+                variables[name] = variable(name, total.mean, units)
+        for name, factor in self._factors.items():
+            variables |= sparse.to_variables(name, factor)
+        return xr.Dataset(variables, labels, {"field_draws": self._draws})

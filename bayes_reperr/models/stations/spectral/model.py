@@ -173,6 +173,10 @@ class SpectralDraw:
         S = self._map_rows(np.arange(len(self.forecast_mean)))
         return TwoAttractors(self.truth_mean, root, S, self._offset, self._coarse_root(noise))
 
+    def truth_covariances(self) -> Fields:
+        """The spectrum, which is among the `fields`, stands in for them."""
+        return {}
+
     def fields(self, examples: np.ndarray) -> Fields:
         model = self.model
         truth, gain, noise = self._forward
