@@ -19,7 +19,7 @@ from bayes_reperr import ModelData
 
 def model(data: ModelData) -> None:
     fine, coarse = data.fine_points, data.coarse_points
-    fine_sd, coarse_sd = np.nanstd(data.truth, axis=0), data.forecast.std(axis=0)
+    fine_sd, coarse_sd = one_scale(data.truth), one_scale(data.forecast)
 
     Pt = deterministic("Pt", regressions("fine", data.distance(fine, fine), fine_sd)[1])
     mean = sample("truth_mean", Normal(np.nanmean(data.truth, axis=0), 10 * fine_sd))
@@ -44,6 +44,10 @@ def weights(name: str, distance: np.ndarray) -> Array:
     rank, used = 1 + distance.argsort(axis=1).argsort(axis=1), np.isfinite(distance)
     sd = jnp.exp(level / 2) * rank[used] ** (-softplus(decay) / 2)
     return jnp.zeros(used.shape).at[used].set(sample(name, Normal(0, sd)))
+
+
+def one_scale(series: np.ndarray) -> np.ndarray:
+    return np.full(series.shape[1], np.median(np.nanstd(series, axis=0)))
 
 
 def regressions(name: str, distance: np.ndarray, size: np.ndarray) -> tuple[Array, Array]:

@@ -24,7 +24,7 @@ def model(data: ModelData) -> None:
     sites, across = data.fine_points, data.distance(data.fine_points, data.coarse_points)
     nearest = np.eye(across.shape[1])[across.argmin(axis=1)]
     innovations = data.truth - data.forecast @ nearest.T
-    size = np.nanstd(innovations, axis=0)
+    size = np.full(len(sites), np.median(np.nanstd(innovations, axis=0)))
     level, Pf = data.forecast.mean(axis=0), np.atleast_2d(np.cov(data.forecast.T))
 
     spread, unresolved = regressions("sites", data.distance(sites, sites), size)

@@ -89,7 +89,7 @@ def fit(
         map: "linear", "flexible", or your own map, as a function or its file.
         sparse: For "sites": keep R_f as a sparse factor, as thousands of sites need.
         periodic: Wrap the x and y axes.
-        cycles: Any of "daily" and "seasonal", to fit in the mean of both fields.
+        cycles: Any of "daily" and "seasonal", to put in the mean whether or not the data show them.
         covariates: Columns of `obs` that inform the prior of a site's bias. By default, elevation.
 
     The errors:

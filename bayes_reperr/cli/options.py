@@ -79,7 +79,7 @@ TimeTolerance = Annotated[
     Option(metavar="MINUTES", help="How far apart paired times may be. [default: 15 at most]"),
 ]
 Periodic = Annotated[bool, Option("--periodic", help="Wrap the x and y axes.")]
-Cycles = Annotated[str, Option(metavar="daily,seasonal", help="Cycles in the mean.")]
+Cycles = Annotated[str, Option(metavar="daily,seasonal", help="Cycles that the mean must have.")]
 QcPass = Annotated[str, Option(metavar="A,B", help="The quality flags to keep. [default: 0]")]
 Covariates = Annotated[
     str | None, Option(metavar="A,B", help="Columns that inform the bias. [default: elevation]")

@@ -105,21 +105,19 @@ def test_a_saved_fit_answers_for_other_sites(fit, folder):
 
 
 def test_the_operators_are_the_closed_forms_of_the_draws(fit):
-    """Exactly, before each draw is resized for the errors' persistence; and nearly so after."""
-    plain = replace(fit._estimate, persistence=None)
-    unsized, _ = site_operators(plain, thin(fit.posterior, 400)[0], fit._model.network, 0)
-    draws = [closed_forms(law, SYSTEM.network) for law in fit.attractors(400)]
+    draws = [closed_forms(law, SYSTEM.network) for law in fit.attractors(1200)]
     names = {"Rf": "observation_error", "Rf_star": "effective_error", "G2": "truth_gain"}
     for name, field in names.items():
         mean = np.mean([getattr(draw, field) for draw in draws], axis=0)
-        assert_allclose(unsized[name], mean, atol=1e-8)
-        assert np.linalg.norm(fit.operators[name] - mean) < 0.005 * np.linalg.norm(mean)
+        assert_allclose(fit.operators[name], mean, atol=1e-8)
 
 
 def test_sparse_factors_stand_in_for_large_matrices(fit, monkeypatch, tmp_path):
     monkeypatch.setattr(protocol, "LARGEST_TRUTH", 0)
     monkeypatch.setattr(protocol, "LARGEST_MAP", 0)
-    stored = fields.field_operators(fit._estimate, thin(fit.posterior, 400)[0], 0)
+    sums = fields.FieldSums(fit._estimate, 400)
+    site_operators(fit._estimate, thin(fit.posterior, 400)[0], fit._model.network, 0, sums)
+    stored = sums.to_dataset()
     W, left, right = (
         sparse.from_variables(name, stored).toarray()
         for name in ("truth_whitening", "map_left", "map_right")

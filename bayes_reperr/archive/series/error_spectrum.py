@@ -28,7 +28,12 @@ class ErrorSpectrum(NamedTuple):
     def of_products(self) -> float:
         """The same for a covariance: (1 + r^2) / (1 - r^2) at a lag-one r, or more with tails."""
         serial = (self.power[1:] ** 2).mean() / self.power[1:].mean() ** 2
-        return float(serial * (self.kurtosis - 1) / 2)
+        return float(serial * self.of_tails)
+
+    @property
+    def of_tails(self) -> float:
+        """The part of that which is not from persistence."""
+        return (self.kurtosis - 1) / 2
 
     def coloured(self, series: np.ndarray) -> np.ndarray:
         """Z for which Z' Z = X' C X, where X is (dates, any) and C the errors' correlation."""

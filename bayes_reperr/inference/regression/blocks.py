@@ -232,7 +232,7 @@ def reduce_block(
         spectrum: That of the residuals. Without one, they are white and Gaussian.
         counted: The dates that count, (dates, points).
         guesses: Patterns for the first group's coefficients, (points, size, any). The prior is
-            centred on the blend of them that suits the other points.
+            centred on the blend of them that suits the other points. A field has none.
         centre: The prior mean of the coefficients apart from that, (points, k), if not zero.
     """
     regressors = np.hstack(list(groups.values()))
@@ -252,7 +252,9 @@ def reduce_block(
     sample = np.flatnonzero(own_dates == own_dates.max())[:: 1 + points // _POINTS_TIMED]
     table, columns = _extract(series, regressors[sample])
     neighbours = next(iter(groups.values())).shape[1]
-    weights = serial_weights.of_columns(table, columns, neighbours, spectrum)
+    weights = serial_weights.of_columns(
+        table, columns, neighbours, spectrum, of_field=guesses is None
+    )
     squares = serial_weights.expected_squares(own_dates, spectrum)
     count = serial_weights.counts(gram, weights, squares, dates)
     of_variance = squares * weights[-1]

@@ -21,12 +21,19 @@ _IDLE = 1e-3
 
 
 def of_columns(
-    table: np.ndarray, regressors: np.ndarray, neighbours: int, spectrum: ErrorSpectrum
+    table: np.ndarray,
+    regressors: np.ndarray,
+    neighbours: int,
+    spectrum: ErrorSpectrum,
+    *,
+    of_field: bool = False,
 ) -> np.ndarray:
     """1 / (q_j' C q_j), and last the weight of the residual: (k + 1,).
 
     The q_j are pooled over some points, whose `regressors` are columns of the table. The first are
-    `neighbours`. Their coefficients are covariances of the errors, and take the residual's weight.
+    `neighbours`. Their coefficients and the residual make up a covariance, and so share the weight
+    of the errors' products. A field may persist more than its errors, and then its neighbours share
+    the weight of the nearest.
     """
     table = table - table.mean(axis=0)
     plain = sums_by_point(table.T, regressors, None).gram
@@ -35,8 +42,12 @@ def of_columns(
     whiten = np.linalg.inv(np.linalg.cholesky(plain + floor))
     lengths, variances = ((whiten @ gram * whiten).sum(axis=(0, 2)) for gram in (plain, coloured))
     weights = (lengths + _IDLE) / (variances + _IDLE * spectrum.of_products)
-    weights[:neighbours] = 1 / spectrum.of_products
-    return np.append(weights, 1 / spectrum.of_products)
+    of_covariances = 1 / spectrum.of_products
+    if of_field and neighbours:
+        of_covariances = min(of_covariances, weights[0] / spectrum.of_tails)
+    weights[:neighbours] = of_covariances
+    # Nearly collinear regressors leave the last digits to the order in which the dates were summed.
+    return np.append(weights, of_covariances).round(4)
 
 
 def expected_squares(dates: np.ndarray, spectrum: ErrorSpectrum) -> np.ndarray:

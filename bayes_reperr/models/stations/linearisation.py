@@ -13,7 +13,6 @@ from bayes_reperr.inference.temporal.model import TemporalModel
 from bayes_reperr.models.linear import Batch, ByDate, Linearisation, ObservingSystem, Period
 from bayes_reperr.models.stations.fitted import StationFit
 from bayes_reperr.models.stations.gaussian import gaussian_predictive
-from bayes_reperr.models.stations.temporal import departures
 
 
 def linearise(fit: StationFit, sites: np.ndarray) -> Linearisation:
@@ -88,10 +87,16 @@ def period_of(
 
 def by_date(fit: StationFit, dates: Dates) -> ByDate:
     linear = gaussian_predictive(fit.operators, fit.estimate)
-    usual = np.tile(linear.forecast_mean, (len(dates), 1)) + linear.seasons(dates)
     terms = linear.cycles.terms(dates) @ linear.cycle.T
-    shift, size = departures(linear, fit.temporal, usual, dates)
-    return ByDate(terms + shift, size, terms)
+    shift = terms.copy()
+    size = np.ones_like(terms)
+    temporal = fit.temporal
+    if temporal and temporal.clock.can_place(dates):
+        no_anomalies = np.zeros((len(dates), len(linear.forecast_mean)))
+        for run, moments in temporal.moments(dates, no_anomalies):
+            shift[run] += moments.mean
+            size[run] = moments.sd / linear.sd
+    return ByDate(shift, size * linear.cycles.widening(dates)[:, None], terms)
 
 
 def _slopes(temporal: TemporalModel, date: Dates, cells: int) -> np.ndarray:
