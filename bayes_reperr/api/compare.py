@@ -10,6 +10,7 @@ import xarray as xr
 
 from bayes_reperr.api.folders import opened
 from bayes_reperr.errors import InputError, listing
+from bayes_reperr.inference.evaluation.gross_errors import as_reported
 from bayes_reperr.inference.evaluation.scores import POINT_MASS, Scores, differences, sum_by_date
 from bayes_reperr.output import Location
 from bayes_reperr.results.fit import Fit
@@ -101,6 +102,7 @@ def _aligned(held_out: list[xr.Dataset], names: list[str]) -> list[xr.Dataset]:
     first = held_out[0]
     if len(times) < 5:
         raise InputError("These fits held out different dates. Compare fits of the same data.")
+    times = _screened_alike(held_out, times)
     aligned = []
     floor = 0 if any(POINT_MASS in scored.attrs for scored in held_out) else -np.inf
     for name, scored in zip(names, held_out, strict=True):
@@ -118,6 +120,21 @@ def _aligned(held_out: list[xr.Dataset], names: list[str]) -> list[xr.Dataset]:
                 "the same data, in the same units."
             )
     return aligned
+
+
+def _screened_alike(held_out: list[xr.Dataset], times: np.ndarray) -> np.ndarray:
+    """A date's score is of all its observations together, so every fit must have kept the same."""
+    counts = [
+        (as_reported(scored).count("site") - scored["observed"].count("site")).sel(time=times)
+        for scored in held_out
+    ]
+    is_alike = np.ptp(counts, axis=0) == 0
+    if is_alike.sum() < _FEWEST_TIMES:
+        raise InputError(
+            "On nearly every date, one of these fits has screened out gross errors that another "
+            "has kept. Take those observations out of the table, and fit both again."
+        )
+    return times[is_alike]
 
 
 def _of_the_same_observations(held_out: list[xr.Dataset], names: list[str]) -> list[xr.Dataset]:

@@ -113,7 +113,9 @@ def test_gross_errors_are_found_and_kept_out_of_rf(tmp_path):
         for pair in (("gaussian", "gaussian"), ("gross", "gross"), ("gross", "gaussian"))
     )
     assert_allclose(robust, clean, rtol=0.1)
-    assert (naive > 2 * clean).all()
+    # The default screening takes out most of the 3.75 that they add, but not the small ones.
+    assert (naive > 1.1 * clean).all()
+    assert (naive < clean + 1).all()
     probability = fitted("gross", "gross").gross_probability.values
     assert probability[SPOILED & (abs(WILD) > 6)].min() > 0.95
     assert probability[~SPOILED].mean() < 0.02

@@ -193,4 +193,4 @@ def test_a_fit_that_has_not_settled_fails(monkeypatch):
     monkeypatch.setattr(family_rounds, "MOST_ROUNDS", 2)
     found = inferred.__wrapped__("dense", "student")
     scores = Scores(1, 1, 1, 0.9)
-    assert "had not settled after 2 rounds" in " ".join(failures(found, scores))
+    assert "had not settled after 2 rounds" in " ".join(failures(found, found.operators, scores))

@@ -186,12 +186,11 @@ def test_an_unconverged_fit_exits_3_and_so_does_every_use_of_it(tmp_path, capsys
 def test_nan_is_a_failure(fit):
     summary, broken = fit.summary, fit.operators.assign(G2=fit.operators["G2"] * np.nan)
     inferred = SimpleNamespace(
-        operators=broken,
         diagnostics=summary.diagnostics,
         derived=summary.diagnostics,
         estimate=SimpleNamespace(adapted=None),
     )
-    reasons = failures(inferred, summary.held_out["fit"])
+    reasons = failures(inferred, broken, summary.held_out["fit"])
     assert reasons == ["The result holds NaN or infinity, in G2."]
     assert not replace(summary, failures=reasons).converged
 

@@ -126,7 +126,8 @@ def test_a_sweep_of_the_dates_with_gaps_leaves_the_sums_of_all():
 
     chain, shared = target.rest(default_rng(0)), {f"error_{k}": x for k, x in target.start.items()}
     before = chain.state.innovations
-    block, sums, _ = chain.expected_sums([shared])
+    chain.sweep(shared)
+    block, sums = chain._block, chain._sums()
     after, table = chain.state.innovations, chain.state.table(series)
     assert ((before != after) == (series.counted & ~series.present)).all()
     assert_allclose(chain.data.gram, block.on(table, series.counted).data.gram, atol=1e-7)

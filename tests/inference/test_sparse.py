@@ -156,7 +156,9 @@ def test_an_analysis_with_the_factor_is_blue(fits):
     )
     for date, miss in enumerate(misses.values - predicted["mean"].values):
         H = sparse.operators["HGp"].values[seen := np.isfinite(miss)]
-        K = B @ H.T @ np.linalg.inv(H @ B @ H.T + R[seen][:, seen])
+        size = np.mean(predicted["sd"].values[date] / np.sqrt(R.diagonal()))
+        size = np.exp(np.round(np.log(size), 2))
+        K = B @ H.T @ np.linalg.inv(H @ B @ H.T + size**2 * R[seen][:, seen])
         assert_allclose((found["analysis"] - forecast)[date].values.ravel(), K @ miss[seen])
         assert_allclose(found["analysis_sd"][date].values.ravel() ** 2, (B - K @ H @ B).diagonal())
     other = bayes_reperr.assimilate(dense, forecast, obs)

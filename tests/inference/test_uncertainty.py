@@ -1,5 +1,7 @@
 """What a fit says of its own uncertainty: what the dates are worth, and how predictions widen."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 import xarray as xr
@@ -67,9 +69,11 @@ def test_white_errors_under_a_persistent_forecast_leave_each_its_own_uncertainty
     assert_allclose(sd["Pf"].diagonal(), Pf * np.sqrt(2 * 1.81 / 0.19 / DATES), rtol=0.25)
 
     scores, traces = Scores(1, 1, 1, 0.9), found.posterior["derived"]
-    assert not failures(found, scores)
+    assert not failures(found, operators, scores)
     traces["bias_offset"].values[0] += 2 * sd["bias_offset"]
-    assert "The chains disagree on R_f or the bias" in failures(found, scores)[0]
+    assert (
+        "The chains disagree on R_f or the bias" in failures(replace(found), operators, scores)[0]
+    )
 
 
 @pytest.mark.slow

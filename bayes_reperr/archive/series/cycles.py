@@ -3,13 +3,14 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from itertools import product
+from operator import itemgetter
 from typing import NamedTuple
 
 import numpy as np
 from numpy.polynomial.legendre import legvander
 
 from bayes_reperr.archive.dates import Dates
-from bayes_reperr.archive.series.gaps import mean_of_present
+from bayes_reperr.archive.series.gaps import mean_of_present, variance_of_present
 from bayes_reperr.archive.series.streams import Series, Stream, first_row, summed
 from bayes_reperr.errors import InputError, listing
 
@@ -18,8 +19,8 @@ DRIFT = "drift"
 _WAVES = {"cos1": (np.cos, 1), "sin1": (np.sin, 1), "cos2": (np.cos, 2), "sin2": (np.sin, 2)}
 PRIOR_DATES = 0.5
 """The weight of a coefficient's normal prior about zero, which bounds an unseen season."""
-_SHARED_DATES = 2.0
-"""The weight of what all series have in common, in one that has gaps."""
+_SHARED_DATES = 2.0 * 3 ** np.arange(8)
+"""The weights that what all series have in common may have, in one that has gaps."""
 DRIFT_SIZES = (1, 2, 4, 8)
 DATES_A_TERM = 35
 """The fewest for each term of a drift, after the first."""
@@ -139,9 +140,26 @@ class Cycles:
         )
         identity = np.eye(len(self))
         shared = np.linalg.solve(grams.sum(axis=0) + PRIOR_DATES * identity, products.sum(axis=1))
-        information = products.T + _SHARED_DATES * shared
-        shrunk = np.linalg.solve(grams + _SHARED_DATES * identity, information[..., None])
-        return np.where(present.all(axis=0), amplitudes, shrunk[..., 0].T)
+        departures = values - (terms @ shared)[:, None]
+        noise = (self.inflation or 1) * variance_of_present(departures, prior_dates=5)
+        own = self._shrunk(grams, products.T - grams @ shared, noise)
+        return np.where(present.all(axis=0), amplitudes, (shared + own).T)
+
+    def _shrunk(self, grams: np.ndarray, products: np.ndarray, noise: np.ndarray) -> np.ndarray:
+        """Each series' ridge regression, at the penalties of highest evidence over them all.
+
+        The cycles have one penalty, and the drift another.
+        """
+
+        def regressed(weights: tuple[float, float]) -> tuple[float, np.ndarray]:
+            penalty = np.where(self.is_drift, *weights)
+            precision = grams + np.diag(penalty)
+            coefficients = np.linalg.solve(precision, products[..., None])[..., 0]
+            explained = (coefficients * products).sum(axis=1) / noise.clip(1e-150)
+            complexity = np.linalg.slogdet(precision / penalty)[1]
+            return float((explained - complexity).sum()), coefficients
+
+        return max(map(regressed, product(_SHARED_DATES, repeat=2)), key=itemgetter(0))[1]
 
     def check_reach(self, dates: Dates) -> None:
         """Refuse the dates on which the cycles are less certain than one observation."""

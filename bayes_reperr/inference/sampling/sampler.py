@@ -97,7 +97,7 @@ def with_whole_draws(samples: Samples, seed: int) -> Samples:
         kept = evenly(int(target.recorded * draws), draws)
         watched = []
         whole = []
-        for index, rest in enumerate(swept(target, chain_draws, rngs[chain])):
+        for index, rest in enumerate(swept(target, chain_draws, rngs[chain], target.sweeps)):
             watched.append(rest.watched())
             if index in kept:
                 whole.append(rest.recorded())
@@ -109,13 +109,16 @@ def with_whole_draws(samples: Samples, seed: int) -> Samples:
     return replace(samples, recorded=whole, derived=_of_whole_draws(watched, target.recorded))
 
 
-def swept(target: Target, draws: Arrays, rng: np.random.Generator) -> Iterator[Conditionals]:
-    """The rest of a model after one sweep for each of these draws, and one to begin with."""
+def swept(
+    target: Target, draws: Arrays, rng: np.random.Generator, sweeps: int = 1
+) -> Iterator[Conditionals]:
+    """The rest of a model after so many sweeps for each of these draws, and one to begin with."""
     assert target.rest
     rest = target.rest(rng)
     rest.sweep({name: values[0] for name, values in draws.items()})
     for values in zip(*draws.values(), strict=True):
-        rest.sweep(dict(zip(draws, values, strict=True)))
+        for _ in range(sweeps):
+            rest.sweep(dict(zip(draws, values, strict=True)))
         yield rest
 
 

@@ -109,7 +109,9 @@ def finished(
             temporal = TemporalModel.of(errors, estimate.added_latent_noise(network), seed)
             estimate = replace(estimate, in_time=temporal)
             _, mean, size = temporal.seasons(dates, errors.anomalies)
-            jumps = breaks((errors.errors - mean) / size, errors.present, errors.tiles)
+            jumps = breaks(
+                (errors.errors + errors.drift - mean) / size, errors.present, errors.tiles
+            )
             advance(1)
 
     observations = predictive_of(estimate, operators, tree)

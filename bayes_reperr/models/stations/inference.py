@@ -36,6 +36,8 @@ from bayes_reperr.models.stations.sites.series import MOST_WATCHED
 from bayes_reperr.models.stations.temporal import archived
 from bayes_reperr.progress import stage
 
+_MORE_SWEEPS = 4
+
 
 @dataclass(frozen=True, eq=False)
 class Inferred:
@@ -79,12 +81,13 @@ def infer(
 def with_enough_draws(
     from_samples: Callable[[list[Samples]], Inferred], samples: list[Samples], seed: int
 ) -> Inferred:
-    """Double the draws if the parameters have converged, and what follows from them has not."""
+    """Draw and sweep more if the parameters have converged, and what follows from them has not."""
     inferred = from_samples(samples)
     if inferred.derived.mixed or not inferred.diagnostics.converged:
         return inferred
     draws = 2 * samples[0].positions.shape[1]
-    return from_samples([sample(part.target, seed=seed, draws=draws) for part in samples])
+    targets = [replace(part.target, sweeps=_MORE_SWEEPS * part.target.sweeps) for part in samples]
+    return from_samples([sample(target, seed=seed, draws=draws) for target in targets])
 
 
 def _from_samples(

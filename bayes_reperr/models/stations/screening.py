@@ -63,6 +63,7 @@ def screened_observations(
     dates: Dates,
     notes: Notes,
     role: str = "forecast",
+    fate: str = "but used",
 ) -> np.ndarray:
     """Screen innovations against the climatological spread, which no sound forecast exceeds."""
     family = fit.estimate.errors.family
@@ -94,7 +95,7 @@ def screened_observations(
             )
     far = (sizes > _SUSPECT) & ~wild
     where = listing(fit.operators["site"].values[far.any(axis=0)])
-    why = f"over {_SUSPECT} deviations from the {role}, but used: {where}"
+    why = f"over {_SUSPECT} deviations from the {role}, {fate}: {where}"
     notes.add(far.sum(), "observations", why)
     return observed
 

@@ -104,8 +104,9 @@ def _screened(fit: StationFit, new: Archive, network: SiteNetwork, notes: Notes)
     observed = new.seen_by(network.truth_operator)
     old_sites = fit.operators.sizes["site"]
     odd = Notes()
+    fate = "and used unless they are screened out"
     observed[:, :old_sites] = screened_observations(
-        fit, observed[:, :old_sites], new.forecast, new.dates, odd
+        fit, observed[:, :old_sites], new.forecast, new.dates, odd, fate=fate
     )
     departures = np.abs(observed - new.forecast @ network.forecast_operator.T)[:, old_sites:]
     far = departures > _FAR * np.nanstd(fit.held_out["observed"].values)
