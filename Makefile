@@ -18,7 +18,7 @@ BY_VERSION := api/test_stored_results.py theory \
 	$(addprefix inference/test_,anywhere.py user_models.py)
 
 STUDIES := theory.paper_figures \
-	$(addprefix inference.,anywhere_calibration) \
+	$(addprefix inference.,anywhere_calibration approximations) \
 	$(addprefix inference.,archive_length blue_loss coverage daily_updates false_alarms families) \
 	$(addprefix inference.,fit_calibration joint_calibration rank_calibration time_scales worlds) \
 	$(addprefix real_data.,anywhere experiments field_families gallery held_out predictors) \

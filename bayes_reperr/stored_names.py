@@ -21,7 +21,8 @@ _NAMES = {
     # Their errors in time.
     "Belief": "mean covariance",
     "Clock": "origin step year_length time_of_day",
-    "Cycles": "names centre inverse drift inflation usual_variance",
+    "Cycles": "names centre inverse drift inflation usual_variance gappy",
+    "GappyTerms": "coefficients centre covariance",
     "Drift": "size start end year_length",
     "ErrorDynamics": "rates variances drift white",
     "Latest": "time patterns reported",

@@ -6,7 +6,7 @@ import numpy as np
 import xarray as xr
 
 from bayes_reperr.archive.units import squared
-from bayes_reperr.inference.intervals import PROBABILITY, Interval
+from bayes_reperr.inference.intervals import PROBABILITY, Accumulator, Interval
 
 
 class OperatorEntry(NamedTuple):
@@ -121,6 +121,13 @@ def with_mixed_units(dataset: xr.Dataset) -> xr.Dataset:
         if along and not free:
             array.attrs["units"] = f"mixed: see {' and '.join(sorted(along))}"
     return dataset
+
+
+def summarised(name: str, total: Accumulator, draws: int, units: str) -> dict[str, xr.Variable]:
+    """The posterior mean, with its interval if it rests on all the `draws`."""
+    if total.count < draws:
+        return {name: variable(name, total.mean, units)}
+    return with_interval(name, total.interval(), units)
 
 
 def with_interval(name: str, interval: Interval, units: str) -> dict[str, xr.Variable]:

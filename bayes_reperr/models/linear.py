@@ -17,6 +17,7 @@ from bayes_reperr.inference.temporal.augmented import AugmentedErrors
 
 Matrix: TypeAlias = np.ndarray | csr_array
 _PATCH = 600
+_UNLIKE = 1.5
 
 
 @dataclass(frozen=True, eq=False)
@@ -141,10 +142,15 @@ def pooled(sizes: np.ndarray, layer: np.ndarray) -> np.ndarray:
     """The mean over each layer, along the last axis.
 
     Sizes that differ between close sites would turn a shared error into a local one, and so spoil
-    what their correlations tell.
+    what their correlations tell. A site that is far less sure than the rest keeps its own.
     """
-    is_member = layer[:, None] == np.unique(layer)
-    return np.asarray(sizes @ is_member / is_member.sum(axis=0) @ is_member.T)
+    result = sizes.copy()
+    for index in np.unique(layer):
+        own = sizes[..., layer == index]
+        limit = _UNLIKE * np.median(own, axis=-1, keepdims=True)
+        mean = own.clip(max=limit).mean(axis=-1, keepdims=True)
+        result[..., layer == index] = np.where(own > limit, own, mean)
+    return result
 
 
 def central_patch(rows: Observations) -> Observations:

@@ -33,7 +33,8 @@ def with_exact(fit: Fit, system: GaussianSystem) -> Fit:
     """Add the true values to the operators, as in `Rf_exact`."""
     operators = fit.operators
     exact = exact_operators(system, operators["forecast_mean"].values)
-    known = [n for n in exact if n in operators and exact[n].shape == operators[n].shape]
+    with_intervals = (name for name in exact if f"{name}_lower" in operators)
+    known = [name for name in with_intervals if exact[name].shape == operators[name].shape]
     return replace(fit, operators=operators.assign({f"{n}_exact": exact[n] for n in known}))
 
 

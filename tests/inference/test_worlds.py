@@ -15,7 +15,7 @@ from bayes_reperr.validation.worlds import Recovery, default_problem
 
 pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore::bayes_reperr.DataWarning")]
 MODELS = ["sites", "anywhere"]
-SMALL = World(sites=8, dates=200, gross=0.01).simulate()
+SMALL = World(sites=8, dates=200, slope_sd=0.01, gross=0.01).simulate()
 
 
 def recovered(world, seed):
@@ -66,6 +66,34 @@ def test_slopes_that_are_each_stations_own_do_not_lower_a_shared_error():
     assert np.mean([recovered(world, seed)[0] for seed in range(16)]) == pytest.approx(1, abs=0.06)
 
 
+def test_gaps_in_persistent_errors_do_not_raise_rf():
+    """The ratio's standard error is 0.013."""
+    world = World(sites=30, dates=300, lag_one=0.8, slope_sd=0.02, missing=0.4)
+    assert np.mean([recovered(world, seed)[0] for seed in range(6)]) == pytest.approx(1, abs=0.06)
+
+
+def test_a_station_is_unsure_of_a_season_that_it_has_missed():
+    """Each station's season has a phase of its own, and two have only 120 dates."""
+    forecast, obs, *_ = World(sites=8, dates=970).simulate()
+    day = (obs["time"] - obs["time"].min()).dt.days
+    site = obs["site"].factorize()[0]
+    obs["value"] += 2 * np.cos(2 * np.pi * (day / 365.25 + site / 8))
+    fit = fitted(obs[day.between(610 * (site < 2), 729)], forecast, "sites")
+    predicted = bayes_reperr.predict(fit, forecast[730:])
+    errors = obs["value"][day >= 730].to_numpy().reshape(-1, 8) - predicted["mean"]
+    assert ((abs(errors) < 1.645 * predicted["sd"]).mean("time") > 0.75).all()
+    assert predicted["sd"][-1, 0] > 1.5 * predicted["sd"][-1, 7]
+
+
+def test_gross_errors_show_under_each_platforms_own_season():
+    forecast, obs, *_ = World(sites=6, gross=0.01).simulate()
+    phase = obs["time"].dt.dayofyear / 365 + obs["site"].factorize()[0] / 6
+    obs["value"] += 4 * np.cos(2 * np.pi * phase)
+    assert (fitted(obs, forecast, "anywhere").gross_probability > 0.5).sum() == obs[
+        "is_gross"
+    ].sum()
+
+
 @pytest.mark.parametrize("model", MODELS)
 def test_gross_errors_are_listed_and_stay_out_of_rf(model):
     """The variance has a standard error of 0.01."""
@@ -104,14 +132,15 @@ def test_late_and_corrected_observations_count_as_if_on_time(model, tmp_path):
     assert "(1): unlike the fit's own" in notes
     refit = fitted(SMALL.obs, SMALL.forecast, model)
     assert (fit.gross_probability > 0.5).sum() == SMALL.obs["is_gross"].sum()
-    for name in ("bias_offset", "representation_sd"):
-        assert_allclose(fit.operators[name], refit.operators[name], atol=0.01)
+    found, exact = (bayes_reperr.predict(one, SMALL.forecast) for one in (fit, refit))
+    for name in ("mean", "sd"):
+        assert np.abs(found[name] - exact[name]).mean() < 0.01
 
 
 @pytest.mark.parametrize("model", MODELS)
 def test_every_command_takes_off_one_mean_and_leaves_the_errors_about_it(model, tmp_path):
     """A seasonal and a daily bias, of 2 K and 1 K. The variance has a standard error of 0.005."""
-    world = World(sites=5, dates=900, dates_a_day=2, seasonal_bias=2, daily_bias=1)
+    world = World(sites=5, dates=900, dates_a_day=2, slope_sd=0.01, seasonal_bias=2, daily_bias=1)
     forecast, obs, *_, expected = world.simulate()
     obs = obs.drop(columns="is_gross")
     fit = bayes_reperr.fit(obs=obs[: 5 * 800], forecast=forecast, model=model, progress=False)
@@ -135,7 +164,7 @@ def test_every_command_takes_off_one_mean_and_leaves_the_errors_about_it(model, 
 
     bayes_reperr.export(fit, to="dapper", out=tmp_path / "dapper.npz")
     arrays = np.load(tmp_path / "dapper.npz")
-    x, y = arrays["cells"].astype(int).T
+    y, x = arrays["cells"].astype(int).T
     linear = background.values[:, y, x] @ arrays["H"].T
     assert np.abs(linear + arrays["offset_by_date"][800:900] - mean).mean() < 0.03
     assert arrays["R"].diagonal().mean() == pytest.approx(0.25, abs=0.03)

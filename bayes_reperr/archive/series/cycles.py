@@ -1,17 +1,16 @@
 """The terms of a mean in time: daily and seasonal cycles of two harmonics each, and a drift."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass, field
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, field, replace
 from itertools import product
-from operator import itemgetter
 from typing import NamedTuple
 
 import numpy as np
 from numpy.polynomial.legendre import legvander
 
 from bayes_reperr.archive.dates import Dates
-from bayes_reperr.archive.series.gaps import mean_of_present, variance_of_present
-from bayes_reperr.archive.series.streams import Series, Stream, first_row, summed
+from bayes_reperr.archive.series.gappy_terms import GappyTerms
+from bayes_reperr.archive.series.streams import Series, first_row, summed
 from bayes_reperr.errors import InputError, listing
 
 CYCLES = ("daily", "seasonal")
@@ -19,8 +18,6 @@ DRIFT = "drift"
 _WAVES = {"cos1": (np.cos, 1), "sin1": (np.sin, 1), "cos2": (np.cos, 2), "sin2": (np.sin, 2)}
 PRIOR_DATES = 0.5
 """The weight of a coefficient's normal prior about zero, which bounds an unseen season."""
-_SHARED_DATES = 2.0 * 3 ** np.arange(8)
-"""The weights that what all series have in common may have, in one that has gaps."""
 DRIFT_SIZES = (1, 2, 4, 8)
 DATES_A_TERM = 35
 """The fewest for each term of a drift, after the first."""
@@ -73,6 +70,8 @@ class Cycles:
     """By how much the errors' persistence multiplies a term's variance, or zero if not known."""
     usual_variance: float = 0.0
     """The mean over the archive of `inflation` times `leverage`."""
+    gappy: GappyTerms | None = None
+    """Of the innovations, if they have gaps."""
 
     @classmethod
     def over(cls, names: Sequence[str], dates: Dates, drift_terms: int = 0) -> "Cycles":
@@ -113,53 +112,43 @@ class Cycles:
         terms = self.terms(dates)
         return np.asarray(((terms @ self.inverse) * terms).sum(axis=1))
 
-    def widening(self, dates: Dates) -> np.ndarray:
-        """The deviation of an observation about the fitted terms, over that on a usual date."""
-        return np.sqrt((1 + self.inflation * self.leverage(dates)) / (1 + self.usual_variance))
+    def widening(self, dates: Dates, variances: np.ndarray) -> np.ndarray:
+        """Each site's deviation about the fitted terms, over that on a usual date: (dates, sites).
+
+        The `variances` are those on a usual date.
+        """
+        added = np.outer(self.inflation * self.leverage(dates), np.ones(len(variances)))
+        if self.gappy:
+            added = np.maximum(added, self.gappy.variances(self.terms(dates)) / variances)
+        return np.sqrt((1 + added) / (1 + self.usual_variance))
 
     def amplitudes(self, values: Series, dates: Dates) -> np.ndarray:
-        """The terms' coefficients in the archive's series, (terms, series).
-
-        A series with gaps is fitted on its own dates, and shrinks toward what all have in common.
-        """
-        terms = self.terms(dates)
+        """The terms' coefficients in series that have no gaps, (terms, series)."""
         if not len(self):
             return np.zeros((0, len(first_row(values))))
-        if isinstance(values, Stream):  # Which has no gaps.
-            origin = first_row(values)
-            return self.inverse @ summed(
-                lambda rows, design: design.T @ (rows - origin), values, terms
-            )
-        present = np.isfinite(values)
-        products = terms.T @ np.nan_to_num(values - mean_of_present(values))
-        amplitudes = self.inverse @ products
-        if present.all():
-            return amplitudes
-        grams = np.stack(
-            [(centred := terms[p] - mean_of_present(terms[p])).T @ centred for p in present.T]
+        origin = first_row(values)
+        products = summed(lambda rows, terms: terms.T @ (rows - origin), values, self.terms(dates))
+        return np.asarray(self.inverse @ products)
+
+    def with_gaps(self, values: np.ndarray, dates: Dates, layers: Iterable[np.ndarray]) -> "Cycles":
+        """With the coefficients of series that may have gaps. Only a layer's sites share any."""
+        sites = values.shape[1]
+        size = len(self)
+        whole = GappyTerms(
+            np.zeros((sites, size)), np.zeros((sites, size)), np.zeros((sites, size, size))
         )
-        identity = np.eye(len(self))
-        shared = np.linalg.solve(grams.sum(axis=0) + PRIOR_DATES * identity, products.sum(axis=1))
-        departures = values - (terms @ shared)[:, None]
-        noise = (self.inflation or 1) * variance_of_present(departures, prior_dates=5)
-        own = self._shrunk(grams, products.T - grams @ shared, noise)
-        return np.where(present.all(axis=0), amplitudes, (shared + own).T)
-
-    def _shrunk(self, grams: np.ndarray, products: np.ndarray, noise: np.ndarray) -> np.ndarray:
-        """Each series' ridge regression, at the penalties of highest evidence over them all.
-
-        The cycles have one penalty, and the drift another.
-        """
-
-        def regressed(weights: tuple[float, float]) -> tuple[float, np.ndarray]:
-            penalty = np.where(self.is_drift, *weights)
-            precision = grams + np.diag(penalty)
-            coefficients = np.linalg.solve(precision, products[..., None])[..., 0]
-            explained = (coefficients * products).sum(axis=1) / noise.clip(1e-150)
-            complexity = np.linalg.slogdet(precision / penalty)[1]
-            return float((explained - complexity).sum()), coefficients
-
-        return max(map(regressed, product(_SHARED_DATES, repeat=2)), key=itemgetter(0))[1]
+        groups = np.minimum(np.arange(size), size - self.drift.size) // 2  # A harmonic is a pair.
+        terms = self.terms(dates)
+        for members in layers:
+            part = GappyTerms.of(
+                values[:, members], terms, groups, PRIOR_DATES, self.inflation or 1
+            )
+            for array, of_layer in zip(whole, part, strict=True):
+                array[members] = of_layer
+        is_complete = np.isfinite(values).all(axis=0)
+        whole.coefficients[is_complete] = self.amplitudes(values[:, is_complete], dates).T
+        whole.covariance[is_complete] = 0
+        return replace(self, gappy=whole)
 
     def check_reach(self, dates: Dates) -> None:
         """Refuse the dates on which the cycles are less certain than one observation."""
@@ -194,9 +183,9 @@ def resolved_cycles(dates: Dates) -> list[str]:
     return [name for name in CYCLES if resolved[name] and dates.calendar != "steps"]
 
 
-def candidates(dates: Dates) -> Cycles:
-    """All the terms that these dates can show."""
-    names = resolved_cycles(dates)
+def candidates(dates: Dates, required: Sequence[str] = ()) -> Cycles:
+    """All the terms that these dates can show, and any cycles that are `required`."""
+    names = [name for name in CYCLES if name in (*required, *resolved_cycles(dates))]
     most = len(dates) / DATES_A_TERM
     if "seasonal" in names:
         most = min(most, max(2, 2 * np.ptp(dates.days) / dates.year_length / _SHORTEST_DRIFT))

@@ -82,7 +82,9 @@ class GaussianPredictive(ABC):
         """Each deviation over that for a usual forecast and date, (dates, sites)."""
         if self.leverage is None:
             return np.ones((len(forecast), len(self.centre)))
-        return self.leverage(self.anomalies(forecast, dates)) * self.cycles.widening(dates)[:, None]
+        return self.leverage(self.anomalies(forecast, dates)) * self.cycles.widening(
+            dates, self.sd**2
+        )
 
     def describe(self, forecast: np.ndarray, dates: Dates, levels: Sequence[float]) -> Description:
         mean, wider = self._mean_and_widening(forecast, dates)

@@ -144,14 +144,17 @@ class Block:
         )
 
     def draw(
-        self, parameters: Mapping[str, np.ndarray], rng: np.random.Generator
+        self,
+        parameters: Mapping[str, np.ndarray],
+        rng: np.random.Generator,
+        spread: np.ndarray | float = 1.0,
     ) -> tuple[np.ndarray, np.ndarray]:
-        """The coefficients, (points, k), and the residual deviations."""
+        """The coefficients and the residual deviations, as from `conjugate.draw`."""
         # Folders that lack the power were fitted with it at zero.
         parameters = {f"{self.name}_level_power": np.zeros(len(self.group_names)), **parameters}
         names = [*conjugate.PRIOR, *conjugate.OF_LAYERS * bool(self.pair_names)]
         shared = {name: parameters[f"{self.name}_{name}"] for name in names}
-        coefficients, sd = conjugate.draw(self.data, shared, rng)
+        coefficients, sd = conjugate.draw(self.data, shared, rng, spread)
         return self.centre + coefficients, sd
 
     def to_dataset(self) -> xr.Dataset:

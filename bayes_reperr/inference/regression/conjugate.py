@@ -122,17 +122,32 @@ def log_precision(data: Regressions, shared: Mapping[str, Array]) -> Array:
 
 
 def draw(
-    data: Regressions, shared: Mapping[str, np.ndarray], rng: np.random.Generator
+    data: Regressions,
+    shared: Mapping[str, np.ndarray],
+    rng: np.random.Generator,
+    spread: np.ndarray | float = 1.0,
 ) -> tuple[np.ndarray, np.ndarray]:
-    """An exact draw of the coefficients, (points, k), and of the residual standard deviations."""
+    """An exact draw of the coefficients, (points, k), and of the residual standard deviations.
+
+    With an array of `spread`, there is a version of the coefficients for each, along a first axis,
+    whose departure from the conditional mean is multiplied by that.
+    """
     shape, scale, precision = conjugate_prior(data, shared)
     weight = data.variance_weight
     gamma = rng.gamma(shape + weight * data.count / 2) / weight
-    normal = rng.standard_normal(precision.shape)
-    arrays = data.gram, precision, scale / weight, gamma, normal
-    parts = [_draw(*(array[batch] for array in arrays)) for batch in batches(len(gamma))]
-    coefficients, sd = map(np.concatenate, zip(*parts, strict=True))
-    return coefficients, sd
+    normal = np.multiply.outer(spread, rng.standard_normal(precision.shape))
+    parts = [
+        _draw(
+            data.gram[batch],
+            precision[batch],
+            scale[batch] / weight,
+            gamma[batch],
+            normal[..., batch, :],
+        )
+        for batch in batches(len(gamma))
+    ]
+    coefficients, sd = zip(*parts, strict=True)
+    return np.concatenate(coefficients, axis=-2), np.concatenate(sd)
 
 
 def batches(points: int) -> list[slice]:
@@ -152,5 +167,8 @@ def _draw(
     penalised[:, range(k), range(k)] += precision
     factor = np.linalg.cholesky(penalised)
     sd = np.sqrt((scale + factor[:, k, k] ** 2 / 2) / gamma)
-    right_sides = np.column_stack([factor[:, k, :k] + sd[:, None] * normal, np.zeros_like(sd)])
-    return np.array(list(map(dtrsv, factor.mT, right_sides)))[:, :k], sd
+    right_sides = np.zeros((*normal.shape[:-1], k + 1))
+    right_sides[..., :k] = factor[:, k, :k] + sd[:, None] * normal
+    versions = right_sides.reshape(-1, len(sd), k + 1)
+    solved = [list(map(dtrsv, factor.mT, version)) for version in versions]
+    return np.reshape(solved, right_sides.shape)[..., :k], sd

@@ -11,6 +11,7 @@ from bayes_reperr.inference.sampling.target import Parameters
 WHOLE = "regressions"
 """The group that holds whole draws, of which there are fewer."""
 _FOR_MEANS = 100
+_LARGEST_WITH_INTERVALS, _FOR_COSTLY_MEANS = 400, 40
 _STORED_VALUES, _STORED_DRAWS = 2**21, (10, 100)
 """The whole draws of a chain that are stored hold about so many values, within these bounds."""
 
@@ -39,6 +40,11 @@ def thin(posterior: xr.DataTree, count: int | None = None) -> tuple[list[Paramet
 def for_means(parameters: Sequence[Parameters]) -> list[Parameters]:
     """Enough of the draws for a posterior mean that gets no interval."""
     return [parameters[index] for index in evenly(_FOR_MEANS, len(parameters))]
+
+
+def for_costly(size: int, draws: int) -> np.ndarray:
+    """The draws for matrices that cost the cube of this size: all, or enough for a mean."""
+    return evenly(draws if size <= _LARGEST_WITH_INTERVALS else _FOR_COSTLY_MEANS, draws)
 
 
 def for_storage(posterior: xr.DataTree) -> xr.DataTree:

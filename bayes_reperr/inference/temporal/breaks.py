@@ -70,6 +70,9 @@ def _largest_step(series: np.ndarray, level: float) -> tuple[int, float, float]:
     sums = (series - series.mean()).cumsum()[before - 1]
     worth = before * (1 - before / dates)
     best = (sums**2 / worth).argmax()
+    line = np.arange(dates) - (dates - 1) / 2
+    if (line @ series) ** 2 / (line @ line) > sums[best] ** 2 / worth[best]:  # It is a drift.
+        return 0, 0.0, 0.0
     after = int(before[best])
     jump = float(-sums[best] / worth[best])
 

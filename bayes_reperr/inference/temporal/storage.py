@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import is_dataclass
+from types import UnionType
 from typing import Any, TypeVar, get_args, get_origin, get_type_hints
 
 import numpy as np
@@ -27,7 +28,9 @@ def from_dataset(kind: type[Record], stored: xr.Dataset) -> Record:
 
 
 def _leaves(value: Any, kind: Any, path: tuple[str, ...]) -> Iterator[tuple[str, np.ndarray]]:
-    if get_origin(kind) is Sequence:
+    if get_origin(kind) is UnionType:  # A record or None.
+        yield from () if value is None else _leaves(value, get_args(kind)[0], path)
+    elif get_origin(kind) is Sequence:
         yield ".".join(path), np.array(len(value))
         for index, item in enumerate(value):
             yield from _leaves(item, get_args(kind)[0], (*path, str(index)))
@@ -40,6 +43,9 @@ def _leaves(value: Any, kind: Any, path: tuple[str, ...]) -> Iterator[tuple[str,
 
 
 def _built(kind: Any, path: tuple[str, ...], stored: xr.Dataset) -> Any:
+    if get_origin(kind) is UnionType:
+        is_stored = any(str(name).startswith(".".join(path)) for name in stored.variables)
+        return _built(get_args(kind)[0], path, stored) if is_stored else None
     if _is_record(kind):
         kinds = get_type_hints(kind)
         names = stored_names(kind).items()

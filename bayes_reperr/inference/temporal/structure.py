@@ -34,7 +34,7 @@ class _Noise(NamedTuple):
 
 def structure_of(pairing: Pairing, dates: Dates, required: Sequence[str] | None) -> Structure:
     """The terms that the errors show, and the cycles that are `required`. None allows no term."""
-    possible = candidates(dates) if required is not None else Cycles.over((), dates)
+    possible = candidates(dates, required) if required is not None else Cycles.over((), dates)
     terms = possible.terms(dates)
     look = FirstLook(pairing, terms)
     clock = Clock.of(dates)

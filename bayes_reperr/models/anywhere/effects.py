@@ -255,7 +255,7 @@ class Effects:
             yield Effect(SHADOW, name, times(spread, values), 0.3)
         if name in CYCLES:
             mean_squares = terms.isna().to_numpy().sum(axis=1) / 2
-            yield Effect("size", name, csr_array(values), unseen=mean_squares)
+            yield Effect("size", name, csr_array(values), 0.15, mean_squares)
 
     def _of_bias(self, at: _Bases, usual: pd.DataFrame, offsets: np.ndarray) -> Iterator[Effect]:
         anomalies = at.values - usual.reindex(columns=at.values.columns, fill_value=0)

@@ -156,9 +156,9 @@ def sampled(
         coefficients.append(Coefficients(mean, draws - mean[:, None], sd))
     posterior = KernelPosterior(design, mode.latent.families, *coefficients)
     normal = np.random.default_rng([seed, 25]).standard_normal((len(design.variables), len(order)))
-    return posterior.held_in_size(
-        transformed(posterior.families, observations), doubt(squares)[:, None] * normal
-    ), samples
+    latent = transformed(posterior.families, observations)
+    logs = doubt(squares)[:, None] * normal
+    return posterior.held_in_size(latent, logs, mode.points["covariance"]), samples
 
 
 def _finished(

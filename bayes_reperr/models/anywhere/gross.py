@@ -4,6 +4,8 @@ from collections.abc import Sequence
 
 import numpy as np
 import pandas as pd
+from scipy.sparse import csr_array, eye_array
+from scipy.sparse.linalg import spsolve
 from scipy.spatial import KDTree
 from scipy.special import ndtri
 
@@ -15,8 +17,11 @@ from bayes_reperr.inference.evaluation import gross_errors
 from bayes_reperr.inference.evaluation.gross_errors import LEAST_GROSS, NEIGHBOURS, PRIOR_DATES
 from bayes_reperr.inference.families.family import Family
 from bayes_reperr.models.anywhere import time_terms
+from bayes_reperr.models.anywhere.basis import of_names, times
 
 _LEVEL_BANDS = 10
+_OBSERVATIONS_A_TERM = 5
+_ROUNDS = 3
 
 
 def screened(
@@ -59,20 +64,33 @@ def _probability(rows: Observations, errors: np.ndarray) -> np.ndarray:
 
 
 def _first_errors(rows: Observations) -> np.ndarray:
-    """About one regression from which the far errors are left out, in robust deviations."""
+    """About a ridge regression from which the far errors are left out, in robust deviations.
+
+    A platform with enough observations has a slope and terms in time of its own.
+    """
     in_time = time_terms.columns(rows, *time_terms.possible(rows.dates, ())).values()
     regressors = rows.rows[["forecast", *rows.named(REGRESSOR)]]
-    regressors = (regressors - regressors.mean()) / regressors.std()
+    regressors = ((regressors - regressors.mean()) / regressors.std()).fillna(0).to_numpy()
     terms = [values for terms in in_time for values in terms.values()]
-    design = np.column_stack([np.ones(len(rows)), regressors.fillna(0), *terms])
+    own = np.column_stack([np.ones(len(rows)), regressors[:, 0], *terms])
+    shared = np.column_stack([own, regressors[:, 1:]])
+    counts = rows.rows["site"].value_counts().drop("", errors="ignore")
+    platforms = counts.index[counts >= _OBSERVATIONS_A_TERM * own.shape[1]]
+    designs = csr_array(shared), times(of_names(rows["site"], list(platforms)), own)
+
     innovations = rows["value"] - rows["forecast"]
+    innovations -= np.median(innovations)
     errors = _standardised(rows, innovations)
-    for _ in range(2):
+    for _ in range(_ROUNDS):
         is_near = np.abs(errors) < LEAST_GROSS - 2
-        near = design[is_near]
-        gram = near.T @ near + np.eye(design.shape[1])
-        slopes = np.linalg.solve(gram, (innovations - np.median(innovations))[is_near] @ near)
-        errors = _standardised(rows, innovations - design @ slopes)
+        residuals = innovations
+        for design in (design for design in designs if design.shape[1]):
+            near = design[is_near]
+            gram = near.T @ near + eye_array(design.shape[1])
+            residuals = residuals - design @ spsolve(gram.tocsc(), residuals[is_near] @ near)
+        errors = _standardised(rows, residuals)
+        if np.array_equal(is_near, np.abs(errors) < LEAST_GROSS - 2):
+            break
     return errors
 
 

@@ -104,19 +104,23 @@ class KernelPosterior:
         return self.bias, self.covariance
 
     def held_in_size(
-        self, observations: Observations, logs: np.ndarray | float = 0.0
+        self,
+        observations: Observations,
+        logs: np.ndarray | float = 0.0,
+        mode: np.ndarray | None = None,
     ) -> "KernelPosterior":
         """The centre and every draw get one mean variance over some of the archive's observations.
 
-        It is the centre's, plus the bias's posterior variance, which the fitted bias has taken out
-        of the errors. The search holds the draws only to first order, and a part whose log is in
-        doubt would swell them. The `logs`, (variables, draws), then resize the draws further.
+        It is that at the search's `mode`, or else the centre's, plus the bias's posterior variance,
+        which the fitted bias has taken out of the errors. The search holds the draws only to first
+        order, and a part whose log is in doubt would swell them. The `logs`, (variables, draws),
+        then add the mean square's own doubt.
         """
         mean, departures, _ = self.covariance
         design = self.design
         sample = observations.where(evenly(_OBSERVATIONS_OF_SIZE, len(observations)))
         bases = design.bases(sample)
-        points = np.c_[mean, mean[:, None] + departures]
+        points = np.c_[mean if mode is None else mode, mean, mean[:, None] + departures]
         shared = points[design.columns("shared")].T
         absorbed = design.bias(bases, self.bias.departures) ** 2
         aspects = np.stack(
@@ -124,7 +128,7 @@ class KernelPosterior:
         )
         variances = kernel.variance(aspects, shared)
         further = np.zeros((len(design.variables), len(shared)))
-        further[:, 1:] = logs
+        further[:, 2:] = logs
         shares = np.array(
             [kernel.scaled(0 * aspects[0, 0], np.ones(1), draw)[0] for draw in shared]
         )
@@ -137,7 +141,9 @@ class KernelPosterior:
                     + np.log((total[0] + absorbed[members].mean()) / total) / 2
                 )
                 points[group.columns] += shares[:, ASPECTS.index(group.aspect)] * change
-        held = self.covariance._replace(mean=points[:, 0], departures=points[:, 1:] - points[:, :1])
+        held = self.covariance._replace(
+            mean=points[:, 1], departures=points[:, 2:] - points[:, 1:2]
+        )
         return replace(self, covariance=held)
 
     def errors(self, observations: Observations) -> Errors:

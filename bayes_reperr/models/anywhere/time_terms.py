@@ -6,15 +6,15 @@ import numpy as np
 
 from bayes_reperr.archive.dates import Dates
 from bayes_reperr.archive.observations import REGRESSOR, Observations
-from bayes_reperr.archive.series.cycles import CYCLES, DATES_A_TERM, DRIFT, Drift, candidates, waves
+from bayes_reperr.archive.series.cycles import DATES_A_TERM, DRIFT, Drift, candidates, waves
 
 
 def possible(dates: Dates, required: Sequence[str]) -> tuple[list[str], Drift]:
     """The cycles and the drift that these dates can show. Priors shrink any that are absent."""
     if len(dates) < DATES_A_TERM:
         return list(required), Drift()
-    terms = candidates(dates)
-    return [name for name in CYCLES if name in (*required, *terms.names)], terms.drift
+    terms = candidates(dates, required)
+    return list(terms.names), terms.drift
 
 
 def columns(

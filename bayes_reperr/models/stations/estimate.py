@@ -9,6 +9,7 @@ import xarray as xr
 
 from bayes_reperr.archive.matching.pairing import Kind
 from bayes_reperr.archive.series.cycles import Cycles, Drift
+from bayes_reperr.archive.series.gappy_terms import GappyTerms
 from bayes_reperr.archive.space.grid import Cells
 from bayes_reperr.archive.space.network import SiteNetwork
 from bayes_reperr.inference.families.error_model import ErrorModel
@@ -71,6 +72,11 @@ class Estimate:
         """The latent variance that the copula transform turns into `added_noise`."""
         return self.added_noise(network) / self.errors.inflation()
 
+    def errors_of_bias(self, draws: int, seed: int) -> np.ndarray:
+        """What the terms in time add to draws of the bias, at sites with gaps: (draws, sites)."""
+        gappy = self.cycles.gappy
+        return gappy.errors_of_average(draws, seed) if gappy else np.zeros((draws, 1))
+
     def draw(self, parameters: Sequence[Parameters], index: int, seed: int) -> Draw:
         """Complete one of the draws, reproducibly."""
         return self.model.draw(parameters[index], np.random.default_rng([seed, 0, index]))
@@ -102,6 +108,8 @@ class Estimate:
             },
         )
         parts = {"means": means, "fine": self.fine.to_dataset(), "coarse": self.coarse.to_dataset()}
+        if self.cycles.gappy:
+            parts["gappy_terms"] = storage.to_dataset(self.cycles.gappy)
         if not self.errors.gaussian:
             parts["errors"] = self.errors.to_dataset()
         for name in _IN_TIME:
@@ -123,6 +131,9 @@ class Estimate:
             Drift(int(size), *period),
             float(means.attrs["inflation"]),
             float(means.attrs["usual_variance"]),
+            storage.from_dataset(GappyTerms, parts["gappy_terms"].dataset)
+            if "gappy_terms" in parts
+            else None,
         )
         coarse = Cells.from_dataset(parts["coarse"].dataset)
         return cls(

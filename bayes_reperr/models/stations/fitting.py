@@ -68,7 +68,7 @@ def fit_archive(
     estimate = inferred.estimate
     samples = inferred.samples
     of_model = samples[: len(estimate.model.targets)]
-    held_out, states = cross_validate(problem, spec.cycles, estimate, of_model, seed)
+    held_out, states = cross_validate(problem, estimate, of_model, seed)
     if states:
         inferred.posterior["states"] = states.assign_coords(
             estimate.coarse.coordinates("coarse_cell")

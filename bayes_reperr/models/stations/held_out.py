@@ -64,7 +64,7 @@ class Predictor(NamedTuple):
 
 
 def cross_validate(
-    problem: Problem, cycles: Sequence[str], whole: Estimate, samples: Sequence[Samples], seed: int
+    problem: Problem, whole: Estimate, samples: Sequence[Samples], seed: int
 ) -> tuple[xr.Dataset, xr.Dataset | None]:
     """Refit without each block in turn; or without the last alone, if that means sampling again.
 
@@ -85,7 +85,7 @@ def cross_validate(
 
     def predict(fold: int) -> tuple[xr.Dataset, xr.Dataset | None]:
         train, test = splits[fold]
-        estimate = problem.estimate(cycles, train)
+        estimate = problem.estimate(whole.cycles.names, train)
         temporal = None
         parameters = draws_near(estimate.model.targets, samples, count, seed)
         observations = of_archive(problem, estimate, parameters, seed)

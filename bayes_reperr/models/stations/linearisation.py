@@ -96,7 +96,7 @@ def by_date(fit: StationFit, dates: Dates) -> ByDate:
         for run, moments in temporal.moments(dates, no_anomalies):
             shift[run] += moments.mean
             size[run] = moments.sd / linear.sd
-    return ByDate(shift, size * linear.cycles.widening(dates)[:, None], terms)
+    return ByDate(shift, size * linear.cycles.widening(dates, linear.sd**2), terms)
 
 
 def _slopes(temporal: TemporalModel, date: Dates, cells: int) -> np.ndarray:

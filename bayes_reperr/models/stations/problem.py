@@ -16,6 +16,7 @@ from bayes_reperr.archive.series.gaps import robust_moments
 from bayes_reperr.archive.series.streams import mapped
 from bayes_reperr.archive.space.interpolation import to_points
 from bayes_reperr.archive.space.network import SiteNetwork
+from bayes_reperr.archive.space.points import Points
 from bayes_reperr.errors import InputError
 from bayes_reperr.inference.families.by_variable import ByVariable
 from bayes_reperr.inference.families.error_model import (
@@ -121,9 +122,7 @@ def _structure(archive: Archive, cycles: Sequence[str], family: Family) -> Struc
     )
     pairing = Pairing.of(archive, sites)
     if family.hides or family.stretches:
-        innovations = pairing.innovations.copy()
-        for members in archive.fine.points[sites].by_layer.values():
-            innovations[:, members] = _tamed(innovations[:, members])
+        innovations = _tamed(pairing.innovations, archive.fine.points[sites])
         pairing = replace(pairing, innovations=innovations)
     censors = family.each(lambda member: member.censors).any()
     basis, spectrum = structure_of(pairing, archive.dates, None if censors else cycles)
@@ -142,10 +141,13 @@ def estimate_of(archive: Archive, reducer: Reducer, basis: Cycles, family: Famil
         # On a site's own dates the weather would pass for a cycle. The innovations lack it.
         Hf = to_points(archive.coarse, archive.fine.points).weights
         innovations = archive.truth - archive.forecast @ Hf.T
-        of_truth = of_forecast @ Hf.T
-        for members in archive.fine.points.by_layer.values():  # Only a layer's sites share a cycle.
-            series = _tamed(innovations[:, members]) if wild else innovations[:, members]
-            of_truth[:, members] += basis.amplitudes(series, dates)
+        layers = archive.fine.points.by_layer.values()
+        if wild:
+            innovations = _tamed(innovations, archive.fine.points)
+        of_innovations = basis.with_gaps(innovations, dates, layers)
+        assert of_innovations.gappy
+        of_truth = of_forecast @ Hf.T + of_innovations.gappy.coefficients.T
+        basis = of_innovations if gappy else basis
     else:
         of_truth = basis.amplitudes(archive.series, dates)
     archive = without_cycles(archive, basis, of_truth, of_forecast)
@@ -189,10 +191,13 @@ def without_cycles(
     return replace(archive, series=truth, forecast=archive.forecast - terms @ of_forecast)
 
 
-def _tamed(innovations: np.ndarray) -> np.ndarray:
+def _tamed(innovations: np.ndarray, points: Points) -> np.ndarray:
     """Clip to four robust deviations, so that a wild observation cannot pass for a cycle."""
-    centre, sd = robust_moments(innovations)
-    return innovations.clip(centre - 4 * sd, centre + 4 * sd)
+    tamed = innovations.copy()
+    for members in points.by_layer.values():
+        centre, sd = robust_moments(innovations[:, members])
+        tamed[:, members] = innovations[:, members].clip(centre - 4 * sd, centre + 4 * sd)
+    return tamed
 
 
 def _family_of(spec: ModelSpec, archive: Archive) -> Family:

@@ -8,8 +8,8 @@ import xarray as xr
 
 from bayes_reperr.archive.space.network import SiteNetwork
 from bayes_reperr.inference.intervals import PROBABILITY, Accumulator
-from bayes_reperr.inference.quantities import variable, with_interval
-from bayes_reperr.inference.sampling.draws import for_means
+from bayes_reperr.inference.quantities import summarised, variable
+from bayes_reperr.inference.sampling.draws import for_costly, for_means
 from bayes_reperr.inference.sampling.target import CHAINS, Parameters
 from bayes_reperr.models.stations.estimate import Estimate
 from bayes_reperr.models.stations.gaussian import PredictiveSum, centre_of, cycle_of
@@ -18,6 +18,7 @@ from bayes_reperr.models.stations.operators.fields import FieldSums
 from bayes_reperr.models.stations.protocol import Fields
 from bayes_reperr.progress import stage
 from bayes_reperr.theory import ObservationLaw, forecast_terms
+from bayes_reperr.theory.observations import ForecastTerms
 from bayes_reperr.threads import in_parallel
 
 _TRACED = ("representation_sd", "bias_offset")
@@ -39,6 +40,9 @@ def site_operators(
     errors = estimate.errors
     stated_noise = np.diag(network.sites.instrument_sd**2)
     added = np.diag(estimate.added_noise(network))
+    with_climate = for_costly(sum(Hf.shape), len(parameters))
+    usual_mean = Hf @ estimate.forecast_mean
+    of_terms = estimate.errors_of_bias(len(parameters), seed)
     usual = None
     if errors.stretches:
         usual = Average.of(estimate, for_means(parameters), network, seed).error.sd ** 2
@@ -59,26 +63,18 @@ def site_operators(
             )
             distribution = distribution._replace(representation_error=error - Ri)
             latent = latent + latent_noise
-        terms = forecast_terms(distribution, Hf, Ri)
-        return (
-            distribution,
-            latent,
-            fields.evaluate(draw, index) if fields else {},
-            {
-                "instrument_sd": np.sqrt(Ri.diagonal()),
-                "Rf": terms.observation_error,
-                "Rf_star": terms.effective_error,
-                "representation_sd": np.sqrt(distribution.representation_error.diagonal().clip(0)),
-                "HGp": distribution.corrected_operator,
-                "bias_offset": centre_of(distribution, estimate) - Hf @ estimate.forecast_mean,
-                "bias_slope": terms.bias_slope,
-                "expected_innovation": terms.expected_innovation,
-                "Pf": terms.forecast_covariance,
-                "Pfb": terms.forecast_bias_covariance,
-                "Pbb": terms.bias_covariance,
-                "G2": terms.forecast_gain,
-            },
-        )
+        values = {
+            "instrument_sd": np.sqrt(Ri.diagonal()),
+            "Rf": Ri + distribution.representation_error,
+            "representation_sd": np.sqrt(distribution.representation_error.diagonal().clip(0)),
+            "HGp": distribution.corrected_operator,
+            "bias_offset": centre_of(distribution, estimate) - usual_mean + of_terms[index],
+            "bias_slope": distribution.corrected_operator - Hf,
+            "expected_innovation": distribution.observation_mean - Hf @ distribution.forecast_mean,
+        }
+        if index in with_climate:
+            values |= _of_climate(forecast_terms(distribution, Hf, Ri))
+        return distribution, latent, fields.evaluate(draw, index) if fields else {}, values
 
     sums = defaultdict[str, Accumulator](Accumulator)
     predictive = PredictiveSum(estimate, network)
@@ -98,6 +94,17 @@ def site_operators(
         fixed["R_latent"] = fixed["R_predictive"]
         fixed["R_predictive"] = fixed["R_latent"] + sums["Rf"].mean - predictive.mean_error
     return as_datasets(estimate, network, fixed, sums, len(parameters))
+
+
+def _of_climate(terms: ForecastTerms) -> dict[str, np.ndarray]:
+    """What needs P_f, and so several products of whole matrices."""
+    return {
+        "Rf_star": terms.effective_error,
+        "Pf": terms.forecast_covariance,
+        "Pfb": terms.forecast_bias_covariance,
+        "Pbb": terms.bias_covariance,
+        "G2": terms.forecast_gain,
+    }
 
 
 def as_datasets(
@@ -124,7 +131,7 @@ def as_datasets(
         name: variable(name, values, estimate.model_units) for name, values in fixed.items()
     }
     for name, total in sums.items():
-        variables |= with_interval(name, total.interval(), estimate.model_units)
+        variables |= summarised(name, total, draws, estimate.model_units)
 
     dims = ("chain", "draw", "site")
     shape = (CHAINS, -1, len(sites))

@@ -8,14 +8,10 @@ from scipy.sparse import csr_array
 
 from bayes_reperr.inference import sparse
 from bayes_reperr.inference.intervals import Accumulator
-from bayes_reperr.inference.quantities import variable, with_interval
-from bayes_reperr.inference.sampling.records import evenly
+from bayes_reperr.inference.quantities import summarised
+from bayes_reperr.inference.sampling.draws import for_costly
 from bayes_reperr.models.stations.estimate import Estimate
 from bayes_reperr.models.stations.protocol import Draw, Fields, MapDraw
-
-_SMALL_TRUTH = 400
-"""With more fine cells, P_t is a mean over some of the draws, and has no interval."""
-_DRAWS_OF_LARGE_TRUTH = 40
 
 
 class FieldSums:
@@ -26,8 +22,7 @@ class FieldSums:
         order = estimate.coarse.points.maximin()[0]
         self._examples = np.unique(order[[0, len(order) // 3, len(order) // 2]])
         self._draws = draws
-        is_small = len(estimate.fine) <= _SMALL_TRUTH
-        self._with_truth = evenly(draws if is_small else _DRAWS_OF_LARGE_TRUTH, draws)
+        self._with_truth = for_costly(len(estimate.fine), draws)
         self._sums = defaultdict[str, Accumulator](Accumulator)
         self._factors = dict[str, csr_array]()
 
@@ -56,10 +51,8 @@ class FieldSums:
             if name == "wavenumber":
                 per_distance = f"rad/{fine.grid.geometry.units or 'unit'}"
                 labels[name] = xr.Variable(name, total.mean, {"units": per_distance})
-            elif total.count == self._draws:
-                variables |= with_interval(name, total.interval(), units)
             else:
-                variables[name] = variable(name, total.mean, units)
+                variables |= summarised(name, total, self._draws, units)
         for name, factor in self._factors.items():
             variables |= sparse.to_variables(name, factor)
         return xr.Dataset(variables, labels, {"field_draws": self._draws})

@@ -124,6 +124,7 @@ def sparse_operators(
     model = _model_of(estimate)
     Hf = network.forecast_operator
     average = averaged(estimate, for_means(parameters), network, seed)
+    of_terms = estimate.errors_of_bias(len(parameters), seed)
     inflations = [np.ones(Hf.shape[0]) * estimate.errors.inflation(draw) for draw in parameters]
 
     def evaluate(index: int) -> dict[str, np.ndarray]:
@@ -136,7 +137,7 @@ def sparse_operators(
             "Rf_diagonal": variances,
             "representation_sd": np.sqrt((variances - model.noise_sd**2).clip(0)),
             "HGp": drawn.operator,
-            "bias_offset": drawn.centre - Hf @ estimate.forecast_mean,
+            "bias_offset": drawn.centre - Hf @ estimate.forecast_mean + of_terms[index],
         }
 
     sums = defaultdict[str, Accumulator](Accumulator)

@@ -74,7 +74,11 @@ class Chain:
         series = self._series
         block = self._block
         rng = self._rng
-        self._coefficients, self._sd = coefficients, sd = block.draw(parameters, rng)
+        # Drawn values are white in time, so they take the doubt that white dates would leave.
+        spreads = np.sqrt([1, min(block.date_weight[-1], 1)][: 1 + series.has_latent_values])
+        versions, sd = block.draw(parameters, rng, spreads)
+        self._coefficients = coefficients = versions[0]
+        self._sd = sd
         self._whiten = as_whitening(coefficients, block.regressors, sd, series.scale)
 
         innovations, biases = self._state
@@ -88,9 +92,10 @@ class Chain:
             return
 
         table = self._table()
-        weights = as_matrix(coefficients, block.regressors, table.shape[1])
+        weights = as_matrix(versions[-1], block.regressors, table.shape[1])
+        whiten = as_whitening(versions[-1], block.regressors, sd, series.scale)
         white = series.counted * (table[:, : len(sd)] - (weights @ table.T).T) / sd
-        self._state = ChainState(self._latent(innovations.copy("F"), white), biases)
+        self._state = ChainState(self._latent(innovations.copy("F"), white, whiten), biases)
         sums = self._sums()
         self._block = block.with_gram(sums.gram)
         self._means = sums.means
@@ -136,7 +141,7 @@ class Chain:
         hides = self._state.innovations != self._hidden.seen
         return {"hidden_share": np.where(self._series.present, hides, np.nan)}
 
-    def _latent(self, innovations: np.ndarray, white: np.ndarray) -> np.ndarray:
+    def _latent(self, innovations: np.ndarray, white: np.ndarray, whiten: csr_array) -> np.ndarray:
         series = self._series
         hidden = self._hidden
         rng = self._rng
@@ -150,27 +155,27 @@ class Chain:
                 values[:] = drawn
                 return change
 
-            white = site_by_site(white, self._whiten, series.counted, move)
+            white = site_by_site(white, whiten, series.counted, move)
             if series.bounded.any():
-                self._together(hidden, innovations, white)
+                self._together(hidden, innovations, white, whiten)
             if hidden.family.conjugate:
                 hides = (innovations != hidden.seen)[series.present]
                 self._hidden = hidden._replace(family=hidden.family.given_hidden(hides, rng))
-        return (
-            innovations + series.gaps.draw(white, self._whiten, rng) if series.gaps else innovations
-        )
+        return innovations + series.gaps.draw(white, whiten, rng) if series.gaps else innovations
 
-    def _together(self, hidden: Hidden, innovations: np.ndarray, white: np.ndarray) -> None:
+    def _together(
+        self, hidden: Hidden, innovations: np.ndarray, white: np.ndarray, whiten: csr_array
+    ) -> None:
         """Raise or lower all of a date's bounded values at once, in place."""
         series = self._series
         if not self._softest.size:
             free = series.counted & ~series.present | series.bounded
-            self._softest = np.asfortranarray(softest(self._whiten, series.counted, free))
+            self._softest = np.asfortranarray(softest(whiten, series.counted, free))
         shape = self._softest
         slack = hidden.seen - innovations
         limited = series.bounded & (shape > 0)
         room = np.divide(slack, shape, np.full_like(shape, np.inf), where=limited).min(axis=1)
-        effect = series.counted * (self._whiten @ shape.T).T
+        effect = series.counted * (whiten @ shape.T).T
         dates = np.isfinite(room)
         precision = (effect**2).sum(axis=1)[dates]
         gradient = (effect * white).sum(axis=1)[dates]
