@@ -40,7 +40,7 @@ _NAMES = {
     # The model of observations anywhere.
     "Design": "geometry variables effects cycles distance spacing duration height drift",
     "Effects": "centre unit scalings features knots curves usual own_slopes platforms offsets "
-    "kinds last_day windows length_follows_forecast in_time own_terms",
+    "kinds last_day windows length_follows_forecast in_time own_terms size_has_cycles",
 }
 
 

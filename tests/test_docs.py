@@ -82,7 +82,7 @@ def test_tutorial_fit(follow):
     page = follow("docs/tutorial-fit.md")
     sd = page.fit.operators["representation_sd"].to_series()
     assert (sd.idxmin(), sd.idxmax()) == ("Phoenix", "Denver")
-    assert [sd.min(), sd.max()] == pytest.approx([0.09, 0.26], abs=0.007)
+    assert [sd.min(), sd.max()] == pytest.approx([0.09, 0.25], abs=0.007)
     assert list(page.fit.scores["rmse"]) == pytest.approx([0.20, 0.25], abs=0.007)
     assert page.shared > 0.9
     assert xr.load_dataset("expected.nc")["mean"].shape == (30, 8)
@@ -93,7 +93,7 @@ def test_tutorial_levels(follow):
     page = follow("docs/tutorial-levels.md")
     assert list(page.profile["level"]) == [22, 75, 205, 555]
     assert page.R.shape == (4, 4)
-    assert list(page.profile[[1, 3]]) == pytest.approx([0.015, 0.076], abs=0.003)
+    assert list(page.profile[[1, 3]]) == pytest.approx([0.015, 0.070], abs=0.003)
     assert page.informed.predictors.max(axis=None) < 0.02
     assert "Profile of theta" in Path("informed/report.html").read_text(encoding="utf-8")
 
@@ -115,9 +115,9 @@ def test_tutorial_validate(follow):
     assert page.forms.corrected_operator == pytest.approx(10 / 7)
     assert page.gain == pytest.approx(0.5, abs=0.0012)
     assert page.low < page.value < page.high
-    assert "171 of 171 checks passed" in page.printed
+    assert "186 of 186 checks passed" in page.printed
     controls = page.printed.partition("Negative controls, which must be detected")[2]
-    assert len(re.findall(r"detected$", controls, re.MULTILINE)) == 17
+    assert len(re.findall(r"detected$", controls, re.MULTILINE)) == 20
 
 
 @pytest.mark.slow

@@ -10,9 +10,8 @@ import jax
 import numpy as np
 import pandas as pd
 
-from bayes_reperr.models.stations.inference import infer
 from bayes_reperr.systems.worlds import World
-from bayes_reperr.validation.worlds import Recovery, default_problem
+from bayes_reperr.validation.worlds import Recovery
 
 KINDS = {
     "all": "sites > 0",
@@ -38,14 +37,11 @@ KINDS = {
 
 
 def outcome(seed: int) -> dict[str, float]:
+    """To save time, the shared parameters are drawn about their mode."""
     world = World.random(seed)
-    simulated = world.simulate(seed)
-    inferred = infer(default_problem(simulated, seed), seed=seed)
+    recovery = Recovery.near_the_mode(world, seed)
     jax.clear_caches()  # Each world has shapes of its own.
-    recovery = Recovery.of(inferred.operators, simulated)
-    means = {name: np.mean(values) for name, values in recovery._asdict().items()}
-    converged = inferred.diagnostics.converged and inferred.derived.converged
-    return asdict(world) | means | {"converged": converged}
+    return asdict(world) | {name: np.mean(values) for name, values in recovery._asdict().items()}
 
 
 def by_kind(outcomes: pd.DataFrame) -> pd.DataFrame:
@@ -55,7 +51,7 @@ def by_kind(outcomes: pd.DataFrame) -> pd.DataFrame:
         worlds = outcomes.query(condition)
         rows[kind] = {
             "worlds": len(worlds),
-            **worlds[[*Recovery._fields, "converged"]].mean(),
+            **worlds[list(Recovery._fields)].mean(),
             "error": worlds[["Rf", "bias", "slopes"]].sem().max(),
         }
     return pd.DataFrame.from_dict(rows, "index")

@@ -10,12 +10,15 @@ from bayes_reperr.archive import training
 from bayes_reperr.archive.notes import Notes
 from bayes_reperr.archive.reading.sources import ForecastSources
 from bayes_reperr.inference.intervals import PROBABILITY
+from bayes_reperr.inference.sampling.approximate import draws_near
 from bayes_reperr.models.spec import ModelSpec
 from bayes_reperr.models.stations.inference import infer
+from bayes_reperr.models.stations.operators.at_sites import site_operators
 from bayes_reperr.models.stations.problem import Problem, problem_of
 from bayes_reperr.systems.worlds import Simulated, World
 from bayes_reperr.validation.checks import CONTROLS, WORLDS, Check, Sampled, convergence
 
+_DRAWS = 200
 _CHECKED = {
     "seasons and drift": World(
         sites=30, dates=1100, site_spread=0.3, seasonal_bias=2.0, seasonal_size=0.2, drift=1.0
@@ -52,6 +55,15 @@ class Recovery(NamedTuple):
             holds("bias_offset", simulated.bias_offset),
             np.take_along_axis(holds("HGp", simulated.operator), nearest, axis=1).mean(axis=1),
         )
+
+    @classmethod
+    def near_the_mode(cls, world: World, seed: int) -> "Recovery":
+        """With the shared parameters drawn about their mode, which is quicker than NUTS."""
+        simulated = world.simulate(seed)
+        problem = default_problem(simulated, seed)
+        estimate = problem.estimate()
+        parameters = draws_near(estimate.model.targets, None, _DRAWS, seed)
+        return cls.of(site_operators(estimate, parameters, problem.network, seed)[0], simulated)
 
 
 def default_problem(simulated: Simulated, seed: int) -> Problem:

@@ -90,12 +90,29 @@ def test_format_7():
         assert_allclose(predicted[name], stored["expected"][name], rtol=1e-6, atol=1e-9)
 
 
+@pytest.mark.parametrize("model", ["sites", "anywhere"])
+def test_format_8(model):
+    """Three stations with a daily bias, a drift and gross errors."""
+    fit = bayes_reperr.load(STORED / "format-8" / model)
+    stored, given = later_dates(8)
+    predicted = bayes_reperr.predict(fit, given["forecast"])
+    assert_allclose(predicted["quantiles"], stored[model]["quantiles"], rtol=1e-8)
+    assert (fit.gross_probability > 0.5).any()
+
+
 @pytest.mark.slow
 @pytest.mark.end_to_end
 @pytest.mark.filterwarnings("ignore::bayes_reperr.DataWarning")
 @pytest.mark.parametrize(
     ("version", "model", "dates"),
-    [(5, "grid", 406), (5, "sites", 406), (6, "grid", 206), (7, "anywhere", 16)],
+    [
+        (5, "grid", 406),
+        (5, "sites", 406),
+        (6, "grid", 206),
+        (7, "anywhere", 16),
+        (8, "sites", 126),
+        (8, "anywhere", 126),
+    ],
 )
 def test_later_dates_can_be_added(version, model, dates):
     stored, given = later_dates(version)

@@ -31,6 +31,8 @@ MOST_PLATFORMS = 5000
 """Over all variables. Those with the most observations have coefficients of their own."""
 _MOST_WINDOWS = 1000
 """So many windows, those with the most observations, have coefficients of their own."""
+_WINDOWS_OF_CYCLES = 140
+"""With fewer, a cycle in the size cannot be told from the windows' own sizes."""
 WINDOW = "window"
 """Names the effect that makes all the errors of one time larger or smaller, as a storm does."""
 _FARTHEST = 4.0
@@ -102,6 +104,7 @@ class Effects:
     """For each cycle and for any drift, the mean of each of its columns."""
     own_terms: bool = False
     """Whether each platform has those terms of its own."""
+    size_has_cycles: bool = False
 
     @classmethod
     def of(
@@ -163,6 +166,7 @@ class Effects:
             -np.inf,
             in_time=term_means,
             own_terms=0 < platforms * len(terms) <= share * _MOST_OWN_SLOPES,
+            size_has_cycles=len(observations.dates) >= _WINDOWS_OF_CYCLES,
         ).extended(observations, share)
 
     def extended(self, observations: Observations, share: float) -> Self:
@@ -253,9 +257,9 @@ class Effects:
             yield at.platform.slopes(FINE, values, name)
             spread = hstack([at.ones, *(place.basis for place in at.places[:1])], format="csr")
             yield Effect(SHADOW, name, times(spread, values), 0.3)
-        if name in CYCLES:
+        if name in CYCLES and self.size_has_cycles:
             mean_squares = terms.isna().to_numpy().sum(axis=1) / 2
-            yield Effect("size", name, csr_array(values), 0.15, mean_squares)
+            yield Effect("size", name, csr_array(values), unseen=mean_squares)
 
     def _of_bias(self, at: _Bases, usual: pd.DataFrame, offsets: np.ndarray) -> Iterator[Effect]:
         anomalies = at.values - usual.reindex(columns=at.values.columns, fill_value=0)
