@@ -77,7 +77,9 @@ def test_predictions_of_new_dates_are_calibrated(fit):
     assert np.mean((observed > low.T) & (observed < high.T)) == pytest.approx(0.9, abs=0.02)
     assert_allclose(high.T, norm.ppf(0.95, predicted["mean"], predicted["sd"]))
     variances = fit.operators["R_predictive"].values.diagonal()
-    assert_allclose((predicted["sd"] ** 2).mean("time"), variances, rtol=0.01)
+    within, later = (half.mean(axis=0) for half in np.split(predicted["sd"].values ** 2, 2))
+    assert_allclose(within, variances, rtol=0.01)
+    assert_allclose(later, 1.01 * variances, rtol=0.02)  # The bias may wander in four more years.
     at_one_time = replace(fit, _estimate=replace(fit._estimate, in_time=None))
     usual = (bayes_reperr.predict(at_one_time, forecast)["sd"] ** 2).mean("time")
     assert_allclose(usual, variances, rtol=1e-3)
