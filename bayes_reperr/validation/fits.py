@@ -79,7 +79,9 @@ def sites(seed: int) -> Iterator[Check]:
 def sites_with_gaps(seed: int) -> Iterator[Check]:
     present = np.random.default_rng([seed, 8]).random((_DATES, _SITES)) > _MISSING
     inferred = _fit(np.where(present, _errors(seed), np.nan), seed)
-    yield from _checks("sites with gaps", inferred, _RF[0, 0], *_least_variances(present))
+    of_Rf, of_bias = _least_variances(present)
+    size = _Draws.of(inferred).Rf.mean() / _RF[0, 0]  # So few dates leave this in doubt.
+    yield from _checks("sites with gaps", inferred, _RF[0, 0], size**2 * of_Rf, size * of_bias)
     label = "sites with gaps: as sure as if there were none"
     width = _RF[0, 0] / _DATES
     yield Sampled.variance_of(_Draws.of(inferred).bias).differs(CONTROLS, label, width)

@@ -19,15 +19,16 @@ _WAVES = {"cos1": (np.cos, 1), "sin1": (np.sin, 1), "cos2": (np.cos, 2), "sin2":
 PRIOR_DATES = 0.5
 """The weight of a coefficient's normal prior about zero, which bounds an unseen season."""
 DRIFT_SIZES = (1, 2, 4, 8)
+_DEGREE = 4
 DATES_A_TERM = 35
 """The fewest for each term of a drift, after the first."""
-_SHORTEST_DRIFT = 1.5
+_SHORTEST_DRIFT = 1.1
 """In years, the shortest wave of a drift that can be told from a seasonal cycle."""
 _NO_DATES = "Cycles need real dates, but the time axis holds step numbers."
 
 
 class Drift(NamedTuple):
-    """A line, a parabola and ever shorter cosines over an archive. Outside it they are flat."""
+    """Polynomials, and then ever shorter cosines, over an archive. Outside it they are flat."""
 
     size: int = 0
     """The number of terms."""
@@ -51,9 +52,9 @@ class Drift(NamedTuple):
             return np.zeros((len(days), 0))
         days = days * (self.year_length / year_length or 1)
         progress = ((days - self.start) / (self.end - self.start)).clip(0, 1)
-        polynomials = legvander(2 * progress - 1, 2)[:, 1:] * np.sqrt([3 / 2, 5 / 2])
-        cosines = np.cos(np.pi * np.outer(progress, np.arange(3, self.size + 1)))
-        return np.column_stack([polynomials, cosines])[:, : self.size]
+        polynomials = legvander(2 * progress - 1, _DEGREE) * np.sqrt(np.arange(_DEGREE + 1) + 0.5)
+        cosines = np.cos(np.pi * np.outer(progress, np.arange(_DEGREE + 1, self.size + 1)))
+        return np.column_stack([polynomials[:, 1:], cosines])[:, : self.size]
 
 
 @dataclass(frozen=True, eq=False)

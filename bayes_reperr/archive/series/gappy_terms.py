@@ -12,6 +12,8 @@ import numpy as np
 from bayes_reperr.archive.series.gaps import mean_of_present
 
 _ROUNDS = 30
+_MOST_LEVERAGE = 2
+"""Over that of as many dates that are spread evenly."""
 _PRIOR_DATES = 5
 """A site's variance shrinks toward that of them all, as if that rested on so many dates."""
 
@@ -59,7 +61,15 @@ class GappyTerms(NamedTuple):
             own = (covariance @ information[..., None])[..., 0]
             moments = (own**2 + covariance.diagonal(0, 1, 2)).mean(axis=0)
             variances = (np.bincount(groups, moments) / np.bincount(groups))[groups]
-        return cls(shared + own, centre, covariance)
+
+        # The regressions allow for all that least squares absorbs, so it is used where it is safe.
+        leverage = np.einsum("sij,ji->s", alone, terms.T @ terms) * dates / len(terms)
+        is_spread = (leverage <= _MOST_LEVERAGE * len(groups)) & (dates > len(terms) / 2)
+        coefficients = np.where(
+            is_spread[:, None], (alone @ products[..., None])[..., 0], shared + own
+        )
+        covariance[is_spread] = (noise[:, None, None] * alone)[is_spread]
+        return cls(coefficients, centre, covariance)
 
     def variances(self, terms: np.ndarray) -> np.ndarray:
         """What the coefficients' doubt adds to each site's mean on some dates, (dates, sites)."""
