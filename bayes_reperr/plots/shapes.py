@@ -33,13 +33,19 @@ def normal_quantiles(fit: "Fit", ax: Axes | None = None) -> Axes:
 
 def gross_errors(fit: "Fit", ax: Axes | None = None) -> Axes:
     """Each observation's probability of being gross, against its error."""
-    probability = fit.gross_probability.values.ravel()
+    judged = fit.gross_probability
+    probability = judged.values.ravel()
     ax = axes(ax)
-    held = fit.held_out.sel(time=fit.gross_probability["time"])
-    errors = (as_reported(held) - held["mean"].sel(predictor="fit")).values.ravel()
+    if "report" in judged.dims:  # Of which only some were scored.
+        errors = judged["value"].values - judged["forecast"].values
+        label = "observation minus the forecast"
+    else:
+        held = fit.held_out.sel(time=judged["time"])
+        errors = (as_reported(held) - held["mean"].sel(predictor="fit")).values.ravel()
+        label = "observation minus its expected value"
     shown = (np.arange(len(errors)) % (1 + len(errors) // _MOST_DOTS) == 0) | (probability > 0.5)
     ax.plot(errors[shown], probability[shown], ".", color=FIT, alpha=0.4, markersize=4)
-    ax.set_xlabel(labelled("observation minus its expected value", fit.summary.units))
+    ax.set_xlabel(labelled(label, fit.summary.units))
     ax.set_ylabel("probability of a gross error")
     return ax
 

@@ -26,7 +26,7 @@ def structure(world):
         (World(dates=800, lag_one=0.8, correlation_length=3), (), False),
         (World(dates=800, seasonal_bias=0.3), ("seasonal",), False),
         (World(dates_a_day=4, daily_bias=0.3), ("daily",), False),
-        (World(drift=1), (), True),
+        (World(dates=300, drift=1), (), True),
     ],
 )
 def test_the_mean_gets_the_terms_that_the_world_has(world, names, drifts):

@@ -18,8 +18,8 @@ OF_DIAGNOSES = ["against_assumed", "mean_innovations", "correlation_matrix", *OF
 OF_INPUT = ["innovation_map", "paired_series"]
 OF_EXPERIMENTS = ["analysis_errors", "analysis_gains"]
 """test_experiment.py draws these."""
-ELSEWHERE = {"gross_errors", "posterior_against_exact"}
-"""No stored fit has these. test_families.py and test_fit.py draw them."""
+ELSEWHERE = {"posterior_against_exact"}
+"""No stored fit has known answers. test_fit.py draws this."""
 
 
 @cache

@@ -16,8 +16,8 @@ from bayes_reperr.archive.series.error_spectrum import ErrorSpectrum
 from bayes_reperr.inference.regression.conjugate import batches
 from bayes_reperr.inference.regression.sums import NOISE_FLOOR, sums_by_point
 
-_IDLE = 1e-3
-"""A regressor that adds less than this to those before it takes the residual's weight."""
+_IDLE = 0.9
+"""A q_j that is shorter is mostly the noise floor, and has no say in the weight."""
 
 
 def of_columns(
@@ -40,14 +40,14 @@ def of_columns(
     coloured = sums_by_point(spectrum.coloured(table).T, regressors, None).gram
     floor = NOISE_FLOOR**2 * len(table) * np.eye(regressors.shape[1])
     whiten = np.linalg.inv(np.linalg.cholesky(plain + floor))
-    lengths, variances = ((whiten @ gram * whiten).sum(axis=(0, 2)) for gram in (plain, coloured))
-    weights = (lengths + _IDLE) / (variances + _IDLE * spectrum.of_products)
+    by_point = np.array([(whiten @ gram * whiten).sum(axis=2) for gram in (plain, coloured)])
+    lengths, variances = (by_point * (by_point[0] > _IDLE)).sum(axis=1)
+    weights = np.where(lengths > 0, lengths / variances.clip(1e-150), 1 / spectrum.of_products)
     of_covariances = 1 / spectrum.of_products
     if of_field and neighbours:
         of_covariances = min(of_covariances, weights[0] / spectrum.of_tails)
     weights[:neighbours] = of_covariances
-    # Nearly collinear regressors leave the last digits to the order in which the dates were summed.
-    return np.append(weights, of_covariances).round(4)
+    return np.append(weights, of_covariances)
 
 
 def expected_squares(dates: np.ndarray, spectrum: ErrorSpectrum) -> np.ndarray:
