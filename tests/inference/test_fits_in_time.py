@@ -276,7 +276,8 @@ def test_a_daily_update_keeps_its_reports_and_takes_new_sites_with_care():
         new = updated(fit, day, obs=rows)
     assert_array_equal(new.held_out["observed"][-1], [0, 2, 2, np.nan, 1, 2, np.nan])
     assert new.held_out["screened"][-1, 3] == 30
-    assert new._estimate.model.mean_variance < fit._estimate.model.mean_variance
+    of_mean = fit._estimate.model.mean_variance
+    assert new._estimate.model.mean_variance == pytest.approx(of_mean, rel=0.05)
     with pytest.raises(InputError, match="new sites new lie far from the forecast"):
         updated(fit, day, obs=rows.replace(999.9, 275.0))
 

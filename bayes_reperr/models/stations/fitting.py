@@ -108,10 +108,9 @@ def finished(
         with stage("Following the errors through time", 1) as advance, threadpool_limits(1):
             temporal = TemporalModel.of(errors, estimate.added_latent_noise(network), seed)
             estimate = replace(estimate, in_time=temporal)
-            _, mean, size = temporal.seasons(dates, errors.anomalies)
-            jumps = breaks(
-                (errors.errors + errors.drift - mean) / size, errors.present, errors.tiles
-            )
+            seasonal_mean = temporal.seasons(dates, errors.anomalies)[1]
+            drifting = errors.errors + errors.drift - seasonal_mean
+            jumps = breaks(drifting, errors.present, errors.tiles)
             advance(1)
 
     observations = predictive_of(estimate, operators, tree)
