@@ -11,11 +11,13 @@ from bayes_reperr.errors import listing
 from bayes_reperr.inference.evaluation import drift
 from bayes_reperr.inference.evaluation.cautions import Caution
 from bayes_reperr.inference.evaluation.checks import no_instrument_error, of_numbers, of_sampler
+from bayes_reperr.inference.evaluation.gross_errors import as_reported
 from bayes_reperr.inference.evaluation.scores import Scores
 from bayes_reperr.inference.temporal.breaks import Break
 from bayes_reperr.models.stations.inference import Inferred
 
 _NEXT_TO_NONE = 0.25
+_MANY_GROSS = 0.015
 
 
 def failures(inferred: Inferred, operators: xr.Dataset, fit: Scores) -> list[str]:
@@ -73,6 +75,19 @@ def of_tails(posterior: xr.DataTree) -> list[Caution]:
         "the quantiles hold. If a few observations are simply wrong, try --family gross."
     )
     return [Caution("heavy_tails", text)]
+
+
+def of_screening(held_out: xr.Dataset) -> list[Caution]:
+    if "screened" not in held_out:
+        return []
+    share = float(held_out["screened"].count() / as_reported(held_out).count())
+    if share < _MANY_GROSS:
+        return []
+    text = (
+        f"{share:.0%} of the observations were screened out as gross errors. Smaller ones are then "
+        "likely to remain in R_f. To judge those too, try --family gross."
+    )
+    return [Caution("other_family", text)]
 
 
 def of_split(kind: str, operators: xr.Dataset, instrument_sd: np.ndarray) -> list[Caution]:

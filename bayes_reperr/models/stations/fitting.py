@@ -33,7 +33,14 @@ from bayes_reperr.models.limits import check_memory, check_sparse_memory
 from bayes_reperr.models.spec import ModelSpec
 from bayes_reperr.models.stations import family_choice, importance
 from bayes_reperr.models.stations.approximations import approximations
-from bayes_reperr.models.stations.checks import failures, of_breaks, of_drift, of_split, of_tails
+from bayes_reperr.models.stations.checks import (
+    failures,
+    of_breaks,
+    of_drift,
+    of_screening,
+    of_split,
+    of_tails,
+)
 from bayes_reperr.models.stations.estimate import Estimate
 from bayes_reperr.models.stations.held_out import cross_validate
 from bayes_reperr.models.stations.inference import Inferred, infer
@@ -141,6 +148,7 @@ def finished(
             *of_split(estimate.kind, operators, network.sites.instrument_sd),
             *(advice_by_variable(shapes) if estimate.fine.layers else advice(shapes, observed)),
             *of_tails(tree),
+            *of_screening(held_out),
             *of_breaks(jumps, network.sites.names, dates),
             *of_drift(trends, followed=errors is not None),
             *checks.cautions(held_out),
